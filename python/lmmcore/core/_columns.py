@@ -1,0 +1,77 @@
+"""A model matrix held by columns, so that nothing forces a dense n x p array."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Codes = NDArray[np.int32]
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """At most one entry a row: `values[i]` (None: 1) in column `start + codes[i]`, or none for code -1."""
+
+    start: int
+    codes: Codes
+    values: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A matrix of `num_rows` x `num_columns`.
+
+    `dense` maps a column's position to its values (None: all ones). The other columns are the sum of
+    the `sparse` parts. The arrays are contiguous and finite, and nobody changes them afterwards: the
+    core reads them in place.
+    """
+
+    num_rows: int
+    num_columns: int
+    dense: dict[int, Floats | None]
+    sparse: tuple[Indicators, ...] = ()
+
+    def column(self, position: int) -> Floats:
+        """One column, dense."""
+        if position in self.dense:
+            values = self.dense[position]
+            return np.ones(self.num_rows) if values is None else values
+        unit = np.zeros(self.num_columns)
+        unit[position] = 1.0
+        return self.times(unit)
+
+    def to_array(self) -> Floats:
+        """The whole matrix, dense."""
+        out = np.empty((self.num_rows, self.num_columns), order="F")
+        for position in range(self.num_columns):
+            out[:, position] = self.column(position)
+        return out
+
+    def times(self, coef: Floats) -> Floats:
+        """The product with a vector of coefficients."""
+        out = np.zeros(self.num_rows)
+        for position, values in self.dense.items():
+            out += coef[position] if values is None else coef[position] * values
+        for part in self.sparse:
+            picked = np.append(coef[part.start :], 0.0)[part.codes]
+            out += picked if part.values is None else picked * part.values
+        return out
+
+    def times_by_level(self, effects: Floats, codes: Codes) -> Floats:
+        """Each row times the row of `effects` (levels x columns) that its code picks; code -1 gives 0."""
+        padded = np.vstack([effects, np.zeros(self.num_columns)])
+        out = np.zeros(self.num_rows)
+        for position in range(self.num_columns):
+            out += padded[codes, position] * self.column(position)
+        return out
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A level code in `range(num_levels)` for each row. Every level occurs. The core reads it in place."""
+
+    codes: Codes
+    num_levels: int
