@@ -8,16 +8,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._columns import Floats, Grouping
+from . import _native
+from ._columns import Codes, Floats, Grouping
+from ._runtime import num_threads
+
+_NATIVE = (np.dtype(np.float64), np.dtype(np.int64))
 
 
 def snapshot(columns: Sequence[NDArray[Any]], threads: int | None = None) -> tuple[list[Floats], list[bool]]:
     """Contiguous float64 copies of equally long numeric vectors, and whether each is all finite."""
-    copies = [np.array(column, dtype=np.float64) for column in columns]
-    return copies, [bool(np.isfinite(copy).all()) for copy in copies]
+    native = [column if column.dtype in _NATIVE else _widened(column) for column in columns]
+    return _native.snapshot(native, num_threads(threads))
 
 
-def code_integers(labels: NDArray[Any]) -> tuple[Grouping, NDArray[np.int64]]:
+def _widened(column: NDArray[Any]) -> Floats:
+    with np.errstate(over="ignore"):  # A long double that is out of range is reported as infinite.
+        return column.astype(np.float64)
+
+
+def code_integers(labels: NDArray[Any], threads: int | None = None) -> tuple[Grouping, NDArray[np.int64]]:
     """Codes for integer labels (any that fit in int64), and the distinct labels in ascending order."""
-    levels, codes = np.unique(labels, return_inverse=True)
-    return Grouping(codes.astype(np.int32), levels.size), levels.astype(np.int64)
+    codes, levels = _native.code_integers(np.ascontiguousarray(labels, np.int64), num_threads(threads))
+    return Grouping(codes, len(levels)), levels
+
+
+def code_strings(offsets: NDArray[Any], text: NDArray[np.uint8]) -> tuple[Codes, NDArray[np.int64]]:
+    """Codes for the strings `text[offsets[i] : offsets[i + 1]]` in order of appearance, and their first rows."""
+    return _native.code_strings(np.ascontiguousarray(offsets, np.int64), text)

@@ -43,6 +43,21 @@ class Columns:
         unit[position] = 1.0
         return self.times(unit)
 
+    def densified(self) -> Columns:
+        """The same matrix with every column dense."""
+        if len(self.dense) == self.num_columns:
+            return self
+        dense = {
+            position: np.zeros(self.num_rows)
+            for position in range(self.num_columns)
+            if position not in self.dense
+        }
+        for part in self.sparse:
+            for code in np.unique(part.codes[part.codes >= 0]).tolist():
+                rows = part.codes == code
+                dense[part.start + code][rows] += 1.0 if part.values is None else part.values[rows]
+        return Columns(self.num_rows, self.num_columns, {**dense, **self.dense})
+
     def to_array(self) -> Floats:
         """The whole matrix, dense."""
         out = np.empty((self.num_rows, self.num_columns), order="F")

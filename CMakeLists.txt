@@ -1,0 +1,76 @@
+cmake_minimum_required(VERSION 3.20)
+project(lmmcore LANGUAGES CXX)
+
+option(LMMCORE_PYTHON "Build the Python extension" ${SKBUILD})
+option(LMMCORE_STRICT "Make compiler warnings errors" OFF)
+set(LMMCORE_EIGEN_DIR "" CACHE PATH "The folder that holds Eigen/Core")
+
+if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES AND CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+if(NOT MSVC)
+  add_compile_options(-Wall -Wextra $<$<BOOL:${LMMCORE_STRICT}>:-Werror> -fno-math-errno)
+endif()
+
+if(LMMCORE_PYTHON)
+  find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+  find_package(pybind11 CONFIG REQUIRED)
+  if(NOT LMMCORE_EIGEN_DIR)
+    execute_process(
+      COMMAND "${Python_EXECUTABLE}" -c
+        "import importlib.metadata as m; print(m.distribution('cmeel-eigen').locate_file('cmeel.prefix/include/eigen3').as_posix())"
+      OUTPUT_VARIABLE LMMCORE_EIGEN_DIR OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+  endif()
+endif()
+
+file(GLOB sources CONFIGURE_DEPENDS
+  cpp/linalg/*.cpp cpp/design/*.cpp cpp/covariance/*.cpp cpp/engine/*.cpp cpp/optimize/*.cpp cpp/fit/*.cpp)
+add_library(lmmcore_core STATIC ${sources} cpp/kernels/dispatch.cpp)
+add_library(lmmcore::core ALIAS lmmcore_core)
+find_package(Threads REQUIRED)
+target_link_libraries(lmmcore_core PUBLIC Threads::Threads)
+target_compile_features(lmmcore_core PUBLIC cxx_std_20)
+target_include_directories(lmmcore_core PUBLIC cpp)
+target_compile_definitions(lmmcore_core PRIVATE EIGEN_MPL2_ONLY)
+if(LMMCORE_EIGEN_DIR)
+  target_include_directories(lmmcore_core SYSTEM PUBLIC "${LMMCORE_EIGEN_DIR}")
+else()
+  find_package(Eigen3 3.4 REQUIRED NO_MODULE)
+  target_link_libraries(lmmcore_core PUBLIC Eigen3::Eigen)
+endif()
+
+# The inner loops are compiled once for each instruction set, and one is picked at run time.
+function(add_kernels name)
+  add_library(lmmcore_${name} OBJECT cpp/kernels/table.cpp)
+  target_include_directories(lmmcore_${name} PRIVATE cpp)
+  target_compile_definitions(lmmcore_${name} PRIVATE LMMCORE_KERNEL=${name})
+  if(NOT MSVC)
+    target_compile_options(lmmcore_${name} PRIVATE -ffp-contract=fast -fno-trapping-math ${ARGN})
+  endif()
+  target_sources(lmmcore_core PRIVATE $<TARGET_OBJECTS:lmmcore_${name}>)
+endfunction()
+
+add_kernels(portable)
+include(CheckCXXSourceCompiles)
+check_cxx_source_compiles("
+  #if !defined(__x86_64__) || !defined(__GNUC__)
+  #error
+  #endif
+  int main() { return __builtin_cpu_supports(\"avx512f\"); }" LMMCORE_X86_KERNELS)
+if(LMMCORE_X86_KERNELS)
+  add_kernels(avx2 -mavx2 -mfma)
+  add_kernels(avx512 -mavx512f -mavx512vl -mavx512dq -mfma -mprefer-vector-width=512)
+  set_source_files_properties(cpp/kernels/dispatch.cpp PROPERTIES COMPILE_DEFINITIONS LMMCORE_X86_KERNELS)
+endif()
+
+if(LMMCORE_PYTHON)
+  file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
+  pybind11_add_module(_native NO_EXTRAS ${bindings})
+  target_link_libraries(_native PRIVATE lmmcore::core)
+  install(TARGETS _native DESTINATION lmmcore/core)
+endif()

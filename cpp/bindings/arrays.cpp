@@ -1,0 +1,76 @@
+#include <pybind11/eigen.h>
+#include <pybind11/stl.h>
+
+#include "bindings/host.h"
+#include "design/coding.h"
+#include "linalg/pivoted_cholesky.h"
+
+namespace lmmcore::bindings {
+namespace {
+
+py::tuple snapshot(const py::list& columns, int threads) {
+  py::list copies;
+  std::vector<ColumnCopy> jobs;
+  Index num_rows = 0;
+  for (const py::handle given : columns) {
+    const bool is_integer = py::isinstance<py::array_t<int64_t>>(given);
+    if (!is_integer && !py::isinstance<py::array_t<double>>(given))
+      throw py::type_error("expected float64 or int64");
+    const auto column = py::reinterpret_borrow<py::array>(given);
+    if (jobs.empty()) num_rows = column.size();
+    if (column.ndim() != 1 || column.size() != num_rows)
+      throw py::type_error("expected vectors of one length");
+    Array<double> copy(num_rows);
+    jobs.push_back(
+        {static_cast<const char*>(column.data()), column.strides(0), is_integer, copy.mutable_data()});
+    copies.append(std::move(copy));
+  }
+  return py::make_tuple(copies, run(threads, false, [&](const Context& context) {
+                          return copy_columns(context, num_rows, jobs);
+                        }));
+}
+
+// code(context, codes) fills the codes and returns something about each level.
+template <class Code>
+py::tuple coded(Index num_rows, int threads, Code code) {
+  if (num_rows > std::numeric_limits<int32_t>::max())
+    throw Error("A column may have at most 2147483647 rows.");
+  Array<int32_t> codes(num_rows);
+  int32_t* out = codes.mutable_data();
+  const std::vector<int64_t> levels =
+      run(threads, false, [&](const Context& context) { return code(context, out); });
+  return py::make_tuple(codes, Array<int64_t>(count_of(levels), levels.data()));
+}
+
+}  // namespace
+
+void bind_arrays(py::module_& module) {
+  module.def("snapshot", snapshot);
+  module.def("code_integers", [](const Array<int64_t>& labels, int threads) {
+    return coded(labels.size(), threads, [&](const Context& context, int32_t* codes) {
+      return code_integers(context, labels.size(), labels.data(), codes);
+    });
+  });
+  module.def("code_strings", [](const Array<int64_t>& offsets, const Array<uint8_t>& bytes) {
+    const int64_t *first = offsets.data(), *end = first + offsets.size();
+    if (first == end || *first < 0 || end[-1] > bytes.size() || !std::is_sorted(first, end)) {
+      throw Error("A column of text is corrupt: its offsets lie outside its bytes.");
+    }
+    return coded(end - first - 1, 1, [&](const Context& context, int32_t* codes) {
+      return code_strings(context, end - first - 1, first, reinterpret_cast<const char*>(bytes.data()),
+                          codes);
+    });
+  });
+  module.def("pivoted_cholesky", [](const Matrix& symmetric, double tolerance) {
+    if (symmetric.rows() != symmetric.cols()) throw py::type_error("expected a square matrix");
+    PivotedCholesky result = run(1, false, [&](const Context& context) {
+      return pivoted_cholesky(symmetric, [&](const Pivot& pivot) {
+        context.poll();
+        return pivot.remainder > tolerance * pivot.cancelled;
+      });
+    });
+    return py::make_tuple(std::move(result.factor), result.kept);
+  });
+}
+
+}  // namespace lmmcore::bindings

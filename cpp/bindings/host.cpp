@@ -1,0 +1,73 @@
+#include "bindings/host.h"
+
+#include <chrono>
+#include <string>
+
+#include "linalg/dense.h"
+
+namespace lmmcore::bindings {
+namespace {
+
+// Both are read and written only under the GIL.
+const Kernels* chosen_kernels = available_kernels().front();
+const Lapack* lent_lapack = nullptr;
+
+template <class Function>
+void take(const py::dict& capsules, const char* name, Function& function) {
+  function = reinterpret_cast<Function>(capsules[name].cast<py::capsule>().get_pointer());
+}
+
+}  // namespace
+
+Context make_context(int threads, bool use_lapack) {
+  using Clock = std::chrono::steady_clock;
+  constexpr std::chrono::milliseconds kBetweenChecks(100);
+  const auto check_signals = [kBetweenChecks, due = Clock::now() + kBetweenChecks]() mutable {
+    if (Clock::now() < due) return;
+    const py::gil_scoped_acquire held;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+    due = Clock::now() + kBetweenChecks;
+  };
+  return {std::clamp(threads, 1, 256), chosen_kernels, use_lapack ? lent_lapack : nullptr, check_signals};
+}
+
+void bind_host(py::module_& module) {
+  module.attr("LAPACK_ORDER") = dense::kLapackOrder;
+  module.def("kernel", [] { return chosen_kernels->name; });
+  module.def("kernels", [] {
+    py::list names;
+    for (const Kernels* kernels : available_kernels()) names.append(kernels->name);
+    return names;
+  });
+  module.def("use_kernel", [](const std::string& name) {
+    for (const Kernels* kernels : available_kernels()) {
+      if (name == kernels->name) return void(chosen_kernels = kernels);
+    }
+    throw py::key_error(name);
+  });
+  module.def("lend_lapack", [](const py::dict& capsules) {
+    static Lapack lapack;
+    if (lent_lapack) return;
+    take(capsules, "dpotrf", lapack.dpotrf);
+    take(capsules, "dpotri", lapack.dpotri);
+    take(capsules, "dtrsm", lapack.dtrsm);
+    take(capsules, "dgemm", lapack.dgemm);
+    lent_lapack = &lapack;
+  });
+}
+
+}  // namespace lmmcore::bindings
+
+PYBIND11_MODULE(_native, module) {
+  namespace py = pybind11;
+  py::register_local_exception_translator([](std::exception_ptr thrown) {
+    try {
+      if (thrown) std::rethrow_exception(thrown);
+    } catch (const lmmcore::Error& error) {
+      py::set_error(py::module_::import("lmmcore._errors").attr("LmmError"), error.what());
+    }
+  });
+  lmmcore::bindings::bind_host(module);
+  lmmcore::bindings::bind_arrays(module);
+  lmmcore::bindings::bind_model(module);
+}

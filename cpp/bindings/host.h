@@ -1,0 +1,44 @@
+// What the interpreter lends the core: LAPACK, Ctrl-C, and the choice of kernels.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+
+#include "linalg/context.h"
+
+namespace lmmcore::bindings {
+
+namespace py = pybind11;
+
+template <class T>
+using Array = py::array_t<T, py::array::c_style>;
+
+// The data of a contiguous vector of exactly this type and size. Nothing is converted or copied.
+template <class T>
+const T* borrow(py::handle array, Index size) {
+  if (!py::isinstance<Array<T>>(array) || py::reinterpret_borrow<py::array>(array).size() != size) {
+    throw py::type_error("expected a contiguous array of the right type and size");
+  }
+  return static_cast<const T*>(py::reinterpret_borrow<py::array>(array).data());
+}
+
+template <class T>
+const T* borrow_or_null(py::handle array, Index size) {
+  return array.is_none() ? nullptr : borrow<T>(array, size);
+}
+
+Context make_context(int threads, bool use_lapack);
+
+// Runs body(context) without the GIL.
+template <class Body>
+auto run(int threads, bool use_lapack, Body body) {
+  const Context context = make_context(threads, use_lapack);
+  const py::gil_scoped_release released;
+  return body(context);
+}
+
+void bind_host(py::module_& module);
+void bind_arrays(py::module_& module);
+void bind_model(py::module_& module);
+
+}  // namespace lmmcore::bindings

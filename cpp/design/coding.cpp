@@ -1,0 +1,200 @@
+#include "design/coding.h"
+
+#include <cstring>
+#include <numeric>
+#include <utility>
+
+#include "linalg/reduce.h"
+
+namespace lmmcore {
+namespace {
+
+constexpr Index kPieceRows = 1 << 18;  // a huge page of doubles
+
+template <class T>
+void convert(const char* from, Index step, Index count, double* to) {
+  for (Index i = 0; i < count; ++i) {
+    T value;
+    std::memcpy(&value, from + i * step, sizeof value);
+    to[i] = static_cast<double>(value);
+  }
+}
+
+uint64_t mix(uint64_t value) {
+  value = (value ^ (value >> 32)) * 0x9E3779B97F4A7C15u;
+  return value ^ (value >> 29);
+}
+
+// Codes rows in order of appearance and returns each level's first row. Equal rows have equal keys.
+// Rows with equal keys are compared by same(row, earlier row).
+template <class Key, class Same>
+std::vector<int64_t> code_by_key(const Context& context, Index num_rows, int32_t* codes, Key key_of,
+                                 Same same) {
+  struct Slot {
+    uint64_t key;
+    int32_t code, row;
+  };
+  constexpr Index kBatch = 64;
+  constexpr Slot kEmpty{0, -1, 0};
+  Buffer<Slot> table(1024, kEmpty);
+  const auto home = [&](uint64_t key) { return static_cast<Index>(mix(mix(key)) & (table.size() - 1)); };
+  std::vector<int64_t> first_rows;
+  for (Index first = 0; first < num_rows; first += kBatch) {
+    if (first % kPieceRows == 0) context.poll();
+    if (2 * (count_of(first_rows) + kBatch) > table.size()) {
+      const Buffer<Slot> old = std::exchange(table, Buffer<Slot>(2 * table.size(), kEmpty));
+      for (Index i = 0; i < old.size(); ++i) {
+        if (old[i].code < 0) continue;
+        Index at = home(old[i].key);
+        while (table[at].code >= 0) at = (at + 1) & (table.size() - 1);
+        table[at] = old[i];
+      }
+    }
+    // The table outgrows the cache, so a batch's slots are asked for before they are needed.
+    const Index count = std::min(kBatch, num_rows - first);
+    uint64_t keys[kBatch];
+    Index homes[kBatch];
+    for (Index i = 0; i < count; ++i) prefetch(&table[homes[i] = home(keys[i] = key_of(first + i))]);
+    for (Index i = 0; i < count; ++i) {
+      Index at = homes[i];
+      while (table[at].code >= 0 && !(table[at].key == keys[i] && same(first + i, table[at].row))) {
+        at = (at + 1) & (table.size() - 1);
+      }
+      if (table[at].code < 0) {
+        table[at] = {keys[i], count_of(first_rows), static_cast<int32_t>(first + i)};
+        first_rows.push_back(first + i);
+      }
+      codes[first + i] = table[at].code;
+    }
+  }
+  return first_rows;
+}
+
+std::vector<int64_t> code_scattered(const Context& context, Index num_rows, const int64_t* labels,
+                                    int32_t* codes) {
+  const std::vector<int64_t> first_rows = code_by_key(
+      context, num_rows, codes, [&](Index row) { return static_cast<uint64_t>(labels[row]); },
+      [](Index, Index) { return true; });
+  std::vector<std::pair<int64_t, int32_t>> sorted;
+  for (const int64_t row : first_rows) sorted.emplace_back(labels[row], count_of(sorted));
+  std::sort(sorted.begin(), sorted.end());
+  std::vector<int64_t> levels;
+  std::vector<int32_t> place(sorted.size());
+  for (const auto& [label, code] : sorted) {
+    place[code] = count_of(levels);
+    levels.push_back(label);
+  }
+  for (Index row = 0; row < num_rows; ++row) codes[row] = place[codes[row]];
+  return levels;
+}
+
+// Calls body(piece, first row, end row).
+template <class Body>
+void for_each_piece(const Context& context, Index num_rows, Body body) {
+  for_each_item(context, (num_rows + kPieceRows - 1) / kPieceRows, 4.0 * static_cast<double>(num_rows),
+                [&](Index piece, int) {
+                  body(piece, piece * kPieceRows, std::min(num_rows, (piece + 1) * kPieceRows));
+                });
+}
+
+}  // namespace
+
+std::vector<bool> copy_columns(const Context& context, Index num_rows,
+                               const std::vector<ColumnCopy>& columns) {
+  constexpr Index kCachedRows = 2048;
+  const Index num_pieces = (num_rows + kPieceRows - 1) / kPieceRows,
+              num_items = num_pieces * count_of(columns);
+  std::vector<double> zeros(num_items, 0.0);  // NaN where a value is not finite
+  for_each_item(
+      context, num_items, 4.0 * static_cast<double>(num_rows) * count_of(columns), [&](Index item, int) {
+        const auto& [from, step, is_integer, to] = columns[item / num_pieces];
+        const Index end = std::min(num_rows, (item % num_pieces + 1) * kPieceRows);
+        for (Index first = item % num_pieces * kPieceRows; first < end; first += kCachedRows) {
+          const Index count = std::min(kCachedRows, end - first);
+          if (!is_integer && step == sizeof(double)) {
+            std::memcpy(to + first, from + first * step, count * sizeof(double));
+          } else {
+            (is_integer ? convert<int64_t> : convert<double>)(from + first * step, step, count, to + first);
+          }
+          if (!is_integer) zeros[item] += (VectorView(to + first, count) * 0.0).sum();
+        }
+      });
+  std::vector<bool> finite(columns.size(), true);
+  for (Index item = 0; item < num_items; ++item) {
+    if (zeros[item] != 0) finite[item / num_pieces] = false;
+  }
+  return finite;
+}
+
+std::vector<int64_t> code_integers(const Context& context, Index num_rows, const int64_t* labels,
+                                   int32_t* codes) {
+  if (num_rows == 0) return {};
+  // The codes hold the labels' low bits for now, which is enough if the range is small.
+  std::vector<std::pair<int64_t, int64_t>> ranges((num_rows + kPieceRows - 1) / kPieceRows);
+  for_each_piece(context, num_rows, [&](Index piece, Index first, Index end) {
+    int64_t low = labels[first], high = low;
+    for (Index row = first; row < end; ++row) {
+      const int64_t label = labels[row];
+      low = std::min(low, label);
+      high = std::max(high, label);
+      codes[row] = static_cast<int32_t>(label);
+    }
+    ranges[piece] = {low, high};
+  });
+  auto [low, high] = ranges[0];
+  for (const auto& range : ranges) low = std::min(low, range.first), high = std::max(high, range.second);
+  const uint64_t spread = static_cast<uint64_t>(high) - static_cast<uint64_t>(low);
+  if (spread > static_cast<uint64_t>(std::min<Index>(2 * num_rows + 1024, 1 << 30))) {
+    return code_scattered(context, num_rows, labels, codes);
+  }
+
+  std::vector<int32_t> place(spread + 1, 0);
+  const auto offset_of = [shift = static_cast<uint32_t>(low)](int32_t bits) {
+    return static_cast<uint32_t>(bits) - shift;
+  };
+  for (Index row = 0; row < num_rows; ++row) place[offset_of(codes[row])] = 1;
+  std::vector<int64_t> levels;
+  levels.reserve(std::accumulate(place.begin(), place.end(), 0));
+  for (uint64_t offset = 0; offset <= spread; ++offset) {
+    if (std::exchange(place[offset], count_of(levels))) levels.push_back(low + static_cast<int64_t>(offset));
+  }
+  if (low == 0 && levels.size() == place.size()) return levels;
+  for_each_piece(context, num_rows, [&](Index, Index first, Index end) {
+    for (Index row = first; row < end; ++row) codes[row] = place[offset_of(codes[row])];
+  });
+  return levels;
+}
+
+std::vector<int64_t> code_strings(const Context& context, Index num_rows, const int64_t* offsets,
+                                  const char* bytes, int32_t* codes) {
+  // The first `size` bytes, at most 8, as a number.
+  const auto word_at = [&](int64_t start, int64_t size) {
+    static constexpr unsigned char kMask[16] = {255, 255, 255, 255, 255, 255, 255, 255};
+    uint64_t word = 0, mask;
+    std::memcpy(&mask, kMask + 8 - size, 8);
+    if (start + 8 <= offsets[num_rows]) {
+      std::memcpy(&word, bytes + start, 8);
+    } else if (size > 0) {
+      std::memcpy(&word, bytes + start, size);
+    }
+    return word & mask;
+  };
+  // A string of up to 7 bytes is its own key, with its length in the last byte. Others have 255 there.
+  const auto key_of = [&](Index row) {
+    const int64_t size = offsets[row + 1] - offsets[row];
+    uint64_t key = word_at(offsets[row], std::min<int64_t>(size, 8));
+    for (int64_t done = 8; done < size; done += 8)
+      key = mix(key) + word_at(offsets[row] + done, std::min<int64_t>(size - done, 8));
+    const unsigned char last[8] = {0, 0, 0, 0, 0, 0, 0, static_cast<unsigned char>(size < 8 ? size : 255)};
+    uint64_t tag;
+    std::memcpy(&tag, last, 8);
+    return (size < 8 ? key : mix(key)) | tag;
+  };
+  return code_by_key(context, num_rows, codes, key_of, [&](Index row, Index earlier) {
+    const int64_t size = offsets[row + 1] - offsets[row];
+    return size < 8 || (size == offsets[earlier + 1] - offsets[earlier] &&
+                        std::memcmp(bytes + offsets[row], bytes + offsets[earlier], size) == 0);
+  });
+}
+
+}  // namespace lmmcore

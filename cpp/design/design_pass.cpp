@@ -1,0 +1,160 @@
+#include <optional>
+
+#include "design/entries.h"
+#include "design/link_products.h"
+#include "design/row_passes.h"
+#include "linalg/dense.h"
+#include "linalg/reduce.h"
+
+namespace lmmcore {
+namespace {
+
+Buffer<double> level_array(const Layout& layout, Index width) {
+  Buffer<double> array(width * layout.leaf_size() * layout.stride());
+  for (Index start = 0; start < array.size(); start += layout.stride()) {
+    std::fill(&array[start] + layout.factors[0].num_levels, &array[start] + layout.stride(), 0.0);
+  }
+  return array;
+}
+
+// Q'W of levels [first, end) for the columns that `entries` holds. `link_of` is scratch, by column.
+void project_entries(const Design& design, const Entries& entries, int num_slots, int first, int end,
+                     const double* q, Index ld, int64_t* link_of, Products& products) {
+  const Layout& layout = products.layout;
+  const int k = layout.leaf_size(), first_border = layout.first_border();
+  const Index stride = layout.stride();
+  const int64_t* starts = design.runs().level_start();
+  for (Index row = 0; row < Index{k} * (layout.num_border - design.dense_fixed().width()); ++row) {
+    std::fill_n(products.border.data() + row * stride + first, end - first, 0.0);
+  }
+  for (int level = first; level < end; ++level) {
+    for (int64_t e = first_border ? layout.level_start[level] : 0;
+         first_border && e < layout.level_start[level + 1]; ++e) {
+      link_of[layout.link_column[e]] = e;
+      for (int u = 0; u < k; ++u) products.links[e * k + u] = 0;
+    }
+    for (int slot = 0; slot < num_slots; ++slot) {
+      const int32_t* columns = entries.columns(slot);
+      const double* values = entries.values(slot);
+      for (Index i = starts[level] - starts[first]; i < starts[level + 1] - starts[first]; ++i) {
+        if (columns[i] < 0) continue;
+        const bool is_link = columns[i] < first_border;
+        double* sum = is_link ? &products.links[link_of[columns[i]] * k]
+                              : &products.border[Index{columns[i] - first_border} * k * stride + level];
+        for (int u = 0; u < k; ++u) sum[is_link ? u : u * stride] += q[u * ld + i] * values[i];
+      }
+    }
+  }
+}
+
+// Factorises each level. Returns the dense fixed columns' rows of W'(I - QQ')W, from their residuals.
+Matrix factor_levels(const Context& context, const Design& design, Products& products) {
+  const Layout& layout = products.layout;
+  const LevelRuns& runs = design.runs();
+  const ColumnMap &leaf = design.factors()[0].conditioned, &fixed = design.dense_fixed();
+  const int k = leaf.width(), p = fixed.width(), num_slots = Entries::num_slots(design);
+  const Index ld = runs.buffer_rows(), stride = layout.stride();
+  const Index width = k + p + std::max({4, leaf.scratch_columns(), fixed.scratch_columns()});
+  PerWorker<double> buffers(context, ld * width + (2 * k + p) * kSpanRows);
+  PerWorker<int64_t> link_of(context, layout.first_border());
+  std::vector<std::optional<Entries>> loaded(context.threads);
+
+  const double work = static_cast<double>(design.num_rows()) * (k + p) * (k + p + 8 * num_slots + 8);
+  const Vector sums = sum_over(
+      context, runs.num_runs(), work, Index{p} * layout.order(), [&](Index item, int worker, double* sum) {
+        const int run = static_cast<int>(item), first = runs.first_level(run),
+                  end = runs.first_level(run + 1);
+        const Span span = runs.span(run);
+        double *q = buffers[worker], *x = q + k * ld, *scratch = x + p * ld;
+        leaf.apply(context, span, design.weights(), q, ld, scratch);
+        fixed.apply(context, span, design.weights(), x, ld, scratch);
+        double* projections = products.border.data() + Index{layout.num_border - p} * k * stride + first;
+        context.kernels->factor_levels({k, p, end - first, runs.level_start() + first, q, ld,
+                                        products.root.data() + first, projections, stride, q + ld * width});
+        context.kernels->cross(
+            {span.count, x, ld, p, x, ld, p, sum + Index{layout.order() - p} * p, p, true});
+        if (num_slots == 0) return;
+
+        Entries& entries = loaded[worker] ? *loaded[worker] : loaded[worker].emplace(design, layout, ld);
+        entries.load(context, span);
+        project_entries(design, entries, num_slots, first, end, q, ld, link_of[worker], products);
+        for (int slot = 0; slot < num_slots; ++slot) {
+          const int32_t* columns = entries.columns(slot);
+          const double* values = entries.values(slot);
+          for (Index i = 0; i < span.count; ++i) {
+            for (int j = 0; j < p && columns[i] >= 0; ++j)
+              sum[Index{columns[i]} * p + j] += values[i] * x[j * ld + i];
+          }
+        }
+      });
+  return ConstMatrixView(sums.data(), p, layout.order());
+}
+
+// within = -W'QQ'W, but for the dense fixed columns.
+void subtract_between(const Context& context, int num_dense, Products& products) {
+  const Layout& layout = products.layout;
+  const int k = layout.leaf_size(), width = layout.num_border - num_dense,
+            first_border = layout.first_border();
+  add_link_products(context, layout, products.links.data(), nullptr, products.within);
+  Matrix sums(width, first_border + width);
+  if (first_border > 0 && width > 0) {
+    Buffer<double> blocks(Index{layout.factors[0].num_levels} * k * width);
+    to_blocks(products.border.data(), layout.stride(), layout.factors[0].num_levels, k, width, blocks.data());
+    sums.leftCols(first_border) =
+        link_block_products(context, layout, products.links.data(), blocks.data(), width);
+  }
+  const ConstMatrixView border(products.border.data(), k * layout.stride(), width);
+  dense::transpose_times(context, border, border, sums.data() + Index{first_border} * width);
+  for (int j = 0; j < first_border + width; ++j) {
+    const auto [values, rows, size] = products.within.column(j);
+    const int count = std::min(width, size - num_dense);
+    VectorView(values + size - num_dense - count, count) = sums.col(j).tail(count);
+    VectorView(values, size) *= -1;
+  }
+}
+
+// within += W'W, but for the dense fixed columns. Neighbouring rows often share their columns.
+void add_raw_products(const Context& context, const Design& design, Products& products) {
+  const int num_slots = Entries::num_slots(design);
+  Entries entries(design, products.layout, kSpanRows);
+  for (const Span& span : all_spans(design.num_rows())) {
+    if (span.first % (256 * kSpanRows) == 0) context.poll();
+    entries.load(context, span);
+    for (int a = 0; a < num_slots; ++a) {
+      for (int b = 0; b <= a; ++b) {
+        const int32_t *left = entries.columns(a), *right = entries.columns(b);
+        const double *u = entries.values(a), *v = entries.values(b);
+        double sum = 0;
+        for (Index i = 0; i < span.count; ++i) {
+          sum += u[i] * v[i];
+          if (i + 1 < span.count && left[i + 1] == left[i] && right[i + 1] == right[i]) continue;
+          const auto [column, row] = std::minmax(left[i], right[i]);
+          if (column >= 0) products.within.at(row, column) += a != b && row == column ? 2 * sum : sum;
+          sum = 0;
+        }
+      }
+    }
+  }
+}
+
+}  // namespace
+
+void fill_products(const Context& context, const Design& design, Products& products) {
+  const Layout& layout = products.layout;
+  products.root = level_array(layout, layout.leaf_size());
+  products.border = level_array(layout, layout.num_border);
+  products.links = Buffer<double>(layout.num_links() * layout.leaf_size());
+  const Matrix dense_rows = factor_levels(context, design, products);
+  const int num_dense = design.dense_fixed().width();
+  if (num_dense < layout.order()) {
+    subtract_between(context, num_dense, products);
+    add_raw_products(context, design, products);
+  }
+  for (int j = 0; j < layout.order(); ++j) {
+    const auto [values, rows, size] = products.within.column(j);
+    const int count = std::min(num_dense, size);
+    VectorView(values + size - count, count) = dense_rows.col(j).tail(count);
+  }
+}
+
+}  // namespace lmmcore

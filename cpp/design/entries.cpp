@@ -1,0 +1,49 @@
+#include "design/entries.h"
+
+namespace lmmcore {
+
+Entries::Entries(const Design& design, const Layout& layout, Index ld)
+    : design_(design), layout_(layout), ld_(ld), columns_(ld * num_slots(design)), values_(columns_.size()) {
+  int widest = 1;
+  for (const Factor& factor : design.factors())
+    widest = std::max(widest, factor.conditioned.scratch_columns());
+  scratch_ = Buffer<double>(ld * widest);
+}
+
+int Entries::num_slots(const Design& design) {
+  int count = count_of(design.spec().fixed.sparse) - design.factors()[0].size();
+  for (const Factor& factor : design.factors()) count += factor.size();
+  return count;
+}
+
+void Entries::load(const Context& context, const Span& span) {
+  int32_t* columns = columns_.data();
+  double* values = values_.data();
+  for (int f = 1; f < count_of(design_.factors()); ++f) {
+    const Factor& factor = design_.factors()[f];
+    const int32_t* first_column = layout_.factors[f].first_column.data();
+    span.load(factor.codes, columns);
+    for (Index i = 0; i < span.count; ++i) columns[i] = first_column[columns[i]];
+    for (int u = 1; u < factor.size(); ++u) {
+      for (Index i = 0; i < span.count; ++i) columns[u * ld_ + i] = columns[i] + u;
+    }
+    factor.conditioned.apply(context, span, design_.weights(), values, ld_, scratch_.data());
+    columns += factor.size() * ld_;
+    values += factor.size() * ld_;
+  }
+  for (const Indicators& part : design_.spec().fixed.sparse) {
+    std::fill_n(columns, span.count, -1);
+    std::fill_n(values, span.count, 0.0);
+    for_each_entry(part, span, [&](Index i, int given, double value) {
+      const int place = design_.sparse_column()[given];
+      if (place < 0) return;
+      columns[i] = layout_.num_random + place;
+      values[i] = value * design_.fixed().map(given, place);
+    });
+    design_.weights().apply(span, values, ld_, 1, scratch_.data());
+    columns += ld_;
+    values += ld_;
+  }
+}
+
+}  // namespace lmmcore

@@ -1,0 +1,28 @@
+// A span's entries in the columns of the reduced system that are not dense fixed ones: a slot for each
+// effect of each factor but the leaf, and one for each sparse part of the fixed effects.
+#pragma once
+
+#include "design/design.h"
+
+namespace lmmcore {
+
+class Entries {
+ public:
+  // Holds spans of up to `ld` rows.
+  Entries(const Design& design, const Layout& layout, Index ld);
+  static int num_slots(const Design& design);
+
+  void load(const Context& context, const Span& span);
+  // An entry that is absent has column -1.
+  const int32_t* columns(int slot) const { return columns_.data() + slot * ld_; }
+  const double* values(int slot) const { return values_.data() + slot * ld_; }
+
+ private:
+  const Design& design_;
+  const Layout& layout_;
+  Index ld_;
+  Buffer<int32_t> columns_;
+  Buffer<double> values_, scratch_;
+};
+
+}  // namespace lmmcore

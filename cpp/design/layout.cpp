@@ -1,0 +1,232 @@
+#include "design/layout.h"
+
+#include <cstdio>
+#include <numeric>
+
+#include "linalg/reduce.h"
+
+namespace lmmcore {
+namespace {
+
+constexpr int kAlwaysDense = 200, kProbes = 32;
+// Beyond these shares, of the possible pairs of a leaf level and a node, and of two nodes, dense is faster.
+constexpr double kBorderShare = 1.0 / 3, kDenseShare = 0.5;
+
+// Lists of numbers, one after the other.
+struct Lists {
+  std::vector<int64_t> start{0};
+  std::vector<int32_t> items;
+
+  int size() const { return count_of(start) - 1; }
+  void close() { start.push_back(static_cast<int64_t>(items.size())); }
+  template <class Visit>
+  void for_each(int list, Visit visit) const {
+    for (int64_t e = start[list]; e < start[list + 1]; ++e) visit(items[e]);
+  }
+  // For each of `num_items` numbers, the lists that hold it, ascending.
+  Lists transposed(int num_items) const {
+    Lists result{std::vector<int64_t>(num_items + 2, 0), std::vector<int32_t>(items.size())};
+    for (const int32_t item : items) ++result.start[item + 2];
+    std::partial_sum(result.start.begin(), result.start.end(), result.start.begin());
+    for (int list = 0; list < size(); ++list) {
+      for_each(list, [&](int item) { result.items[result.start[item + 1]++] = list; });
+    }
+    result.start.pop_back();
+    return result;
+  }
+};
+
+// For each leaf level, the distinct codes of its rows. codes_of(row, add) calls add with each code.
+template <class CodesOf>
+Lists distinct_by_level(const LevelRuns& runs, int num_codes, CodesOf codes_of) {
+  Lists lists;
+  lists.start.reserve(runs.num_levels() + 1);
+  std::vector<int32_t> seen_in(num_codes, -1);
+  const int32_t* order = runs.span(0).order;
+  for (int level = 0; level < runs.num_levels(); ++level) {
+    for (int64_t i = runs.level_start()[level]; i < runs.level_start()[level + 1]; ++i) {
+      codes_of(order ? order[i] : i, [&](int32_t code) {
+        if (seen_in[code] != level) lists.items.push_back(code);
+        seen_in[code] = level;
+      });
+    }
+    lists.close();
+  }
+  return lists;
+}
+
+void check_memory(double bytes, const std::vector<Factor>& factors, int num_fixed) {
+  if (bytes <= physical_memory()) return;
+  std::string parts;
+  for (const Factor& factor : factors) {
+    if (factor.terms.empty()) continue;
+    parts +=
+        "'" + factor.name + "' (" + std::to_string(Index{factor.num_levels} * factor.size()) + " effects), ";
+  }
+  char sizes[96];
+  std::snprintf(sizes, sizeof sizes, "about %.0f GB, and this machine has %.0f GB", bytes / 1e9,
+                physical_memory() / 1e9);
+  throw Error("Crossing " + parts + "and " + std::to_string(num_fixed) + " fixed columns needs " + sizes +
+              ". Use fewer levels or effects in all but the largest grouping.");
+}
+
+// Nodes are neighbours if a leaf level touches both. Empty if the matrix is better kept dense.
+Graph connect(const Context& context, const Lists& nodes_of, const Lists& levels_of,
+              const std::function<void(double)>& check_edges) {
+  const int count = levels_of.size();
+  std::vector<int32_t> seen_by(count, -1);
+  const auto for_each_neighbour = [&](int node, int mark, auto visit) {
+    seen_by[node] = mark;
+    levels_of.for_each(node, [&](int level) {
+      nodes_of.for_each(level, [&](int other) {
+        if (seen_by[other] != mark) visit(other);
+        seen_by[other] = mark;
+      });
+    });
+  };
+  double edges = 0;
+  for (int probe = 0; probe < kProbes; ++probe) {
+    const int node = static_cast<int>(split_at(count, 2 * probe + 1, 2 * kProbes));
+    for_each_neighbour(node, count + probe, [&](int) { edges += static_cast<double>(count) / kProbes; });
+  }
+  Graph graph;
+  if (edges > kDenseShare * count * count) return graph;
+  check_edges(edges);
+  for (int node = 0; node < count; ++node) {
+    if (node % 256 == 255) context.poll();
+    for_each_neighbour(node, node, [&](int other) { graph.neighbours.push_back(other); });
+    graph.start.push_back(static_cast<int64_t>(graph.neighbours.size()));
+  }
+  return graph;
+}
+
+void link_up(Layout& layout, const Lists& levels_of, const std::vector<int32_t>& first_column) {
+  std::vector<int32_t> node_at(layout.first_border(), -1);
+  for (int node = 0; node < levels_of.size(); ++node) node_at[first_column[node]] = node;
+  Lists by_column;
+  for (int column = 0, node = 0; column < layout.first_border(); ++column) {
+    if (node_at[column] >= 0) node = node_at[column];
+    by_column.items.insert(by_column.items.end(), levels_of.items.begin() + levels_of.start[node],
+                           levels_of.items.begin() + levels_of.start[node + 1]);
+    by_column.close();
+  }
+  Lists by_level = by_column.transposed(layout.factors[0].num_levels);
+  std::vector<int32_t> filled(by_level.size(), 0);
+  layout.link_offset.reserve(by_column.items.size());
+  for (const int32_t level : by_column.items) layout.link_offset.push_back(filled[level]++);
+  for (const double count : filled)
+    layout.link_work += layout.leaf_size() * count * (count / 2 + layout.num_border + 4);
+  layout.level_start = std::move(by_level.start);
+  layout.link_column = std::move(by_level.items);
+  layout.column_start = std::move(by_column.start);
+  layout.link_level = std::move(by_column.items);
+}
+
+// Appends a node for each level of the chosen factors, and notes where each factor's nodes begin.
+void add_nodes(const Layout& layout, const std::vector<int>& chosen, std::vector<NodeSpec>& nodes,
+               std::vector<int>& first_node) {
+  for (const int f : chosen) {
+    first_node[f] = count_of(nodes);
+    nodes.insert(nodes.end(), layout.factors[f].num_levels, {layout.factors[f].size, f});
+  }
+}
+
+void place_factors(Layout& layout, const std::vector<int>& first_node,
+                   const std::vector<int32_t>& first_column) {
+  for (int f = 1; f < count_of(layout.factors); ++f) {
+    Layout::Block& block = layout.factors[f];
+    block.first_column.assign(first_column.begin() + first_node[f],
+                              first_column.begin() + first_node[f] + block.num_levels);
+    layout.num_random += block.size * block.num_levels;
+  }
+}
+
+}  // namespace
+
+Layout lay_out(const Context& context, const LevelRuns& runs, const std::vector<Factor>& factors,
+               const Columns& fixed, const std::vector<int32_t>& sparse_column, int num_sparse,
+               int num_dense) {
+  const int num_factors = count_of(factors), num_leaves = runs.num_levels();
+  Layout layout;
+  layout.factors.push_back({factors[0].size(), num_leaves, {}});
+  double order = num_sparse + num_dense;
+  for (int f = 1; f < num_factors; ++f) {
+    layout.factors.push_back({factors[f].size(), factors[f].num_levels, {}});
+    order += static_cast<double>(factors[f].size()) * factors[f].num_levels;
+  }
+  if (order > 1e9) throw Error("The model has more than a billion random effects beside its largest term.");
+
+  std::vector<Lists> touched(num_factors);
+  const double work =
+      8.0 * static_cast<double>(runs.level_start()[num_leaves]) * (num_factors - (num_sparse == 0));
+  for_each_item(context, num_factors, work, [&](Index f, int) {
+    if (f != kFixedKind) {
+      const int32_t* codes = factors[f].codes;
+      touched[f] =
+          distinct_by_level(runs, factors[f].num_levels, [&](Index row, auto add) { add(codes[row]); });
+    } else if (num_sparse > 0) {
+      touched[f] = distinct_by_level(runs, num_sparse, [&](Index row, auto add) {
+        for (const Indicators& part : fixed.sparse) {
+          for_each_entry(part, {row, 1}, [&](Index, int column, double) {
+            if (sparse_column[column] >= 0) add(sparse_column[column]);
+          });
+        }
+      });
+    }
+  });
+
+  std::vector<int> linked, bordering, first_node(num_factors);
+  layout.num_border = num_dense;
+  for (int f = 1; f < num_factors; ++f) {
+    const double pairs = static_cast<double>(num_leaves) * factors[f].num_levels;
+    const bool is_dense =
+        num_sparse == 0 && static_cast<double>(touched[f].items.size()) > kBorderShare * pairs;
+    (is_dense ? bordering : linked).push_back(f);
+    if (is_dense) layout.num_border += factors[f].size() * factors[f].num_levels;
+  }
+  std::vector<NodeSpec> nodes;
+  add_nodes(layout, linked, nodes, first_node);
+  const int num_free = count_of(nodes);
+  add_nodes(layout, bordering, nodes, first_node);
+  first_node[kFixedKind] = count_of(nodes);
+  nodes.insert(nodes.end(), num_sparse + num_dense, {1, kFixedKind});
+  if (num_sparse > 0) linked.push_back(kFixedKind);
+
+  Lists nodes_of;
+  for (int level = 0; level < num_leaves && !linked.empty(); ++level) {
+    for (const int f : linked)
+      touched[f].for_each(level, [&](int code) { nodes_of.items.push_back(first_node[f] + code); });
+    nodes_of.close();
+  }
+  touched.clear();
+  const Lists levels_of = nodes_of.transposed(num_free + num_sparse);
+  const auto check = [&](double entries) { check_memory(48 * entries, factors, num_sparse + num_dense); };
+  const Graph graph =
+      order > kAlwaysDense && num_free > 0 ? connect(context, nodes_of, levels_of, check) : Graph();
+
+  std::vector<int32_t> first_column;
+  layout.pattern = analyse(context, nodes, count_of(nodes) - num_free, graph, first_column);
+  const double tail = layout.pattern.tail_order();
+  check(tail * tail / 2 + static_cast<double>(layout.pattern.entries.size()) +
+        static_cast<double>(num_leaves) * layout.leaf_size() * layout.num_border / 3);
+  place_factors(layout, first_node, first_column);
+  if (!linked.empty()) link_up(layout, levels_of, first_column);
+  return layout;
+}
+
+Layout dense_layout(const Context& context, std::vector<Layout::Block> factors, int num_fixed) {
+  Layout layout;
+  layout.factors = std::move(factors);
+  std::vector<int> others(layout.factors.size() - 1), first_node(layout.factors.size());
+  std::iota(others.begin(), others.end(), 1);
+  std::vector<NodeSpec> nodes;
+  add_nodes(layout, others, nodes, first_node);
+  nodes.insert(nodes.end(), num_fixed, {1, kFixedKind});
+  std::vector<int32_t> first_column;
+  layout.pattern = analyse(context, nodes, count_of(nodes), Graph(), first_column);
+  layout.num_border = layout.order();
+  place_factors(layout, first_node, first_column);
+  return layout;
+}
+
+}  // namespace lmmcore

@@ -1,0 +1,119 @@
+#include <optional>
+
+#include "design/entries.h"
+#include "design/row_passes.h"
+#include "linalg/reduce.h"
+
+namespace lmmcore {
+namespace {
+
+// Loads y and then the dense fixed columns, as they are given.
+void load_given(const Columns& fixed, const double* y, const Span& span, double* out, Index ld) {
+  span.load(y, out);
+  for (const double* column : fixed.dense) span.load(column, out += ld);
+}
+
+// Adds X'v to `sum`: the dense columns' part, and after it the sparse ones' by column.
+void add_fixed_products(const Context& context, const Columns& fixed, const Span& span, const double* dense,
+                        Index ld, const double* v, double* sum) {
+  const Index num_dense = count_of(fixed.dense);
+  context.kernels->cross({span.count, dense, ld, num_dense, v, ld, 1, sum, num_dense, false});
+  for (const Indicators& part : fixed.sparse) {
+    for_each_entry(part, span,
+                   [&](Index i, int column, double value) { sum[num_dense + column] += value * v[i]; });
+  }
+}
+
+Vector by_column(const Columns& fixed, const double* sum) {
+  Vector result = ConstVectorView(sum + fixed.dense.size(), fixed.num_columns);
+  for (int j = 0; j < count_of(fixed.dense); ++j) result[fixed.positions[j]] = sum[j];
+  return result;
+}
+
+}  // namespace
+
+Vector pilot_fit(const Context& context, const Design& design, const double* y) {
+  const Columns& fixed = design.spec().fixed;
+  const std::vector<Span>& spans = design.fixed().spans;
+  const Index num_dense = count_of(fixed.dense), ld = kSpanRows;
+  PerWorker<double> buffers(context, ld * (num_dense + 2));
+  const double work = 4.0 * count_of(spans) * spans[0].count * (num_dense + 2 * count_of(fixed.sparse));
+  const Vector sums =
+      sum_over(context, count_of(spans), work, num_dense + fixed.num_columns,
+               [&](Index item, int worker, double* sum) {
+                 double* given = buffers[worker];
+                 load_given(fixed, y, spans[item], given, ld);
+                 for (int twice = 0; twice < 2; ++twice)
+                   design.weights().apply(spans[item], given, ld, 1, given + (num_dense + 1) * ld);
+                 add_fixed_products(context, fixed, spans[item], given + ld, ld, given, sum);
+               });
+  const Matrix& orthonormal = design.fixed().orthonormal;
+  return orthonormal * (orthonormal.transpose() * by_column(fixed, sums.data()));
+}
+
+ResponseProducts reduce_response(const Context& context, const Design& design, const double* y,
+                                 Vector pilot) {
+  const Layout& layout = design.products().layout;
+  const LevelRuns& runs = design.runs();
+  const Columns& fixed = design.spec().fixed;
+  const ColumnMap& leaf = design.factors()[0].conditioned;
+  const int k = leaf.width(), num_slots = Entries::num_slots(design) - count_of(fixed.sparse);
+  const Index ld = runs.buffer_rows(), stride = layout.stride(), num_dense = count_of(fixed.dense);
+
+  ResponseProducts result;
+  result.projections = Buffer<double>(k * stride);
+  for (int u = 0; u < k; ++u) std::fill_n(&result.projections[(u + 1) * stride - kMaxLanes], kMaxLanes, 0.0);
+  Vector coefficients(num_dense + 1);
+  coefficients << 1, -pilot(fixed.positions);
+
+  const Index num_scratch = std::max(4, leaf.scratch_columns()), width = k + 2 + num_scratch + num_dense;
+  PerWorker<double> buffers(context, ld * width + (2 * k + 1) * kSpanRows);
+  std::vector<std::optional<Entries>> loaded(context.threads);
+  // The sums: y'y as given, y'y within levels, Z'y, X'y.
+  const Index size = 2 + layout.num_random + num_dense + fixed.num_columns;
+  const double work = static_cast<double>(design.num_rows()) * (k * (k + 8) + 4 * num_dense + 8 * num_slots);
+  const Vector sums =
+      sum_over(context, runs.num_runs(), work, size, [&](Index item, int worker, double* sum) {
+        const int run = static_cast<int>(item), first = runs.first_level(run);
+        const Span span = runs.span(run);
+        double *q = buffers[worker], *e = q + k * ld, *scratch = e + ld, *given = scratch + num_scratch * ld;
+        leaf.apply(context, span, design.weights(), q, ld, scratch);
+        load_given(fixed, y, span, given, ld);
+        context.kernels->multiply(
+            {span.count, num_dense + 1, 1, 1.0, given, ld, coefficients.data(), 1, 0, e, ld, false});
+        for (const Indicators& part : fixed.sparse) {
+          for_each_entry(part, span,
+                         [&](Index i, int column, double value) { e[i] -= value * pilot[column]; });
+        }
+        design.weights().apply(span, e, ld, 1, scratch);
+        design.weights().apply(span, given, ld, 1, scratch);
+        context.kernels->factor_levels({k, 1, runs.first_level(run + 1) - first, runs.level_start() + first,
+                                        q, ld, nullptr, result.projections.data() + first, stride,
+                                        q + ld * width});
+        sum[0] += VectorView(given, span.count).squaredNorm();
+        sum[1] += VectorView(e, span.count).squaredNorm();
+        if (num_slots > 0) {
+          Entries& entries = loaded[worker] ? *loaded[worker] : loaded[worker].emplace(design, layout, ld);
+          entries.load(context, span);
+          for (int slot = 0; slot < num_slots; ++slot) {
+            for (Index i = 0; i < span.count; ++i)
+              sum[2 + entries.columns(slot)[i]] += entries.values(slot)[i] * e[i];
+          }
+        }
+        design.weights().apply(span, e, ld, 1, scratch);
+        add_fixed_products(context, fixed, span, given + ld, ld, e, sum + 2 + layout.num_random);
+      });
+
+  result.sum_of_squares = sums[1];
+  result.within.resize(layout.order());
+  result.within.head(layout.num_random) = sums.segment(2, layout.num_random);
+  result.within.tail(layout.num_fixed()) =
+      design.fixed().map.transpose() * by_column(fixed, sums.data() + 2 + layout.num_random);
+  const double terms =
+      static_cast<double>(design.num_rows()) * pilot.cwiseProduct(design.fixed().size).squaredNorm();
+  result.rounding = kEpsilon * kEpsilon * (sums[0] + terms);
+  result.pilot = std::move(pilot);
+  return result;
+}
+
+}  // namespace lmmcore

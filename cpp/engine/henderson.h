@@ -1,0 +1,82 @@
+// Henderson's equations by blocks.
+//
+// The leaf factor goes first, level by level: V1 = I + Z1 D1 Z1' is block diagonal. The other columns
+// W = [Z2 X] then form the reduced system, with Lambda Lambda' = D2 (and Lambda = I on X):
+//
+//     E = Lambda' W'V1^-1 W Lambda        C = E + J, with J = I on Z2 and 0 on X        Sigma = C^-1
+//     C v = Lambda' W'V1^-1 y             (b2, beta) = Lambda v
+//     P = V1^-1 - V1^-1 W Omega W'V1^-1   Omega = Lambda Sigma Lambda'
+//     Lambda' Z2'P Z2 Lambda = E Sigma    Lambda' Z2'P y = v        (both on the rows and columns of Z2)
+//
+// The last line says nothing along the null directions of D2, and the boundary test needs those. So a
+// zero eigenvalue is replaced by 2^-100. That changes no digit of any result, while rows and columns
+// of that scale keep their relative accuracy through the factorisation, and dividing recovers them.
+#pragma once
+
+#include "design/products.h"
+#include "engine/engine.h"
+#include "engine/leaf.h"
+#include "linalg/block_cholesky.h"
+
+namespace lmmcore {
+
+class Henderson final : public Engine {
+ public:
+  // All arguments but the criterion must outlive the engine.
+  Henderson(const Context& context, const Products& products, const ResponseProducts& response,
+            const Criterion& criterion);
+
+  double evaluate(const Covariances& covariances) override;
+  double noise() const override { return noise_; }
+  Derivatives differentiate(const Directions& directions, bool with_products) override;
+  Work work(int num_directions) const override;
+
+  double residual_squares() const { return residual_squares_; }
+  // The sum of squares from which r2 was found by subtraction.
+  double total_squares() const { return total_squares_; }
+  double residual_variance() const;
+  // The conditioned fixed effects, and the Cholesky factor of X'V^-1 X.
+  Vector fixed_effects() { return coefficients().tail(layout_.num_fixed()); }
+  Matrix fixed_factor() const { return cholesky_.corner(layout_.num_random); }
+  // By factor: u, with a row for each level.
+  std::vector<Matrix> scores();
+  // By factor: Var(b | y) / phi at known fixed effects, with a column vec(block) for each level.
+  std::vector<Matrix> conditional_covariances();
+  // W_c'V^-1 [W_c y] and y'V^-1 y, for some columns c. Their factors must have covariance zero.
+  Matrix conditional_products(const std::vector<int>& columns);
+
+ private:
+  // The sums over levels that the derivatives are made of; Sigma stands for its part that T uses.
+  struct Sums {
+    std::vector<Matrix> traces, squares;  // by factor: of diagonal blocks of T, and of u u'
+    Matrix leaf_moved, reduced_moved;     // h'V1^-1 h and h'V1^-1 W for the leaf's h = Z1 E u
+  };
+
+  int limit() const { return criterion_.restricted ? layout_.order() : layout_.num_random; }
+  const Matrix& spherical();  // v', as one row
+  Vector coefficients();
+  // Multiplies the columns of each node by its block.
+  void scale_columns(Matrix& rows, const std::vector<Matrix>& blocks) const;
+  void invert(int limit);
+  void form_omega();
+  // Those of factors other than the leaf are in Lambda's coordinates.
+  Sums sum_levels(const Matrix& leaf_directions, Matrix* dense_inverse);
+  std::vector<Matrix> traces_at(const Covariances& covariances);
+  double dense_products_work() const;
+  Matrix dense_products(const Directions& scaled, const Matrix& inverse);
+  Matrix differenced_products(const Directions& directions);
+
+  const Context& context_;
+  const Layout& layout_;
+  Criterion criterion_;
+  Leaf leaf_;
+  Covariances covariances_;
+  std::vector<Matrix> lambda_, lambda_transposed_, lambda_inverse_;  // by kind of node
+  BlockMatrix scaled_;                                               // E
+  BlockCholesky cholesky_;
+  BlockMatrix inverse_;  // Sigma, then Omega
+  Matrix reduced_response_, forward_, spherical_;
+  double total_squares_ = 0, residual_squares_ = 0, noise_ = 0;
+};
+
+}  // namespace lmmcore

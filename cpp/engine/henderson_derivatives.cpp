@@ -1,0 +1,159 @@
+// The score and the average information, from a selected inverse and one solve per direction.
+#include "engine/henderson.h"
+
+namespace lmmcore {
+namespace {
+
+// A multiply-add on a link takes about as long as this many in a dense kernel.
+constexpr double kLinkCost = 20;
+// F is found densely unless that takes this many times the work of differencing.
+constexpr double kPreferDense = 2;
+
+double differencing_work(double iteration, int num_directions) { return 2.5 * num_directions * iteration; }
+
+}  // namespace
+
+Work Henderson::work(int num_directions) const {
+  const double iteration = leaf_.work(std::min(num_directions, 2 * layout_.leaf_size())) +
+                           2 * kLinkCost * layout_.link_work + 3 * layout_.pattern.work;
+  const double dense = dense_products_work(), differenced = differencing_work(iteration, num_directions);
+  return {iteration, dense <= std::max(kPreferDense * differenced, 1e9) ? dense : differenced};
+}
+
+Henderson::Sums Henderson::sum_levels(const Matrix& leaf_directions, Matrix* dense_inverse) {
+  invert(limit());
+  Sums sums;
+  sums.traces = layout_.num_random > 0 ? sum_diagonal_blocks(scaled_, inverse_, lambda_) : lambda_;
+  if (dense_inverse && layout_.pattern.tail == 0) {
+    *dense_inverse = inverse_.corner(0);
+  } else if (dense_inverse) {
+    dense_inverse->setIdentity(layout_.order(), layout_.order());
+    cholesky_.solve(context_, *dense_inverse, limit());
+  }
+  form_omega();
+  Leaf::Sums leaf = leaf_.differentiate(coefficients(), inverse_, leaf_directions);
+  sums.traces[0] = std::move(leaf.traces);
+  sums.squares.push_back(std::move(leaf.squares));
+  sums.leaf_moved = std::move(leaf.moved);
+  sums.reduced_moved = std::move(leaf.reduced);
+  for (int f = 1; f < count_of(layout_.factors); ++f) {
+    const int k = layout_.factors[f].size;
+    Matrix& squares = sums.squares.emplace_back(Matrix::Zero(k, k));
+    for (const int column : layout_.factors[f].first_column) {
+      const auto v = spherical().middleCols(column, k);
+      squares.noalias() += v.transpose().lazyProduct(v);
+    }
+  }
+  return sums;
+}
+
+Derivatives Henderson::differentiate(const Directions& directions, bool with_products) {
+  Directions scaled = directions;
+  Index m = directions[0].cols();
+  for (int f = 1; f < count_of(scaled); ++f) {
+    const Matrix& inverse = lambda_inverse_[f];
+    for (Index a = 0; a < scaled[f].cols(); ++a, ++m) {
+      MatrixView direction(&scaled[f](0, a), inverse.rows(), inverse.rows());
+      direction = inverse * direction * inverse.transpose();
+    }
+  }
+  const bool densely = with_products && work(static_cast<int>(m)).products == dense_products_work();
+  Matrix dense_inverse;
+  Sums sums = sum_levels(directions[0], densely && layout_.num_random > 0 ? &dense_inverse : nullptr);
+
+  const double variance = residual_variance();
+  const Index num_leaf = directions[0].cols(), num_others = m - num_leaf;
+  Derivatives result{Vector(m), Vector(m), Matrix(m, m), Matrix(),
+                     criterion_.sigma ? 0 : 1 / criterion_.degrees};
+  // A row for each direction of the other factors: x with Z E u = W Lambda x.
+  Matrix others = Matrix::Zero(num_others, layout_.order());
+  for (Index f = 0, first = 0; f < count_of(scaled); first += scaled[f++].cols()) {
+    const Index count = scaled[f].cols(), k = layout_.factors[f].size;
+    result.trace.segment(first, count) = scaled[f].transpose().lazyProduct(sums.traces[f].reshaped());
+    result.quadratic.segment(first, count) =
+        scaled[f].transpose().lazyProduct(sums.squares[f].reshaped()) / variance;
+    for (const int column : layout_.factors[f].first_column) {
+      for (Index u = 0; u < k; ++u) {
+        others.block(first - num_leaf, column + u, count, 1) =
+            spherical().middleCols(column, k).lazyProduct(scaled[f].middleRows(u * k, k)).transpose();
+      }
+    }
+  }
+
+  // With g = Lambda'W'V1^-1 h, h_a'P h_b is h_a'V1^-1 h_b - g_a'Sigma g_b, which is g_a'Sigma x_b.
+  scale_columns(sums.reduced_moved, lambda_);
+  Matrix solved(m, layout_.order());
+  solved.topRows(num_leaf) = sums.reduced_moved;
+  if (num_others > 0) solved.bottomRows(num_others) = scaled_.multiply(others);
+  cholesky_.solve(context_, solved, layout_.order());
+  Matrix explained(num_leaf, num_leaf), lower(num_others, m);
+  dense::times_transpose(context_, solved.topRows(num_leaf), sums.reduced_moved, explained.data());
+  dense::times_transpose(context_, others, solved, lower.data());
+  result.moved.topLeftCorner(num_leaf, num_leaf) = (sums.leaf_moved - explained) / variance;
+  result.moved.bottomRows(num_others) = lower / variance;
+  dense::mirror_lower(result.moved);
+
+  if (with_products)
+    result.products = densely ? dense_products(scaled, dense_inverse) : differenced_products(directions);
+  return result;
+}
+
+// By factor: the sum of the diagonal blocks of T.
+std::vector<Matrix> Henderson::traces_at(const Covariances& covariances) {
+  if (evaluate(covariances) == kInfinity) throw Error("The covariances are too large for double precision.");
+  std::vector<Matrix> traces = sum_levels(Matrix(), nullptr).traces;
+  for (int f = 1; f < count_of(traces); ++f)
+    traces[f] = lambda_inverse_[f].transpose() * traces[f] * lambda_inverse_[f];
+  return traces;
+}
+
+// F_ab = -d t_a / d theta_b. A direction is split into two positive ones, which never leave the cone,
+// and each is differenced on one side to second order. The relative error is about 1e-8.
+Matrix Henderson::differenced_products(const Directions& directions) {
+  constexpr double kStep = 5e-5;
+  const Covariances base = covariances_;
+  const std::vector<Matrix> at_base = traces_at(base);
+  Index m = 0;
+  for (const Matrix& of_factor : directions) m += of_factor.cols();
+  const auto slope_along = [&](int f, const Matrix& positive, double step) {
+    const auto traces_after = [&](double length) {
+      Covariances moved = base;
+      moved[f] += length * positive;
+      return traces_at(moved);
+    };
+    std::vector<Matrix> near = traces_after(step);
+    // Uneven levels make t change faster than the mean level size suggests.
+    const double change = 1 - near[f].cwiseProduct(positive).sum() / at_base[f].cwiseProduct(positive).sum();
+    if (change > 3 * kStep && change < 1) near = traces_after(step *= kStep / change);
+    const std::vector<Matrix> far = traces_after(2 * step);
+    Vector slope(m);
+    for (Index g = 0, first = 0; g < count_of(base); first += directions[g++].cols()) {
+      const Matrix difference = (4 * near[g] - 3 * at_base[g] - far[g]) / (2 * step);
+      slope.segment(first, directions[g].cols()) = directions[g].transpose() * difference.reshaped();
+    }
+    return slope;
+  };
+
+  Matrix products = Matrix::Zero(m, m);
+  for (int f = 0, b = 0; f < count_of(base); ++f) {
+    const Index k = base[f].rows();
+    const auto [variances, axes] = dense::spectrum(base[f]);
+    const Vector sd =
+        (variances.array().max(0.0) + layout_.factors[f].num_levels / criterion_.degrees).sqrt();
+    const Matrix scale = axes * sd.asDiagonal(), unscale = sd.cwiseInverse().asDiagonal() * axes.transpose();
+    for (Index a = 0; a < directions[f].cols(); ++a, ++b) {
+      const auto [values, vectors] =
+          dense::spectrum(unscale * directions[f].col(a).reshaped(k, k) * unscale.transpose());
+      for (const double sign : {1.0, -1.0}) {
+        const Vector part = (sign * values).cwiseMax(0);
+        if (part.maxCoeff() <= 1e-12 * values.cwiseAbs().maxCoeff()) continue;
+        const Matrix root = scale * vectors * part.cwiseSqrt().asDiagonal();
+        products.col(b) -= sign * slope_along(f, root * root.transpose(), kStep / part.maxCoeff());
+      }
+    }
+  }
+  evaluate(base);
+  return (products + products.transpose()) / 2;
+}
+
+}  // namespace lmmcore

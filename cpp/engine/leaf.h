@@ -1,0 +1,66 @@
+// The leaf factor's levels, taken a tile at a time. See kernels/levels.h for the algebra of one level.
+#pragma once
+
+#include "design/products.h"
+#include "linalg/reduce.h"
+
+namespace lmmcore {
+
+class Leaf {
+ public:
+  Leaf(const Context& context, const Products& products, const ResponseProducts& response);
+
+  struct Elimination {
+    double log_det;   // log|V1|
+    Matrix response;  // y'V1^-1 W, as one row
+    double squares;   // y'V1^-1 y
+  };
+  // Sets reduced = W'V1^-1 W. The other calls are at this covariance.
+  Elimination eliminate(const Matrix& covariance, BlockMatrix& reduced);
+
+  struct Sums {
+    Matrix traces, squares;  // of the levels' blocks of T, and of u u'
+    Matrix moved, reduced;   // h'V1^-1 h and h'V1^-1 W, for h = Z1 E u
+  };
+  // `omega` is left as it was.
+  Sums differentiate(const Vector& coefficients, BlockMatrix& omega, const Matrix& directions);
+  // u, with a row for each level.
+  Matrix scores(const Vector& coefficients);
+  // Var(b | y), with a column for each level, where root root' is the covariance.
+  Matrix conditional_covariances(const Matrix& root, BlockMatrix& omega);
+
+  // For levels [first, first + count), both multiples of kMaxLanes: Z1'V1^-1 W with row u * count + i
+  // for effect u of level i, and Z1'V1^-1 Z1 with a row for each level and a column for each entry.
+  void dense_rows(Index first, Index count, Matrix& crossed, Matrix& own);
+
+  double work(int num_directions) const;
+
+ private:
+  // One tile with the work areas of its thread.
+  struct Tile {
+    LevelTile levels;
+    Index num_real, height;  // levels that are not padding; rows of the tile
+    double *weighted, *residual, *explained, *scores, *precision, *moved;
+  };
+  Index num_tiles() const { return (layout_.stride() + tile_levels_ - 1) / tile_levels_; }
+  Tile tile_at(Index first, Index count, double* memory);
+  Tile tile(Index number, int worker);
+  Matrix weigh(BlockMatrix& omega);
+  void score(const Tile& tile, const Vector& coefficients, const Matrix* border_omega,
+             const Matrix& directions);
+
+  const Context& context_;
+  const Products& products_;
+  const ResponseProducts& response_;
+  const Layout& layout_;
+  int k_, num_border_;
+  bool has_links_;
+  Index tile_levels_;
+  Buffer<double> whitener_;
+  Buffer<double> links_, weighted_links_;  // whitened, and those times Omega
+  Buffer<double> blocks_, moved_blocks_;   // by level, for products with the links
+  PerWorker<double> memory_;
+  std::vector<Buffer<double>> moved_;  // by worker
+};
+
+}  // namespace lmmcore

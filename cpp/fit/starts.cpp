@@ -1,0 +1,151 @@
+#include "fit/starts.h"
+
+namespace lmmcore {
+namespace {
+
+// Local optima are a real risk up to this many levels for each effect of a level.
+constexpr double kFewLevels = 50;
+// Beyond this work an iteration, other starts are first tried with the large factors held fixed.
+constexpr double kMuchWork = 3e8;
+// Optima that differ by less are the same.
+constexpr double kDistinct = 1e-6;
+
+bool has_few_levels(const Factor& factor) {
+  return factor.effective_levels <= kFewLevels * (1 + factor.size());
+}
+
+// Separate terms whose columns are nearly parallel, such as an intercept and an uncentred slope, can
+// mimic their difference with very large variances. This is how large, or 1 if there are none.
+double parallel_variance(const Space& space, int factor) {
+  const Matrix total = space.covariances(space.multiple_of_identity(1))[factor];
+  return 1 / std::clamp(dense::spectrum(total).values.minCoeff(), 1e-10, 1.0);
+}
+
+std::vector<Point> other_starts(const Space& space, const std::vector<bool>& has_few) {
+  std::vector<Point> starts;
+  if (std::find(has_few.begin(), has_few.end(), true) != has_few.end()) {
+    starts = {space.multiple_of_identity(0), space.multiple_of_identity(10)};
+  }
+  Point far = space.multiple_of_identity(1);
+  bool is_new = false;
+  for (int c = 0; c + 1 < count_of(far); ++c) {
+    const int factor = space.cones[c].factor;
+    if (space.cones[c + 1].factor != factor || far[c].values[0] != 1) continue;
+    const double variance = parallel_variance(space, factor);
+    for (int other = c; other < count_of(far) && space.cones[other].factor == factor; ++other) {
+      far[other].values.setConstant(10 * variance);
+    }
+    is_new |= variance > 10;
+  }
+  if (is_new) starts.push_back(std::move(far));
+  return starts;
+}
+
+// Keeps the distinct optima, the best first. An earlier one wins a tie.
+void try_starts(Newton& newton, std::vector<Point> starts, std::vector<Optimum>& found) {
+  for (Point& start : starts) {
+    Optimum optimum = newton.minimise(std::move(start), found);
+    const double margin = kDistinct + 10 * std::max(optimum.noise, found[0].noise);
+    if (optimum.stop == Stop::known_optimum || optimum.value == kInfinity) continue;
+    if (optimum.value < found[0].value - margin ||
+        (optimum.converged() && !found[0].converged() && optimum.value < found[0].value + margin)) {
+      found.insert(found.begin(), std::move(optimum));
+    } else if (optimum.converged() && std::all_of(found.begin(), found.end(), [&](const Optimum& other) {
+                 return std::abs(other.value - optimum.value) > margin;
+               })) {
+      found.push_back(std::move(optimum));
+    }
+  }
+}
+
+// With all other factors held at `point`, those with few levels are a small dense problem of their
+// own. Returns its other optima, as starts for the whole.
+std::vector<Point> screened_starts(const Context& context, const Layout& layout, Henderson& engine,
+                                   const Criterion& criterion, const Space& space, const Settings& settings,
+                                   const Point& point, const std::vector<bool>& has_few) {
+  Space small{{1}, {}};
+  std::vector<Layout::Block> blocks{{1, 0, {}}};
+  std::vector<int> columns, cones;
+  Covariances held = space.covariances(point);
+  Point here;
+  for (int f = 1; f < count_of(has_few); ++f) {
+    if (!has_few[f]) continue;
+    for (int c = 0; c < count_of(point); ++c) {
+      if (space.cones[c].factor != f) continue;
+      small.cones.emplace_back(space.cones[c]).factor = count_of(blocks);
+      cones.push_back(c);
+      here.push_back(point[c]);
+    }
+    const Layout::Block& block = blocks.emplace_back(layout.factors[f]);
+    small.factor_sizes.push_back(block.size);
+    for (const int first : block.first_column) {
+      for (int u = 0; u < block.size; ++u) columns.push_back(first + u);
+    }
+    held[f].setZero();
+  }
+  for (int j = layout.num_random; j < layout.order(); ++j) columns.push_back(j);
+  if (engine.evaluate(held) == kInfinity) return {};
+
+  const int order = count_of(columns);
+  const Matrix sums = engine.conditional_products(columns);
+  Products products(dense_layout(context, std::move(blocks), layout.num_fixed()));
+  for (int j = 0; j < order; ++j) std::copy_n(&sums(j, j), order - j, products.within.column(j).values);
+  const ResponseProducts response{{}, sums.col(order).head(order), sums(order, order), {}, 0};
+  Henderson conditional(context, products, response, criterion);
+  const Settings quiet{settings.tolerance, settings.max_iterations, {}};
+  Newton newton(context, conditional, small, quiet);
+  std::vector<Optimum> found{newton.minimise(here)};
+  const double present = found[0].value;
+  try_starts(newton, other_starts(small, {true}), found);
+
+  std::vector<Point> starts;
+  for (const Optimum& optimum : found) {
+    if (optimum.value == present) continue;
+    Point& start = starts.emplace_back(point);
+    for (int c = 0; c < count_of(cones); ++c) start[cones[c]] = optimum.point[c];
+  }
+  return starts;
+}
+
+Search summarise(Newton& newton, std::vector<Optimum> found) {
+  newton.restore(found[0]);
+  std::vector<double> others;
+  for (const Optimum& optimum : found) {
+    if (optimum.converged() && optimum.value > found[0].value + kDistinct) others.push_back(optimum.value);
+  }
+  std::sort(others.begin(), others.end());
+  return {std::move(found[0]), std::move(others), newton.is_confounded(), newton.evaluations()};
+}
+
+}  // namespace
+
+Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,
+                   Point start) {
+  Newton newton(context, engine, space, settings);
+  return summarise(newton, {newton.minimise(std::move(start))});
+}
+
+Search search_from_all_starts(const Context& context, const Design& design, Henderson& engine,
+                              const Criterion& criterion, const Space& space, const Settings& settings) {
+  Newton newton(context, engine, space, settings);
+  std::vector<Optimum> found{newton.minimise(space.multiple_of_identity(1))};
+  if (space.cones.empty() || found[0].stop == Stop::max_iterations)
+    return summarise(newton, std::move(found));
+
+  std::vector<bool> has_few;
+  for (const Factor& factor : design.factors()) has_few.push_back(has_few_levels(factor));
+  const bool any_few = std::find(has_few.begin(), has_few.end(), true) != has_few.end();
+  std::vector<Point> starts;
+  if (any_few && !has_few[0] && found[0].converged() &&
+      engine.work(space.num_parameters()).iteration > kMuchWork) {
+    starts = screened_starts(context, design.products().layout, engine, criterion, space, settings,
+                             found[0].point, has_few);
+    newton.forget();
+    has_few.clear();
+  }
+  for (Point& start : other_starts(space, has_few)) starts.push_back(std::move(start));
+  try_starts(newton, std::move(starts), found);
+  return summarise(newton, std::move(found));
+}
+
+}  // namespace lmmcore

@@ -1,0 +1,24 @@
+// Where the optimiser starts. With few levels the criterion can have several local optima, so it
+// starts from Theta = I, from 0 and from 10 I, and keeps the best.
+#pragma once
+
+#include "engine/henderson.h"
+#include "optimize/newton.h"
+
+namespace lmmcore {
+
+// Afterwards the engine is at the best optimum.
+struct Search {
+  Optimum best;
+  std::vector<double> others;       // the values of other local optima, ascending
+  std::vector<bool> is_confounded;  // by cone
+  int evaluations;
+};
+
+Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,
+                   Point start);
+
+Search search_from_all_starts(const Context& context, const Design& design, Henderson& engine,
+                              const Criterion& criterion, const Space& space, const Settings& settings);
+
+}  // namespace lmmcore

@@ -1,0 +1,87 @@
+// A vector register of doubles. Compilers without vector extensions get one lane.
+#pragma once
+
+#include <math.h>
+#include <string.h>
+
+#include "kernels/kernels.h"
+
+namespace lmmcore {
+namespace {
+
+#if defined(__GNUC__)
+#if defined(__AVX512F__)
+constexpr int kLanes = 8;
+#elif defined(__AVX__)
+constexpr int kLanes = 4;
+#else
+constexpr int kLanes = 2;
+#endif
+typedef double Pack __attribute__((vector_size(kLanes * sizeof(double)), aligned(8), may_alias));
+#define LMMCORE_INLINE inline __attribute__((always_inline))
+#else
+constexpr int kLanes = 1;
+using Pack = double;
+#define LMMCORE_INLINE inline
+#endif
+
+LMMCORE_INLINE Pack load(const double* from) { return *reinterpret_cast<const Pack*>(from); }
+LMMCORE_INLINE void store(double* to, Pack value) { *reinterpret_cast<Pack*>(to) = value; }
+LMMCORE_INLINE Pack splat(double value) { return value - Pack{}; }
+LMMCORE_INLINE Index smaller(Index a, Index b) { return a < b ? a : b; }
+
+// 1 in the first `count` lanes (0 to kLanes), 0 in the others.
+LMMCORE_INLINE Pack first_lanes(Index count) {
+  static const double steps[2 * kMaxLanes] = {1, 1, 1, 1, 1, 1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0};
+  return load(steps + kMaxLanes - count);
+}
+
+LMMCORE_INLINE double total(Pack v) {
+#if !defined(__GNUC__)
+  return v;
+#elif defined(__AVX__)
+  typedef double Two __attribute__((vector_size(16)));
+#if defined(__AVX512F__)
+  typedef double Four __attribute__((vector_size(32)));
+  const Four four = Four{v[0], v[1], v[2], v[3]} + Four{v[4], v[5], v[6], v[7]};
+#else
+  const Pack four = v;
+#endif
+  const Two two = Two{four[0], four[1]} + Two{four[2], four[3]};
+  return two[0] + two[1];
+#else
+  return v[0] + v[1];
+#endif
+}
+
+LMMCORE_INLINE Pack square_root(Pack value) {
+  double lanes[kLanes];
+  store(lanes, value);
+  for (int lane = 0; lane < kLanes; ++lane) lanes[lane] = sqrt(lanes[lane]);
+  return load(lanes);
+}
+
+// Calls body(Size<K>{}) with K = k where a fixed-size kernel exists, and K = 0 otherwise.
+template <int K>
+struct Size {
+  static constexpr int fixed = K;
+};
+
+template <class Body>
+LMMCORE_INLINE void with_size(Index k, Body body) {
+  switch (k) {
+    case 1:
+      return body(Size<1>{});
+    case 2:
+      return body(Size<2>{});
+    case 3:
+      return body(Size<3>{});
+    case 4:
+      return body(Size<4>{});
+    default:
+      return body(Size<0>{});
+  }
+}
+
+}  // namespace
+}  // namespace lmmcore

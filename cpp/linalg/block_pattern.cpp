@@ -1,0 +1,127 @@
+#include "linalg/block_pattern.h"
+
+#include <Eigen/OrderingMethods>
+#include <Eigen/SparseCore>
+#include <numeric>
+#include <utility>
+
+namespace lmmcore {
+namespace {
+
+// A multiply-add in a sparse column takes about as long as this many in the dense tail, and every
+// stored entry of the tail is copied and scaled at about this cost.
+constexpr double kSparseCost = 30, kEntryCost = 60;
+
+std::vector<int> minimum_degree_order(const Graph& graph, int num_free) {
+  Eigen::SparseMatrix<char, Eigen::ColMajor, int> lower(num_free, num_free);
+  lower.reserve(static_cast<Index>(graph.neighbours.size() / 2) + num_free);
+  std::vector<int> later;
+  for (int node = 0; node < num_free; ++node) {
+    later.assign(1, node);
+    for (int64_t e = graph.start[node]; e < graph.start[node + 1]; ++e) {
+      if (graph.neighbours[e] > node && graph.neighbours[e] < num_free) later.push_back(graph.neighbours[e]);
+    }
+    std::sort(later.begin(), later.end());
+    lower.startVec(node);
+    for (const int other : later) lower.insertBack(other, node) = 1;
+  }
+  lower.finalize();
+  Eigen::PermutationMatrix<Eigen::Dynamic, Eigen::Dynamic, int> permutation;
+  Eigen::AMDOrdering<int>()(lower.selfadjointView<Eigen::Lower>(), permutation);
+  return {permutation.indices().data(), permutation.indices().data() + num_free};
+}
+
+// Calls visit(row, column) for the entries of the factor left of the diagonal, in columns before
+// `limit`, row by row: each row is a walk up the elimination tree. Rows and columns are places in `order`.
+template <class Visit>
+void for_each_fill(const Context& context, const Graph& graph, const std::vector<int>& order, int limit,
+                   Visit visit) {
+  const int count = count_of(graph.start) - 1;
+  std::vector<int> place(count), parent(count, -1), seen(count, -1);
+  for (int i = 0; i < count; ++i) place[order[i]] = i;
+  for (int row = 0; row < count; ++row) {
+    if (row % 256 == 255) context.poll();
+    for (int64_t e = graph.start[order[row]]; e < graph.start[order[row] + 1]; ++e) {
+      for (int at = place[graph.neighbours[e]]; at < std::min(row, limit) && seen[at] != row;
+           at = parent[at]) {
+        seen[at] = row;
+        if (parent[at] < 0) parent[at] = row;
+        visit(row, at);
+      }
+    }
+  }
+}
+
+double tail_cost(double order) { return order * order * (order / 6 + kEntryCost / 2); }
+
+}  // namespace
+
+BlockPattern analyse(const Context& context, const std::vector<NodeSpec>& specs, int num_pinned,
+                     const Graph& graph, std::vector<int32_t>& first_column) {
+  const int count = count_of(specs), num_graph = count_of(graph.start) - 1;
+  const int num_free = std::min(count - num_pinned, num_graph);
+  std::vector<int> order = num_free > 0 ? minimum_degree_order(graph, num_free) : std::vector<int>();
+  for (int node = num_free; node < count; ++node) order.push_back(node);
+
+  BlockPattern pattern;
+  first_column.resize(count);
+  pattern.nodes.reserve(count);
+  for (const int node : order) {
+    first_column[node] = pattern.order;
+    pattern.node_of.insert(pattern.node_of.end(), specs[node].size, count_of(pattern.nodes));
+    pattern.nodes.push_back({pattern.order, specs[node].size, specs[node].kind, specs[node].size, 0});
+    pattern.order += specs[node].size;
+    pattern.scalar &= specs[node].size == 1;
+  }
+  auto& nodes = pattern.nodes;
+  const auto start_of = [&](int place) { return place < count ? nodes[place].first : pattern.order; };
+  const int border = start_of(num_graph);
+
+  for_each_fill(context, graph, order, num_free,
+                [&](int row, int at) { nodes[at].height += nodes[row].size; });
+  int num_sparse = 0;
+  pattern.work = tail_cost(pattern.order);
+  double sparse_work = 0;
+  for (int place = 0; place < num_free; ++place) {
+    const double height = nodes[place].height += pattern.order - border;
+    sparse_work += kSparseCost * nodes[place].size * height * height / 2;
+    const double work = sparse_work + tail_cost(pattern.order - start_of(place + 1));
+    if (work < pattern.work) pattern.work = work, num_sparse = place + 1;
+  }
+  pattern.tail = start_of(num_sparse);
+
+  // The tail's panels all point into one run of row numbers.
+  int64_t size = pattern.tail_order();
+  for (int place = 0; place < count; ++place) {
+    auto& node = nodes[place];
+    if (place >= num_sparse) node.height = pattern.order - node.first;
+    node.rows = place < num_sparse ? std::exchange(size, size + node.height) : node.first - pattern.tail;
+  }
+  pattern.rows.resize(size);
+  std::iota(pattern.rows.begin(), pattern.rows.begin() + pattern.tail_order(), pattern.tail);
+  std::vector<int> filled(num_sparse, 0);
+  const auto append = [&](int at, int first, int end) {
+    for (int row = first; row < end; ++row) pattern.rows[nodes[at].rows + filled[at]++] = row;
+  };
+  for (int at = 0; at < num_sparse; ++at) append(at, start_of(at), start_of(at + 1));
+  for_each_fill(context, graph, order, num_sparse,
+                [&](int row, int at) { append(at, start_of(row), start_of(row + 1)); });
+  for (int at = 0; at < num_sparse; ++at) append(at, border, pattern.order);
+
+  const auto for_each_entry = [&](auto visit) {
+    for (int column = 0; column < pattern.tail; ++column) {
+      const auto& node = nodes[pattern.node_of[column]];
+      for (int i = column - node.first + 1; i < node.height; ++i)
+        visit(pattern.rows[node.rows + i], column, i);
+    }
+  };
+  pattern.entry_start.assign(pattern.order + 2, 0);
+  for_each_entry([&](int row, int, int) { ++pattern.entry_start[row + 2]; });
+  std::partial_sum(pattern.entry_start.begin(), pattern.entry_start.end(), pattern.entry_start.begin());
+  pattern.entries.resize(pattern.entry_start.back());
+  for_each_entry(
+      [&](int row, int column, int i) { pattern.entries[pattern.entry_start[row + 1]++] = {column, i}; });
+  return pattern;
+}
+
+}  // namespace lmmcore

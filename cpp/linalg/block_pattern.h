@@ -1,0 +1,59 @@
+// The pattern of a symmetric block matrix and of its Cholesky factor: sparse columns, then a dense tail.
+//
+//     x
+//     . x            A node is a diagonal block. It stores one panel: its own square, and below it
+//     x . x          the rows of the nodes that it touches in the factor. Nested factors are all
+//     . x . X        sparse and have no fill; crossed ones go to the tail. The last nodes given to
+//     x x x X X      `analyse` as pinned keep their order and are always in the tail.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "linalg/context.h"
+#include "linalg/types.h"
+
+namespace lmmcore {
+
+// An undirected graph; each edge is listed from both ends.
+struct Graph {
+  std::vector<int64_t> start{0};
+  std::vector<int32_t> neighbours;
+};
+
+struct BlockPattern {
+  struct Node {
+    int first, size;  // its columns
+    int kind;         // the caller's label
+    int height;       // rows in its panel
+    int64_t rows;     // where they start in `rows`
+  };
+  // A sparse column with an entry in some row, and the entry's place in that column.
+  struct Entry {
+    int32_t column, place;
+  };
+
+  int order = 0;
+  int tail = 0;        // the first column of the dense tail
+  bool scalar = true;  // every node has one column
+  std::vector<Node> nodes;
+  std::vector<int32_t> node_of;  // by column
+  std::vector<int32_t> rows;
+  std::vector<int64_t> entry_start;  // by row
+  std::vector<Entry> entries;        // left of the diagonal
+  double work = 0;                   // multiply-adds of one factorisation, at dense speed
+
+  int tail_order() const { return order - tail; }
+};
+
+struct NodeSpec {
+  int size, kind;
+};
+
+// Orders the nodes to keep the fill low and chooses the tail from the predicted cost. The graph
+// covers the first nodes, the others touch everything; an empty graph makes the whole matrix dense.
+// first_column receives each node's place.
+BlockPattern analyse(const Context& context, const std::vector<NodeSpec>& nodes, int num_pinned,
+                     const Graph& graph, std::vector<int32_t>& first_column);
+
+}  // namespace lmmcore

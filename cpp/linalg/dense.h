@@ -1,0 +1,36 @@
+// Dense factorisations and products: LAPACK for large blocks where the host lends it, the vector
+// kernels otherwise. Matrices are column-major, and only lower triangles are read.
+#pragma once
+
+#include "linalg/context.h"
+#include "linalg/types.h"
+
+namespace lmmcore::dense {
+
+// Below this order LAPACK's threads cost more than they give.
+constexpr Index kLapackOrder = 384;
+
+// A = L L', in place. False if A is not positive definite.
+bool cholesky(const Context& context, Index order, double* a, Index lda);
+// The lower triangle of (L L')^-1.
+void invert_cholesky(const Context& context, Index order, const double* l, double* inverse, Index ld);
+// Each of the `count` rows of X is a right-hand side: X <- X L^-T (forward) or X L^-1 (backward).
+void solve_forward(const Context& context, Index order, const double* l, Index ld, Index count, double* x);
+void solve_backward(const Context& context, Index order, const double* l, Index ld, Index count, double* x);
+
+using Operand = Eigen::Ref<const Matrix>;
+// C = A B' and C = A'B. C is contiguous.
+void times_transpose(const Context& context, const Operand& a, const Operand& b, double* c);
+void transpose_times(const Context& context, const Operand& a, const Operand& b, double* c);
+
+// Copies the lower triangle to the upper one.
+void mirror_lower(Eigen::Ref<Matrix> a);
+
+// A = vectors * diag(values) * vectors', the largest value first.
+struct Spectrum {
+  Vector values;
+  Matrix vectors;
+};
+Spectrum spectrum(const Matrix& symmetric);
+
+}  // namespace lmmcore::dense

@@ -1,0 +1,33 @@
+#pragma once
+
+#include <Eigen/Core>
+#include <limits>
+#include <stdexcept>
+
+#include "kernels/kernels.h"
+
+namespace lmmcore {
+
+using Matrix = Eigen::MatrixXd;
+using Vector = Eigen::VectorXd;
+using MatrixView = Eigen::Map<Matrix>;
+using ConstMatrixView = Eigen::Map<const Matrix>;
+using VectorView = Eigen::Map<Vector>;
+using ConstVectorView = Eigen::Map<const Vector>;
+
+constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+
+// Input that cannot be fitted. The message is written for the user.
+struct Error : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+template <class Container>
+int count_of(const Container& container) {
+  return static_cast<int>(container.size());
+}
+
+constexpr Index round_up(Index value, Index multiple) { return (value + multiple - 1) / multiple * multiple; }
+
+}  // namespace lmmcore

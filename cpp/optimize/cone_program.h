@@ -1,0 +1,32 @@
+// A convex quadratic, minimised over a product of positive semi-definite cones.
+//
+// A symmetric matrix is packed as its lower triangle by column, with the entries off the diagonal
+// times sqrt(2), so that lengths are kept.
+#pragma once
+
+#include <vector>
+
+#include "linalg/dense.h"
+
+namespace lmmcore {
+
+constexpr double kRootTwo = 1.4142135623730950488;
+
+Matrix unpack(const double* packed, int size);
+void pack(const Matrix& symmetric, double* packed);
+
+struct ConeMinimum {
+  Vector x;
+  std::vector<int> ranks;  // by cone
+  double gain;             // how much lower the quadratic is there than at the start
+};
+
+// Minimises gradient'(x - start) + (x - start)'hessian (x - start) / 2. The start must be feasible.
+// The Hessian must be positive definite, and its blocks of like size.
+ConeMinimum minimise_on_cones(const Context& context, const std::vector<int>& sizes, const Vector& start,
+                              const Vector& gradient, const Matrix& hessian);
+
+// x <- matrix^-1 x. False if the matrix is not positive definite.
+bool solve_positive(const Context& context, Matrix matrix, Vector& x);
+
+}  // namespace lmmcore

@@ -1,0 +1,49 @@
+// The criterion near a point, as a quadratic in well-scaled coordinates.
+//
+// Each cone has Theta = S X S' with S S' = Theta + resolution I, which makes the information about
+// the packed X close to a multiple of the identity. X is diagonal at the point.
+#pragma once
+
+#include "engine/engine.h"
+#include "optimize/cone_program.h"
+
+namespace lmmcore {
+
+class LocalModel {
+ public:
+  // The engine's last evaluation must be at `point`. With `exact` the model has the expected and the
+  // observed information; otherwise the average information stands in for the expected one.
+  LocalModel(const Context& context, Engine& engine, const Space& space, const Point& point, bool exact);
+
+  // By cone. Meaningful where all variances are moderate.
+  struct Identification {
+    std::vector<bool> is_absorbed;  // it does not change the criterion at all
+    std::vector<bool> is_confounded;
+  };
+  Identification identification(double tolerance) const;
+
+  // The scoring step: the minimum over the cones. Absorbed cones go to zero. `ridge` keeps the step
+  // short along directions in which the information is nothing but rounding error.
+  ConeMinimum scoring_step(const std::vector<bool>& is_absorbed, double ridge);
+  // The point a share of the way to a scoring step's end.
+  Point towards(const ConeMinimum& target, double share) const;
+  // The change of the criterion per unit share, at the start of that way.
+  double slope(const ConeMinimum& target) const { return gradient_.dot(target.x - start_); }
+  // The squared distance of a point from the target, in the metric of the information.
+  double distance(const ConeMinimum& target, const Point& other) const;
+  // Newton's step on the triangular factors at their present ranks, if the Hessian is positive definite.
+  std::optional<Point> factor_step() const;
+
+ private:
+  Point point_at(const std::vector<Matrix>& roots) const;
+
+  const Context& context_;
+  const Space& space_;
+  const Point& point_;
+  std::vector<int> sizes_, first_;  // by cone: X's order, and where it starts when packed
+  std::vector<Matrix> scalings_;
+  Vector start_, gradient_;
+  Matrix information_, observed_;
+};
+
+}  // namespace lmmcore

@@ -1,0 +1,160 @@
+#include "optimize/newton.h"
+
+#include <cmath>
+
+namespace lmmcore {
+namespace {
+
+// Work, in multiply-adds, that is not worth saving.
+constexpr double kSmallWork = 3e6, kPolishWork = 2e8;
+// Above this much rounding error, a criterion that has stopped falling is no optimum.
+constexpr double kMostNoise = 1e-2;
+// A step that ends this close to a known optimum, a tenth of a standard error, would lead there.
+constexpr double kSameOptimum = 0.02;
+
+bool is_identity(const Point& point) {
+  return std::all_of(point.begin(), point.end(),
+                     [](const auto& theta) { return (theta.values.array() == 1).all(); });
+}
+
+// The number of cones whose rank the step would raise, and would lower.
+std::pair<int, int> rank_changes(const Point& point, const ConeMinimum& target) {
+  std::pair<int, int> changes{0, 0};
+  for (int c = 0; c < count_of(point); ++c) {
+    changes.first += target.ranks[c] > rank_of(point[c]);
+    changes.second += target.ranks[c] < rank_of(point[c]);
+  }
+  return changes;
+}
+
+bool any(const std::vector<bool>& flags) {
+  return std::find(flags.begin(), flags.end(), true) != flags.end();
+}
+
+}  // namespace
+
+Newton::Newton(const Context& context, Engine& engine, const Space& space, const Settings& settings)
+    : context_(context),
+      engine_(engine),
+      space_(space),
+      settings_(settings),
+      work_(engine.work(space.num_parameters())) {}
+
+double Newton::evaluate(const Point& point) {
+  ++evaluations_;
+  return engine_.evaluate(evaluated_ = space_.covariances(point));
+}
+
+void Newton::restore(const Optimum& optimum) {
+  if (space_.covariances(optimum.point) != evaluated_) evaluate(optimum.point);
+}
+
+// The average information can be singular by chance, so the expected one has the last word.
+void Newton::identify(const LocalModel& model, const Point& point, bool is_exact) {
+  LocalModel::Identification found = model.identification(is_exact ? 1e-11 : 1e-9);
+  if (!is_exact && any(found.is_confounded)) {
+    found = LocalModel(context_, engine_, space_, point, true).identification(1e-7);
+  }
+  is_absorbed_ = std::move(found.is_absorbed);
+  is_confounded_ = std::move(found.is_confounded);
+  if (any(is_confounded_)) ridge_ = 1e-7;
+  has_identification_ = true;
+}
+
+// One step downhill. False if there is none.
+bool Newton::advance(const LocalModel& model, const ConeMinimum& target, Optimum& at) {
+  const auto accept = [&](Point point, double least_gain) {
+    const double value = evaluate(point);
+    if (!(value <= at.value - least_gain + at.noise)) return std::pair(false, value);
+    at.point = std::move(point);
+    at.value = value;
+    at.noise = engine_.noise();
+    return std::pair(true, value);
+  };
+  if (target.gain < 1 && rank_changes(at.point, target) == std::pair(0, 0)) {
+    std::optional<Point> point = model.factor_step();
+    if (point && accept(std::move(*point), target.gain / 2).first) return true;
+  }
+  const double slope = model.slope(target);
+  for (double share = 1; -slope * share > at.noise / 4 && share > 1e-14;) {
+    // A step that gains far less than the model promised would only cross the valley and back.
+    const double wanted = 0.1 * std::min(-slope * share, 10.0);
+    const auto [accepted, value] = accept(model.towards(target, share), wanted);
+    if (accepted) return true;
+    const double vertex = -slope * share / (2 * (value - at.value - slope * share));
+    share *= std::isfinite(value) ? std::clamp(vertex, 0.1, 0.6) : 0.01;
+  }
+  return false;
+}
+
+// The last step is too small to matter to the criterion. It is taken to reach the boundary exactly,
+// and, where that costs little, for the digits that it adds to the estimates.
+void Newton::finish(const LocalModel& model, const ConeMinimum& target, Optimum& at) {
+  const auto [raised, lowered] = rank_changes(at.point, target);
+  if (!lowered && (raised || work_.iteration > kPolishWork || target.gain < 1e-18)) return;
+  std::optional<Point> point = lowered ? std::nullopt : model.factor_step();
+  if (!point) point = model.towards(target, 1);
+  const double value = evaluate(*point);
+  if (!(value <= at.value + at.noise + (lowered ? settings_.tolerance : 0))) return;
+  at.point = std::move(*point);
+  at.value = value;
+}
+
+Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
+  bool exact =
+      work_.products <= std::max(kSmallWork, 3 * work_.iteration) && work_.products < 100 * kSmallWork;
+  if (!has_identification_ && !is_identity(start)) {
+    const Point identity = space_.multiple_of_identity(1);
+    if (evaluate(identity) == kInfinity) return {std::move(start)};
+    identify(LocalModel(context_, engine_, space_, identity, exact), identity, exact);
+  }
+  Optimum at{std::move(start)};
+  at.value = evaluate(at.point);
+  at.noise = engine_.noise();
+  if (at.value == kInfinity) return at;
+  if (space_.cones.empty()) return {{}, at.value, at.noise, 0, Stop::no_parameters};
+
+  for (;; ++at.iterations) {
+    const Point here = at.point;
+    LocalModel model(context_, engine_, space_, here, exact);
+    if (!has_identification_) identify(model, here, exact);
+    const ConeMinimum target = model.scoring_step(is_absorbed_, ridge_);
+    if (!std::isfinite(target.gain)) break;
+    const bool is_slow = target.gain > 0.05 * at.gap;
+    at.gap = std::max(target.gain, 0.0);
+    if (settings_.report) settings_.report(at.iterations, at.value, at.gap);
+
+    if (at.gap <= std::max(settings_.tolerance, at.noise)) {
+      if (at.noise <= kMostNoise)
+        at.stop = at.gap <= settings_.tolerance ? Stop::tolerance : Stop::rounding_floor;
+      finish(model, target, at);
+      break;
+    }
+    if (at.iterations >= settings_.max_iterations) {
+      at.stop = Stop::max_iterations;
+      break;
+    }
+    if (std::any_of(known.begin(), known.end(), [&](const Optimum& other) {
+          return other.converged() && at.value >= other.value &&
+                 model.distance(target, other.point) < kSameOptimum;
+        })) {
+      at.stop = Stop::known_optimum;
+      break;
+    }
+    if (at.iterations == 0 && any(is_absorbed_)) {
+      for (int c = 0; c < count_of(here); ++c) at.point[c].values *= !is_absorbed_[c];
+      at.value = evaluate(at.point);
+      continue;
+    }
+    if (!advance(model, target, at)) {
+      if (exact) break;
+      exact = true;
+      restore(at);
+    }
+    // The exact information is bought once as much has been spent on slow steps without it.
+    exact |= is_slow && at.iterations >= 3 && work_.products <= at.iterations * work_.iteration;
+  }
+  return at;
+}
+
+}  // namespace lmmcore

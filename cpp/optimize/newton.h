@@ -1,0 +1,67 @@
+// The default optimiser: scoring steps projected on the cones, and Newton steps near the optimum.
+//
+// It stops when the scoring step predicts a gain below the tolerance. That is the first-order
+// condition on the cones, so convergence is a statement about the answer and the ranks are known.
+#pragma once
+
+#include <functional>
+
+#include "optimize/local_model.h"
+
+namespace lmmcore {
+
+struct Settings {
+  double tolerance = 1e-9;
+  int max_iterations = 200;
+  // Called with the iteration's number, the criterion and the predicted gain.
+  std::function<void(int, double, double)> report;
+};
+
+enum class Stop { tolerance, rounding_floor, no_parameters, max_iterations, no_descent, known_optimum };
+
+struct Optimum {
+  Point point;
+  double value = kInfinity, noise = 0;
+  double gap = kInfinity;  // the predicted gain that is left
+  Stop stop = Stop::no_descent;
+  int iterations = 0;
+
+  bool converged() const {
+    return stop == Stop::tolerance || stop == Stop::rounding_floor || stop == Stop::no_parameters;
+  }
+};
+
+class Newton {
+ public:
+  Newton(const Context& context, Engine& engine, const Space& space, const Settings& settings);
+
+  // Gives up with Stop::known_optimum on the way to one of `known`.
+  Optimum minimise(Point start, const std::vector<Optimum>& known = {});
+  // Leaves the engine at this optimum.
+  void restore(const Optimum& optimum);
+  // To be called after others have used the engine.
+  void forget() { evaluated_.clear(); }
+
+  // By cone: whether other values fit equally well. Known after the first `minimise`.
+  const std::vector<bool>& is_confounded() const { return is_confounded_; }
+  int evaluations() const { return evaluations_; }
+
+ private:
+  double evaluate(const Point& point);
+  void identify(const LocalModel& model, const Point& point, bool is_exact);
+  bool advance(const LocalModel& model, const ConeMinimum& target, Optimum& at);
+  void finish(const LocalModel& model, const ConeMinimum& target, Optimum& at);
+
+  const Context& context_;
+  Engine& engine_;
+  const Space& space_;
+  const Settings& settings_;
+  Work work_;
+  std::vector<bool> is_absorbed_, is_confounded_;
+  bool has_identification_ = false;
+  double ridge_ = 1e-12;
+  Covariances evaluated_;
+  int evaluations_ = 0;
+};
+
+}  // namespace lmmcore

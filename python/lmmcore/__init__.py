@@ -1,0 +1,70 @@
+"""Fast, exact linear mixed models.
+
+>>> import lmmcore as lmm
+>>> fit = lmm.fit("Reaction ~ Days + (Days | Subject)", lmm.datasets.load("sleepstudy"))
+>>> round(float(fit.coef["Days"]), 3)
+10.467
+"""
+
+from __future__ import annotations
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+from ._errors import (
+    AliasedColumnWarning,
+    ConvergenceWarning,
+    DataWarning,
+    FormulaWarning,
+    LmmError,
+    LmmWarning,
+    SingularFitWarning,
+    UnidentifiedWarning,
+)
+
+if TYPE_CHECKING:
+    from . import core, datasets
+    from ._fit import Fit
+    from ._model import Model, fit
+    from .core import Control
+
+    __version__: str
+
+__all__ = [
+    "AliasedColumnWarning",
+    "Control",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fit",
+    "FormulaWarning",
+    "LmmError",
+    "LmmWarning",
+    "Model",
+    "SingularFitWarning",
+    "UnidentifiedWarning",
+    "__version__",
+    "core",
+    "datasets",
+    "fit",
+]
+
+# Loaded on first use, so that importing lmmcore.core does not bring in pandas.
+_SUBPACKAGES = ("core", "datasets")
+_HOMES = {"Control": ".core", "Fit": "._fit", "Model": "._model", "fit": "._model"}
+
+
+def __getattr__(name: str) -> object:
+    if name in _SUBPACKAGES:
+        return _import_module(f".{name}", __name__)
+    if name in _HOMES:
+        value = getattr(_import_module(_HOMES[name], __name__), name)
+    elif name == "__version__":
+        value = _import_module("importlib.metadata").version(__name__)
+    else:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,161 @@
+"""A formula bound to a table: the arrays for the core, and the Spec that describes them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from .._errors import FormulaWarning, LmmError, warn
+from .._wording import show
+from ..core._columns import Columns, Floats, Grouping
+from ..core._terms import Term
+from .coding import Variable
+from .expressions import Learned
+from .frame import Frame, Rows, check_rows_left
+from .groups import GroupLevels, group_rows
+from .layout import Layout, lay_out
+from .matrix import MatrixBuilder
+from .spec import GroupSpec, Spec
+from .table import Table
+from .terms import Formula, parse_formula
+from .text_checks import check_predictor, warn_of_lookalikes
+from .values import Factor, Numbers, Value
+
+MAX_EFFECTS = 200
+
+
+class Bound(NamedTuple):
+    """Private, finite arrays on the rows used."""
+
+    spec: Spec
+    rows: Rows
+    y: Floats | None
+    X: Columns
+    terms: list[Term]
+    weights: Floats | None
+    offset: Floats | None
+
+
+def bind(
+    text: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+    threads: int | None = None,
+) -> Bound:
+    """Evaluate a formula on a table, or raise an LmmError that says why it cannot be."""
+    if not isinstance(text, str):
+        raise LmmError(
+            f"The formula comes first and is text, such as 'y ~ x + (1 | g)', not a {type(text).__name__}."
+        )
+    if not isinstance(missing, str) or missing not in ("drop", "raise"):
+        raise LmmError(f"missing must be 'drop' or 'raise', not {show(missing)}.")
+    formula = parse_formula(text)
+    learned: Learned = {}
+    frame = _read(formula, Table(data, threads), learned, weights, offset)
+    rows = frame.select_rows()
+    check_rows_left(rows, missing)
+
+    values, variables = {}, {}
+    for key, value in frame.values("predictor").items():
+        values[key], variables[key] = _learn(formula.nodes[key].label, value)
+    fixed = lay_out(formula, formula.fixed, variables)
+    random = [lay_out(formula, term.effects, variables) for term in formula.random]
+    _check_random_terms(formula, random)
+    groupings, groups = _group(formula, frame.factors("group"), variables)
+
+    builder = MatrixBuilder(values, rows.used)
+    X = builder.build(fixed, sparse=True)
+    terms = []
+    for term, layout in zip(formula.random, random, strict=True):
+        name = formula.label(term.grouping)
+        Z = None if term.effects == ((),) else builder.build(layout, sparse=False)
+        terms.append(Term(groupings[name], Z, structure=term.structure, hom=term.hom, name=name))
+
+    column = offset if isinstance(offset, str) else None
+    spec = Spec(
+        formula, learned, variables, fixed, random, groups, column, column is None and offset is not None
+    )
+    return Bound(spec, rows, frame.total("response"), X, terms, frame.total("weights"), frame.total("offset"))
+
+
+def _read(formula: Formula, table: Table, learned: Learned, weights: Any, offset: Any) -> Frame:
+    response = () if formula.response is None else (formula.response,)
+    nodes = [formula.nodes[key] for key in (*response, *formula.predictors)]
+    table.load([node.value for node in nodes if node.kind == "name"])
+    for name in formula.removed:
+        table.require(name)
+    frame = Frame(formula, table, learned)
+    frame.add("response", response)
+    frame.add("predictor", formula.predictors)
+    frame.add("group", formula.groupers, as_labels=True)
+    frame.add("offset", formula.offsets)
+    frame.add_option("offset", offset)
+    frame.add_option("weights", weights)
+    frame.require_numbers("response", "offset", "weights")
+    return frame
+
+
+def _learn(label: str, value: Value) -> tuple[Value, Variable]:
+    """A predictor with its final levels, and its description."""
+    if isinstance(value, Numbers):
+        return value, Variable(label, value.fields)
+    if value.origin == "logical":
+        # As in R, both levels stay, so a constant one is an aliased column and not an error.
+        return value, Variable(label, levels=value.levels, is_logical=True)
+    value = value.without_unused()
+    check_predictor(value, label)
+    if len(value.levels) == 1:
+        raise LmmError(
+            f"The factor {label!r} has only one level, {show(value.levels[0])}, in the rows used. "
+            "It has no effect to estimate: take it out of the formula."
+        )
+    warn_of_lookalikes(value, label)
+    value = value.sorted()
+    return value, Variable(label, levels=value.levels, contrast=value.contrast)
+
+
+def _check_random_terms(formula: Formula, layouts: list[Layout]) -> None:
+    warned = set()
+    for term, layout in zip(formula.random, layouts, strict=True):
+        width = len(layout.names)
+        if width > MAX_EFFECTS:
+            widest = max(layout.terms, key=lambda each: len(each.columns)).name
+            name = formula.label(term.grouping)
+            raise LmmError(
+                f"A term on {name!r} has {width:,} random effects for each group; the limit is {MAX_EFFECTS}. "
+                f"Most come from {widest!r}: if it is a factor, write (1 | {name}:{widest}) instead."
+            )
+        if term.double_bar is not None and width > 1 and term.double_bar not in warned:
+            warned.add(term.double_bar)
+            effects, grouping = (arg.text for arg in term.double_bar.args)
+            warn(
+                f"As in lme4, '||' in ({term.double_bar.text}) separates terms, not columns: the {width} "
+                f"columns of {layout.terms[0].name!r} stay correlated. For independent effects write "
+                f"diag({effects} | {grouping}).",
+                FormulaWarning,
+            )
+
+
+def _group(
+    formula: Formula, factors: dict[str, Factor], predictors: dict[str, Variable]
+) -> tuple[dict[str, Grouping], dict[str, GroupSpec]]:
+    """The row codes and the description of each distinct grouping."""
+    factors = {key: factor.without_unused() for key, factor in factors.items()}
+    for key, factor in factors.items():
+        if key not in predictors:
+            warn_of_lookalikes(factor, formula.nodes[key].label)
+    groupings: dict[str, Grouping] = {}
+    levels: dict[str, GroupLevels] = {}
+    positions: dict[str, list[int]] = {}
+    for position, term in enumerate(formula.random):
+        name = formula.label(term.grouping)
+        if name not in groupings:
+            labels = tuple([formula.nodes[key].label for key in term.grouping])
+            parts = [factors[key] for key in term.grouping]
+            groupings[name], levels[name] = group_rows(name, term.grouping, labels, parts)
+        elif levels[name].variables != term.grouping:
+            raise LmmError(f"Two different groupings are both named {name!r}. Rename the column.")
+        positions.setdefault(name, []).append(position)
+    return groupings, {name: GroupSpec(levels[name], tuple(positions[name])) for name in groupings}

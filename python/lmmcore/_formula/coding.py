@@ -1,0 +1,90 @@
+"""How one variable turns into columns, under formulaic's names."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import LmmError
+from .._wording import show
+from ..core._columns import Codes, Floats
+from .values import Contrast, Labels
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """What the fitted data showed a predictor to be: a factor with `levels`, or numbers."""
+
+    label: str
+    fields: tuple[str, ...] | None = None  # of a basis such as poly(x, 2)
+    levels: Labels | None = None
+    contrast: Contrast = Contrast()  # noqa: RUF009 (immutable)
+    is_logical: bool = False
+
+    @property
+    def width(self) -> int:
+        """The number of columns when nothing is left out."""
+        return len(self.levels) if self.levels is not None else len(self.fields or "1")
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """The columns of one variable in one term.
+
+    A factor's columns either each indicate one of `levels`, or come from a levels x columns `matrix`.
+    Numbers have neither.
+    """
+
+    variable: str
+    names: list[str]
+    levels: Codes | None = None
+    matrix: Floats | None = None
+
+
+def code(key: str, variable: Variable, *, reduced: bool) -> Coding:
+    """`reduced`: leave out the part of a factor that other columns already span."""
+    label = variable.label
+    if variable.levels is None:
+        fields = variable.fields
+        return Coding(key, [label] if fields is None else [f"{label}[{field}]" for field in fields])
+    levels = variable.levels.tolist()
+    names = [".".join(map(str, level)) if isinstance(level, tuple) else str(level) for level in levels]
+    positions = np.arange(len(levels), dtype=np.int32)
+    if not reduced:
+        return Coding(key, [f"{label}[{name}]" for name in names], positions)
+    if variable.is_logical:
+        return Coding(key, [label], positions[1:])
+    if variable.contrast.kind not in ("treatment", "SAS"):
+        return _from_formulaic(key, variable, names)
+    base = _base(variable, levels)
+    del names[base]
+    return Coding(key, [f"{label}[T.{name}]" for name in names], np.delete(positions, base))
+
+
+def _base(variable: Variable, levels: list[Any]) -> int:
+    kind, base = variable.contrast
+    if base is None:
+        return 0 if kind == "treatment" else len(levels) - 1
+    if base not in levels:
+        raise LmmError(
+            f"The reference level {show(base)} of {variable.label} is in no row used. Choose another."
+        )
+    return levels.index(base)
+
+
+def _from_formulaic(key: str, variable: Variable, names: list[str]) -> Coding:
+    from formulaic.transforms import ContrastsRegistry
+
+    kind = variable.contrast.kind
+    if kind == "poly" and len(names) > 25:
+        raise LmmError(
+            f"Polynomial contrasts for the {len(names)} levels of {variable.label} would be inaccurate. "
+            "Use factor(), or poly() with a low degree."
+        )
+    contrasts = getattr(ContrastsRegistry, kind)()
+    table = contrasts.get_coding_matrix(names, reduced_rank=True)
+    pattern = contrasts.get_factor_format(names, reduced_rank=True)
+    labels = [pattern.format(name=variable.label, field=field) for field in table.columns]
+    return Coding(key, labels, matrix=table.to_numpy(np.float64))

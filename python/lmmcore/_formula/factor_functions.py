@@ -1,0 +1,175 @@
+"""The functions that make or recode factors in a formula.
+
+Each takes `state` first, which is empty only while the model is set up. New rows are matched to the
+fitted levels by label, so the order of their own levels does not matter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import LmmError
+from .._wording import listing, show
+from ..core._columns import Floats
+from .numeric_functions import State, flag
+from .values import Contrast, Factor, cross, locate, object_array
+
+CONTRASTS = {
+    spelling: kind
+    for kind in ("treatment", "sum", "helmert", "poly", "diff", "SAS")
+    for spelling in (kind, f"contr.{kind}", kind.capitalize())
+}
+
+
+def spelled(label: Any) -> str:
+    """A label as R turns it into text, by which it matches 3 with "3"."""
+    if isinstance(label, bool):
+        return str(label).upper()
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def _spellings(factor: Factor) -> list[str]:
+    return [spelled(label) for label in factor.levels.tolist()]
+
+
+def _position(factor: Factor, label: Any) -> int:
+    spellings = _spellings(factor)
+    if spelled(label) not in spellings:
+        raise LmmError(f"{show(spelled(label))} is not a level. The levels are {listing(spellings, 10)}.")
+    return spellings.index(spelled(label))
+
+
+def _as_list(values: Any) -> list[Any]:
+    return values if isinstance(values, list) else [values]
+
+
+def _with_levels(x: Factor, levels: list[Any]) -> Factor:
+    positions = {spelled(label): position for position, label in enumerate(levels)}
+    if len(positions) < len(levels):
+        raise LmmError("the levels must differ from one another.")
+    x = x.without_unused()
+    spellings = _spellings(x)
+    if unlisted := [label for label in spellings if label not in positions]:
+        raise LmmError(f"the levels leave out {listing(unlisted)}. List them, or drop their rows.")
+    codes = x.lookup(np.array([positions[label] for label in spellings], np.int32), -1)
+    return Factor(codes, object_array(list(positions)), "declared")
+
+
+def _factor(state: State, x: Factor, levels: Any = None, labels: Any = None, ordered: bool = False) -> Factor:
+    x = x.without_unused().sorted() if levels is None else _with_levels(x, _as_list(levels))
+    if labels is not None:
+        names = [spelled(label) for label in _as_list(labels)]
+        known = state.setdefault("levels", x.levels)
+        if not len(names) == len(set(names)) == len(known):
+            raise LmmError(f"give one distinct label for each of the {len(known)} levels.")
+        x = Factor(_among(x, known), object_array(names), "declared")
+    return replace(
+        x, origin="declared", contrast=Contrast("poly" if flag(ordered, "ordered") else "treatment")
+    )
+
+
+def _among(x: Factor, known: Any) -> Any:
+    x = x.without_unused()
+    positions = locate(x.levels, known)
+    if (positions < 0).any():
+        raise LmmError(f"{listing(x.levels[positions < 0].tolist())} did not occur in the fitted data.")
+    return x.lookup(positions, -1)
+
+
+def _as_factor(state: State, x: Factor) -> Factor:
+    return replace(x, origin="declared")
+
+
+def _ordered(state: State, x: Factor, levels: Any = None, labels: Any = None) -> Factor:
+    return _factor(state, x, levels, labels, ordered=True)
+
+
+def _relevel(state: State, x: Factor, ref: Any) -> Factor:
+    x = replace(x.sorted(), origin="declared")
+    if state:
+        return x
+    if isinstance(ref, str):
+        first = _position(x, ref)
+    elif isinstance(ref, float) and ref in range(1, len(x.levels) + 1):
+        first = int(ref) - 1
+    else:
+        raise LmmError(f"ref must be a level in quotes, or a position from 1 to {len(x.levels)}.")
+    state["first"] = first
+    return x.select(np.r_[first, np.delete(np.arange(len(x.levels)), first)])
+
+
+def _contrasted(state: State, x: Factor, contrasts: Any = None, *, levels: Any = None) -> Factor:
+    contrast = x.contrast if contrasts is None else contrasts
+    if not isinstance(contrast, Contrast):
+        known = ", ".join(name for name in CONTRASTS if name.startswith("contr."))
+        raise LmmError(f"the second argument must be one of {known}, or Treatment('level').")
+    x = _factor(state, x, levels)
+    if contrast.base is not None:
+        if "base" not in state:
+            state["base"] = x.levels[_position(x, contrast.base)]
+        contrast = contrast._replace(base=state["base"])
+    return replace(x, contrast=contrast)
+
+
+def _interaction(state: State, x: Factor, *others: Factor, drop: bool = True) -> Factor:
+    flag(drop, "drop")  # Unused levels go in either case.
+    factors = [factor.sorted() for factor in (x, *others)]
+    present = np.logical_and.reduce([factor.codes >= 0 for factor in factors])
+    codes = np.full(len(present), -1, np.int32)
+    if not present.any():
+        return Factor(codes, object_array([]), "declared")
+    # Reversed, so that the first factor varies fastest.
+    codes[present], parts = cross([factor.take(present) for factor in reversed(factors)])
+    labels = [factor.levels[part].tolist() for factor, part in zip(factors, reversed(parts), strict=True)]
+    return Factor(codes, object_array(list(zip(*labels, strict=True))), "declared")
+
+
+def _as_character(state: State, x: Factor) -> Factor:
+    return Factor(x.codes, object_array(_spellings(x)), "text", in_order=False, complete=x.complete)
+
+
+def level_numbers(state: State, x: Factor) -> Floats:
+    """R's as.numeric on what is not numeric: the position of a factor's level, or the number in text."""
+    if state.setdefault("origin", x.origin) == "declared":
+        x = x.sorted()
+        codes = _among(x, state.setdefault("levels", x.levels))
+        return np.where(codes < 0, np.nan, codes + 1.0)
+    try:
+        return x.lookup(np.array([float(label) for label in x.levels.tolist()]), np.nan)
+    except (TypeError, ValueError) as error:
+        raise LmmError(f"not every entry is a number ({error}). Convert the column beforehand.") from None
+
+
+def contrast_call(name: str, arguments: list[Any], keywords: dict[str, Any]) -> Contrast:
+    """`contr.sum()`, `Treatment("b")` or `contr.treatment(base="b")`."""
+    kind, given = CONTRASTS[name], [*arguments, *keywords.values()]
+    if not given:
+        return Contrast(kind)
+    if kind != "treatment":
+        raise LmmError(f"{name} takes no arguments.")
+    if (
+        len(given) > 1
+        or set(keywords) - {"base", "reference"}
+        or not isinstance(given[0], str | float | bool)
+    ):
+        raise LmmError(f"{name} takes only the reference level, as in Treatment('b').")
+    if name != "Treatment" and not isinstance(given[0], str):
+        # R reads a number here as a count or a position, and formulaic as a label.
+        raise LmmError(f"a number in {name}() is ambiguous. Put the reference level in quotes.")
+    return Contrast(kind, given[0])
+
+
+ON_LABELS: dict[str, Callable[..., Factor]] = {
+    "factor": _factor,
+    "as.factor": _as_factor,
+    "ordered": _ordered,
+    "as.ordered": _ordered,
+    "relevel": _relevel,
+    "C": _contrasted,
+    "interaction": _interaction,
+    "as.character": _as_character,
+}

@@ -1,0 +1,80 @@
+"""A grouping's levels: coded quickly for the fit, sorted and labelled only when a table is read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..core._columns import Codes, Grouping
+from .terms import Product
+from .values import Factor, cross, locate, sort_order
+
+
+@dataclass(frozen=True, eq=False)
+class GroupLevels:
+    """The levels of `g` or of `a:b`. Each of the `parts` has one row per level, in code order."""
+
+    name: str
+    variables: Product
+    labels: tuple[str, ...]
+    parts: tuple[Factor, ...]
+
+    def __len__(self) -> int:
+        return len(self.parts[0].codes)
+
+    @cached_property
+    def order(self) -> NDArray[np.intp]:
+        """The level codes in the order of display."""
+        ranks = [
+            part.codes if part.in_order else np.argsort(sort_order(part.levels))[part.codes]
+            for part in self.parts
+        ]
+        return np.lexsort(ranks[::-1])
+
+    @cached_property
+    def _index(self) -> Any:
+        labels = [part.levels[part.codes[self.order]] for part in self.parts]
+        if len(labels) == 1:
+            return pd.Index(labels[0].tolist() if labels[0].dtype == object else labels[0], name=self.name)
+        return pd.MultiIndex.from_arrays(labels, names=self.labels)
+
+    def index(self) -> Any:
+        """The labels in the order of display: a MultiIndex for an interaction."""
+        return self._index.copy()
+
+    def locate(self, factors: Sequence[Factor]) -> Codes:
+        """The level code of each new row, or -1 where its group is missing or was not fitted."""
+        pairs = list(zip(factors, self.parts, strict=True))
+        codes = [factor.lookup(locate(factor.levels, part.levels), -1) for factor, part in pairs]
+        if len(codes) == 1:
+            return codes[0]
+        known = np.logical_and.reduce([each >= 0 for each in codes])
+        # Coding the fitted cells and the new rows together gives equal cells equal codes.
+        stacked = [
+            Factor(np.concatenate([part.codes, each[known]]), part.levels, part.origin)
+            for each, part in zip(codes, self.parts, strict=True)
+        ]
+        joint, cells = cross(stacked)
+        level_of_cell = np.full(len(cells[0]), -1, np.int32)
+        level_of_cell[joint[: len(self)]] = np.arange(len(self))
+        located = np.full(len(known), -1, np.int32)
+        located[known] = level_of_cell[joint[len(self) :]]
+        return located
+
+
+def group_rows(
+    name: str, variables: Product, labels: tuple[str, ...], factors: Sequence[Factor]
+) -> tuple[Grouping, GroupLevels]:
+    """The codes of the rows and their levels. The factors have no missing rows and no unused levels."""
+    codes, cells = cross(factors)
+    parts = tuple(
+        Factor(cell, factor.levels, factor.origin, factor.in_order)
+        for cell, factor in zip(cells, factors, strict=True)
+    )
+    return Grouping(codes, len(cells[0])), GroupLevels(name, variables, labels, parts)

@@ -1,0 +1,131 @@
+"""Which columns a list of terms has, given what its variables are. No rows are involved."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from .._errors import LmmError
+from .._wording import listing
+from .coding import Coding, Variable, code
+from .terms import Formula, Product, variables_of
+
+MAX_COLUMNS = 10_000
+
+# The factors that take part in a block, each with whether it is reduced to contrasts.
+_Scope = dict[str, bool]
+
+
+class Block(NamedTuple):
+    """All products of one column from each coding, from column `start`. The first coding varies fastest."""
+
+    start: int
+    codings: tuple[Coding, ...]
+
+
+class TermColumns(NamedTuple):
+    """A term of the formula and its run of columns."""
+
+    name: str
+    variables: Product
+    columns: range
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The columns of a model matrix."""
+
+    names: tuple[str, ...]
+    terms: tuple[TermColumns, ...]
+    blocks: tuple[Block, ...]
+
+    @cached_property
+    def _index(self) -> Any:
+        return pd.Index(self.names)
+
+    def index(self) -> Any:
+        """The names as a pandas index of the caller's own."""
+        return self._index.view()
+
+
+def lay_out(formula: Formula, products: tuple[Product, ...], variables: Mapping[str, Variable]) -> Layout:
+    """Columns for the terms, with factors coded so that no column is redundant by construction."""
+    for product in products:
+        for key in product:
+            if variables[key].levels is not None or variables[key].fields is not None:
+                return _lay_out(formula, products, variables)
+    return _lay_out_numeric(formula, products)
+
+
+@lru_cache(maxsize=1024)
+def _lay_out_numeric(formula: Formula, products: tuple[Product, ...]) -> Layout:
+    # With plain numbers the layout follows from the formula alone.
+    variables = {key: Variable(formula.nodes[key].label) for key in variables_of(products)}
+    return _lay_out(formula, products, variables)
+
+
+def _lay_out(formula: Formula, products: tuple[Product, ...], variables: Mapping[str, Variable]) -> Layout:
+    names: list[str] = []
+    terms, blocks = [], []
+    spanned: set[frozenset[str]] = set()
+    for product in products:
+        label, first = formula.label(product), len(names)
+        _check_width(label, math.prod(variables[key].width for key in product))
+        factors = [key for key in product if variables[key].levels is not None]
+        for scope in _merged(_new_scopes(product, factors, spanned)):
+            present = [key for key in product if key in scope or key not in factors]
+            codings = tuple(code(key, variables[key], reduced=scope.get(key, False)) for key in present)
+            blocks.append(Block(len(names), codings))
+            combinations = itertools.product(*(coding.names for coding in reversed(codings)))
+            names.extend(":".join(reversed(parts)) or "Intercept" for parts in combinations)
+        _check_width(label, len(names))
+        terms.append(TermColumns(label, product, range(first, len(names))))
+    if len(set(names)) < len(names):
+        repeated = [name for name, number in Counter(names).items() if number > 1]
+        raise LmmError(
+            f"Several coefficients would be named {listing(repeated)}. Rename the column or level."
+        )
+    return Layout(tuple(names), tuple(terms), tuple(blocks))
+
+
+def _check_width(label: str, width: int) -> None:
+    if width > MAX_COLUMNS:
+        raise LmmError(
+            f"With the term {label!r} the model has at least {width:,} columns; the limit is {MAX_COLUMNS:,}. "
+            "Make a factor with very many levels a random effect, as in (1 | group)."
+        )
+
+
+def _new_scopes(product: Product, factors: list[str], spanned: set[frozenset[str]]) -> list[_Scope]:
+    """A term spans the contrasts of every subset of its factors. These are the subsets not yet spanned."""
+    numeric = frozenset(product).difference(factors)
+    scopes = []
+    for size in range(len(factors) + 1):
+        for subset in itertools.combinations(factors, size):
+            if numeric.union(subset) not in spanned:
+                spanned.add(numeric.union(subset))
+                scopes.append(dict.fromkeys(subset, True))
+    return scopes
+
+
+def _merged(scopes: list[_Scope]) -> list[_Scope]:
+    """Fewer blocks of the same span: A, and A times the contrasts of f, are A times all levels of f."""
+    merged: list[_Scope] = []
+    for scope in sorted(scopes, key=len):
+        for smaller in merged:
+            if len(smaller) + 1 == len(scope) and smaller.items() < scope.items():
+                (factor,) = scope.keys() - smaller.keys()
+                if scope[factor]:
+                    merged.remove(smaller)
+                    merged = _merged([*merged, {**scope, factor: False}])
+                    break
+        else:
+            merged.append(scope)
+    return merged

@@ -1,0 +1,120 @@
+"""The columns of a layout on given rows, as the core's `Columns`."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .._errors import LmmError
+from ..core._columns import Codes, Columns, Floats, Indicators
+from .coding import Coding
+from .layout import Block, Layout
+from .values import Factor, Numbers, Value
+
+# Beyond this many columns, indicators of levels are kept as codes.
+MAX_DENSE_WIDTH = 12
+MAX_DENSE_BYTES = 2**34
+
+_Pick = tuple[Coding, int]
+
+
+class MatrixBuilder:
+    """Builds matrices from one set of values. A column that several of them need is made once."""
+
+    def __init__(self, values: Mapping[str, Value], num_rows: int) -> None:
+        self._values = values
+        self._num_rows = num_rows
+        self._made: dict[frozenset[tuple[str, str]], Floats] = {}
+
+    def build(self, layout: Layout, *, sparse: bool) -> Columns:
+        """With `sparse`, wide factor terms become `Indicators`."""
+        dense: dict[int, Floats | None] = {}
+        parts: list[Indicators] = []
+        for block in layout.blocks:
+            width = math.prod([len(coding.names) for coding in block.codings])
+            if width == 1:
+                dense[block.start] = self._product([(coding, 0) for coding in block.codings])
+            elif sparse and width > MAX_DENSE_WIDTH and any(c.levels is not None for c in block.codings):
+                parts.extend(self._indicators(block))
+            else:
+                self._check_size(block, width)
+                for position, picks in enumerate(_combinations(block.codings), block.start):
+                    dense[position] = self._product(picks)
+        return Columns(self._num_rows, len(layout.names), dense, tuple(parts))
+
+    def _check_size(self, block: Block, width: int) -> None:
+        size = 8 * width * self._num_rows
+        if size > MAX_DENSE_BYTES:
+            raise LmmError(
+                f"The term {':'.join(coding.variable for coding in block.codings)!r} needs {width:,} dense "
+                f"columns of {self._num_rows:,} rows ({size / 2**30:.0f} GB). Among the fixed effects, use "
+                "treatment coding; as a random slope, use fewer levels."
+            )
+
+    def _indicators(self, block: Block) -> list[Indicators]:
+        """One part for each combination of the block's columns that are not indicators."""
+        codes = np.zeros(self._num_rows, np.int32)
+        absent = np.zeros(self._num_rows, bool)
+        others, strides, stride = [], [], 1
+        for coding in block.codings:
+            if coding.levels is None:
+                others.append(coding)
+                strides.append(stride)
+            else:
+                column = self._column_of_row(coding, coding.levels)
+                absent |= column < 0
+                column *= stride
+                codes += column
+            stride *= len(coding.names)
+        codes[absent] = -1
+        self._check_size(block, math.prod([len(coding.names) for coding in others]))
+        parts = []
+        for picks in _combinations(others):
+            shift = sum(step * column for step, (_, column) in zip(strides, picks, strict=True))
+            parts.append(Indicators(block.start + shift, codes, self._product(picks)))
+        return parts
+
+    def _column_of_row(self, coding: Coding, indicated: Codes) -> Codes:
+        factor = self._values[coding.variable]
+        assert isinstance(factor, Factor)
+        column_of_level = np.full(len(factor.levels), -1, np.int32)
+        column_of_level[indicated] = np.arange(len(indicated))
+        return column_of_level[factor.codes]
+
+    def _product(self, picks: Sequence[_Pick]) -> Floats | None:
+        if not picks:
+            return None
+        key = frozenset([(coding.variable, coding.names[column]) for coding, column in picks])
+        if key not in self._made:
+            self._made[key] = self._column(*picks[0]) if len(picks) == 1 else self._multiply(picks)
+        return self._made[key]
+
+    def _multiply(self, picks: Sequence[_Pick]) -> Floats:
+        try:
+            with np.errstate(over="raise", under="ignore"):
+                product = self._column(*picks[0]) * self._column(*picks[1])
+                for pick in picks[2:]:
+                    product *= self._column(*pick)
+        except FloatingPointError:
+            name = ":".join(coding.names[column] for coding, column in picks)
+            raise LmmError(f"The product {name!r} overflows to infinity. Rescale its columns.") from None
+        return product
+
+    def _column(self, coding: Coding, column: int) -> Floats:
+        value = self._values[coding.variable]
+        if isinstance(value, Numbers):
+            return value.columns[column]
+        if coding.matrix is not None:
+            return coding.matrix[:, column][value.codes]
+        assert coding.levels is not None
+        indicator: Floats = (value.codes == coding.levels[column]).astype(np.float64)
+        return indicator
+
+
+def _combinations(codings: Sequence[Coding]) -> list[tuple[_Pick, ...]]:
+    """One column from each coding, the first varying fastest."""
+    choices = [[(coding, column) for column in range(len(coding.names))] for coding in reversed(codings)]
+    return [picks[::-1] for picks in itertools.product(*choices)]

@@ -1,0 +1,40 @@
+"""A response given as an array, for a refit on the same rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import LmmError
+from .._wording import count
+from ..core._columns import Floats
+from .expressions import as_numbers
+from .frame import Rows
+from .table import check_row_order
+from .values import Factor
+from .vectors import length, read_vector, to_numbers
+
+
+def read_response(y: Any, rows: Rows) -> Floats:
+    """A private, finite copy on the rows used. `y` covers those rows, or all rows of the table."""
+    if isinstance(y, str):
+        raise LmmError(
+            f"A Model keeps only the columns of its formula. Give the values, as in y=data[{y!r}]."
+        )
+    vector = read_vector(y, "y")
+    size = length(vector)
+    if size not in (rows.total, rows.used):
+        used = "" if rows.keep is None else f", or for each of the {rows.used:,} used"
+        raise LmmError(f"y has {count(size, 'value')}. Give one for each of the {rows.total:,} rows{used}.")
+    if rows.table_index is not None:
+        check_row_order(y, rows.table_index if size == rows.total else rows.labels(), "y")
+    numbers = as_numbers(vector, "y") if isinstance(vector, Factor) else to_numbers(vector)
+    if rows.keep is not None and size == rows.total:
+        numbers = numbers.take(rows.keep)
+    if not numbers.finite and (bad := ~np.isfinite(numbers.columns[0])).any():
+        raise LmmError(
+            f"y is missing or infinite in {rows.where(bad)}. A refit uses the model's rows: to leave "
+            "others out, make a new Model with this response as a column."
+        )
+    return numbers.columns[0]

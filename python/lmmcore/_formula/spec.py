@@ -1,0 +1,129 @@
+"""What a formula learned from the fitted data, and the same columns built on new rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import LmmError
+from .._wording import listing
+from ..core._columns import Codes, Columns, Floats
+from .coding import Variable
+from .expressions import Learned, as_numbers
+from .frame import Frame, Rows
+from .groups import GroupLevels
+from .layout import Layout
+from .matrix import MatrixBuilder
+from .table import Table
+from .terms import Formula, variables_of
+from .values import Factor, Value, locate
+
+
+class GroupSpec(NamedTuple):
+    """A grouping, and the positions of its terms among the random terms."""
+
+    levels: GroupLevels
+    terms: tuple[int, ...]
+
+
+class NewRows(NamedTuple):
+    """A model's arrays on the complete rows of a new table. `codes` is by grouping, -1 for a new group."""
+
+    rows: Rows
+    X: Columns
+    offset: Floats | None
+    Z: list[Columns]
+    codes: dict[str, Codes]
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """Levels, contrasts and transform states: everything that gives the columns their meaning."""
+
+    formula: Formula
+    learned: Learned
+    variables: dict[str, Variable]
+    fixed: Layout
+    random: list[Layout]
+    groups: dict[str, GroupSpec]
+    offset_column: str | None
+    offset_is_array: bool
+
+    def effect_names(self, grouping: str) -> list[str]:
+        """The random effects of a grouping, term after term. A repeated name gets a suffix."""
+        names: list[str] = []
+        for term in self.groups[grouping].terms:
+            for name in self.random[term].names:
+                unique, repeat = name, 0
+                while unique in names:
+                    repeat += 1
+                    unique = f"{name}.{repeat}"
+                names.append(unique)
+        return names
+
+    def on(self, data: Any, *, random: bool, allow_new_groups: bool = False) -> NewRows:
+        """The arrays for a new table. Without `random`, it needs only the fixed part's columns."""
+        if self.offset_is_array:
+            raise LmmError(
+                "The offset was given as an array, so it is unknown for new rows. Make it a column, and fit "
+                "with offset='name' or with offset(name) in the formula."
+            )
+        formula = self.formula
+        needed = formula.predictors if random else variables_of(formula.fixed)
+        frame = Frame(formula, Table(data), self.learned)
+        for key in needed:
+            frame.add("predictor", [key], as_labels=self.variables[key].levels is not None)
+        frame.add("offset", formula.offsets)
+        frame.add_option("offset", self.offset_column)
+        frame.add("group", formula.groupers if random else (), as_labels=True)
+        frame.require_numbers("offset")
+        rows = frame.select_rows(optional="group" if allow_new_groups else None)
+
+        values = {key: self._conform(key, value) for key, value in frame.values("predictor").items()}
+        builder = MatrixBuilder(values, rows.used)
+        X = builder.build(self.fixed, sparse=True)
+        if not random:
+            return NewRows(rows, X, frame.total("offset"), [], {})
+        Z = [builder.build(layout, sparse=False) for layout in self.random]
+        factors = frame.factors("group")
+        codes = {
+            name: _group_codes(group.levels, factors, rows, allow_new_groups)
+            for name, group in self.groups.items()
+        }
+        return NewRows(rows, X, frame.total("offset"), Z, codes)
+
+    def _conform(self, key: str, value: Value) -> Value:
+        """A new value as what the variable was in the fit."""
+        variable = self.variables[key]
+        if variable.levels is None:
+            try:
+                return as_numbers(value, variable.label)
+            except LmmError as error:
+                raise LmmError(f"{variable.label!r} was numeric in the fit, but now {error}") from None
+        assert isinstance(value, Factor)
+        value = value.without_unused()
+        positions = locate(value.levels, variable.levels)
+        if (positions < 0).any():
+            raise LmmError(
+                f"{variable.label!r} has levels that were not in the fitted data: "
+                f"{listing(value.levels[positions < 0].tolist())}. They have no coefficient. Drop those rows, "
+                f"or use the fitted levels: {listing(variable.levels.tolist(), 10)}."
+            )
+        return Factor(value.lookup(positions, -1), variable.levels, value.origin)
+
+
+def _group_codes(levels: GroupLevels, factors: dict[str, Factor], rows: Rows, allow_new: bool) -> Codes:
+    parts = [factors[key] for key in levels.variables]
+    codes = levels.locate(parts)
+    if allow_new or (codes >= 0).all():
+        return codes
+    new = np.flatnonzero(codes < 0)
+    labels = [part.levels[part.codes[new]].tolist() for part in parts]
+    unseen = list(dict.fromkeys(labels[0] if len(parts) == 1 else zip(*labels, strict=True)))
+    raise LmmError(
+        f"{levels.name!r} has groups that were not in the fitted data, in {rows.where(codes < 0)}: "
+        f"{listing(unseen)}. The fitted ones are {listing(levels.index().tolist(), 3)}. Use "
+        "new_groups='population' to give new groups zero effects, or random=False to leave all effects out."
+    )

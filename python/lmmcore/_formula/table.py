@@ -1,0 +1,187 @@
+"""Columns by name, from a pandas, polars or Arrow table or a dict."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmmError
+from .._wording import count, listing, nearest, show
+from ..core._arrays import snapshot
+from .syntax import quote
+from .values import Factor, Numbers, Value
+from .vectors import Vector, length, library_of, read_vector, to_factor, to_numbers
+
+
+class Table:
+    """A reader that copies each column in use once, and touches no other.
+
+    `index` is the caller's pandas index, or None for a table that has none.
+    """
+
+    def __init__(self, data: Any, threads: int | None = None) -> None:
+        self.threads = threads
+        self.index: Any = None
+        self._vectors: dict[str, Vector] = {}
+        self._numbers: dict[str, Numbers] = {}
+        self._is_frame = isinstance(data, pd.DataFrame)
+        if self._is_frame:
+            self._data, self.index = data, data.index
+            self.num_rows = len(self.index)
+        elif library_of(data) == "polars" and hasattr(data, "get_columns"):
+            self._data, self.num_rows = {column.name: column for column in data.get_columns()}, data.height
+        elif library_of(data) == "pyarrow" and hasattr(data, "column_names"):
+            self._data, self.num_rows = _by_name(zip(data.column_names, data.columns, strict=True)), len(data)
+        elif isinstance(data, Mapping):
+            self._data = _by_name(data.items())
+            self.num_rows = next((len(column) for column in data.values() if _is_sized(column)), 1)
+            self.index = next((item.index for item in data.values() if isinstance(item, pd.Series)), None)
+        else:
+            advice = " Call .collect() on it first." if type(data).__name__ == "LazyFrame" else ""
+            raise LmmError(
+                "The data must be a pandas, polars or Arrow table, or a dict of columns, "
+                f"not a {type(data).__name__}.{advice}"
+            )
+
+    def __contains__(self, name: str) -> bool:
+        return self._find(name) is not None
+
+    def require(self, name: str) -> Any:
+        """The column as its library holds it, or an LmmError that suggests a near match."""
+        column = self._find(name)
+        if column is None:
+            raise LmmError(f"The data has no column {name!r}. {self._advice(name)}")
+        if column is _AMBIGUOUS:
+            raise LmmError(f"The data has more than one column named {name!r}. Rename or drop all but one.")
+        return column
+
+    def vector(self, name: str) -> Vector:
+        """A column, not yet copied if it is numeric."""
+        vector = self._vectors.get(name)
+        if vector is None:
+            column = self.require(name)
+            if self._is_frame:
+                vector = read_vector(column, name)
+            else:
+                vector = self.conform(column if _is_sized(column) else [column] * self.num_rows, name)
+            self._vectors[name] = vector
+        return vector
+
+    def conform(self, values: Any, name: str) -> Vector:
+        """A vector given beside the table, checked to have one value for each of its rows."""
+        vector = read_vector(values, name)
+        if length(vector) != self.num_rows:
+            raise LmmError(
+                f"{name!r} has {count(length(vector), 'value')}, but the data has "
+                f"{count(self.num_rows, 'row')}. Give one value for each row."
+            )
+        check_row_order(values, self.index, name)
+        return vector
+
+    def load(self, names: Iterable[str]) -> None:
+        """Copy the plain numeric columns among these in one threaded pass."""
+        plain = {name: vector for name in names if isinstance(vector := self.vector(name), np.ndarray)}
+        if plain:
+            copies, finite = snapshot(list(plain.values()), self.threads)
+            for name, copy, is_finite in zip(plain, copies, finite, strict=True):
+                self._numbers[name] = Numbers([copy], is_finite)
+
+    def value(self, name: str) -> Value:
+        """A column as numbers if it is numeric, and otherwise as a factor."""
+        if name not in self._numbers:
+            vector = self.vector(name)
+            if isinstance(vector, Factor):
+                return vector
+            self._numbers[name] = to_numbers(vector, self.threads)
+        return self._numbers[name]
+
+    def labels(self, name: str) -> Factor:
+        """A column as a factor, whatever its type."""
+        return to_factor(self.vector(name))
+
+    def release(self) -> None:
+        """Forget the copies, so that they are freed as soon as their users drop them."""
+        self._vectors.clear()
+        self._numbers.clear()
+
+    def _find(self, name: str) -> Any:
+        if not self._is_frame:
+            return self._data.get(name)
+        try:
+            position = self._data.columns.get_loc(name)
+        except KeyError:
+            spelled = [str(column) for column in self._data.columns]
+            if name not in spelled:
+                return None
+            position = spelled.index(name)
+        if not isinstance(position, int):
+            return _AMBIGUOUS
+        # Making a Series costs as much as a tenth of a small fit.
+        stored = getattr(self._data, "_get_column_array", None)
+        return self._data.iloc[:, position] if stored is None else stored(position)
+
+    def _advice(self, name: str) -> str:
+        names = [str(column) for column in self._data]
+        if self.index is not None and name in self.index.names:
+            return "It is in the index: call .reset_index() first."
+        for other in names:
+            if _skeleton(other) == _skeleton(name):
+                return f"Did you mean {other!r}? {_difference(other, name)}"
+        for other in names:
+            for separator in ";\t,|":
+                if separator in other and _skeleton(name) in map(_skeleton, other.split(separator)):
+                    return f"The header was read as one name, {show(other)}: read the file with sep={separator!r}."
+        match = nearest(name, names)
+        guess = "" if match is None else f"Did you mean {match!r}? {_spelling(match)}"
+        if sum(other.startswith("Unnamed: ") for other in names) > max(1, len(names) // 2):
+            guess = "Most columns have no name, as when a title stands above the file's header. "
+        return f"{guess}Its columns are: {listing(names, 12) or 'none'}."
+
+
+def check_row_order(values: Any, index: Any, name: str) -> None:
+    """Refuse a Series whose labels and positions pair it with the rows in two different ways."""
+    if index is None or not isinstance(values, pd.Series) or values.index.equals(index):
+        return
+    if values.index.nlevels == index.nlevels and values.index.isin(index).all():
+        raise LmmError(
+            f"{name!r} is a Series with the data's row labels in another order. Use .reindex(data.index) "
+            "to match it by label, or .to_numpy() to match it by position."
+        )
+
+
+_AMBIGUOUS = object()
+
+
+def _by_name(columns: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for name, column in columns:
+        named[str(name)] = _AMBIGUOUS if str(name) in named else column
+    return named
+
+
+def _is_sized(column: Any) -> bool:
+    return hasattr(column, "__len__") and not isinstance(column, str) and getattr(column, "ndim", 1) > 0
+
+
+def _skeleton(name: str) -> str:
+    """A name without what the eye misses: case, spacing, quotes and a byte-order mark, even a misread one."""
+    return re.sub(r"ï»¿|[\s\ufeff\u200b\"]", "", unicodedata.normalize("NFC", name)).casefold()
+
+
+def _spelling(name: str) -> str:
+    return "" if quote(name) == name else f"In a formula it is written {quote(name)}. "
+
+
+def _difference(found: str, asked: str) -> str:
+    if "\ufeff" in found or "ï»¿" in found:
+        return "That name holds a byte-order mark: read the file with encoding='utf-8-sig'."
+    if found != found.strip():
+        return "That name has spaces around it: strip them, as with data.rename(columns=str.strip)."
+    if found.casefold() == asked.casefold():
+        return "Upper and lower case differ."
+    return _spelling(found).strip() or "The names differ in characters that look alike."

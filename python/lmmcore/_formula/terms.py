@@ -1,0 +1,247 @@
+"""The terms that a formula stands for, by R's rules and lme4's. Nothing here depends on data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+
+from .._errors import LmmError
+from ..core._terms import STRUCTURES
+from .syntax import CONSTANTS, Node, malformed, parse
+
+MAX_TERMS = 10_000
+
+# The variables of an interaction, each by its `Node.text`. The intercept is the empty product.
+Product = tuple[str, ...]
+
+_TAGS = ("us", "diag", "cs", "ar1", "toep")
+_BARS = ("|", "||")
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """One covariance block: `(effects | grouping)` after `||` and `/` have been expanded."""
+
+    effects: tuple[Product, ...]
+    grouping: Product
+    structure: str
+    hom: bool
+    double_bar: Node | None  # the `||` that this block was split from
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A parsed formula. Variables are referred to by their text, which `nodes` maps to their trees."""
+
+    text: str
+    nodes: dict[str, Node]
+    response: str | None
+    fixed: tuple[Product, ...]
+    random: tuple[RandomTerm, ...]
+    offsets: tuple[str, ...]
+    predictors: tuple[str, ...]  # of the fixed and the random part
+    groupers: tuple[str, ...]  # the variables right of a bar
+    removed: tuple[str, ...]  # columns named only after a minus sign
+
+    def label(self, product: Product) -> str:
+        """The name of a term or a grouping in results."""
+        return ":".join([self.nodes[variable].label for variable in product]) or "Intercept"
+
+
+def variables_of(products: Iterable[Product]) -> tuple[str, ...]:
+    """The distinct variables of some terms, in order."""
+    return tuple(dict.fromkeys(variable for product in products for variable in product))
+
+
+@lru_cache(maxsize=256)
+def parse_formula(text: str) -> Formula:
+    """The terms of a formula, or an LmmError that points at what is wrong with it."""
+    left, right = parse(text)
+    reader = _Reader(text)
+    response = None if left is None else reader.response(left)
+    fixed = reader.side(right, top=True)
+    if (response,) in fixed:
+        raise LmmError(f"The response {response!r} is also a term on the right side. Remove it there.")
+    predictors = variables_of([*fixed, *(effect for term in reader.random for effect in term.effects)])
+    groupers = variables_of(term.grouping for term in reader.random)
+    used = {response, *predictors, *groupers}
+    removed = tuple(
+        node.value for key, node in reader.nodes.items() if node.kind == "name" and key not in used
+    )
+    random, offsets = tuple(reader.random), tuple(dict.fromkeys(reader.offsets))
+    return Formula(text, reader.nodes, response, fixed, random, offsets, predictors, groupers, removed)
+
+
+def _distinct(products: Iterable[Product]) -> list[Product]:
+    first: dict[frozenset[str], Product] = {}
+    for product in products:
+        first.setdefault(frozenset(product), product)
+    return list(first.values())
+
+
+def _ungroup(node: Node) -> Node:
+    while node.kind == "group":
+        node = node.args[0]
+    return node
+
+
+def _is_bar(node: Node) -> bool:
+    return node.kind == "infix" and node.value in _BARS
+
+
+class _Reader:
+    """Expands trees into terms, and collects the variables, random terms and offsets on the way."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.nodes: dict[str, Node] = {}
+        self.random: list[RandomTerm] = []
+        self.offsets: list[str] = []
+        self.intercept = True
+
+    def error(self, node: Node, problem: str) -> LmmError:
+        return malformed(self.text, node.position, problem)
+
+    def variable(self, node: Node) -> str:
+        if node.text == ".":
+            raise self.error(node, "'.' for all other columns is not supported. Name the columns.")
+        self.nodes.setdefault(node.text, node)
+        return node.text
+
+    def response(self, node: Node) -> str:
+        if not any(part.kind == "name" for part in node.walk()):
+            raise self.error(node, "the response must be a column, or computed from columns.")
+        return self.variable(_ungroup(node))
+
+    def side(self, node: Node, *, top: bool) -> tuple[Product, ...]:
+        """The terms of a right side or of the left of a bar: the intercept, then by degree."""
+        if top and _is_bar(node):
+            raise self.error(node, "a random term needs parentheses around it, as in 'x + (1 | group)'.")
+        outer, self.intercept = self.intercept, True
+        products = sorted(self.expand(node, top=top), key=len)
+        intercept, self.intercept = self.intercept, outer
+        return ((), *products) if intercept else tuple(products)
+
+    def expand(self, node: Node, *, top: bool = False, added: bool = True) -> list[Product]:
+        """`top`: only sums lie above, so a random term or an offset may stand here. `added`: its sign."""
+        node = _ungroup(node)
+        if node.kind == "sum":
+            return self.sum(zip(node.tags, node.args, strict=True), top, added)
+        if node.kind == "prefix" and node.value != "!":
+            return self.sum([(node.value, node.args[0])], top, added)
+        if node.kind == "number" and float(node.value) in (0, 1):
+            self.intercept = bool(float(node.value)) == added
+            return []
+        if _is_bar(node) or (node.kind == "call" and node.value in (*_TAGS, "offset")):
+            self.special(node, allowed=top and added)
+            return []
+        if node.kind in ("name", "call"):
+            return [(self.variable(node),)]
+        if node.kind == "infix" and node.value == "^":
+            return self.power(node, added)
+        if node.kind == "infix" and node.value in (":", "*", "/", "%in%"):
+            return self.interaction(node, added)
+        if node.kind == "string":
+            raise self.error(node, f"a column name takes back-quotes, as in `{node.value}`.")
+        raise self.error(node, f"{node.text} is not a term. Put arithmetic and comparisons inside I(...).")
+
+    def sum(self, parts: Iterable[tuple[str, Node]], top: bool, added: bool) -> list[Product]:
+        products: dict[frozenset[str], Product] = {}
+        for sign, part in parts:
+            for product in self.expand(part, top=top, added=added == (sign == "+")):
+                if sign == "+":
+                    products.setdefault(frozenset(product), product)
+                else:
+                    products.pop(frozenset(product), None)
+            self.check_size(part, len(products))
+        return list(products.values())
+
+    def interaction(self, node: Node, added: bool) -> list[Product]:
+        left, right = (self.expand(arg, added=added) for arg in node.args)
+        if not left or not right:
+            raise self.error(
+                node, f"'{node.value}' needs a column on each side. Put arithmetic inside I(...)."
+            )
+        if node.value == "/":
+            return _distinct(left + self.cross(node, [variables_of(left)], right))
+        if node.value == "%in%":
+            return self.cross(node, left, [variables_of(right)])
+        crossed = self.cross(node, left, right)
+        return crossed if node.value == ":" else _distinct(left + right + crossed)
+
+    def power(self, node: Node, added: bool) -> list[Product]:
+        exponent = _ungroup(node.args[1])
+        order = float(exponent.value) if exponent.kind == "number" else 0.0
+        if order < 1 or not order.is_integer():
+            raise self.error(node, "'^' takes a whole order of interaction. Write a power as I(x^0.5).")
+        base = products = self.expand(node.args[0], added=added)
+        if len(base) == 1 and order > 1:
+            # R silently reads x^2 as x, which nobody means.
+            raise self.error(node, f"'^' crosses terms, so this adds no power. Write I({node.text}).")
+        for _ in range(min(int(order), len(base)) - 1):
+            products = self.cross(node, base, products)
+        return products
+
+    def cross(self, node: Node, left: list[Product], right: list[Product]) -> list[Product]:
+        products: dict[frozenset[str], Product] = {}
+        for first in left:
+            for second in right:
+                products.setdefault(frozenset(first + second), tuple(dict.fromkeys(first + second)))
+            self.check_size(node, len(products))
+        return list(products.values())
+
+    def check_size(self, node: Node, size: int) -> None:
+        if size > MAX_TERMS:
+            raise self.error(node, f"it expands to more than {MAX_TERMS:,} terms. Use fewer interactions.")
+
+    def special(self, node: Node, *, allowed: bool) -> None:
+        is_offset = node.value == "offset"
+        if not allowed:
+            what = "an offset" if is_offset else "a random term"
+            raise self.error(node, f"{what} can only be added to the formula with '+', on its own.")
+        if is_offset:
+            if node.tags != ("",):
+                raise self.error(node, "offset() takes one argument.")
+            self.offsets.append(self.variable(node))
+        elif node.kind == "call":
+            self.tagged(node)
+        else:
+            self.bar(node, "us", hom=False)
+
+    def tagged(self, node: Node) -> None:
+        tag = node.value
+        bar = _ungroup(node.args[0]) if node.args else node
+        if bar.kind != "infix" or bar.value != "|":
+            spline = " For a cubic spline use ns()." if tag == "cs" else ""
+            raise self.error(node, f"{tag}() takes a term with one bar, as in {tag}(1 + x | group).{spline}")
+        if tag not in STRUCTURES:
+            raise LmmError(
+                f"The covariance structure {tag!r} in {node.text} is not supported. "
+                f"Use one of: {', '.join(STRUCTURES)}."
+            )
+        hom = tag == "ar1"
+        for keyword, arg in zip(node.tags[1:], node.args[1:], strict=True):
+            if keyword != "hom" or tag == "us":
+                options = "no options" if tag == "us" else "only the option hom=TRUE or hom=FALSE"
+                raise self.error(arg, f"{tag}() has {options}.")
+            value = {**CONSTANTS, "T": True, "F": False}.get(arg.text)
+            if not isinstance(value, bool):
+                raise self.error(arg, "hom must be TRUE or FALSE.")
+            hom = value
+        self.bar(bar, tag, hom=hom)
+
+    def bar(self, node: Node, structure: str, *, hom: bool) -> None:
+        effects = self.side(node.args[0], top=False)
+        if not effects:
+            raise self.error(node, "this random term has no effects. Write (1 | group) for an intercept.")
+        grouped_by = self.side(node.args[1], top=False)
+        if len(grouped_by) < 2 or grouped_by[0]:
+            raise self.error(node.args[1], "a grouping column must follow the bar.")
+        split = node.value == "||"
+        for grouping in grouped_by[1:]:
+            # a:b and b:a are one grouping, under the spelling that came first.
+            same = (term.grouping for term in self.random if set(term.grouping) == set(grouping))
+            spelled = next(same, grouping)
+            for block in [(effect,) for effect in effects] if split else [effects]:
+                self.random.append(RandomTerm(block, spelled, structure, hom, node if split else None))

@@ -1,0 +1,149 @@
+"""What a variable evaluates to: numbers or a factor, with one entry a row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..core._arrays import code_integers
+from ..core._columns import Codes, Floats
+
+Mask = NDArray[np.bool_]
+Labels = NDArray[Any]
+
+# "declared": the user made it a factor. The others say what kind of column it was read from.
+Origin = Literal["declared", "text", "logical", "number", "time"]
+
+
+class Numbers(NamedTuple):
+    """One numeric column, or a basis of several with a `fields` label for each. NaN is missing."""
+
+    columns: list[Floats]
+    finite: bool
+    fields: tuple[str, ...] | None = None
+
+    def missing(self) -> Mask | None:
+        """The rows with a NaN, or None where there surely are none."""
+        if self.finite:
+            return None
+        mask: Mask = np.logical_or.reduce([np.isnan(column) for column in self.columns])
+        return mask
+
+    def take(self, keep: Mask) -> Numbers:
+        """The chosen rows."""
+        columns = [column[keep] for column in self.columns]
+        return Numbers(columns, self.finite or all_finite(columns), self.fields)
+
+
+class Contrast(NamedTuple):
+    """How a factor is coded beside an intercept. `base` is the reference level, None for the first."""
+
+    kind: str = "treatment"
+    base: Any = None
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A position in `levels` for each row, -1 where missing.
+
+    Text is coded in order of appearance and sorted only when the order matters; `in_order` says
+    whether `levels` has its final order. `complete` promises no missing row and no unused level.
+    """
+
+    codes: Codes
+    levels: Labels
+    origin: Origin
+    in_order: bool = True
+    complete: bool = False
+    contrast: Contrast = Contrast()  # noqa: RUF009 (immutable)
+
+    def missing(self) -> Mask | None:
+        """The rows without a level, or None where there surely are none."""
+        return None if self.complete else self.codes < 0
+
+    def take(self, keep: Mask) -> Factor:
+        """The chosen rows, with the same levels."""
+        return replace(self, codes=self.codes[keep], complete=False)
+
+    def lookup(self, by_level: NDArray[Any], fill: Any) -> NDArray[Any]:
+        """Each row's entry of `by_level`, and `fill` for a missing row."""
+        picked: NDArray[Any] = np.append(by_level, np.array(fill, by_level.dtype))[self.codes]
+        return picked
+
+    def select(self, positions: NDArray[np.integer[Any]]) -> Factor:
+        """Only these levels, in this order. Rows of other levels become missing."""
+        moved = np.full(len(self.levels), -1, np.int32)
+        moved[positions] = np.arange(len(positions))
+        complete = self.complete and len(positions) == len(self.levels)
+        return replace(self, codes=self.lookup(moved, -1), levels=self.levels[positions], complete=complete)
+
+    def sorted(self) -> Factor:
+        """With the levels in their final order."""
+        return self if self.in_order else replace(self.select(sort_order(self.levels)), in_order=True)
+
+    def without_unused(self) -> Factor:
+        """With only the levels that occur."""
+        if self.complete:
+            return self
+        seen = np.zeros(len(self.levels) + 1, bool)
+        seen[self.codes] = True
+        factor = self if seen[:-1].all() else self.select(np.flatnonzero(seen[:-1]))
+        return replace(factor, complete=not seen[-1])
+
+
+Value = Numbers | Factor
+
+
+def all_finite(columns: Sequence[Floats]) -> bool:
+    """Whether there is neither a NaN nor an infinity."""
+    return all(np.isfinite(column).all() for column in columns)
+
+
+def object_array(values: Sequence[Any]) -> Labels:
+    """A vector of objects, even where they are tuples."""
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def sort_order(levels: Labels) -> NDArray[np.intp]:
+    """The order of unsorted levels: text by code point."""
+    items = levels.tolist()
+    return np.array(sorted(range(len(items)), key=items.__getitem__), dtype=np.intp)
+
+
+def logical(truth: Mask, missing: Mask | None = None) -> Factor:
+    """True and False as a factor, which is how R's formulas see them."""
+    codes = truth.astype(np.int32)
+    if missing is not None:
+        codes[missing] = -1
+    return Factor(codes, np.array([False, True]), "logical")
+
+
+def locate(labels: Labels, among: Labels) -> Codes:
+    """The position of each label among the distinct labels `among`, or -1. 3 matches 3.0, not "3"."""
+    if labels.dtype == among.dtype != object:
+        found: Codes = pd.Index(among).get_indexer(labels).astype(np.int32)
+        return found
+    positions = {label: position for position, label in enumerate(among.tolist())}
+    return np.array([positions.get(label, -1) for label in labels.tolist()], dtype=np.int32)
+
+
+def cross(factors: Sequence[Factor]) -> tuple[Codes, list[Codes]]:
+    """A code for each combination that occurs, and for each factor its code in every combination.
+
+    It works on codes, never on joined labels, so different cells cannot merge. No row may be missing.
+    """
+    codes = factors[0].codes
+    parts = [np.arange(len(factors[0].levels), dtype=np.int32)]
+    for factor in factors[1:]:
+        size = len(factor.levels)
+        pairs = np.multiply(codes, size, dtype=np.int64)
+        pairs += factor.codes
+        grouping, cells = code_integers(pairs)
+        earlier, last = np.divmod(cells, size)
+        codes, parts = grouping.codes, [*(part[earlier] for part in parts), last.astype(np.int32)]
+    return codes, parts

@@ -1,0 +1,154 @@
+"""A formula bound to data, and `fit`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ._errors import LmmError
+from ._fit import Fit
+from ._formula import bind, read_response
+from ._notes import warn_about
+from ._problem import Problem
+from ._start import translate_start
+from ._wording import did_you_mean
+from .core import Control, Design
+
+_MODEL_OPTIONS = ("weights", "offset", "missing", "sigma")
+_FIT_OPTIONS = ("method", "algorithm", "control")
+_FROM_ELSEWHERE = {
+    "reml": "Use method='reml' or method='ml'.",
+    "groups": "Groups go in the formula, as in (1 | group).",
+    "re_formula": "Random slopes go in the formula, as in (1 + x | group).",
+    "subset": "Select the rows of the data beforehand.",
+    "contrasts": "Contrasts go in the formula, as in C(f, contr.sum).",
+    "na_action": "Use missing='drop' or missing='raise'.",
+    **{
+        name: f"Use control=Control({name}=...)."
+        for name in ("tolerance", "max_iterations", "start", "threads", "progress")
+    },
+}
+
+
+class Model:
+    """A formula bound to a private copy of the data, ready to be fitted any number of times.
+
+    Args:
+        formula: As in lme4, such as `"y ~ x + (1 + x | group)"`.
+        data: A pandas, polars or Arrow table, or a dict of columns.
+        weights: Precision weights, as a column's name or an array. Rows of weight 0 are dropped.
+        offset: A known part of the mean, as a column's name or an array. It adds to any `offset()`.
+        missing: `"drop"` leaves out rows that miss a value in use; `"raise"` refuses them.
+        sigma: The residual standard deviation, if it is known.
+
+    Raises:
+        LmmError: If the formula, the data or an option cannot be used. The message names the cause.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        missing: str = "drop",
+        sigma: float | None = None,
+        **unknown: object,
+    ) -> None:
+        _refuse_unknown(unknown, "Model", _MODEL_OPTIONS)
+        self._bind(formula, data, None, sigma=sigma, weights=weights, offset=offset, missing=missing)
+
+    def _bind(
+        self, formula: str, data: Any, threads: int | None, *, sigma: float | None = None, **options: Any
+    ) -> None:
+        bound = bind(formula, data, threads=threads, **options)
+        design = Design(bound.X, bound.terms, bound.weights, sigma=sigma, threads=threads)
+        self._problem = Problem(bound, design, sigma is not None)
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._problem.bound.spec.formula.text
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._problem.bound.rows.used
+
+    def fit(
+        self,
+        *,
+        y: Any = None,
+        method: str = "reml",
+        algorithm: str = "auto",
+        control: Control | None = None,
+        **unknown: object,
+    ) -> Fit:
+        """Estimate the model.
+
+        Args:
+            y: A response to use in place of the formula's left side, on that side's scale. It has a
+                value for each row of the data, or for each row used.
+            method: `"reml"` or `"ml"`, in any letter case.
+            algorithm: `"auto"`.
+            control: The optimiser's settings. Its `start` may be an earlier `Fit`, or
+                `{grouping name: covariance relative to the residual variance}`.
+        """
+        _refuse_unknown(unknown, "Model.fit", ("y", *_FIT_OPTIONS))
+        problem = self._problem
+        bound = problem.bound
+        formula = bound.spec.formula
+        if y is not None:
+            response, name = read_response(y, bound.rows), "y"
+        elif bound.y is not None and formula.response is not None:
+            response, name = bound.y, formula.nodes[formula.response].label
+        else:
+            raise LmmError(f"The formula {self.formula!r} has no response. Put one left of '~', or give y=.")
+        if bound.offset is not None:
+            response, name = response - bound.offset, f"{name} - offset"
+        if isinstance(control, Control) and control.start is not None:
+            control = translate_start(control, bound.spec)
+        solution = problem.design._fit(response, method, algorithm, control, name)
+        warn_about(problem, solution)
+        return Fit(problem, solution, response)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.formula!r} on {self.nobs:,} rows>"
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    method: str = "reml",
+    algorithm: str = "auto",
+    control: Control | None = None,
+    **model_options: Any,
+) -> Fit:
+    """Fit a linear mixed model: `Model(formula, data, **model_options).fit(method=, algorithm=, control=)`.
+
+    The model options are `weights`, `offset`, `missing` and `sigma`; see `Model`.
+
+    >>> import lmmcore as lmm
+    >>> fit = lmm.fit("Yield ~ 1 + (1 | Batch)", lmm.datasets.load("Dyestuff"), method="ml")
+    >>> round(fit.criterion, 2)
+    327.33
+    """
+    unknown = {name: value for name, value in model_options.items() if name not in _MODEL_OPTIONS}
+    _refuse_unknown(unknown, "fit", _FIT_OPTIONS + _MODEL_OPTIONS)
+    model = Model.__new__(Model)
+    model._bind(formula, data, control.threads if isinstance(control, Control) else None, **model_options)
+    return model.fit(method=method, algorithm=algorithm, control=control)
+
+
+def _refuse_unknown(unknown: dict[str, object], owner: str, known: tuple[str, ...]) -> None:
+    for name in unknown:
+        if name in _FIT_OPTIONS:
+            advice = " Give it to Model.fit."
+        elif name in _MODEL_OPTIONS:
+            advice = " Give it to Model."
+        elif name.lower() in _FROM_ELSEWHERE:
+            advice = f" {_FROM_ELSEWHERE[name.lower()]}"
+        else:
+            advice = did_you_mean(name, known)
+        raise LmmError(f"{owner} has no option {name!r}.{advice} Its options are: {', '.join(known)}.")

@@ -1,0 +1,62 @@
+"""Starting values by grouping name, translated for the core, which wants one matrix for each term."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._errors import LmmError
+from ._fit import Fit
+from ._formula import Spec
+from ._tables import ByGrouping
+from ._wording import listing
+from .core import Control
+from .core._columns import Floats
+
+
+def translate_start(control: Control, spec: Spec) -> Control:
+    """`control` with a start given as a Fit or by grouping turned into a list."""
+    start: Any = control.start
+    if isinstance(start, Fit):
+        start = {name: cov / start.sigma**2 for name, cov in start.cov_re.items()}
+    elif not isinstance(start, Mapping):
+        return control
+    given = ByGrouping({str(name): cov for name, cov in start.items()})
+    if len(given) != len(spec.groups) or any(given.spelling(name) is None for name in spec.groups):
+        raise LmmError(
+            f"The start has covariances for {listing(list(given)) or 'no grouping'}, but the model's "
+            f"groupings are {listing(list(spec.groups)) or 'none'}. Give one covariance for each."
+        )
+    by_term = {}
+    for name, group in spec.groups.items():
+        cov = _matrix(given[name], name, spec.effect_names(name))
+        first = 0
+        for term in group.terms:
+            own = slice(first, first := first + len(spec.random[term].names))
+            by_term[term] = cov[own, own].copy()
+            cov[own, own] = 0
+        if cov.any():
+            raise LmmError(
+                f"The start for {name!r} has covariances between effects that the formula makes "
+                "independent. Set those entries to 0."
+            )
+    return replace(control, start=[by_term[term] for term in sorted(by_term)])
+
+
+def _matrix(cov: Any, grouping: str, effects: list[str]) -> Floats:
+    wanted = f"a {len(effects)} x {len(effects)} covariance of {listing(effects, 10)}"
+    if isinstance(cov, pd.DataFrame) and not isinstance(cov.columns, pd.RangeIndex):
+        if not set(cov.index) == set(cov.columns) == set(effects):
+            raise LmmError(f"The start for {grouping!r} is for {listing(list(cov.columns))}. Give {wanted}.")
+        cov = cov.loc[effects, effects]
+    try:
+        matrix = np.array(cov, dtype=np.float64, ndmin=2)
+    except (TypeError, ValueError):
+        raise LmmError(f"The start for {grouping!r} is not a matrix of numbers. Give {wanted}.") from None
+    if matrix.shape != (len(effects), len(effects)):
+        raise LmmError(f"The start for {grouping!r} has shape {matrix.shape}. Give {wanted}.")
+    return matrix

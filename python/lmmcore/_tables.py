@@ -1,0 +1,59 @@
+"""The random part of a solution as labelled tables, one for each grouping."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ._formula import Spec
+from .core import Solution
+
+Item = TypeVar("Item")
+
+
+class ByGrouping(dict[str, Item]):
+    """A dict by grouping name. Indexing finds `a:b` as `b:a` too, which is how lme4 names `a/b`."""
+
+    def spelling(self, name: str) -> str | None:
+        """The key for this grouping, if there is one."""
+        if name in self:
+            return name
+        return next((key for key in self if sorted(key.split(":")) == sorted(str(name).split(":"))), None)
+
+    def __missing__(self, name: str) -> Item:
+        key = self.spelling(name)
+        if key is None:
+            raise KeyError(f"{name!r} is not among the groupings {list(self)}")
+        return self[key]
+
+
+def covariance_table(spec: Spec, solution: Solution, grouping: str) -> Any:
+    """Effects x effects, with zeros between separate terms."""
+    names = spec.effect_names(grouping)
+    cov = np.zeros((len(names), len(names)))
+    first = 0
+    for term in spec.groups[grouping].terms:
+        own = slice(first, first := first + len(solution.cov_re[term]))
+        cov[own, own] = solution.cov_re[term]
+    return pd.DataFrame(cov, index=names, columns=names)
+
+
+def modes_table(spec: Spec, solution: Solution, grouping: str) -> Any:
+    """Levels x effects."""
+    levels, terms = spec.groups[grouping]
+    modes = np.hstack([solution.ranef[term] for term in terms])[levels.order]
+    return pd.DataFrame(modes, index=levels.index(), columns=spec.effect_names(grouping), copy=False)
+
+
+def modes_covariance_table(spec: Spec, solution: Solution, grouping: str) -> Any:
+    """(level, effect) x effects, so that `.loc[level]` is one level's matrix."""
+    levels, terms = spec.groups[grouping]
+    names = spec.effect_names(grouping)
+    stacked = solution._joint_ranef_cov(list(terms))[levels.order].reshape(-1, len(names))
+    outer = levels.index().repeat(len(names))
+    keys = [outer.get_level_values(depth) for depth in range(outer.nlevels)]
+    effects = np.tile(np.array(names, dtype=object), len(levels))
+    index = pd.MultiIndex.from_arrays([*keys, effects], names=[*outer.names, None])
+    return pd.DataFrame(stacked, index=index, columns=names, copy=False)

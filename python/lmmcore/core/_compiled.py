@@ -1,0 +1,63 @@
+"""A design's arrays with the compiled model that reads them in place."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from .._errors import LmmError
+from . import _native
+from ._columns import Columns, Floats
+from ._runtime import limit_blas, load_lapack, num_threads
+from ._terms import Term
+
+# Up to this many entries, dense columns cost nothing, and their rank check is the sharper one.
+_SMALL = 200_000
+_MOST_DENSE = 2**30
+_UNLIMITED = nullcontext()
+
+
+class Compiled:
+    """What a Design and its Solutions share. It never changes. Unpickling builds it again."""
+
+    def __init__(
+        self,
+        X: Columns,
+        terms: tuple[Term, ...],
+        weights: Floats | None,
+        sigma: float | None,
+        threads: int | None,
+    ) -> None:
+        self.terms, self.weights, self.sigma, self.threads = terms, weights, sigma, threads
+        size = X.num_rows * X.num_columns
+        if self._build(X.densified() if size <= _SMALL else X):
+            if size > _MOST_DENSE:
+                raise LmmError(
+                    "Some sparse fixed columns are nearly combinations of the others, and there are too many "
+                    "rows to check them densely. Centre the covariates that interact with large factors."
+                )
+            self._build(X.densified())
+
+    def _build(self, X: Columns) -> bool:
+        """True if the sparse columns were too close to aliased to be trusted."""
+        self.X = X
+        self.model = _native.Model(
+            X.num_rows,
+            X.num_columns,
+            sorted(X.dense.items()),
+            [(part.start, part.codes, part.values) for part in X.sparse],
+            [term._spec() for term in self.terms],
+            self.weights,
+            self.sigma,
+            num_threads(self.threads),
+        )
+        self.kept, imprecise, self.num_covariance_parameters, dense_order = self.model.describe()
+        self.uses_lapack = dense_order >= _native.LAPACK_ORDER and load_lapack()
+        return imprecise
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Compiled, (self.X, self.terms, self.weights, self.sigma, self.threads)
+
+    def blas_limit(self, threads: int | None) -> AbstractContextManager[None]:
+        """Holds LAPACK to a number of threads that the caller asked for."""
+        return limit_blas(threads) if threads is not None and self.uses_lapack else _UNLIMITED

@@ -1,0 +1,37 @@
+"""The optimiser's settings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._errors import LmmError
+from ._inputs import check_count, positive_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Control:
+    """How a fit is run.
+
+    Attributes:
+        tolerance: The fit stops when a step is predicted to lower the criterion by less than this.
+        max_iterations: The most steps from any one start.
+        start: The only start to use, in place of the default ones: a list with each term's covariance
+            relative to the residual variance. With a formula, also a dict by grouping or an earlier fit.
+        threads: How many threads to use; by default one for each core, at most `OMP_NUM_THREADS`.
+        progress: Whether to write a line to standard error at each step.
+    """
+
+    tolerance: float = 1e-9
+    max_iterations: int = 200
+    start: Any = None
+    threads: int | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        positive_number(self.tolerance, "tolerance")
+        check_count(self.max_iterations, "max_iterations", 0)
+        if self.threads is not None:
+            check_count(self.threads, "threads", 1)
+        if not isinstance(self.progress, bool):
+            raise LmmError(f"progress must be True or False, not {self.progress!r}.")

@@ -1,0 +1,197 @@
+"""A model's matrices, reduced once and fitted to any number of responses."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterable, Mapping
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import LmmError
+from ._columns import Floats
+from ._compiled import Compiled
+from ._control import Control
+from ._inputs import check_count, choice, positive_number, read_matrix, read_vector
+from ._runtime import kernel, num_threads
+from ._solution import Search, Solution
+from ._terms import Term
+
+if TYPE_CHECKING:
+    from ._native import _Call
+
+_METHODS = ("reml", "ml")
+_DEFAULT = Control()
+
+
+class Design:
+    """y = X coef + the terms' effects + a residual of variance sigma^2 / weights.
+
+    It copies its arrays and never changes, so several threads may use one. It gives no warnings: read
+    `aliased`, and the solution's `converged`, `singular` and `diagnostics`.
+
+    `covariances`, in its methods, is a list with each term's covariance relative to sigma^2. The
+    parameters are their entries, term after term: the lower triangle by column for `"us"`, the
+    diagonal for `"diag"`, and the one variance with `hom`. The fixed effects are profiled out, and so
+    is sigma unless it is known.
+
+    Args:
+        X: The fixed effects' columns, as an array or a SciPy sparse matrix. Add the intercept yourself.
+        terms: The random terms; there may be none.
+        weights: Positive precision weights.
+        sigma: The residual standard deviation, if it is known.
+        threads: How many threads to use, unless a fit's `Control` says otherwise.
+    """
+
+    __slots__ = ("_compiled",)
+
+    def __init__(
+        self,
+        X: Any,
+        terms: Iterable[Term] = (),
+        weights: Any = None,
+        *,
+        sigma: float | None = None,
+        threads: int | None = None,
+    ) -> None:
+        if threads is not None:
+            check_count(threads, "threads", 1)
+        if sigma is not None and not 1e-150 < (sigma := positive_number(sigma, "sigma")) < 1e150:
+            raise LmmError(
+                f"The square of sigma = {sigma:g} is beyond double precision. Rescale the response."
+            )
+        X = read_matrix(X, "X", threads)
+        listed = tuple(terms) if isinstance(terms, Iterable) else None
+        if listed is None or not all(isinstance(term, Term) for term in listed):
+            raise LmmError("terms must be a list of Term objects, such as [Term(groups)].")
+        for term in listed:
+            if term._Z.num_rows != X.num_rows:
+                raise LmmError(f"The term {term.name!r} has {term._Z.num_rows} rows, but X has {X.num_rows}.")
+        if weights is not None:
+            weights = read_vector(weights, "weights", X.num_rows, threads)
+            if weights.min(initial=1) <= 0:
+                raise LmmError(
+                    f"The weight of row {weights.argmin()} is {weights.min():g}. Weights must be positive: "
+                    "drop the rows that should not count."
+                )
+        self._compiled = Compiled(X, listed, weights, sigma, threads)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows."""
+        return self._compiled.X.num_rows
+
+    @property
+    def rank(self) -> int:
+        """The rank of X."""
+        return len(self._compiled.kept)
+
+    @property
+    def aliased(self) -> NDArray[np.bool_]:
+        """For each column of X, whether it is a combination of earlier ones."""
+        aliased = np.ones(self._compiled.X.num_columns, bool)
+        aliased[self._compiled.kept] = False
+        return aliased
+
+    def null_space(self) -> Floats:
+        """A basis of the vectors v with X v = 0: a column for each aliased column of X, which it holds once."""
+        return self._compiled.model.null_space()
+
+    def fit(
+        self, y: Any, *, method: str = "reml", algorithm: str = "auto", control: Control | None = None
+    ) -> Solution:
+        """Estimate the covariances and everything else, by `"reml"` or `"ml"`."""
+        return self._fit(self._response(y), method, algorithm, control, "y")
+
+    def _fit(self, y: Floats, method: str, algorithm: str, control: Control | None, name: str) -> Solution:
+        """`y` is finite, and nobody changes it meanwhile."""
+        choice(algorithm, "algorithm", ("auto",))
+        if control is None:
+            control = _DEFAULT
+        elif not isinstance(control, Control):
+            raise LmmError(f"control must be a Control, such as Control(tolerance=1e-6), not {control!r}.")
+        start = [] if control.start is None else self._covariances(control.start, "start")
+        threads = control.threads or self._compiled.threads
+        call = self._call(y, name, method, threads)
+        began = perf_counter()
+        with self._compiled.blas_limit(threads):
+            found, search = self._compiled.model.fit(
+                call,
+                control.tolerance,
+                min(control.max_iterations, 2**31 - 1),
+                start,
+                _report if control.progress else None,
+            )
+        return Solution(
+            self._compiled,
+            call[2],
+            found,
+            Search(*search, control.tolerance, kernel(), perf_counter() - began),
+        )
+
+    def solve(self, y: Any, covariances: Any, *, method: str = "reml") -> Solution:
+        """The solution of Henderson's equations at given covariances."""
+        call = self._call(self._response(y), "y", method, self._compiled.threads)
+        began = perf_counter()
+        with self._compiled.blas_limit(self._compiled.threads):
+            found = self._compiled.model.solve(call, self._covariances(covariances))
+        search = Search(
+            "not_optimised", False, math.nan, 0, 1, [], [], math.nan, kernel(), perf_counter() - began
+        )
+        return Solution(self._compiled, call[2], found, search)
+
+    def criterion(self, y: Any, covariances: Any, *, method: str = "reml") -> float:
+        """The REML criterion, or the deviance for ML, at given covariances."""
+        return self.solve(y, covariances, method=method).criterion
+
+    def score(self, y: Any, covariances: Any, *, method: str = "reml") -> Floats:
+        """The criterion's gradient in the parameters. It is exact at singular covariances too."""
+        return self._differentiate(y, covariances, method, "score").ravel()
+
+    def information(
+        self, y: Any, covariances: Any, *, method: str = "reml", kind: str = "expected"
+    ) -> Floats:
+        """The criterion's Hessian in the parameters, which is twice the log-likelihood's information.
+
+        `kind` is `"expected"`, `"observed"` or `"average"`. In large designs with several groupings the
+        first two come from differences of exact traces, and are good to about seven digits.
+        """
+        return self._differentiate(
+            y, covariances, method, choice(kind, "kind", ("expected", "observed", "average"))
+        )
+
+    def __repr__(self) -> str:
+        return f"<Design of {self.nobs:,} rows, rank {self.rank}, terms {list(self._compiled.terms)}>"
+
+    def _differentiate(self, y: Any, covariances: Any, method: str, kind: str) -> Floats:
+        call = self._call(self._response(y), "y", method, self._compiled.threads)
+        with self._compiled.blas_limit(self._compiled.threads):
+            return self._compiled.model.differentiate(call, self._covariances(covariances), kind)
+
+    def _response(self, y: Any) -> Floats:
+        return read_vector(y, "y", self.nobs, self._compiled.threads)
+
+    def _call(self, y: Floats, name: str, method: str, threads: int | None) -> _Call:
+        return y, name, choice(method, "method", _METHODS), num_threads(threads), self._compiled.uses_lapack
+
+    def _covariances(self, given: Any, name: str = "covariances") -> list[Floats]:
+        terms = self._compiled.terms
+        is_list = (
+            hasattr(given, "__len__") and not isinstance(given, str | Mapping) and getattr(given, "ndim", 1)
+        )
+        if not is_list or len(given) != len(terms):
+            raise LmmError(
+                f"{name} must be a list with a covariance matrix for each of the {len(terms)} terms."
+            )
+        return [term._read_covariance(matrix) for term, matrix in zip(terms, given, strict=True)]
+
+
+def _report(iteration: int, criterion: float, gain: float) -> None:
+    print(
+        f"step {iteration:3d}  criterion {criterion:.6f}  predicted gain {gain:.2e}",
+        file=sys.stderr,
+        flush=True,
+    )

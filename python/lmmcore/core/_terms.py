@@ -1,0 +1,92 @@
+"""A random term: effects for each level of a grouping."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import LmmError
+from ._columns import Columns, Floats, Grouping
+from ._inputs import choice, read_groups, read_matrix, real_array
+
+STRUCTURES = ("us", "diag")
+
+
+class Term:
+    """Random effects b[groups[i]] that add Z[i] @ b[groups[i]] to row i. It copies its arrays.
+
+    Args:
+        groups: A label for each row: numbers or text.
+        Z: A column for each effect, or None for a random intercept.
+        structure: `"us"` for any covariance of the effects, `"diag"` for independent ones.
+        hom: With `"diag"`, whether the effects share one variance.
+        name: What messages call the grouping.
+    """
+
+    __slots__ = ("_Z", "_grouping", "_hom", "_levels", "_name", "_structure")
+
+    def __init__(
+        self, groups: Any, Z: Any = None, *, structure: str = "us", hom: bool = False, name: str = "groups"
+    ) -> None:
+        self._structure = choice(structure, "structure", STRUCTURES)
+        if not isinstance(hom, bool | np.bool_) or (hom and self._structure == "us"):
+            raise LmmError(
+                f"hom must be True or False, and applies only to 'diag'; it is {hom!r} for {structure!r}."
+            )
+        self._hom, self._name = bool(hom), str(name)
+        self._grouping, self._levels = (groups, None) if isinstance(groups, Grouping) else read_groups(groups)
+        num_rows = len(self._grouping.codes)
+        self._Z = Columns(num_rows, 1, {0: None}) if Z is None else read_matrix(Z, "Z").densified()
+        if self._Z.num_rows != num_rows or not self._Z.num_columns:
+            raise LmmError(
+                f"Z of {self._name!r} has shape {(self._Z.num_rows, self._Z.num_columns)}. Give a row for each "
+                f"of the {num_rows} labels, and at least one column."
+            )
+
+    @property
+    def name(self) -> str:
+        """What messages call the grouping."""
+        return self._name
+
+    @property
+    def levels(self) -> NDArray[Any]:
+        """The distinct labels in ascending order, which is the order of the term's conditional modes."""
+        return np.arange(self._grouping.num_levels) if self._levels is None else self._levels.copy()
+
+    @property
+    def num_effects(self) -> int:
+        """The number of effects of each level."""
+        return self._Z.num_columns
+
+    def __repr__(self) -> str:
+        return f"<Term {self._name!r}: {self._grouping.num_levels} levels x {self.num_effects}, {self._structure}>"
+
+    def _spec(self) -> tuple[str, NDArray[np.int32], int, list[Floats | None], str, bool]:
+        columns = [self._Z.dense[position] for position in range(self._Z.num_columns)]
+        name = self._name.encode(errors="replace").decode()
+        return name, self._grouping.codes, self._grouping.num_levels, columns, self._structure, self._hom
+
+    def _read_covariance(self, given: Any) -> Floats:
+        """A copy, checked to be a covariance with this term's structure."""
+        what, size = f"The covariance of {self._name!r}", self.num_effects
+        matrix = np.array(real_array(given, what), dtype=np.float64, ndmin=2)
+        if matrix.shape != (size, size) or not np.isfinite(matrix).all():
+            raise LmmError(f"{what} must be a finite {size} x {size} matrix; its shape is {matrix.shape}.")
+        variances = np.diag(matrix)
+        sd = np.sqrt(np.where(variances > 0, variances, 1.0))
+        with np.errstate(over="ignore", invalid="ignore"):
+            correlation = matrix / sd[:, None] / sd
+        if (
+            matrix[variances <= 0].any()
+            or not np.abs(correlation).max() < 2
+            or np.abs(correlation - correlation.T).max() > 1e-8
+            or np.linalg.eigvalsh(correlation)[0] < -1e-8
+        ):
+            raise LmmError(f"{what} is not symmetric and positive semi-definite: {matrix.tolist()}.")
+        if self._structure == "diag" and np.abs(np.tril(correlation, -1)).max() > 1e-8:
+            raise LmmError(f"{what} must be diagonal, as its structure is 'diag'.")
+        if self._hom and np.ptp(variances) > 1e-8 * variances.max():
+            raise LmmError(f"{what} must have equal variances, as hom is true.")
+        return matrix

@@ -1,0 +1,136 @@
+import numpy as np
+import pytest
+
+from lmmcore import LmmError
+from lmmcore._formula.terms import parse_formula
+
+
+def fixed(text):
+    formula = parse_formula(text)
+    return [formula.label(product) for product in formula.fixed]
+
+
+def random(text):
+    formula = parse_formula(text)
+    return [
+        ([formula.label(effect) for effect in term.effects], formula.label(term.grouping))
+        for term in formula.random
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "terms"),
+    [
+        ("y ~ a:b + c", ["Intercept", "c", "a:b"]),
+        ("y ~ a * b - a", ["Intercept", "b", "a:b"]),
+        ("y ~ a:b + b:a + a:a", ["Intercept", "a", "a:b"]),
+        ("y ~ (a + b + c)^2 - 1", ["a", "b", "c", "a:b", "a:c", "b:c"]),
+        ("y ~ (a + b)/c", ["Intercept", "a", "b", "a:b:c"]),
+        ("y ~ a %in% b", ["Intercept", "a:b"]),
+        ("y ~ 0 + a - 0", ["Intercept", "a"]),
+        ("y ~ (0 + a | g)", ["Intercept"]),
+        ("y ~ -1 + (1 | g)", []),
+        ("y ~ a + offset(log(t))", ["Intercept", "a"]),
+        ("~ a", ["Intercept", "a"]),
+        ("y ~ lambda + C + yield + a.b + größe", ["Intercept", "lambda", "C", "yield", "a.b", "größe"]),
+        ("`a ~ b` ~ `(1 | g)` + `a`\n + a", ["Intercept", "(1 | g)", "a"]),
+        ("y ~ I( a|b ) + poly(a,2)", ["Intercept", "I(a | b)", "poly(a, 2)"]),
+    ],
+)
+def test_fixed_terms(text, terms):
+    assert fixed(text) == terms
+
+
+@pytest.mark.parametrize(
+    ("text", "terms"),
+    [
+        ("y ~ (x || g)", [(["Intercept"], "g"), (["x"], "g")]),
+        ("y ~ (1 | a/b/c)", [(["Intercept"], "a"), (["Intercept"], "a:b"), (["Intercept"], "a:b:c")]),
+        ("y ~ (1 | a:b) + (0 + x | b:a)", [(["Intercept"], "a:b"), (["x"], "a:b")]),
+        ("y ~ ((x | `g|h`))", [(["Intercept", "x"], "g|h")]),
+    ],
+)
+def test_random_terms(text, terms):
+    assert random(text) == terms
+
+
+def test_each_term_keeps_its_tag():
+    terms = parse_formula("y ~ diag(x | g, hom=TRUE) + (x | h) + diag(x | k) + us(1 | m)").random
+    tags = [(term.structure, term.hom) for term in terms]
+    assert tags == [("diag", True), ("us", False), ("diag", False), ("us", False)]
+
+
+@pytest.mark.parametrize(
+    ("text", "at", "says"),
+    [
+        ("y + x", "y + x", "no '~'"),
+        ("y ~ x + (1 | g", "(1 | g", "never closed"),
+        ("y ~ x + 1 | g)", ")", "closes nothing"),
+        ("y ~ x + 1 | g", "| g", "needs parentheses"),
+        ("y ~ x +", "", "missing at the end"),
+        ("y ~ x (1 | g) z", "z", "operator"),
+        ("y ~ dose mg", "mg", "back-quotes"),
+        ("y ~ `dose", "`dose", "never closed"),
+        ("y ~ x + (1 | )", ")", "missing before"),
+        ("y ~ x + (0 | g)", "| g)", "no effects"),
+        ("y ~ x + (x | 1)", "1)", "grouping column"),
+        ("y ~ x * (1 | g)", "| g)", "only be added"),
+        ("y ~ x - (1 | g)", "| g)", "only be added"),
+        ("y ~ (1 | g | h)", "| g | h)", "only be added"),
+        ("y ~ x:offset(t)", "offset(t)", "only be added"),
+        ("y ~ x ~ z", "~ z", "not expected"),
+        ("y ~ x + 2", "2", r"I\(...\)"),
+        ("y ~ x^2", "^2", r"I\(x\^2\)"),
+        ("y ~ x > 2", "> 2", r"I\(...\)"),
+        ("y ~ 'x'", "'x'", "back-quotes"),
+        ("y ~ d$x", "$x", "no meaning"),
+        ("y ~ .", ".", "Name the columns"),
+        ("y ~ cs(x, df=3)", "cs(x, df=3)", r"ns\(\)"),
+        ("y ~ diag(x || g)", "diag(x || g)", "one bar"),
+        ("y ~ diag(x | g, hom=2)", "2)", "TRUE or FALSE"),
+        ("y ~ us(x | g, hom=TRUE)", "TRUE)", "no options"),
+    ],
+)
+def test_a_malformed_formula_is_pointed_at(text, at, says):
+    with pytest.raises(LmmError, match=says) as caught:
+        parse_formula(text)
+    _, line, caret = str(caught.value).split("\n")
+    assert line[caret.index("^") :] == at
+
+
+def test_an_unsupported_structure_is_refused():
+    with pytest.raises(LmmError, match=r"'toep'.*not supported"):
+        parse_formula("y ~ toep(0 + f | g)")
+
+
+def test_a_long_sum_is_fine():
+    assert len(fixed("y ~ " + " + ".join(f"x{i}" for i in range(3000)))) == 3001
+
+
+@pytest.mark.parametrize(
+    ("right", "says"),
+    [
+        ("(" * 500 + "x" + ")" * 500, "nests"),
+        (":".join(["x"] * 500), "nests"),
+        ("*".join(f"x{i}" for i in range(30)), "expands"),
+        ("(" + "+".join(f"x{i}" for i in range(200)) + ")^50", "expands"),
+        ("x+" * 60_000 + "x", "characters"),
+    ],
+    ids=["parentheses", "chain", "product", "power", "length"],
+)
+def test_limits(right, says):
+    with pytest.raises(LmmError, match=says):
+        parse_formula(f"y ~ {right}")
+
+
+def test_random_text_parses_or_is_refused():
+    rng = np.random.default_rng(0)
+    pieces = [*"xxgg((()))||++-*/:^10,=[]`'!~.", "||", "diag(", "offset(", "log(", "%in%", "hom=", "TRUE"]
+    parsed = 0
+    for _ in range(5000):
+        try:
+            parse_formula("y ~ " + " ".join(rng.choice(pieces, rng.integers(1, 8))))
+        except LmmError:
+            continue
+        parsed += 1
+    assert 50 < parsed < 4000
