@@ -1,0 +1,165 @@
+"""The workloads that the speed goals are stated on.
+
+`make(name)` returns (formula, DataFrame). `scale` multiplies the number of clusters of a simulated one.
+"""
+
+from __future__ import annotations
+
+import io
+import shutil
+import subprocess
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+Workload = tuple[str, pd.DataFrame]
+REFERENCE_DATA = Path(__file__).resolve().parents[2] / "shared" / "reference" / "data"
+
+
+class MissingDataError(Exception):
+    """A public data set is not to be had on this machine."""
+
+
+def _effects(rng: np.random.Generator, levels: int, sd: list[float], corr: float) -> np.ndarray:
+    k = len(sd)
+    cov = (np.full((k, k), corr) + (1 - corr) * np.eye(k)) * np.outer(sd, sd)
+    return rng.standard_normal((levels, k)) @ np.linalg.cholesky(cov).T
+
+
+def longitudinal(rng: np.random.Generator, subjects: int) -> Workload:
+    """5 to 15 visits a subject at irregular times, rows sorted by subject."""
+    s = np.repeat(np.arange(subjects), rng.integers(5, 16, subjects))
+    n = s.size
+    time = rng.uniform(0, 10, n)
+    arm = rng.integers(0, 2, subjects)[s].astype(float)
+    age = rng.normal(50, 10, subjects)[s]
+    dose = rng.standard_normal(n)
+    b = _effects(rng, subjects, [2.0, 0.4], 0.3)[s]
+    y = 10 + 0.5 * time + arm + 0.2 * time * arm + 0.05 * age + 0.3 * dose
+    y += b[:, 0] + b[:, 1] * time + rng.normal(0, 1.5, n)
+    frame = pd.DataFrame({"y": y, "time": time, "arm": arm, "age": age, "dose": dose, "subject": s})
+    return "y ~ time * arm + age + dose + (1 + time | subject)", frame
+
+
+def nested(rng: np.random.Generator, schools: int) -> Workload:
+    """Growth curves of pupils in classes in schools."""
+    school_of = np.repeat(np.arange(schools), rng.integers(3, 8, schools))
+    class_of = np.repeat(np.arange(school_of.size), rng.integers(15, 26, school_of.size))
+    pupil = np.repeat(np.arange(class_of.size), rng.integers(3, 8, class_of.size))
+    cls = class_of[pupil]
+    school = school_of[cls]
+    n = pupil.size
+    time, x = rng.uniform(0, 4, n), rng.standard_normal(n)
+    bp = _effects(rng, class_of.size, [1.0, 0.3], 0.2)[pupil]
+    bs = _effects(rng, schools, [0.7, 0.2], -0.3)[school]
+    y = 5 + time + 0.4 * x + bp[:, 0] + bs[:, 0] + (bp[:, 1] + bs[:, 1]) * time
+    y += rng.normal(0, 0.5, school_of.size)[cls] + rng.standard_normal(n)
+    frame = pd.DataFrame({"y": y, "time": time, "x": x, "pupil": pupil, "cls": cls, "school": school})
+    return "y ~ time + x + (1 + time | pupil) + (1 | cls) + (1 + time | school)", frame
+
+
+def three_crossed(rng: np.random.Generator, n: int) -> Workload:
+    """Maullin-Sapey and Nichols' third simulation in shape: 4, 3, 2 effects on 100, 50, 10 levels."""
+    columns = {f"x{i}": rng.standard_normal(n) for i in range(1, 5)}
+    y = 1 + sum(0.5 * i * columns[f"x{i}"] for i in range(1, 5)) + rng.standard_normal(n)
+    terms = []
+    for name, levels, k in [("a", 100, 4), ("b", 50, 3), ("c", 10, 2)]:
+        columns[name] = rng.integers(0, levels, n)
+        b = _effects(rng, levels, [1.0] * k, 0.3)[columns[name]]
+        y += b[:, 0]
+        slopes = [f"z{name}{j}" for j in range(1, k)]
+        for j, slope in enumerate(slopes, 1):
+            columns[slope] = rng.standard_normal(n)
+            y += b[:, j] * columns[slope]
+        terms.append(f"(1 + {' + '.join(slopes)} | {name})")
+    return "y ~ x1 + x2 + x3 + x4 + " + " + ".join(terms), pd.DataFrame({"y": y, **columns})
+
+
+def maximal(rng: np.random.Generator, subjects: int) -> Workload:
+    """A 2x2x2 subjects-by-items experiment, all slopes random: 72 parameters, singular optimum."""
+    items = 32
+    s, i = np.divmod(np.arange(subjects * items), items)
+    cell = (s + i) % 8
+    a, b, c = (2.0 * ((cell >> bit) & 1) - 1 for bit in range(3))
+    z = np.column_stack([np.ones(s.size), a, b, c, a * b, a * c, b * c, a * b * c])
+    y = z @ [2200, 70, -330, 80, 20, 0, 5, -20] + rng.normal(0, 650, s.size)
+    y += (z * _effects(rng, subjects, [300, 60, 60, 60, 20, 20, 20, 20], 0.2)[s]).sum(1)
+    y += (z * _effects(rng, items, [350, 40, 250, 40, 20, 20, 20, 20], -0.1)[i]).sum(1)
+    frame = pd.DataFrame({"y": y, "a": a, "b": b, "c": c, "subject": s, "item": i})
+    frame[["ab", "ac", "bc", "abc"]] = z[:, 4:]
+    slopes = "a + b + c + ab + ac + bc + abc"
+    return f"y ~ {slopes} + (1 + {slopes} | subject) + (1 + {slopes} | item)", frame
+
+
+def ratings(rng: np.random.Generator, n: int) -> Workload:
+    """Users crossed with items, both with skewed counts, in the proportions of MovieLens 1M."""
+    users, items = n * 6040 // 10**6, n * 3706 // 10**6
+
+    def draw(levels: int) -> np.ndarray:
+        weight = rng.lognormal(0, 1, levels)
+        return rng.choice(levels, n, p=weight / weight.sum())
+
+    user, item, x = draw(users), draw(items), rng.standard_normal(n)
+    y = 3.5 + 0.1 * x + rng.normal(0, 0.4, users)[user] + rng.normal(0, 0.6, items)[item]
+    y += rng.normal(0, 0.9, n)
+    return "y ~ x + (1 | user) + (1 | item)", pd.DataFrame({"y": y, "x": x, "user": user, "item": item})
+
+
+SIMULATED: dict[str, tuple[Callable[[np.random.Generator, int], Workload], int]] = {
+    "long_1m": (longitudinal, 100_000),
+    "nested_500k": (nested, 1_000),
+    "three_crossed": (three_crossed, 1_000),
+    "maximal": (maximal, 56),
+    "ratings_1m": (ratings, 1_000_000),
+}
+PUBLIC = {
+    "sleepstudy": "Reaction ~ Days + (1 + Days | Subject)",
+    "InstEval": "y ~ service + (1 | s) + (1 | d) + (1 | dept)",
+}
+NAMES = [*PUBLIC, *SIMULATED]
+
+
+def _sleepstudy() -> pd.DataFrame:
+    from lmmcore import datasets
+
+    return datasets.load("sleepstudy")
+
+
+def _insteval() -> pd.DataFrame:
+    if (REFERENCE_DATA / "InstEval.csv").exists():
+        return pd.read_csv(REFERENCE_DATA / "InstEval.csv")
+    if shutil.which("Rscript"):
+        command = ["Rscript", "-e", "write.csv(lme4::InstEval, quote = FALSE, row.names = FALSE)"]
+        export = subprocess.run(command, capture_output=True, text=True)
+        if export.returncode == 0:
+            return pd.read_csv(io.StringIO(export.stdout))
+    raise MissingDataError("InstEval needs R with lme4, or InstEval.csv in ../shared/reference/data")
+
+
+def make(name: str, scale: float = 1.0, seed: int = 0) -> Workload:
+    """The formula and the columns that it uses."""
+    if name == "sleepstudy":
+        return PUBLIC[name], _sleepstudy()
+    if name == "InstEval":
+        return PUBLIC[name], _insteval()[["y", "service", "s", "d", "dept"]]
+    build, size = SIMULATED[name]
+    return build(np.random.default_rng(seed), round(size * scale))
+
+
+def crossed_warm_up(levels: int) -> Workload:
+    rng = np.random.default_rng(1)
+    n = 8 * levels
+    g, h, u = np.arange(n) % levels, rng.integers(0, levels, n), rng.standard_normal(n)
+    v = u + rng.standard_normal(levels)[g] + rng.standard_normal(levels)[h] + rng.standard_normal(n)
+    return "v ~ u + (1 | g) + (1 | h)", pd.DataFrame({"v": v, "u": u, "g": g, "h": h})
+
+
+def warm_ups() -> list[Workload]:
+    """Small problems, unrelated to the workloads, that set off a tool's lazy imports."""
+    rng = np.random.default_rng(1)
+    g, u = np.repeat(np.arange(30), 8), rng.standard_normal(240)
+    b = _effects(rng, 30, [1.0, 0.5], 0.2)[g]
+    frame = pd.DataFrame({"v": b[:, 0] + (1 + b[:, 1]) * u + rng.standard_normal(240), "u": u, "g": g})
+    return [("v ~ u + (1 + u | g)", frame), crossed_warm_up(20)]
