@@ -97,7 +97,7 @@ class Fit:
 
     @property
     def ranef_cov(self) -> dict[str, pd.DataFrame]:
-        """For each grouping, the conditional covariances of the modes. `.loc[level]` is one level's matrix."""
+        """For each grouping, the modes' conditional covariances. `.loc[level]` is one level's matrix."""
         return self._by_grouping(modes_covariance_table)
 
     @property

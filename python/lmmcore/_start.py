@@ -26,7 +26,7 @@ def translate_start(control: Control, spec: Spec) -> Control:
     elif not isinstance(start, Mapping):
         return control
     given = ByGrouping({str(name): cov for name, cov in start.items()})
-    if len(given) != len(spec.groups) or any(given.spelling(name) is None for name in spec.groups):
+    if len(given) != len(spec.groups) or any(name not in given for name in spec.groups):
         raise LmmError(
             f"The start has covariances for {listing(list(given)) or 'no grouping'}, but the model's "
             f"groupings are {listing(list(spec.groups)) or 'none'}. Give one covariance for each."

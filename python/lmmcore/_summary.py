@@ -55,6 +55,9 @@ def _scaled_residuals(problem: Problem, solution: Solution, response: Floats) ->
 
 
 def _random_effects(problem: Problem, solution: Solution) -> list[str]:
+    if not problem.bound.terms:
+        known = " (known)" if problem.sigma_is_known else ""
+        return [f"Residual standard deviation{known}: {_numbers([solution.sigma])[0]}"]
     labels, variances, correlations = [], [], []
     for name, group in problem.bound.spec.groups.items():
         for position in group.terms:

@@ -14,16 +14,20 @@ Item = TypeVar("Item")
 
 
 class ByGrouping(dict[str, Item]):
-    """A dict by grouping name. Indexing finds `a:b` as `b:a` too, which is how lme4 names `a/b`."""
+    """A dict by grouping name. A look-up finds `a:b` as `b:a` too, which is how lme4 names `a/b`."""
 
-    def spelling(self, name: str) -> str | None:
-        """The key for this grouping, if there is one."""
-        if name in self:
-            return name
+    def _key(self, name: object) -> str | None:
         return next((key for key in self if sorted(key.split(":")) == sorted(str(name).split(":"))), None)
 
+    def __contains__(self, name: object) -> bool:
+        return self._key(name) is not None
+
+    def get(self, name: str, default: Any = None, /) -> Any:
+        """The item, or `default` if there is no such grouping."""
+        return self[name] if name in self else default  # noqa: SIM401 (this is get)
+
     def __missing__(self, name: str) -> Item:
-        key = self.spelling(name)
+        key = self._key(name)
         if key is None:
             raise KeyError(f"{name!r} is not among the groupings {list(self)}")
         return self[key]

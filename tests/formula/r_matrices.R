@@ -27,13 +27,14 @@ fixed <- c(
   "factor(f, levels = c('c', 'a', 'b'))", "factor(dose.mg, labels = c('low', 'mid', 'high'))",
   "relevel(factor(f), ref = 'b')", "0 + relevel(factor(dose.mg), ref = 2)", "ordered(dose.mg)",
   "C(factor(f), sum) * x", "C(factor(f), contr.helmert)", "C(factor(f), contr.SAS)",
-  "as.numeric(factor(dose.mg)) + as.numeric(ok) + as.integer(x)", "interaction(f, h)"
+  "as.numeric(factor(dose.mg)) + as.numeric(ok) + as.integer(x)", "interaction(f, h)",
+  "dummy(f) + x:dummy(h, 'u')", "splines::ns(x, 2) + base::log(lambda)"
 )
 random <- c(
   "(x | g)", "(0 + x | g)", "(x - 1 | g)", "(x || g)", "(0 + x + z || g)", "(x * z || g)", "(f | g)",
   "(0 + f | g)", "(h || g)", "(ok || g)", "(1 | g/k)", "(1 | g/k/m)", "(1 | g:k)", "(x || g/k)",
   "(1 | g) + (0 + x | g)", "(poly(x, 2) | g)", "(1 | dose.mg)", "(1 | g:h)",
-  "(1 | g) - 1", "(gappy | g)"
+  "(1 | g) - 1", "(gappy | g)", "(0 + dummy(f, 'b') | g)"
 )
 
 numbers <- function(v) paste0("[", paste(sprintf("%.12g", v), collapse = ","), "]")

@@ -39,7 +39,7 @@ def test_random_terms_are_lme4s(right):
         bound = bind(f"y ~ x + {right}", TABLE)
     probes = []
     for term in bound.terms:
-        Z = np.ones((len(bound.y), 1)) if term._Z is None else term._Z.to_array()
+        Z = term._Z.to_array()
         same_group = term._grouping.codes[:, None] == term._grouping.codes
         probes.append([term._grouping.num_levels * Z.shape[1], *((Z @ Z.T * same_group) @ bound.y)])
     expected = EXPECTED["random"][right]

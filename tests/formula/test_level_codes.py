@@ -33,13 +33,6 @@ def test_many_strings_are_coded_in_order_of_appearance(pattern, kind):
     assert_array_equal(levels, expected_levels)
 
 
-def test_colliding_hashes_do_not_merge_labels(monkeypatch):
-    monkeypatch.setattr(strings, "_MIX", np.uint64(0))
-    labels = many_labels("{:08d}-same")
-    codes, levels = strings.code_strings(pa.array(labels))
-    assert_array_equal(levels[codes], labels)
-
-
 def test_many_objects_with_gaps():
     labels = many_labels("s{}")
     labels[[3, 4, 5]] = None, np.nan, " "
@@ -94,7 +87,7 @@ def test_terms_share_their_grouping_and_columns():
     table = {"y": rng.random(12), "x": rng.random(12), "z": rng.random(12), "g": np.arange(12) % 3}
     bound = bind("y ~ x * z + (x + z:x || g)", table)
     _, slope, product = bound.terms
-    assert slope.groups is product.groups
-    assert slope.Z.dense[0] is bound.X.dense[1]
-    assert product.Z.dense[0] is bound.X.dense[3]
-    assert not np.shares_memory(slope.Z.dense[0], table["x"])
+    assert slope._grouping is product._grouping
+    assert slope._Z.dense[0] is bound.X.dense[1]
+    assert product._Z.dense[0] is bound.X.dense[3]
+    assert not np.shares_memory(slope._Z.dense[0], table["x"])

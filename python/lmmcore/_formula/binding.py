@@ -17,7 +17,7 @@ from .matrix import MatrixBuilder
 from .spec import GroupSpec, Spec
 from .table import Table
 from .terms import Formula, parse_formula
-from .text_checks import check_predictor, warn_of_lookalikes
+from .text_checks import check_labels, check_predictor
 from .values import Factor, Numbers, Value
 
 MAX_EFFECTS = 200
@@ -53,7 +53,7 @@ def bind(
         raise LmmError(f"missing must be 'drop' or 'raise', not {show(missing)}.")
     formula = parse_formula(text)
     learned: Learned = {}
-    frame = _read(formula, Table(data, threads), learned, weights, offset)
+    frame = _read(formula, Table(data, formula.columns, threads), learned, weights, offset)
     rows = frame.select_rows()
     check_rows_left(rows, missing)
 
@@ -111,7 +111,7 @@ def _learn(label: str, value: Value) -> tuple[Value, Variable]:
             f"The factor {label!r} has only one level, {show(value.levels[0])}, in the rows used. "
             "It has no effect to estimate: take it out of the formula."
         )
-    warn_of_lookalikes(value, label)
+    check_labels(value, label)
     value = value.sorted()
     return value, Variable(label, levels=value.levels, contrast=value.contrast)
 
@@ -124,8 +124,8 @@ def _check_random_terms(formula: Formula, layouts: list[Layout]) -> None:
             widest = max(layout.terms, key=lambda each: len(each.columns)).name
             name = formula.label(term.grouping)
             raise LmmError(
-                f"A term on {name!r} has {width:,} random effects for each group; the limit is {MAX_EFFECTS}. "
-                f"Most come from {widest!r}: if it is a factor, write (1 | {name}:{widest}) instead."
+                f"A term on {name!r} has {width:,} random effects for each group; the limit is "
+                f"{MAX_EFFECTS}. Most come from {widest!r}: if it is a factor, write (1 | {name}:{widest})."
             )
         if term.double_bar is not None and width > 1 and term.double_bar not in warned:
             warned.add(term.double_bar)
@@ -145,7 +145,7 @@ def _group(
     factors = {key: factor.without_unused() for key, factor in factors.items()}
     for key, factor in factors.items():
         if key not in predictors:
-            warn_of_lookalikes(factor, formula.nodes[key].label)
+            check_labels(factor, formula.nodes[key].label)
     groupings: dict[str, Grouping] = {}
     levels: dict[str, GroupLevels] = {}
     positions: dict[str, list[int]] = {}

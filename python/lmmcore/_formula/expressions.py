@@ -294,5 +294,5 @@ def _tidy(item: Any) -> Any:
         return item
     if item.ndim == 0:
         return item.item()
-    vector = np.asarray(item)
+    vector: Any = item
     return logical(vector) if vector.dtype == bool else vector.astype(np.float64, copy=False)

@@ -16,7 +16,7 @@ from .._errors import LmmError
 from .._wording import listing, show
 from ..core._columns import Floats
 from .numeric_functions import State, flag
-from .values import Contrast, Factor, cross, locate, object_array
+from .values import Contrast, Factor, Numbers, all_finite, cross, locate, object_array
 
 CONTRASTS = {
     spelling: kind
@@ -132,6 +132,21 @@ def _as_character(state: State, x: Factor) -> Factor:
     return Factor(x.codes, object_array(_spellings(x)), "text", in_order=False, complete=x.complete)
 
 
+def _dummy(state: State, x: Factor, levelsToKeep: Any = None) -> Floats | Numbers:
+    """lme4's numeric indicators of the chosen levels; by default of all but the first."""
+    if not state:
+        x = x.without_unused().sorted()
+        chosen = _spellings(x)[1:] if levelsToKeep is None else _as_list(levelsToKeep)
+        if not chosen:
+            raise LmmError("there is no level to indicate.")
+        state.update(levels=x.levels, kept=[_position(x, label) for label in chosen])
+    codes = _among(x, state["levels"])
+    columns = [np.where(codes < 0, np.nan, codes == position) for position in state["kept"]]
+    if len(columns) == 1:
+        return columns[0]
+    return Numbers(columns, all_finite(columns), tuple(map(spelled, state["levels"][state["kept"]].tolist())))
+
+
 def level_numbers(state: State, x: Factor) -> Floats:
     """R's as.numeric on what is not numeric: the position of a factor's level, or the number in text."""
     if state.setdefault("origin", x.origin) == "declared":
@@ -163,7 +178,7 @@ def contrast_call(name: str, arguments: list[Any], keywords: dict[str, Any]) -> 
     return Contrast(kind, given[0])
 
 
-ON_LABELS: dict[str, Callable[..., Factor]] = {
+ON_LABELS: dict[str, Callable[..., Factor | Numbers | Floats]] = {
     "factor": _factor,
     "as.factor": _as_factor,
     "ordered": _ordered,
@@ -171,5 +186,6 @@ ON_LABELS: dict[str, Callable[..., Factor]] = {
     "relevel": _relevel,
     "C": _contrasted,
     "interaction": _interaction,
+    "dummy": _dummy,
     "as.character": _as_character,
 }

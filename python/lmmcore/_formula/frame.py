@@ -145,8 +145,11 @@ class Frame:
         for entry in self._entries.values():
             if rows.keep is not None:
                 entry.value = entry.value.take(rows.keep)
-            if isinstance(entry.value, Numbers) and not entry.value.finite:
-                _refuse_infinite(entry.value, entry.label, rows)
+            if (infinite := _infinite(entry.value)) is not None and infinite.any():
+                raise LmmError(
+                    f"{entry.label!r} is infinite in {rows.where(infinite)}. Mend those values, or set them "
+                    "to NaN to leave the rows out."
+                )
         return rows
 
     def _weightless(self, rows: Rows) -> Mask | None:
@@ -171,8 +174,9 @@ def check_rows_left(rows: Rows, missing: str) -> None:
     if not rows.total:
         raise LmmError("The data has no rows.")
     if empty := [label for label, number in rows.missing_by_variable.items() if number == rows.total]:
+        verb = "is" if len(empty) == 1 else "are"
         raise LmmError(
-            f"{listing(empty)} {'is' if len(empty) == 1 else 'are'} missing in all {count(rows.total, 'row')}. "
+            f"{listing(empty)} {verb} missing in all {count(rows.total, 'row')}. "
             "Take it out of the model, or check how the data was read."
         )
     counts = ", ".join(f"{label!r} in {number:,}" for label, number in rows.missing_by_variable.items())
@@ -196,10 +200,10 @@ def _without(rows: Rows, missing: dict[str, Mask], weightless: Mask | None) -> R
     return Rows(rows.total, rows.table_index, ~dropped, num_missing, int(dropped.sum()) - num_missing, counts)
 
 
-def _refuse_infinite(numbers: Numbers, label: str, rows: Rows) -> None:
-    infinite = np.logical_or.reduce([np.isinf(column) for column in numbers.columns])
-    if infinite.any():
-        raise LmmError(
-            f"{label!r} is infinite in {rows.where(infinite)}. Mend those values, or set them to NaN to "
-            "leave the rows out."
-        )
+def _infinite(value: Value) -> Mask | None:
+    """The rows that hold an infinity, or None where there surely are none. A declared level may be one."""
+    if isinstance(value, Numbers):
+        return None if value.finite else np.logical_or.reduce([np.isinf(each) for each in value.columns])
+    if value.origin == "number" and value.levels.dtype.kind == "f":
+        return value.lookup(np.isinf(value.levels), False)
+    return None

@@ -98,8 +98,8 @@ def _lay_out(formula: Formula, products: tuple[Product, ...], variables: Mapping
 def _check_width(label: str, width: int) -> None:
     if width > MAX_COLUMNS:
         raise LmmError(
-            f"With the term {label!r} the model has at least {width:,} columns; the limit is {MAX_COLUMNS:,}. "
-            "Make a factor with very many levels a random effect, as in (1 | group)."
+            f"With the term {label!r} the model has at least {width:,} columns; the limit is "
+            f"{MAX_COLUMNS:,}. Make a factor with very many levels a random effect, as in (1 | group)."
         )
 
 

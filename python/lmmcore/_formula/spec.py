@@ -18,6 +18,7 @@ from .layout import Layout
 from .matrix import MatrixBuilder
 from .table import Table
 from .terms import Formula, variables_of
+from .text_checks import check_new_labels
 from .values import Factor, Value, locate
 
 
@@ -72,7 +73,7 @@ class Spec:
             )
         formula = self.formula
         needed = formula.predictors if random else variables_of(formula.fixed)
-        frame = Frame(formula, Table(data), self.learned)
+        frame = Frame(formula, Table(data, formula.columns), self.learned)
         for key in needed:
             frame.add("predictor", [key], as_labels=self.variables[key].levels is not None)
         frame.add("offset", formula.offsets)
@@ -108,8 +109,8 @@ class Spec:
         if (positions < 0).any():
             raise LmmError(
                 f"{variable.label!r} has levels that were not in the fitted data: "
-                f"{listing(value.levels[positions < 0].tolist())}. They have no coefficient. Drop those rows, "
-                f"or use the fitted levels: {listing(variable.levels.tolist(), 10)}."
+                f"{listing(value.levels[positions < 0].tolist())}. They have no coefficient. Drop those "
+                f"rows, or use the fitted levels: {listing(variable.levels.tolist(), 10)}."
             )
         return Factor(value.lookup(positions, -1), variable.levels, value.origin)
 
@@ -117,7 +118,12 @@ class Spec:
 def _group_codes(levels: GroupLevels, factors: dict[str, Factor], rows: Rows, allow_new: bool) -> Codes:
     parts = [factors[key] for key in levels.variables]
     codes = levels.locate(parts)
-    if allow_new or (codes >= 0).all():
+    if (codes >= 0).all():
+        return codes
+    for part, fitted, label in zip(parts, levels.parts, levels.labels, strict=True):
+        present = part.without_unused().levels
+        check_new_labels(present[locate(present, fitted.levels) < 0], fitted.levels, label)
+    if allow_new:
         return codes
     new = np.flatnonzero(codes < 0)
     labels = [part.levels[part.codes[new]].tolist() for part in parts]

@@ -22,6 +22,7 @@ CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "NA": f
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
+    | (?P<package>(?:base|stats|splines|lme4)::)
     | (?P<name>{_NAME}) | (?P<quoted>`[^`]+`) | (?P<string>"[^"]*"|'[^']*')
     | (?P<symbol>%in%|%/%|%%|\*\*|\|\||[<>=!]=|[-+*/:^~|&!<>=,()\[\]])
     | (?P<space>\s+)""",
@@ -104,7 +105,7 @@ def _tokenize(formula: str) -> list[_Token]:
                 position,
                 f"{character!r} has no meaning here. Put a column name that holds it in `back-quotes`.",
             )
-        if match.lastgroup != "space":
+        if match.lastgroup not in ("space", "package"):
             tokens.append(_Token(str(match.lastgroup), match.group(), position))
         position = match.end()
     return [*tokens, _Token("end", "", len(formula))]

@@ -21,10 +21,11 @@ from .vectors import Vector, length, library_of, read_vector, to_factor, to_numb
 class Table:
     """A reader that copies each column in use once, and touches no other.
 
-    `index` is the caller's pandas index, or None for a table that has none.
+    `index` is the caller's pandas index, or None for a table that has none. A dict takes its length and
+    its index from the columns in `wanted`, so that its other entries may be anything.
     """
 
-    def __init__(self, data: Any, threads: int | None = None) -> None:
+    def __init__(self, data: Any, wanted: Iterable[str], threads: int | None = None) -> None:
         self.threads = threads
         self.index: Any = None
         self._vectors: dict[str, Vector] = {}
@@ -39,8 +40,9 @@ class Table:
             self._data, self.num_rows = _by_name(zip(data.column_names, data.columns, strict=True)), len(data)
         elif isinstance(data, Mapping):
             self._data = _by_name(data.items())
-            self.num_rows = next((len(column) for column in data.values() if _is_sized(column)), 1)
-            self.index = next((item.index for item in data.values() if isinstance(item, pd.Series)), None)
+            used = {name: self._data[name] for name in wanted if name in self._data}
+            self.num_rows = next((len(item) for item in (used or data).values() if _is_sized(item)), 1)
+            self.index = _shared_index(used, self.num_rows)
         else:
             advice = " Call .collect() on it first." if type(data).__name__ == "LazyFrame" else ""
             raise LmmError(
@@ -135,7 +137,7 @@ class Table:
         for other in names:
             for separator in ";\t,|":
                 if separator in other and _skeleton(name) in map(_skeleton, other.split(separator)):
-                    return f"The header was read as one name, {show(other)}: read the file with sep={separator!r}."
+                    return f"The header was read as one name, {show(other)}: read it with sep={separator!r}."
         match = nearest(name, names)
         guess = "" if match is None else f"Did you mean {match!r}? {_spelling(match)}"
         if sum(other.startswith("Unnamed: ") for other in names) > max(1, len(names) // 2):
@@ -145,11 +147,11 @@ class Table:
 
 def check_row_order(values: Any, index: Any, name: str) -> None:
     """Refuse a Series whose labels and positions pair it with the rows in two different ways."""
-    if index is None or not isinstance(values, pd.Series) or values.index.equals(index):
+    if index is None or not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(index):
         return
     if values.index.nlevels == index.nlevels and values.index.isin(index).all():
         raise LmmError(
-            f"{name!r} is a Series with the data's row labels in another order. Use .reindex(data.index) "
+            f"{name!r} has the data's row labels in another order. Use .reindex(data.index) "
             "to match it by label, or .to_numpy() to match it by position."
         )
 
@@ -162,6 +164,19 @@ def _by_name(columns: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
     for name, column in columns:
         named[str(name)] = _AMBIGUOUS if str(name) in named else column
     return named
+
+
+def _shared_index(columns: dict[str, Any], num_rows: int) -> Any:
+    """The index of a dict's Series. pandas would pair them by label, so they must agree on it."""
+    series = [(name, item) for name, item in columns.items() if isinstance(item, pd.Series)]
+    indexes = [(name, item.index) for name, item in series if len(item) == num_rows]
+    for name, index in indexes[1:]:
+        if not index.equals(indexes[0][1]):
+            raise LmmError(
+                f"The Series {indexes[0][0]!r} and {name!r} have different row labels. Use "
+                "pd.DataFrame(data) to match them by label, or .to_numpy() to match them by position."
+            )
+    return indexes[0][1] if indexes else None
 
 
 def _is_sized(column: Any) -> bool:

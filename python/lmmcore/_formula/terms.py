@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from .._errors import LmmError
 from ..core._terms import STRUCTURES
@@ -44,6 +44,13 @@ class Formula:
     groupers: tuple[str, ...]  # the variables right of a bar
     removed: tuple[str, ...]  # columns named only after a minus sign
 
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The names that the variables read, the response's first."""
+        return tuple(
+            part.value for node in self.nodes.values() for part in node.walk() if part.kind == "name"
+        )
+
     def label(self, product: Product) -> str:
         """The name of a term or a grouping in results."""
         return ":".join([self.nodes[variable].label for variable in product]) or "Intercept"
@@ -61,10 +68,10 @@ def parse_formula(text: str) -> Formula:
     reader = _Reader(text)
     response = None if left is None else reader.response(left)
     fixed = reader.side(right, top=True)
-    if (response,) in fixed:
-        raise LmmError(f"The response {response!r} is also a term on the right side. Remove it there.")
     predictors = variables_of([*fixed, *(effect for term in reader.random for effect in term.effects)])
     groupers = variables_of(term.grouping for term in reader.random)
+    if response in predictors or response in groupers:
+        raise LmmError(f"The response {response!r} is also in a term on the right side. Remove it there.")
     used = {response, *predictors, *groupers}
     removed = tuple(
         node.value for key, node in reader.nodes.items() if node.kind == "name" and key not in used

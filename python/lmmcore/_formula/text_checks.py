@@ -3,19 +3,31 @@
 from __future__ import annotations
 
 import re
+import unicodedata
+from collections import Counter
 
 import numpy as np
 
 from .._errors import DataWarning, LmmError, warn
 from .._wording import count, listing
+from .factor_functions import spelled
 from .syntax import quote
-from .values import Factor
+from .values import Factor, Labels
 
 _NUMBER = re.compile(
     r"[<>~=']?\s*\(?[-+−]?[$€£]?\s*(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*[%$€£)-]?|[-+]?[iI]nf"
 )
 _GAP_MARKERS = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing", ".", "-", "--", "?"}
+# Unlike "NA" or "none", these are hardly ever the name of anything.
+_SURE_GAP_MARKERS = frozenset(["n/a", "N/A", "#N/A", "nan", "NaN", "<NA>", "NaT", "NULL"])
+_WITH_UNIT = re.compile(r"[-+−]?\d[\d.,]*\s*([^\d\s.,]{1,12})")
+_DATE_OR_TIME = re.compile(
+    r"(?:\d{1,4}[-/. ]{1,2}(?:\d{1,2}|[^\W\d]{3,9})[-/. ]\d{2,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{4}-\d\d"
+    r"|\d{1,3}:\d\d)(?:[T ,:][\d:.+\-Z ]*)?(?:[AaPp][Mm]|UTC)?"
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
 _FEW_CODES = 5
+_MANY_LEVELS = 20
 _SAMPLE = 2_000
 
 
@@ -29,6 +41,8 @@ def why_not_numeric(factor: Factor, name: str) -> str:
         )
     if factor.origin != "text":
         return f"{name!r} is a factor with levels {listing(labels)}. Convert it, as with .astype(float)."
+    if disguised := _disguised_numbers(labels[:_SAMPLE]):
+        return f"{name!r} holds {disguised}"
     numbers, words = _split(labels)
     if not numbers:
         return f"{name!r} holds text such as {listing(labels, 3)}. Use a numeric column."
@@ -48,12 +62,19 @@ def check_predictor(factor: Factor, name: str) -> None:
     if factor.origin not in ("text", "time"):
         return
     declare = f"If the values are categories, write factor({quote(name)})."
-    if factor.origin == "time":
-        raise LmmError(f"{why_not_numeric(factor, name)} {declare}")
     labels = factor.levels[:_SAMPLE].tolist()
+    if factor.origin == "time" or (len(labels) > _MANY_LEVELS and _disguised_numbers(labels)):
+        raise LmmError(f"{why_not_numeric(factor, name)} {declare}")
     numbers, words = _split(labels)
     gaps = sum(word.strip().lower() in _GAP_MARKERS for word in words)
     if len(numbers) <= max(1, len(words) - gaps):
+        if len(factor.levels) > max(_MANY_LEVELS, len(factor.codes) / 2):
+            warn(
+                f"{name!r} is text with {len(factor.levels):,} distinct values in {len(factor.codes):,} rows, "
+                f"such as {listing(labels, 3)}, and each gets a coefficient. Convert it to numbers, or write "
+                f"factor({quote(name)}) to confirm.",
+                DataWarning,
+            )
         return
     if len(labels) > _FEW_CODES or gaps or not all(label.isdigit() for label in numbers):
         raise LmmError(f"{why_not_numeric(factor, name)} {declare}")
@@ -64,18 +85,58 @@ def check_predictor(factor: Factor, name: str) -> None:
     )
 
 
-def warn_of_lookalikes(factor: Factor, name: str) -> None:
-    """Warn of labels that differ only in case or surrounding spaces."""
+def check_labels(factor: Factor, name: str) -> None:
+    """Warn of levels that are probably a missing value, or another spelling of a level."""
     if factor.levels.dtype != object:
         return
     labels = factor.levels.tolist()
     if factor.origin != "text":
         labels = [label for label in labels if isinstance(label, str)]
-    if len(labels) > _SAMPLE and not _could_clash("".join(labels)):
-        return
-    folded = list(map(str.casefold, map(str.strip, labels)))
-    if len(set(folded)) == len(labels):
-        return
+    # Searching the joined text is much faster than visiting very many labels.
+    text = "".join(labels)
+    if factor.origin == "text" and ("NA" in text or any(marker in text for marker in _SURE_GAP_MARKERS)):
+        _warn_of_gap_markers(labels, name)
+    if len(labels) <= _SAMPLE or _could_clash(text):
+        folded = list(map(str.casefold, map(str.strip, labels)) if text.isascii() else map(_fold, labels))
+        if len(set(folded)) < len(labels):
+            _warn_of_lookalikes(labels, folded, name)
+
+
+def check_new_labels(new: Labels, fitted: Labels, name: str) -> None:
+    """Stop fitted groups from passing for new ones because of their type or spelling."""
+    known = {_fold(spelled(label)): label for label in fitted.tolist()}
+    twins = [(label, known[key]) for label in new.tolist() if (key := _fold(spelled(label))) in known]
+    if retyped := [pair for pair in twins if isinstance(pair[0], str) != isinstance(pair[1], str)]:
+        raise LmmError(
+            f"{name!r} has labels of another type than in the fit; new and fitted: {listing(retyped, 3)}. "
+            "Convert the column to the type that was fitted."
+        )
+    if twins:
+        warn(
+            f"{name!r} has new labels that differ from fitted ones only in case or surrounding spaces: "
+            f"{listing(twins, 3)}. They count as new groups. If they are not, spell them as in the fit.",
+            DataWarning,
+        )
+
+
+def _fold(label: str) -> str:
+    """A label without case, surrounding spaces, and the differences that cannot be seen."""
+    return unicodedata.normalize("NFC", label).translate(_INVISIBLE).strip().casefold()
+
+
+def _warn_of_gap_markers(labels: list[str], name: str) -> None:
+    markers = sorted(_SURE_GAP_MARKERS.intersection(labels))
+    if "NA" in labels and all(label.isdigit() or label in ("NA", *markers) for label in labels):
+        markers.append("NA")
+    if markers:
+        warn(
+            f"{name!r} has labels that look like missing values: {listing(markers)}. Each is fitted as a "
+            f"level. Set them to None to leave their rows out, or write factor({quote(name)}) to confirm.",
+            DataWarning,
+        )
+
+
+def _warn_of_lookalikes(labels: list[str], folded: list[str], name: str) -> None:
     families: dict[str, list[str]] = {}
     for key, label in zip(folded, labels, strict=True):
         families.setdefault(key, []).append(label)
@@ -102,3 +163,19 @@ def _split(labels: list[str]) -> tuple[list[str], list[str]]:
     for label in labels:
         (numbers if _NUMBER.fullmatch(label.strip()) else words).append(label)
     return numbers, words
+
+
+def _disguised_numbers(labels: list[str]) -> str | None:
+    """What to say if most labels are dates, times, or numbers with one and the same unit."""
+    stripped = [label.strip() for label in labels]
+    if len(times := list(filter(_DATE_OR_TIME.fullmatch, stripped))) > len(labels) / 2:
+        return (
+            f"dates or times as text, such as {listing(times, 3)}. Convert them, as with pd.to_datetime, "
+            "and derive a number such as the days since the start."
+        )
+    units = Counter(match[1] for match in map(_WITH_UNIT.fullmatch, stripped) if match)
+    for unit, number in units.most_common(1):
+        if number > len(labels) / 2:
+            examples = [label for label in stripped if label.endswith(unit)]
+            return f"numbers as text with the unit {unit!r}, such as {listing(examples, 3)}. Take it off."
+    return None

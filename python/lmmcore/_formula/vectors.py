@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import sys
 from dataclasses import replace
+from decimal import Decimal
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from .strings import MANY_ROWS, code_strings
 from .values import Factor, Labels, Mask, Numbers, logical, object_array
 
 _REAL_OBJECTS = ("floating", "mixed-integer-float", "decimal", "empty")
+_REALS = (Real, Decimal, np.bool_)
 
 
 class Gappy(NamedTuple):
@@ -58,7 +61,10 @@ def read_vector(values: Any, name: str) -> Vector:
         values = values.tolist()
     if isinstance(values, list | tuple | range):
         return _from_objects(object_array(values), name)
-    return _from_numpy(np.asarray(values), name)
+    array = np.asarray(values)
+    if not array.ndim:
+        raise LmmError(f"{name!r} is a {type(values).__name__}. Give an array or a list with a value a row.")
+    return _from_numpy(array, name)
 
 
 def to_numbers(vector: NDArray[Any] | Gappy, threads: int | None = None) -> Numbers:
@@ -193,7 +199,8 @@ def _from_objects(array: Labels, name: str) -> Vector:
         except (UnicodeError, pyarrow.ArrowException):
             pass  # Python's strings may hold what UTF-8 cannot; the general route below takes them.
     missing = pd.isna(array)
-    if holds in _REAL_OBJECTS:
+    is_mixed = holds in ("mixed", "mixed-integer")
+    if holds in _REAL_OBJECTS or (is_mixed and all(isinstance(item, _REALS) for item in array[~missing])):
         return np.where(missing, np.nan, array).astype(np.float64)
     if holds == "boolean":
         return logical(np.where(missing, False, array).astype(bool), missing)
