@@ -73,4 +73,9 @@ if(LMMCORE_PYTHON)
   pybind11_add_module(_native NO_EXTRAS ${bindings})
   target_link_libraries(_native PRIVATE lmmcore::core)
   install(TARGETS _native DESTINATION lmmcore/core)
+  execute_process(
+    COMMAND "${Python_EXECUTABLE}" -c
+      "import importlib.metadata as m; print(next(f for f in m.files('pybind11') if f.name == 'LICENSE').locate().as_posix())"
+    OUTPUT_VARIABLE pybind11_license OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+  install(FILES "${pybind11_license}" DESTINATION lmmcore/licenses RENAME pybind11.txt)
 endif()

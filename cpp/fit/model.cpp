@@ -25,6 +25,14 @@ constexpr double kPoorPilot = 1e-4, kNothingLeft = 1e-13;
       "predictor that repeats the response, or a response that is the same within each group.");
 }
 
+// With an effect for every row the best sigma may be zero, where relative covariances have no limit.
+// Rounding then stops the search on its way there.
+bool is_saturated(const Design& design) {
+  Index count = design.fixed().rank();
+  for (const Factor& factor : design.factors()) count += Index{factor.num_levels} * factor.size();
+  return count >= design.num_rows() && !design.spec().sigma;
+}
+
 // A response with its engine.
 class Problem {
  public:
@@ -120,8 +128,10 @@ Fit Model::fit(const Context& context, const double* y, Method method, const Set
     again.others = std::move(search.others);
     search = std::move(again);
   }
-  const Optimum& best = search.best;
+  Optimum& best = search.best;
   problem.check(best.value);
+  if (best.stop == Stop::rounding_floor && best.gap > 1e-7 && is_saturated(design_))
+    best.stop = Stop::no_descent;
 
   Fit fit{solution_of(context, *this, problem, best.value, parameters_.roots(best.point)),
           best.stop,

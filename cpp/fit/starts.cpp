@@ -16,9 +16,9 @@ bool has_few_levels(const Factor& factor) {
 
 // Separate terms whose columns are nearly parallel, such as an intercept and an uncentred slope, can
 // mimic their difference with very large variances. This is how large, or 1 if there are none.
-double parallel_variance(const Space& space, int factor) {
-  const Matrix total = space.covariances(space.multiple_of_identity(1))[factor];
-  return 1 / std::clamp(dense::spectrum(total).values.minCoeff(), 1e-10, 1.0);
+double parallel_variance(const Matrix& covariance_at_identity) {
+  const Vector values = dense::spectrum(covariance_at_identity).values;
+  return 1 / (values.array() > 1e-14).select(values, 1).cwiseMin(1).minCoeff();
 }
 
 std::vector<Point> other_starts(const Space& space, const std::vector<bool>& has_few) {
@@ -26,18 +26,18 @@ std::vector<Point> other_starts(const Space& space, const std::vector<bool>& has
   if (std::find(has_few.begin(), has_few.end(), true) != has_few.end()) {
     starts = {space.multiple_of_identity(0), space.multiple_of_identity(10)};
   }
-  Point far = space.multiple_of_identity(1);
-  bool is_new = false;
-  for (int c = 0; c + 1 < count_of(far); ++c) {
-    const int factor = space.cones[c].factor;
-    if (space.cones[c + 1].factor != factor || far[c].values[0] != 1) continue;
-    const double variance = parallel_variance(space, factor);
-    for (int other = c; other < count_of(far) && space.cones[other].factor == factor; ++other) {
-      far[other].values.setConstant(10 * variance);
+  const Covariances totals = space.covariances(space.multiple_of_identity(1));
+  for (const double multiple : {10.0, 0.1}) {
+    Point far = space.multiple_of_identity(1);
+    bool is_new = false;
+    for (int c = 0; c < count_of(far); ++c) {
+      const double variance = parallel_variance(totals[space.cones[c].factor]);
+      if (variance * std::min(multiple, 1.0) < 10) continue;
+      far[c].values.setConstant(multiple * variance);
+      is_new = true;
     }
-    is_new |= variance > 10;
+    if (is_new) starts.push_back(std::move(far));
   }
-  if (is_new) starts.push_back(std::move(far));
   return starts;
 }
 

@@ -143,18 +143,20 @@ double LocalModel::distance(const ConeMinimum& target, const Point& other) const
 }
 
 // X = L L' with L = diag(sqrt(x)) on the first `rank` columns. Entry (i, j) of L moves the packed
-// entry (i, j) of X alone, and the Hessian in L is J'HJ + 2 (dd/dX kron I).
-std::optional<Point> LocalModel::factor_step() const {
-  if (observed_.size() == 0) return std::nullopt;
+// entry (i, j) of X alone, and the Hessian in L is J'HJ + 2 (dd/dX kron I). Each entry is measured in
+// the units in which it turns or stretches column j of Theta's factor by about its own length.
+LocalModel::OnFactors LocalModel::on_factors() const {
   const Index m = start_.size();
-  Vector jacobian = Vector::Zero(m);
+  Vector jacobian = Vector::Zero(m), units = Vector::Ones(m);
   Matrix hessian = Matrix::Zero(m, m);
   for (int c = 0; c < count_of(sizes_); ++c) {
     const Matrix slope = unpack(&gradient_[first_[c]], sizes_[c]);
+    const auto shifted = point_[c].values.array() + space_.cones[c].resolution;
     for (int j = 0, at = first_[c], count = sizes_[c]; count > 0; ++j, at += count--) {
       if (start_[at] > 0) {
         jacobian.segment(at, count).setConstant(std::sqrt(2 * start_[at]));
         jacobian[at] *= kRootTwo;
+        units.segment(at, count) = (shifted[j] / shifted.tail(count)).sqrt();
         hessian.block(at, at, count, count) = 2 * slope.bottomRightCorner(count, count);
       } else {
         hessian.diagonal().segment(at, count).setOnes();
@@ -162,9 +164,11 @@ std::optional<Point> LocalModel::factor_step() const {
     }
   }
   hessian += jacobian.asDiagonal() * observed_ * jacobian.asDiagonal();
-  Vector step = -jacobian.cwiseProduct(gradient_);
-  if (!solve_positive(context_, std::move(hessian), step)) return std::nullopt;
+  return {units.cwiseProduct(jacobian).cwiseProduct(gradient_),
+          units.asDiagonal() * hessian * units.asDiagonal(), units};
+}
 
+Point LocalModel::after_factor_step(const Vector& step) const {
   std::vector<Matrix> roots;
   for (int c = 0; c < count_of(sizes_); ++c) {
     Matrix& root = roots.emplace_back(Matrix::Zero(sizes_[c], rank_of(point_[c])));
@@ -174,6 +178,22 @@ std::optional<Point> LocalModel::factor_step() const {
     }
   }
   return point_at(roots);
+}
+
+std::optional<Point> LocalModel::factor_step() const {
+  if (!is_exact()) return std::nullopt;
+  OnFactors model = on_factors();
+  if (!solve_positive(context_, std::move(model.hessian), model.gradient)) return std::nullopt;
+  return after_factor_step(-model.gradient.cwiseProduct(model.units));
+}
+
+// Along each eigenvector the step goes downhill, by Newton's length or by the radius if that is less.
+Point LocalModel::bounded_factor_step(double radius) const {
+  const OnFactors model = on_factors();
+  const auto [values, vectors] = dense::spectrum(model.hessian);
+  const Vector slopes = vectors.transpose() * model.gradient;
+  const Vector curvatures = values.cwiseAbs().cwiseMax(slopes.cwiseAbs() / radius).cwiseMax(1e-9);
+  return after_factor_step(-model.units.cwiseProduct(vectors * slopes.cwiseQuotient(curvatures)));
 }
 
 }  // namespace lmmcore

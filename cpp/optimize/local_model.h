@@ -33,8 +33,18 @@ class LocalModel {
   double distance(const ConeMinimum& target, const Point& other) const;
   // Newton's step on the triangular factors at their present ranks, if the Hessian is positive definite.
   std::optional<Point> factor_step() const;
+  // The same for any Hessian, and no longer than about `radius` times the factors. Needs an exact model.
+  Point bounded_factor_step(double radius) const;
+  bool is_exact() const { return observed_.size() > 0; }
 
  private:
+  struct OnFactors {
+    Vector gradient;
+    Matrix hessian;
+    Vector units;
+  };
+  OnFactors on_factors() const;
+  Point after_factor_step(const Vector& step) const;
   Point point_at(const std::vector<Matrix>& roots) const;
 
   const Context& context_;

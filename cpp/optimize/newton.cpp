@@ -1,6 +1,7 @@
 #include "optimize/newton.h"
 
 #include <cmath>
+#include <utility>
 
 namespace lmmcore {
 namespace {
@@ -50,7 +51,8 @@ void Newton::restore(const Optimum& optimum) {
 }
 
 // The average information can be singular by chance, so the expected one has the last word.
-void Newton::identify(const LocalModel& model, const Point& point, bool is_exact) {
+void Newton::identify(const LocalModel& model, const Point& point) {
+  const bool is_exact = model.is_exact();
   LocalModel::Identification found = model.identification(is_exact ? 1e-11 : 1e-9);
   if (!is_exact && any(found.is_confounded)) {
     found = LocalModel(context_, engine_, space_, point, true).identification(1e-7);
@@ -62,7 +64,7 @@ void Newton::identify(const LocalModel& model, const Point& point, bool is_exact
 }
 
 // One step downhill. False if there is none.
-bool Newton::advance(const LocalModel& model, const ConeMinimum& target, Optimum& at) {
+bool Newton::advance(const LocalModel& model, const ConeMinimum& target, bool is_crawling, Optimum& at) {
   const auto accept = [&](Point point, double least_gain) {
     const double value = evaluate(point);
     if (!(value <= at.value - least_gain + at.noise)) return std::pair(false, value);
@@ -71,9 +73,14 @@ bool Newton::advance(const LocalModel& model, const ConeMinimum& target, Optimum
     at.noise = engine_.noise();
     return std::pair(true, value);
   };
-  if (target.gain < 1 && rank_changes(at.point, target) == std::pair(0, 0)) {
+  if (model.is_exact() && (target.gain < 1 || is_crawling) &&
+      rank_changes(at.point, target) == std::pair(0, 0)) {
     std::optional<Point> point = model.factor_step();
     if (point && accept(std::move(*point), target.gain / 2).first) return true;
+    // Scoring turns the range of a large singular covariance very slowly.
+    for (double radius = 0.5; is_crawling && radius > 1e-3; radius /= 5) {
+      if (accept(model.bounded_factor_step(radius), target.gain).first) return true;
+    }
   }
   const double slope = model.slope(target);
   for (double share = 1; -slope * share > at.noise / 4 && share > 1e-14;) {
@@ -88,16 +95,16 @@ bool Newton::advance(const LocalModel& model, const ConeMinimum& target, Optimum
 }
 
 // The last step is too small to matter to the criterion. It is taken to reach the boundary exactly,
-// and, where that costs little, for the digits that it adds to the estimates.
-void Newton::finish(const LocalModel& model, const ConeMinimum& target, Optimum& at) {
+// and, where that costs little, for the digits that it adds to the estimates. False if it did matter.
+bool Newton::finish(const LocalModel& model, const ConeMinimum& target, Optimum& at) {
   const auto [raised, lowered] = rank_changes(at.point, target);
-  if (!lowered && (raised || work_.iteration > kPolishWork || target.gain < 1e-18)) return;
+  if (!lowered && (raised || work_.iteration > kPolishWork || target.gain < 1e-18)) return true;
   std::optional<Point> point = lowered ? std::nullopt : model.factor_step();
   if (!point) point = model.towards(target, 1);
   const double value = evaluate(*point);
-  if (!(value <= at.value + at.noise + (lowered ? settings_.tolerance : 0))) return;
+  if (!(value <= at.value + at.noise + (lowered ? settings_.tolerance : 0))) return true;
   at.point = std::move(*point);
-  at.value = value;
+  return std::exchange(at.value, value) - value <= 10 * std::max(settings_.tolerance, at.noise);
 }
 
 Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
@@ -106,7 +113,7 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
   if (!has_identification_ && !is_identity(start)) {
     const Point identity = space_.multiple_of_identity(1);
     if (evaluate(identity) == kInfinity) return {std::move(start)};
-    identify(LocalModel(context_, engine_, space_, identity, exact), identity, exact);
+    identify(LocalModel(context_, engine_, space_, identity, exact), identity);
   }
   Optimum at{std::move(start)};
   at.value = evaluate(at.point);
@@ -117,17 +124,18 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
   for (;; ++at.iterations) {
     const Point here = at.point;
     LocalModel model(context_, engine_, space_, here, exact);
-    if (!has_identification_) identify(model, here, exact);
+    if (!has_identification_) identify(model, here);
     const ConeMinimum target = model.scoring_step(is_absorbed_, ridge_);
     if (!std::isfinite(target.gain)) break;
     const bool is_slow = target.gain > 0.05 * at.gap;
+    const bool is_crawling = at.iterations >= 3 && target.gain > 0.3 * at.gap;
     at.gap = std::max(target.gain, 0.0);
     if (settings_.report) settings_.report(at.iterations, at.value, at.gap);
 
     if (at.gap <= std::max(settings_.tolerance, at.noise)) {
+      if (!finish(model, target, at) && at.iterations < settings_.max_iterations) continue;
       if (at.noise <= kMostNoise)
         at.stop = at.gap <= settings_.tolerance ? Stop::tolerance : Stop::rounding_floor;
-      finish(model, target, at);
       break;
     }
     if (at.iterations >= settings_.max_iterations) {
@@ -146,7 +154,7 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
       at.value = evaluate(at.point);
       continue;
     }
-    if (!advance(model, target, at)) {
+    if (!advance(model, target, is_crawling, at)) {
       if (exact) break;
       exact = true;
       restore(at);

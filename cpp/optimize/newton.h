@@ -48,9 +48,9 @@ class Newton {
 
  private:
   double evaluate(const Point& point);
-  void identify(const LocalModel& model, const Point& point, bool is_exact);
-  bool advance(const LocalModel& model, const ConeMinimum& target, Optimum& at);
-  void finish(const LocalModel& model, const ConeMinimum& target, Optimum& at);
+  void identify(const LocalModel& model, const Point& point);
+  bool advance(const LocalModel& model, const ConeMinimum& target, bool is_crawling, Optimum& at);
+  bool finish(const LocalModel& model, const ConeMinimum& target, Optimum& at);
 
   const Context& context_;
   Engine& engine_;

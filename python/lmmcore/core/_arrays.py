@@ -33,5 +33,5 @@ def code_integers(labels: NDArray[Any], threads: int | None = None) -> tuple[Gro
 
 
 def code_strings(offsets: NDArray[Any], text: NDArray[np.uint8]) -> tuple[Codes, NDArray[np.int64]]:
-    """Codes for the strings `text[offsets[i] : offsets[i + 1]]` in order of appearance, and their first rows."""
+    """Codes for `text[offsets[i] : offsets[i + 1]]` in order of appearance, and each level's first row."""
     return _native.code_strings(np.ascontiguousarray(offsets, np.int64), text)

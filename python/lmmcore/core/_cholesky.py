@@ -14,7 +14,7 @@ from ._inputs import positive_number, real_array
 
 
 class PivotedCholesky(NamedTuple):
-    """`A[np.ix_(pivots, pivots)]` is `factor @ factor.T`, and `factor` is lower triangular with `rank` columns.
+    """`A[np.ix_(pivots, pivots)]` is `factor @ factor.T`, with `rank` lower triangular columns.
 
     `pivots` lists the independent columns in their own order, and then the others.
     """

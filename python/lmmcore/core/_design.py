@@ -97,7 +97,7 @@ class Design:
         return aliased
 
     def null_space(self) -> Floats:
-        """A basis of the vectors v with X v = 0: a column for each aliased column of X, which it holds once."""
+        """A basis of the vectors v with X v = 0: one for each aliased column, where it is 1."""
         return self._compiled.model.null_space()
 
     def fit(
@@ -179,9 +179,7 @@ class Design:
 
     def _covariances(self, given: Any, name: str = "covariances") -> list[Floats]:
         terms = self._compiled.terms
-        is_list = (
-            hasattr(given, "__len__") and not isinstance(given, str | Mapping) and getattr(given, "ndim", 1)
-        )
+        is_list = hasattr(given, "__len__") and not isinstance(given, str | Mapping) and np.iterable(given)
         if not is_list or len(given) != len(terms):
             raise LmmError(
                 f"{name} must be a list with a covariance matrix for each of the {len(terms)} terms."

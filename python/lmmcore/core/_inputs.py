@@ -113,7 +113,7 @@ def read_groups(groups: Any) -> tuple[Grouping, NDArray[Any]]:
 
 def positive_number(value: Any, name: str) -> float:
     """A finite number above zero."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value <= 0 or not value < math.inf:
         raise LmmError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 

@@ -27,14 +27,14 @@ class Term:
 
     __slots__ = ("_Z", "_grouping", "_hom", "_levels", "_name", "_structure")
 
+    _levels: NDArray[Any] | None
+
     def __init__(
         self, groups: Any, Z: Any = None, *, structure: str = "us", hom: bool = False, name: str = "groups"
     ) -> None:
         self._structure = choice(structure, "structure", STRUCTURES)
         if not isinstance(hom, bool | np.bool_) or (hom and self._structure == "us"):
-            raise LmmError(
-                f"hom must be True or False, and applies only to 'diag'; it is {hom!r} for {structure!r}."
-            )
+            raise LmmError(f"hom is True or False, and only for 'diag'. It is {hom!r} for {structure!r}.")
         self._hom, self._name = bool(hom), str(name)
         self._grouping, self._levels = (groups, None) if isinstance(groups, Grouping) else read_groups(groups)
         num_rows = len(self._grouping.codes)
@@ -61,7 +61,7 @@ class Term:
         return self._Z.num_columns
 
     def __repr__(self) -> str:
-        return f"<Term {self._name!r}: {self._grouping.num_levels} levels x {self.num_effects}, {self._structure}>"
+        return f"<Term {self._name!r}: {self._grouping.num_levels} x {self.num_effects}, {self._structure}>"
 
     def _spec(self) -> tuple[str, NDArray[np.int32], int, list[Floats | None], str, bool]:
         columns = [self._Z.dense[position] for position in range(self._Z.num_columns)]
