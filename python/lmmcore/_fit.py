@@ -13,6 +13,7 @@ import pandas as pd
 from ._errors import LmmError
 from ._formula import Spec
 from ._notes import ranks_by_grouping
+from ._options import PREDICT_OPTIONS, refuse_unknown
 from ._predict import predict_fitted, predict_new
 from ._problem import Problem
 from ._summary import summarize
@@ -160,7 +161,9 @@ class Fit:
         }
         return replace(self._solution.diagnostics, **labelled)
 
-    def predict(self, new: Any = None, *, random: bool = True, new_groups: str = "error") -> pd.Series:
+    def predict(
+        self, new: Any = None, *, random: bool = True, new_groups: str = "error", **unknown: object
+    ) -> pd.Series:
         """The predicted mean of each row.
 
         Args:
@@ -170,6 +173,7 @@ class Fit:
             new_groups: `"error"` refuses a group that was not fitted. `"population"` gives it zero
                 effects, and likewise a row without a group label.
         """
+        refuse_unknown(unknown, "predict", PREDICT_OPTIONS)
         if not isinstance(random, bool | np.bool_):
             raise LmmError(f"random must be True or False, not {show(random)}.")
         if not isinstance(new_groups, str) or new_groups not in ("error", "population"):

@@ -8,25 +8,10 @@ from ._errors import LmmError
 from ._fit import Fit
 from ._formula import bind, read_response
 from ._notes import warn_about
+from ._options import FIT_OPTIONS, MODEL_OPTIONS, refuse_unknown
 from ._problem import Problem
 from ._start import translate_start
-from ._wording import did_you_mean
 from .core import Control, Design
-
-_MODEL_OPTIONS = ("weights", "offset", "missing", "sigma")
-_FIT_OPTIONS = ("method", "algorithm", "control")
-_FROM_ELSEWHERE = {
-    "reml": "Use method='reml' or method='ml'.",
-    "groups": "Groups go in the formula, as in (1 | group).",
-    "re_formula": "Random slopes go in the formula, as in (1 + x | group).",
-    "subset": "Select the rows of the data beforehand.",
-    "contrasts": "Contrasts go in the formula, as in C(f, contr.sum).",
-    "na_action": "Use missing='drop' or missing='raise'.",
-    **{
-        name: f"Use control=Control({name}=...)."
-        for name in ("tolerance", "max_iterations", "start", "threads", "progress")
-    },
-}
 
 
 class Model:
@@ -55,7 +40,7 @@ class Model:
         sigma: float | None = None,
         **unknown: object,
     ) -> None:
-        _refuse_unknown(unknown, "Model", _MODEL_OPTIONS)
+        refuse_unknown(unknown, "Model", MODEL_OPTIONS)
         self._bind(formula, data, None, sigma=sigma, weights=weights, offset=offset, missing=missing)
 
     def _bind(
@@ -94,7 +79,7 @@ class Model:
             control: The optimiser's settings. Its `start` may be an earlier `Fit`, or
                 `{grouping name: covariance relative to the residual variance}`.
         """
-        _refuse_unknown(unknown, "Model.fit", ("y", *_FIT_OPTIONS))
+        refuse_unknown(unknown, "Model.fit", ("y", *FIT_OPTIONS))
         problem = self._problem
         bound = problem.bound
         formula = bound.spec.formula
@@ -134,21 +119,8 @@ def fit(
     >>> round(fit.criterion, 2)
     327.33
     """
-    unknown = {name: value for name, value in model_options.items() if name not in _MODEL_OPTIONS}
-    _refuse_unknown(unknown, "fit", _FIT_OPTIONS + _MODEL_OPTIONS)
+    unknown = {name: value for name, value in model_options.items() if name not in MODEL_OPTIONS}
+    refuse_unknown(unknown, "fit", FIT_OPTIONS + MODEL_OPTIONS)
     model = Model.__new__(Model)
     model._bind(formula, data, control.threads if isinstance(control, Control) else None, **model_options)
     return model.fit(method=method, algorithm=algorithm, control=control)
-
-
-def _refuse_unknown(unknown: dict[str, object], owner: str, known: tuple[str, ...]) -> None:
-    for name in unknown:
-        if name in _FIT_OPTIONS:
-            advice = " Give it to Model.fit."
-        elif name in _MODEL_OPTIONS:
-            advice = " Give it to Model."
-        elif name.lower() in _FROM_ELSEWHERE:
-            advice = f" {_FROM_ELSEWHERE[name.lower()]}"
-        else:
-            advice = did_you_mean(name, known)
-        raise LmmError(f"{owner} has no option {name!r}.{advice} Its options are: {', '.join(known)}.")

@@ -56,8 +56,9 @@ def modes_covariance_table(spec: Spec, solution: Solution, grouping: str) -> Any
     levels, terms = spec.groups[grouping]
     names = spec.effect_names(grouping)
     stacked = solution._joint_ranef_cov(list(terms))[levels.order].reshape(-1, len(names))
-    outer = levels.index().repeat(len(names))
-    keys = [outer.get_level_values(depth) for depth in range(outer.nlevels)]
-    effects = np.tile(np.array(names, dtype=object), len(levels))
-    index = pd.MultiIndex.from_arrays([*keys, effects], names=[*outer.names, None])
+    outer = levels.index()
+    if outer.nlevels == 1:
+        outer = pd.MultiIndex([outer], [np.arange(len(outer))], names=[outer.name])
+    codes = [each.repeat(len(names)) for each in outer.codes] + [np.tile(np.arange(len(names)), len(outer))]
+    index = pd.MultiIndex([*outer.levels, names], codes, names=[*outer.names, None])
     return pd.DataFrame(stacked, index=index, columns=names, copy=False)

@@ -15,6 +15,7 @@ from .groups import GroupLevels, group_rows
 from .layout import Layout, lay_out
 from .matrix import MatrixBuilder
 from .spec import GroupSpec, Spec
+from .syntax import Node
 from .table import Table
 from .terms import Formula, parse_formula
 from .text_checks import check_labels, check_predictor
@@ -59,7 +60,7 @@ def bind(
 
     values, variables = {}, {}
     for key, value in frame.values("predictor").items():
-        values[key], variables[key] = _learn(formula.nodes[key].label, value)
+        values[key], variables[key] = _learn(formula.nodes[key], value)
     fixed = lay_out(formula, formula.fixed, variables)
     random = [lay_out(formula, term.effects, variables) for term in formula.random]
     _check_random_terms(formula, random)
@@ -97,15 +98,17 @@ def _read(formula: Formula, table: Table, learned: Learned, weights: Any, offset
     return frame
 
 
-def _learn(label: str, value: Value) -> tuple[Value, Variable]:
+def _learn(node: Node, value: Value) -> tuple[Value, Variable]:
     """A predictor with its final levels, and its description."""
+    label = node.label
     if isinstance(value, Numbers):
         return value, Variable(label, value.fields)
     if value.origin == "logical":
         # As in R, both levels stay, so a constant one is an aliased column and not an error.
         return value, Variable(label, levels=value.levels, is_logical=True)
     value = value.without_unused()
-    check_predictor(value, label)
+    if (node.kind, node.value) != ("call", "as.character"):  # That call asks for levels.
+        check_predictor(value, label)
     if len(value.levels) == 1:
         raise LmmError(
             f"The factor {label!r} has only one level, {show(value.levels[0])}, in the rows used. "

@@ -84,6 +84,10 @@ def _as_factor(state: State, x: Factor) -> Factor:
     return replace(x, origin="declared")
 
 
+def _droplevels(state: State, x: Factor) -> Factor:
+    return replace(x.without_unused(), origin="declared")
+
+
 def _ordered(state: State, x: Factor, levels: Any = None, labels: Any = None) -> Factor:
     return _factor(state, x, levels, labels, ordered=True)
 
@@ -183,6 +187,7 @@ ON_LABELS: dict[str, Callable[..., Factor | Numbers | Floats]] = {
     "as.factor": _as_factor,
     "ordered": _ordered,
     "as.ordered": _ordered,
+    "droplevels": _droplevels,
     "relevel": _relevel,
     "C": _contrasted,
     "interaction": _interaction,

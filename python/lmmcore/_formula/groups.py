@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..core._columns import Codes, Grouping
 from .terms import Product
-from .values import Factor, cross, locate, sort_order
+from .values import Factor, cross, locate
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +29,31 @@ class GroupLevels:
         return len(self.parts[0].codes)
 
     @cached_property
+    def _sorted_parts(self) -> list[Factor]:
+        return [part.sorted() for part in self.parts]
+
+    @cached_property
     def order(self) -> NDArray[np.intp]:
         """The level codes in the order of display."""
-        ranks = [
-            part.codes if part.in_order else np.argsort(sort_order(part.levels))[part.codes]
-            for part in self.parts
-        ]
-        return np.lexsort(ranks[::-1])
+        return np.lexsort([part.codes for part in reversed(self._sorted_parts)])
 
     @cached_property
     def _index(self) -> Any:
-        labels = [part.levels[part.codes[self.order]] for part in self.parts]
-        if len(labels) == 1:
-            return pd.Index(labels[0].tolist() if labels[0].dtype == object else labels[0], name=self.name)
-        return pd.MultiIndex.from_arrays(labels, names=self.labels)
+        # With levels in the order of display the codes ascend, which pandas needs for a partial key.
+        parts = self._sorted_parts
+        levels = [
+            pd.Index(
+                part.levels.tolist() if part.levels.dtype == object else part.levels, tupleize_cols=False
+            )
+            for part in parts
+        ]
+        codes = [part.codes[self.order] for part in parts]
+        if len(parts) > 1:
+            return pd.MultiIndex(levels, codes, names=self.labels)
+        index = levels[0].take(codes[0])
+        if index.dtype == object and all(isinstance(label, tuple) for label in index):
+            return pd.MultiIndex.from_tuples(index)
+        return index.rename(self.name)
 
     def index(self) -> Any:
         """The labels in the order of display: a MultiIndex for an interaction."""

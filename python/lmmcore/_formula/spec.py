@@ -78,7 +78,10 @@ class Spec:
             frame.add("predictor", [key], as_labels=self.variables[key].levels is not None)
         frame.add("offset", formula.offsets)
         frame.add_option("offset", self.offset_column)
-        frame.add("group", formula.groupers if random else (), as_labels=True)
+        try:
+            frame.add("group", formula.groupers if random else (), as_labels=True)
+        except LmmError as error:
+            raise LmmError(f"{error} To predict without groups, use random=False.") from None
         frame.require_numbers("offset")
         rows = frame.select_rows(optional="group" if allow_new_groups else None)
 

@@ -121,8 +121,10 @@ class Table:
             if name not in spelled:
                 return None
             position = spelled.index(name)
-        if not isinstance(position, int):
-            return _AMBIGUOUS
+        if not isinstance(position, int):  # Repeated names, or a header of several rows.
+            position, *others = np.arange(self._data.shape[1])[position].tolist()
+            if others:
+                return _AMBIGUOUS
         # Making a Series costs as much as a tenth of a small fit.
         stored = getattr(self._data, "_get_column_array", None)
         return self._data.iloc[:, position] if stored is None else stored(position)

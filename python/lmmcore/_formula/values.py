@@ -83,8 +83,12 @@ class Factor:
         return replace(self, codes=self.lookup(moved, -1), levels=self.levels[positions], complete=complete)
 
     def sorted(self) -> Factor:
-        """With the levels in their final order."""
-        return self if self.in_order else replace(self.select(sort_order(self.levels)), in_order=True)
+        """With the levels in their final order: text by code point."""
+        if self.in_order:
+            return self
+        labels = self.levels.tolist()
+        order = np.array(sorted(range(len(labels)), key=labels.__getitem__), dtype=np.intp)
+        return replace(self.select(order), in_order=True)
 
     def without_unused(self) -> Factor:
         """With only the levels that occur."""
@@ -107,12 +111,6 @@ def all_finite(columns: Sequence[Floats]) -> bool:
 def object_array(values: Sequence[Any]) -> Labels:
     """A vector of objects, even where they are tuples."""
     return np.fromiter(values, dtype=object, count=len(values))
-
-
-def sort_order(levels: Labels) -> NDArray[np.intp]:
-    """The order of unsorted levels: text by code point."""
-    items = levels.tolist()
-    return np.array(sorted(range(len(items)), key=items.__getitem__), dtype=np.intp)
 
 
 def logical(truth: Mask, missing: Mask | None = None) -> Factor:

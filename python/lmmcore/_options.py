@@ -1,0 +1,40 @@
+"""The refusal of an unknown option, with our spelling of what lme4 and statsmodels call it."""
+
+from __future__ import annotations
+
+from ._errors import LmmError
+from ._wording import did_you_mean
+
+MODEL_OPTIONS = ("weights", "offset", "missing", "sigma")
+FIT_OPTIONS = ("method", "algorithm", "control")
+PREDICT_OPTIONS = ("random", "new_groups")
+
+_FOR_FITTING = {
+    **dict.fromkeys(MODEL_OPTIONS, "Give it to Model."),
+    **dict.fromkeys(FIT_OPTIONS, "Give it to Model.fit."),
+    **{
+        name: f"Use control=Control({name}=...)."
+        for name in ("tolerance", "max_iterations", "start", "threads", "progress")
+    },
+    "reml": "Use method='reml' or method='ml'.",
+    "groups": "Groups go in the formula, as in (1 | group).",
+    "re_formula": "Random slopes go in the formula, as in (1 + x | group).",
+    "subset": "Select the rows of the data beforehand.",
+    "contrasts": "Contrasts go in the formula, as in C(f, contr.sum).",
+    "na_action": "Use missing='drop' or missing='raise'.",
+    "family": "The response is always Gaussian.",
+}
+_FOR_PREDICTING = {
+    **dict.fromkeys(("newdata", "data", "exog"), "The table is the first argument."),
+    "re_form": "Use random=False to leave the random effects out.",
+    "allow_new_levels": "Use new_groups='population' to give new groups zero effects.",
+}
+
+
+def refuse_unknown(unknown: dict[str, object], owner: str, known: tuple[str, ...]) -> None:
+    """Raise for the first of the `unknown` keywords, if there is one."""
+    hints = _FOR_PREDICTING if known == PREDICT_OPTIONS else _FOR_FITTING
+    for name in unknown:
+        hint = None if name.lower() in known else hints.get(name.lower().replace(".", "_"))
+        advice = did_you_mean(name, known) if hint is None else f" {hint}"
+        raise LmmError(f"{owner} has no option {name!r}.{advice} Its options are: {', '.join(known)}.")
