@@ -26,6 +26,9 @@ _DATE_OR_TIME = re.compile(
     r"|\d{1,3}:\d\d)(?:[T ,:][\d:.+\-Z ]*)?(?:[AaPp][Mm]|UTC)?"
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
+# Colour codes, HTML, Markdown's emphasis, and all that follows a tab, a line break or a NUL.
+_DEBRIS = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+/?>|&nbsp;|\*\*|[\0\t\r\n].*", re.DOTALL)
+_DEBRIS_MARKS = "\x1b<&*\0\t\r\n"
 _FEW_CODES = 5
 _MANY_LEVELS = 20
 _SAMPLE = 2_000
@@ -70,9 +73,9 @@ def check_predictor(factor: Factor, name: str) -> None:
     if len(numbers) <= max(1, len(words) - gaps):
         if len(factor.levels) > max(_MANY_LEVELS, len(factor.codes) / 2):
             warn(
-                f"{name!r} is text with {len(factor.levels):,} distinct values in {len(factor.codes):,} rows, "
-                f"such as {listing(labels, 3)}, and each gets a coefficient. Convert it to numbers, or write "
-                f"factor({quote(name)}) to confirm.",
+                f"{name!r} is text with {len(factor.levels):,} distinct values in {len(factor.codes):,} "
+                f"rows, such as {listing(labels, 3)}, and each gets a coefficient. Convert it to numbers, "
+                f"or write factor({quote(name)}) to confirm.",
                 DataWarning,
             )
         return
@@ -100,6 +103,8 @@ def check_labels(factor: Factor, name: str) -> None:
         folded = list(map(str.casefold, map(str.strip, labels)) if text.isascii() else map(_fold, labels))
         if len(set(folded)) < len(labels):
             _warn_of_lookalikes(labels, folded, name)
+    if any(mark in text for mark in _DEBRIS_MARKS):
+        _warn_of_debris(labels, name)
 
 
 def check_new_labels(new: Labels, fitted: Labels, name: str) -> None:
@@ -146,6 +151,17 @@ def _warn_of_lookalikes(labels: list[str], folded: list[str], name: str) -> None
         "are fitted as different levels. If they are the same, clean them with .str.strip().str.lower().",
         DataWarning,
     )
+
+
+def _warn_of_debris(labels: list[str], name: str) -> None:
+    known = set(labels)
+    cleaned = ((label, _DEBRIS.sub("", label.strip()).strip()) for label in labels)
+    if twins := [(label, bare) for label, bare in cleaned if bare != label.strip() and bare in known]:
+        warn(
+            f"{name!r} has labels that are another label plus markup or control characters: "
+            f"{listing(twins, 3)}. They are fitted as different levels. If they are the same, clean them.",
+            DataWarning,
+        )
 
 
 def _could_clash(text: str) -> bool:
