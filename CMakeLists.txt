@@ -28,8 +28,8 @@ if(LMMCORE_PYTHON)
   endif()
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS
-  cpp/linalg/*.cpp cpp/design/*.cpp cpp/covariance/*.cpp cpp/engine/*.cpp cpp/optimize/*.cpp cpp/fit/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS cpp/*/*.cpp)
+list(FILTER sources EXCLUDE REGEX "/cpp/(bindings|kernels)/[^/]*$")
 add_library(lmmcore_core STATIC ${sources} cpp/kernels/dispatch.cpp)
 add_library(lmmcore::core ALIAS lmmcore_core)
 find_package(Threads REQUIRED)

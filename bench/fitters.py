@@ -57,6 +57,7 @@ class Lmmcore(Fitter):
         self.control = None if threads is None else self.module.Control(threads=threads)
         self.keep_formula_cache = keep_formula_cache
         # It imports SciPy's LAPACK at the first wide problem.
+        self.module.core._runtime.load_lapack()
         self.fit(*crossed_warm_up(500))
 
     def prepare(self, formula: str, frame: pd.DataFrame) -> pd.DataFrame:

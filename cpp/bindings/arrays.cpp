@@ -42,9 +42,7 @@ py::tuple coded(Index num_rows, int threads, Code code) {
   return py::make_tuple(codes, Array<int64_t>(count_of(levels), levels.data()));
 }
 
-}  // namespace
-
-void bind_arrays(py::module_& module) {
+const Binder kArrays([](py::module_& module) {
   module.def("snapshot", snapshot);
   module.def("code_integers", [](const Array<int64_t>& labels, int threads) {
     return coded(labels.size(), threads, [&](const Context& context, int32_t* codes) {
@@ -71,6 +69,8 @@ void bind_arrays(py::module_& module) {
     });
     return py::make_tuple(std::move(result.factor), result.kept);
   });
-}
+});
+
+}  // namespace
 
 }  // namespace lmmcore::bindings

@@ -3,7 +3,7 @@
 #include <chrono>
 #include <string>
 
-#include "linalg/dense.h"
+#include "linalg/types.h"
 
 namespace lmmcore::bindings {
 namespace {
@@ -28,11 +28,19 @@ Context make_context(int threads, bool use_lapack) {
     if (PyErr_CheckSignals() != 0) throw py::error_already_set();
     due = Clock::now() + kBetweenChecks;
   };
-  return {std::clamp(threads, 1, 256), chosen_kernels, use_lapack ? lent_lapack : nullptr, check_signals};
+  return {std::clamp(threads, 1, 256), chosen_kernels, use_lapack ? lent_lapack : nullptr,
+          lapack_order_for(*chosen_kernels), check_signals};
 }
 
-void bind_host(py::module_& module) {
-  module.attr("LAPACK_ORDER") = dense::kLapackOrder;
+static std::vector<Binder::Function>& binders() {
+  static std::vector<Binder::Function> all;
+  return all;
+}
+
+Binder::Binder(Function bind) { binders().push_back(bind); }
+
+static const Binder kHost([](py::module_& module) {
+  module.def("lapack_order", [] { return lapack_order_for(*chosen_kernels); });
   module.def("kernel", [] { return chosen_kernels->name; });
   module.def("kernels", [] {
     py::list names;
@@ -54,7 +62,7 @@ void bind_host(py::module_& module) {
     take(capsules, "dgemm", lapack.dgemm);
     lent_lapack = &lapack;
   });
-}
+});
 
 }  // namespace lmmcore::bindings
 
@@ -67,7 +75,5 @@ PYBIND11_MODULE(_native, module) {
       py::set_error(py::module_::import("lmmcore._errors").attr("LmmError"), error.what());
     }
   });
-  lmmcore::bindings::bind_host(module);
-  lmmcore::bindings::bind_arrays(module);
-  lmmcore::bindings::bind_model(module);
+  for (const auto bind : lmmcore::bindings::binders()) bind(module);
 }

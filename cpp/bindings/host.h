@@ -37,8 +37,10 @@ auto run(int threads, bool use_lapack, Body body) {
   return body(context);
 }
 
-void bind_host(py::module_& module);
-void bind_arrays(py::module_& module);
-void bind_model(py::module_& module);
+// Each file adds its functions to the module with one static Binder. Their order is not defined.
+struct Binder {
+  using Function = void (*)(py::module_&);
+  explicit Binder(Function bind);
+};
 
 }  // namespace lmmcore::bindings

@@ -1,14 +1,7 @@
-#include "fit/model.h"
-
-#include <pybind11/eigen.h>
-#include <pybind11/stl.h>
-
-#include "bindings/host.h"
+#include "bindings/calls.h"
 
 namespace lmmcore::bindings {
 namespace {
-
-using Matrices = std::vector<Matrix>;
 
 // The caller keeps the arrays alive and unchanged for as long as the model.
 std::unique_ptr<Model> make_model(Index num_rows, int num_columns, const py::list& dense,
@@ -46,42 +39,7 @@ std::unique_ptr<Model> make_model(Index num_rows, int num_columns, const py::lis
              [&](const Context& context) { return std::make_unique<Model>(context, std::move(spec)); });
 }
 
-// What every call on a response is given.
-struct Call {
-  const double* y;
-  std::string name;
-  Method method;
-  int threads;
-  bool use_lapack;
-
-  Call(const Model& model, const py::tuple& call)
-      : y(borrow<double>(call[0], model.design().num_rows())),
-        name(call[1].cast<std::string>()),
-        method(call[2].cast<std::string>() == "ml" ? Method::ml : Method::reml),
-        threads(call[3].cast<int>()),
-        use_lapack(call[4].cast<bool>()) {}
-
-  template <class Body>
-  auto operator()(Body body) const {
-    try {
-      return run(threads, use_lapack, body);
-    } catch (const ResponseError& error) {
-      throw Error("The response '" + name + "' " + error.what());
-    }
-  }
-};
-
-void check_shapes(const Model& model, const Matrices& by_term, bool square) {
-  const std::vector<TermSpec>& terms = model.design().spec().terms;
-  bool fits = by_term.size() == terms.size();
-  for (int t = 0; fits && t < count_of(terms); ++t) {
-    fits = by_term[t].rows() == count_of(terms[t].columns) &&
-           (!square || by_term[t].cols() == by_term[t].rows());
-  }
-  if (!fits) throw py::type_error("expected a matrix of the right shape for each term");
-}
-
-py::tuple to_python(Solution solution) {
+py::tuple solution_to_python(Solution solution) {
   py::list roots, conditioned, modes;
   for (int t = 0; t < count_of(solution.roots); ++t) {
     roots.append(std::move(solution.roots[t].given));
@@ -89,33 +47,29 @@ py::tuple to_python(Solution solution) {
     modes.append(std::move(solution.modes[t]));
   }
   return py::make_tuple(std::move(solution.coef), std::move(solution.vcov), solution.sigma,
-                        solution.criterion, roots, conditioned, modes);
+                        solution.criterion, roots, conditioned, modes, to_python(solution.point));
 }
 
-py::tuple fit(const Model& model, const py::tuple& arguments, double tolerance, int max_iterations,
-              const Matrices& start, const py::object& report) {
-  constexpr const char* kStops[] = {"tolerance", "rounding_floor", "no_parameters", "max_iterations",
-                                    "no_descent"};
-  if (!start.empty()) check_shapes(model, start, true);
-  Settings settings{tolerance, max_iterations, {}};
+py::tuple fit(const Model& model, const py::tuple& arguments, const py::tuple& options,
+              const py::object& report) {
+  const Call call(model, arguments);
+  Request request = to_request(model, call, options);
   if (!report.is_none()) {
-    settings.report = [&report](int iteration, double value, double gain) {
+    request.settings.report = [&report](int iteration, double value, double gain) {
       const py::gil_scoped_acquire held;
       report(iteration, value, gain);
     };
   }
-  const Call call(model, arguments);
-  Fit fit =
-      call([&](const Context& context) { return model.fit(context, call.y, call.method, settings, start); });
-  return py::make_tuple(to_python(std::move(fit.solution)),
-                        py::make_tuple(kStops[static_cast<int>(fit.stop)], fit.converged, fit.gap,
-                                       fit.iterations, fit.evaluations, fit.optima, fit.unidentified));
+  Fit fit = call([&](const Context& context) { return model.fit(context, call.y, request); });
+  return py::make_tuple(solution_to_python(std::move(fit.solution)),
+                        py::make_tuple(fit.stop, fit.converged, fit.gap, fit.iterations, fit.evaluations,
+                                       fit.optima, fit.unidentified));
 }
 
 py::tuple solve(const Model& model, const py::tuple& arguments, const Matrices& covariances) {
   check_shapes(model, covariances, true);
   const Call call(model, arguments);
-  return to_python(
+  return solution_to_python(
       call([&](const Context& context) { return model.solve(context, call.y, call.method, covariances); }));
 }
 
@@ -149,9 +103,14 @@ Matrix conditional_covariances(const Model& model, const Matrices& given, const 
              [&](const Context& context) { return model.conditional_covariances(context, roots, terms); });
 }
 
-}  // namespace
+double largest_ratio(const Model& model, const Matrices& given) {
+  check_shapes(model, given, false);
+  std::vector<TermRoot> roots;
+  for (const Matrix& root : given) roots.push_back({root, {}});
+  return run(1, false, [&](const Context& context) { return model.largest_ratio(context, roots); });
+}
 
-void bind_model(py::module_& module) {
+const Binder kModel([](py::module_& module) {
   py::class_<Model>(module, "Model")
       .def(py::init(&make_model))
       .def("describe",
@@ -159,13 +118,17 @@ void bind_model(py::module_& module) {
              const Whitening& fixed = model.design().fixed();
              return py::make_tuple(fixed.kept, fixed.imprecise,
                                    model.parameters().given_space().num_parameters(),
+                                   model.parameters().space().num_parameters(),
                                    model.design().products().layout.pattern.tail_order());
            })
       .def("null_space", [](const Model& model) { return model.design().fixed().null_space; })
       .def("fit", fit)
       .def("solve", solve)
       .def("differentiate", differentiate)
+      .def("largest_ratio", largest_ratio)
       .def("conditional_covariances", conditional_covariances);
-}
+});
+
+}  // namespace
 
 }  // namespace lmmcore::bindings

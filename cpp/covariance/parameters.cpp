@@ -21,6 +21,22 @@ void append_columns(Matrix& matrix, const Matrix& more) {
 
 }  // namespace
 
+Matrix directions_of(const std::vector<Matrix>& loadings, const Matrix& scaling, double off_diagonal) {
+  const Index k = loadings[0].rows(), size = scaling.cols();
+  Matrix result = Matrix::Zero(k * k, size * (size + 1) / 2);
+  for (const Matrix& loading : loadings) {
+    const Matrix axes = loading * scaling;
+    for (Index j = 0, a = 0; j < size; ++j) {
+      for (Index i = j; i < size; ++i, ++a) {
+        MatrixView(&result(0, a), k, k) +=
+            (i == j ? 0.5 : off_diagonal) * (axes.col(i).lazyProduct(axes.col(j).transpose()) +
+                                             axes.col(j).lazyProduct(axes.col(i).transpose()));
+      }
+    }
+  }
+  return result;
+}
+
 int rank_of(const dense::Spectrum& spectrum) {
   return static_cast<int>((spectrum.values.array() > 0).count());
 }
@@ -47,26 +63,11 @@ Covariances Space::covariances(const Point& point) const {
 }
 
 Directions Space::directions(const std::vector<Matrix>& scalings, double off_diagonal) const {
-  std::vector<int> counts(factor_sizes.size(), 0);
-  for (const Cone& cone : cones) counts[cone.factor] += cone.num_parameters();
   Directions result;
-  for (int f = 0; f < count_of(counts); ++f) {
-    result.push_back(Matrix::Zero(factor_sizes[f] * factor_sizes[f], counts[f]));
-    counts[f] = 0;
-  }
+  for (const int size : factor_sizes) result.emplace_back(size * size, 0);
   for (int c = 0; c < count_of(cones); ++c) {
-    const int f = cones[c].factor, k = factor_sizes[f];
-    for (const Matrix& loading : cones[c].to_conditioned) {
-      const Matrix axes = loading * scalings[c];
-      for (int j = 0, a = counts[f]; j < axes.cols(); ++j) {
-        for (int i = j; i < axes.cols(); ++i, ++a) {
-          MatrixView(&result[f](0, a), k, k) +=
-              (i == j ? 0.5 : off_diagonal) * (axes.col(i).lazyProduct(axes.col(j).transpose()) +
-                                               axes.col(j).lazyProduct(axes.col(i).transpose()));
-        }
-      }
-    }
-    counts[f] += cones[c].num_parameters();
+    append_columns(result[cones[c].factor],
+                   directions_of(cones[c].to_conditioned, scalings[c], off_diagonal));
   }
   return result;
 }

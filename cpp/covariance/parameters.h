@@ -54,6 +54,9 @@ class Parameters {
   std::vector<Matrix> loadings_;  // by term
 };
 
+// One cone's part of Space::directions, through any of its loadings.
+Matrix directions_of(const std::vector<Matrix>& loadings, const Matrix& scaling, double off_diagonal);
+
 int rank_of(const dense::Spectrum& spectrum);
 
 }  // namespace lmmcore

@@ -17,6 +17,12 @@ Buffer<double> level_array(const Layout& layout, Index width) {
   return array;
 }
 
+double short_dot(const double* a, const double* b, Index first, Index end) {
+  double sum = a[first] * b[first];
+  while (++first < end) sum += a[first] * b[first];
+  return sum;
+}
+
 // Q'W of levels [first, end) for the columns that `entries` holds. `link_of` is scratch, by column.
 void project_entries(const Design& design, const Entries& entries, int num_slots, int first, int end,
                      const double* q, Index ld, int64_t* link_of, Products& products) {
@@ -37,11 +43,15 @@ void project_entries(const Design& design, const Entries& entries, int num_slots
       const int32_t* columns = entries.columns(slot);
       const double* values = entries.values(slot);
       for (Index i = starts[level] - starts[first]; i < starts[level + 1] - starts[first]; ++i) {
-        if (columns[i] < 0) continue;
-        const bool is_link = columns[i] < first_border;
-        double* sum = is_link ? &products.links[link_of[columns[i]] * k]
-                              : &products.border[Index{columns[i] - first_border} * k * stride + level];
-        for (int u = 0; u < k; ++u) sum[is_link ? u : u * stride] += q[u * ld + i] * values[i];
+        const int column = columns[i];
+        const Index from = i, level_end = starts[level + 1] - starts[first];
+        while (i + 1 < level_end && columns[i + 1] == column) ++i;
+        if (column < 0) continue;
+        const bool is_link = column < first_border;
+        double* sum = is_link ? &products.links[link_of[column] * k]
+                              : &products.border[Index{column - first_border} * k * stride + level];
+        for (int u = 0; u < k; ++u)
+          sum[is_link ? u : u * stride] += short_dot(q + u * ld, values, from, i + 1);
       }
     }
   }
@@ -79,12 +89,7 @@ Matrix factor_levels(const Context& context, const Design& design, Products& pro
         entries.load(context, span);
         project_entries(design, entries, num_slots, first, end, q, ld, link_of[worker], products);
         for (int slot = 0; slot < num_slots; ++slot) {
-          const int32_t* columns = entries.columns(slot);
-          const double* values = entries.values(slot);
-          for (Index i = 0; i < span.count; ++i) {
-            for (int j = 0; j < p && columns[i] >= 0; ++j)
-              sum[Index{columns[i]} * p + j] += values[i] * x[j * ld + i];
-          }
+          entries.add_products(context, slot, span.count, x, p, sum);
         }
       });
   return ConstMatrixView(sums.data(), p, layout.order());
@@ -98,7 +103,7 @@ void subtract_between(const Context& context, int num_dense, Products& products)
   add_link_products(context, layout, products.links.data(), nullptr, products.within);
   Matrix sums(width, first_border + width);
   if (first_border > 0 && width > 0) {
-    Buffer<double> blocks(Index{layout.factors[0].num_levels} * k * width);
+    Buffer<double> blocks = block_buffer(layout, width);
     to_blocks(products.border.data(), layout.stride(), layout.factors[0].num_levels, k, width, blocks.data());
     sums.leftCols(first_border) =
         link_block_products(context, layout, products.links.data(), blocks.data(), width);

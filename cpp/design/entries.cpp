@@ -16,6 +16,24 @@ int Entries::num_slots(const Design& design) {
   return count;
 }
 
+void Entries::add_products(const Context& context, int slot, Index count, const double* x, int width,
+                           double* sums) const {
+  const int32_t* column = columns(slot);
+  const double* value = values(slot);
+  for (Index first = 0, end = 1; first < count; first = end++) {
+    while (end < count && column[end] == column[first]) ++end;
+    if (column[first] < 0) continue;
+    double* own = sums + Index{column[first]} * width;
+    if (end - first >= kMaxLanes) {
+      context.kernels->cross({end - first, x + first, ld_, width, value + first, ld_, 1, own, width, false});
+      continue;
+    }
+    for (Index i = first; i < end; ++i) {
+      for (int j = 0; j < width; ++j) own[j] += value[i] * x[j * ld_ + i];
+    }
+  }
+}
+
 void Entries::load(const Context& context, const Span& span) {
   int32_t* columns = columns_.data();
   double* values = values_.data();

@@ -17,6 +17,10 @@ class Entries {
   const int32_t* columns(int slot) const { return columns_.data() + slot * ld_; }
   const double* values(int slot) const { return values_.data() + slot * ld_; }
 
+  // sums[column * width + j] += (the slot's entries in that column)'x_j, for `count` rows of x, `ld` apart.
+  void add_products(const Context& context, int slot, Index count, const double* x, int width,
+                    double* sums) const;
+
  private:
   const Design& design_;
   const Layout& layout_;

@@ -38,10 +38,19 @@ Matrix link_block_products(const Context& context, const Layout& layout, const d
   return sums;
 }
 
+Buffer<double> block_buffer(const Layout& layout, int width) {
+  const Index size = Index{layout.factors[0].num_levels} * layout.leaf_size() * width;
+  Buffer<double> blocks(size + kMaxLanes);
+  std::fill_n(&blocks[size], kMaxLanes, 0.0);
+  return blocks;
+}
+
 void to_blocks(const double* from, Index step, Index count, int k, int width, double* blocks) {
   const Index size = Index{k} * width;
   for (Index i = 0; i < count; ++i) {
-    for (Index entry = 0; entry < size; ++entry) blocks[i * size + entry] = from[entry * step + i];
+    for (Index u = 0; u < k; ++u) {
+      for (Index j = 0; j < width; ++j) blocks[i * size + u * width + j] = from[(j * k + u) * step + i];
+    }
   }
 }
 

@@ -96,8 +96,7 @@ ResponseProducts reduce_response(const Context& context, const Design& design, c
           Entries& entries = loaded[worker] ? *loaded[worker] : loaded[worker].emplace(design, layout, ld);
           entries.load(context, span);
           for (int slot = 0; slot < num_slots; ++slot) {
-            for (Index i = 0; i < span.count; ++i)
-              sum[2 + entries.columns(slot)[i]] += entries.values(slot)[i] * e[i];
+            entries.add_products(context, slot, span.count, e, 1, sum + 2);
           }
         }
         design.weights().apply(span, e, ld, 1, scratch);

@@ -102,7 +102,7 @@ void Henderson::form_omega() {
 }
 
 std::vector<Matrix> Henderson::scores() {
-  std::vector<Matrix> result{leaf_.scores(coefficients())};
+  std::vector<Matrix> result{leaf_.scores(coefficients(), true)};
   Matrix row = spherical();
   scale_columns(row, lambda_inverse_);
   for (int f = 1; f < count_of(layout_.factors); ++f) {
@@ -141,7 +141,7 @@ Matrix Henderson::conditional_products(const std::vector<int>& columns) {
   scale_columns(picked, unscale);
 
   Matrix rows(count + 1, layout_.order()), products(count + 1, count + 1);
-  rows << scaled_.multiply(picked), reduced_response_;
+  rows << scaled_.multiply(context_, picked), reduced_response_;
   products.leftCols(count) = rows * picked.transpose();
   products(count, count) = total_squares_;
   dense::mirror_lower(products);

@@ -28,7 +28,9 @@ class Henderson final : public Engine {
 
   double evaluate(const Covariances& covariances) override;
   double noise() const override { return noise_; }
-  Derivatives differentiate(const Directions& directions, bool with_products) override;
+  Derivatives differentiate(const Directions& directions, Detail detail) override;
+  ContrastDerivatives differentiate_contrasts(const Directions& directions, const Matrix& contrasts,
+                                              const Matrix& combinations) override;
   Work work(int num_directions) const override;
 
   double residual_squares() const { return residual_squares_; }
@@ -50,6 +52,7 @@ class Henderson final : public Engine {
   struct Sums {
     std::vector<Matrix> traces, squares;  // by factor: of diagonal blocks of T, and of u u'
     Matrix leaf_moved, reduced_moved;     // h'V1^-1 h and h'V1^-1 W for the leaf's h = Z1 E u
+    Matrix rough_products;
   };
 
   int limit() const { return criterion_.restricted ? layout_.order() : layout_.num_random; }
@@ -60,7 +63,15 @@ class Henderson final : public Engine {
   void invert(int limit);
   void form_omega();
   // Those of factors other than the leaf are in Lambda's coordinates.
-  Sums sum_levels(const Matrix& leaf_directions, Matrix* dense_inverse);
+  Sums sum_levels(const Matrix& leaf_directions, Matrix* dense_inverse,
+                  const Directions* for_rough = nullptr);
+  // Those of factors other than the leaf, in Lambda's coordinates.
+  Directions scaled_directions(Directions directions) const;
+  Matrix projected_products(const std::vector<Matrix>& effects);
+  bool is_in_tail(int factor) const;
+  Matrix rough_products(const Directions& scaled, const Matrix& diagonal_blocks) const;
+  static Matrix products_from(const Matrix& block_squares, const Matrix& row_directions,
+                              const Matrix& column_directions);
   std::vector<Matrix> traces_at(const Covariances& covariances);
   double dense_products_work() const;
   Matrix dense_products(const Directions& scaled, const Matrix& inverse);

@@ -1,4 +1,6 @@
 // The score and the average information, from a selected inverse and one solve per direction.
+#include <cmath>
+
 #include "engine/henderson.h"
 
 namespace lmmcore {
@@ -8,6 +10,8 @@ namespace {
 constexpr double kLinkCost = 20;
 // F is found densely unless that takes this many times the work of differencing.
 constexpr double kPreferDense = 2;
+// The rough F takes the fourth power of a factor's effects.
+constexpr int kWidestRough = 10;
 
 double differencing_work(double iteration, int num_directions) { return 2.5 * num_directions * iteration; }
 
@@ -20,10 +24,12 @@ Work Henderson::work(int num_directions) const {
   return {iteration, dense <= std::max(kPreferDense * differenced, 1e9) ? dense : differenced};
 }
 
-Henderson::Sums Henderson::sum_levels(const Matrix& leaf_directions, Matrix* dense_inverse) {
+Henderson::Sums Henderson::sum_levels(const Matrix& leaf_directions, Matrix* dense_inverse,
+                                      const Directions* for_rough) {
   invert(limit());
   Sums sums;
-  sums.traces = layout_.num_random > 0 ? sum_diagonal_blocks(scaled_, inverse_, lambda_) : lambda_;
+  const Matrix blocks = layout_.num_random > 0 ? diagonal_blocks_of_product(scaled_, inverse_) : Matrix();
+  if (for_rough) sums.rough_products = rough_products(*for_rough, blocks);
   if (dense_inverse && layout_.pattern.tail == 0) {
     *dense_inverse = inverse_.corner(0);
   } else if (dense_inverse) {
@@ -31,15 +37,21 @@ Henderson::Sums Henderson::sum_levels(const Matrix& leaf_directions, Matrix* den
     cholesky_.solve(context_, *dense_inverse, limit());
   }
   form_omega();
-  Leaf::Sums leaf = leaf_.differentiate(coefficients(), inverse_, leaf_directions);
-  sums.traces[0] = std::move(leaf.traces);
+  Leaf::Sums leaf = leaf_.differentiate(coefficients(), inverse_, leaf_directions, for_rough);
+  if (for_rough) {
+    sums.rough_products.topLeftCorner(leaf_directions.cols(), leaf_directions.cols()) =
+        products_from(leaf.block_squares, leaf_directions, leaf_directions);
+  }
+  sums.traces.push_back(std::move(leaf.traces));
   sums.squares.push_back(std::move(leaf.squares));
   sums.leaf_moved = std::move(leaf.moved);
   sums.reduced_moved = std::move(leaf.reduced);
   for (int f = 1; f < count_of(layout_.factors); ++f) {
     const int k = layout_.factors[f].size;
     Matrix& squares = sums.squares.emplace_back(Matrix::Zero(k, k));
+    Matrix& traces = sums.traces.emplace_back(Matrix::Zero(k, k));
     for (const int column : layout_.factors[f].first_column) {
+      traces += blocks.block(0, column, k, k);
       const auto v = spherical().middleCols(column, k);
       squares.noalias() += v.transpose().lazyProduct(v);
     }
@@ -47,19 +59,28 @@ Henderson::Sums Henderson::sum_levels(const Matrix& leaf_directions, Matrix* den
   return sums;
 }
 
-Derivatives Henderson::differentiate(const Directions& directions, bool with_products) {
-  Directions scaled = directions;
-  Index m = directions[0].cols();
-  for (int f = 1; f < count_of(scaled); ++f) {
+Directions Henderson::scaled_directions(Directions directions) const {
+  for (int f = 1; f < count_of(directions); ++f) {
     const Matrix& inverse = lambda_inverse_[f];
-    for (Index a = 0; a < scaled[f].cols(); ++a, ++m) {
-      MatrixView direction(&scaled[f](0, a), inverse.rows(), inverse.rows());
+    for (Index a = 0; a < directions[f].cols(); ++a) {
+      MatrixView direction(&directions[f](0, a), inverse.rows(), inverse.rows());
       direction = inverse * direction * inverse.transpose();
     }
   }
-  const bool densely = with_products && work(static_cast<int>(m)).products == dense_products_work();
+  return directions;
+}
+
+Derivatives Henderson::differentiate(const Directions& directions, Detail detail) {
+  const Directions scaled = scaled_directions(directions);
+  Index m = 0;
+  for (const Matrix& of_factor : directions) m += of_factor.cols();
+  const bool rough = detail == Detail::rough &&
+                     std::all_of(layout_.factors.begin(), layout_.factors.end(),
+                                 [](const Layout::Block& factor) { return factor.size <= kWidestRough; });
+  const bool densely = detail == Detail::exact && work(static_cast<int>(m)).products == dense_products_work();
   Matrix dense_inverse;
-  Sums sums = sum_levels(directions[0], densely && layout_.num_random > 0 ? &dense_inverse : nullptr);
+  Sums sums = sum_levels(directions[0], densely && layout_.num_random > 0 ? &dense_inverse : nullptr,
+                         rough ? &scaled : nullptr);
 
   const double variance = residual_variance();
   const Index num_leaf = directions[0].cols(), num_others = m - num_leaf;
@@ -67,6 +88,7 @@ Derivatives Henderson::differentiate(const Directions& directions, bool with_pro
                      criterion_.sigma ? 0 : 1 / criterion_.degrees};
   // A row for each direction of the other factors: x with Z E u = W Lambda x.
   Matrix others = Matrix::Zero(num_others, layout_.order());
+  const Matrix& v = spherical();
   for (Index f = 0, first = 0; f < count_of(scaled); first += scaled[f++].cols()) {
     const Index count = scaled[f].cols(), k = layout_.factors[f].size;
     result.trace.segment(first, count) = scaled[f].transpose().lazyProduct(sums.traces[f].reshaped());
@@ -74,8 +96,11 @@ Derivatives Henderson::differentiate(const Directions& directions, bool with_pro
         scaled[f].transpose().lazyProduct(sums.squares[f].reshaped()) / variance;
     for (const int column : layout_.factors[f].first_column) {
       for (Index u = 0; u < k; ++u) {
-        others.block(first - num_leaf, column + u, count, 1) =
-            spherical().middleCols(column, k).lazyProduct(scaled[f].middleRows(u * k, k)).transpose();
+        for (Index a = 0; a < count; ++a) {
+          double sum = 0;
+          for (Index w = 0; w < k; ++w) sum += v(0, column + w) * scaled[f](u * k + w, a);
+          others(first - num_leaf + a, column + u) = sum;
+        }
       }
     }
   }
@@ -84,7 +109,7 @@ Derivatives Henderson::differentiate(const Directions& directions, bool with_pro
   scale_columns(sums.reduced_moved, lambda_);
   Matrix solved(m, layout_.order());
   solved.topRows(num_leaf) = sums.reduced_moved;
-  if (num_others > 0) solved.bottomRows(num_others) = scaled_.multiply(others);
+  if (num_others > 0) solved.bottomRows(num_others) = scaled_.multiply(context_, others);
   cholesky_.solve(context_, solved, layout_.order());
   Matrix explained(num_leaf, num_leaf), lower(num_others, m);
   dense::times_transpose(context_, solved.topRows(num_leaf), sums.reduced_moved, explained.data());
@@ -93,8 +118,17 @@ Derivatives Henderson::differentiate(const Directions& directions, bool with_pro
   result.moved.bottomRows(num_others) = lower / variance;
   dense::mirror_lower(result.moved);
 
-  if (with_products)
+  if (detail == Detail::exact) {
     result.products = densely ? dense_products(scaled, dense_inverse) : differenced_products(directions);
+  } else if (rough) {
+    result.products = std::move(sums.rough_products);
+    // Between the leaf's levels F lacks a share of about order / levels, and Q is off by 1 / sqrt(levels).
+    const bool is_leaf_complete =
+        layout_.num_random == 0 && layout_.order() < std::sqrt(layout_.factors[0].num_levels);
+    for (int f = 0; f < count_of(scaled); ++f)
+      result.is_complete.insert(result.is_complete.end(), scaled[f].cols(),
+                                f == 0 ? is_leaf_complete : is_in_tail(f));
+  }
   return result;
 }
 

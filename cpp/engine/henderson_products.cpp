@@ -3,6 +3,8 @@
 // For blocks T_IJ between the levels of two factors, F_ab = sum_IJ tr(T_IJ E_b T_IJ' E_a), which is
 // vec(E_a)' M vec(E_b) with M[(u, u'), (v, v')] = sum_IJ T_IJ[u, v] T_IJ[u', v'].
 // With Y = Z1'V1^-1 W Lambda, the leaf has T = blockdiag(A) - Y Sigma Y', and Y Sigma towards the others.
+#include <cmath>
+
 #include "engine/henderson.h"
 
 namespace lmmcore {
@@ -73,6 +75,44 @@ double work_by_columns(double k, double levels, double order) {
 }
 
 }  // namespace
+
+Matrix Henderson::products_from(const Matrix& block_squares, const Matrix& row_directions,
+                                const Matrix& column_directions) {
+  const auto side = [](const Matrix& directions) { return std::lround(std::sqrt(directions.rows())); };
+  return row_directions.transpose() * regroup(block_squares, side(row_directions), side(column_directions)) *
+         column_directions;
+}
+
+bool Henderson::is_in_tail(int factor) const {
+  const std::vector<int32_t>& columns = layout_.factors[factor].first_column;
+  return std::all_of(columns.begin(), columns.end(),
+                     [&](int column) { return column >= layout_.pattern.tail; });
+}
+
+// From the blocks of T that the selected inverse holds anyway. The leaf's part is left zero.
+Matrix Henderson::rough_products(const Directions& scaled, const Matrix& diagonal_blocks) const {
+  std::vector<Index> first{0};
+  for (const Matrix& directions : scaled) first.push_back(first.back() + directions.cols());
+  Matrix lower = Matrix::Zero(first.back(), first.back());
+  for (int f = 1; f < count_of(scaled); ++f) {
+    const Layout::Block& factor = layout_.factors[f];
+    const Index k = factor.size, count = scaled[f].cols();
+    Matrix entries(factor.num_levels, k * k), squares(k * k, k * k);
+    for (int level = 0; level < factor.num_levels; ++level) {
+      for (Index entry = 0; entry < k * k; ++entry)
+        entries(level, entry) = diagonal_blocks(entry % k, factor.first_column[level] + entry / k);
+    }
+    dense::transpose_times(context_, entries, entries, squares.data());
+    lower.block(first[f], first[f], count, count) = products_from(squares, scaled[f], scaled[f]) / 2;
+    for (int g = 1; g < count_of(scaled); ++g) {
+      if (!is_in_tail(f) || !is_in_tail(g)) continue;
+      squares = tail_block_squares(context_, inverse_, {factor.size, f}, {layout_.factors[g].size, g});
+      lower.block(first[f], first[g], count, scaled[g].cols()) +=
+          products_from(squares, scaled[f], scaled[g]);
+    }
+  }
+  return lower + lower.transpose();
+}
 
 double Henderson::dense_products_work() const {
   const double k = layout_.leaf_size(), levels = static_cast<double>(layout_.stride()),

@@ -1,6 +1,7 @@
 #include "engine/leaf.h"
 
 #include <Eigen/Cholesky>
+#include <utility>
 
 #include "design/link_products.h"
 #include "linalg/dense.h"
@@ -31,7 +32,7 @@ Leaf::Leaf(const Context& context, const Products& products, const ResponseProdu
       moved_(context.threads) {
   if (!has_links_) return;
   links_ = Buffer<double>(products.links.size());
-  blocks_ = Buffer<double>(layout_.stride() * k_ * (num_border_ + 1));
+  blocks_ = block_buffer(layout_, num_border_ + 1);
 }
 
 double Leaf::work(int num_directions) const {
@@ -106,7 +107,7 @@ Matrix Leaf::weigh(BlockMatrix& omega) {
   if (has_links_) {
     weighted_links_.reserve(links_.size());
     const Links links = layout_.links();
-    PerWorker<double> by_row(context_, layout_.order() + 1);
+    PerWorker<double> by_row(context_, layout_.order() + 1 + kMaxLanes);
     for_each_item(context_, layout_.first_border(), 4 * layout_.link_work, [&](Index item, int worker) {
       const int j = static_cast<int>(item);
       const auto [values, rows, size] = omega.column(j);
@@ -125,14 +126,13 @@ Matrix Leaf::weigh(BlockMatrix& omega) {
 }
 
 // Without `border_omega`, only the scores.
-void Leaf::score(const Tile& t, const Vector& coefficients, const Matrix* border_omega,
+void Leaf::score(const Tile& t, const double* coefficients, const Matrix* border_omega,
                  const Matrix& directions) {
   const Kernels& kernels = *context_.kernels;
   const double* c = t.levels.tile;
-  kernels.fill_tile(t.levels);
   std::copy_n(c + num_border_ * t.height, t.height, t.residual);
-  kernels.multiply({t.height, num_border_, 1, -1.0, c, t.height, coefficients.data() + layout_.first_border(),
-                    1, 0, t.residual, t.height, true});
+  kernels.multiply({t.height, num_border_, 1, -1.0, c, t.height, coefficients + layout_.first_border(), 1, 0,
+                    t.residual, t.height, true});
   if (border_omega) {
     kernels.multiply({t.height, num_border_, num_border_, 1.0, c, t.height, border_omega->data(), 1,
                       num_border_, t.weighted, t.height, false});
@@ -140,7 +140,7 @@ void Leaf::score(const Tile& t, const Vector& coefficients, const Matrix* border
   }
   if (has_links_) {
     kernels.gather_links(t.levels, t.num_real, layout_.links(), links_.data(),
-                         border_omega ? weighted_links_.data() : nullptr, coefficients.data(), t.residual,
+                         border_omega ? weighted_links_.data() : nullptr, coefficients, t.residual,
                          t.explained);
   }
   kernels.score_levels(t.levels,
@@ -148,43 +148,95 @@ void Leaf::score(const Tile& t, const Vector& coefficients, const Matrix* border
                         static_cast<int>(directions.cols()), directions.data(), t.moved});
 }
 
-Leaf::Sums Leaf::differentiate(const Vector& coefficients, BlockMatrix& omega, const Matrix& directions) {
+// Adds the products of the tile's m moved columns with themselves, and then with the border.
+void Leaf::add_moved(const Tile& t, int m, double* sum) {
+  context_.kernels->cross({t.height, t.moved, t.height, m, t.moved, t.height, m, sum, m, true});
+  context_.kernels->cross(
+      {t.height, t.moved, t.height, m, t.levels.tile, t.height, num_border_, sum + m * m, m, false});
+  if (has_links_)
+    to_blocks(t.moved, t.levels.count, t.num_real, k_, m, moved_blocks_.data() + t.levels.first * k_ * m);
+}
+
+void Leaf::collect_moved(const double* sums, int m, Sums& result) {
+  result.moved = ConstMatrixView(sums, m, m);
+  dense::mirror_lower(result.moved);
+  result.reduced.resize(m, layout_.order());
+  result.reduced.leftCols(layout_.first_border()) =
+      link_block_products(context_, layout_, links_.data(), moved_blocks_.data(), m);
+  result.reduced.rightCols(num_border_) = ConstMatrixView(sums + m * m, m, num_border_);
+}
+
+Leaf::Sums Leaf::differentiate(const Vector& coefficients, BlockMatrix& omega, const Matrix& directions,
+                               bool with_block_squares) {
   const Kernels& kernels = *context_.kernels;
   const Matrix border_omega = weigh(omega);
   const int m = static_cast<int>(directions.cols());
   const Index square = k_ * k_, size = 2 * square + Index{m} * (m + num_border_);
-  if (has_links_) moved_blocks_.reserve(layout_.stride() * k_ * m);
-  const Vector sums =
-      sum_over(context_, num_tiles(), work(m), size, [&](Index number, int worker, double* sum) {
+  const Index blocks = with_block_squares ? square : 0;
+  if (has_links_ && std::exchange(moved_width_, m) != m) moved_blocks_ = block_buffer(layout_, m);
+  const Vector sums = sum_over(
+      context_, num_tiles(), work(m), size + blocks * blocks, [&](Index number, int worker, double* sum) {
         Tile t = tile(number, worker);
         const Index count = t.levels.count;
         t.moved = moved_[worker].reserve(k_ * tile_levels_ * m);
-        score(t, coefficients, &border_omega, directions);
+        kernels.fill_tile(t.levels);
+        score(t, coefficients.data(), &border_omega, directions);
         VectorView(sum, square) += MatrixView(t.precision, count, square).colwise().sum();
+        kernels.cross(
+            {count, t.precision, count, blocks, t.precision, count, blocks, sum + size, blocks, true});
         kernels.cross({count, t.scores, count, k_, t.scores, count, k_, sum + square, k_, false});
-        kernels.cross({t.height, t.moved, t.height, m, t.moved, t.height, m, sum + 2 * square, m, true});
-        kernels.cross({t.height, t.moved, t.height, m, t.levels.tile, t.height, num_border_,
-                       sum + 2 * square + m * m, m, false});
-        if (has_links_)
-          to_blocks(t.moved, count, t.num_real, k_, m, moved_blocks_.data() + t.levels.first * k_ * m);
+        add_moved(t, m, sum + 2 * square);
       });
-  Sums result{ConstMatrixView(sums.data(), k_, k_), ConstMatrixView(sums.data() + square, k_, k_),
-              ConstMatrixView(sums.data() + 2 * square, m, m), Matrix(m, layout_.order())};
-  dense::mirror_lower(result.moved);
-  result.reduced.leftCols(layout_.first_border()) =
-      link_block_products(context_, layout_, links_.data(), moved_blocks_.data(), m);
-  result.reduced.rightCols(num_border_) = ConstMatrixView(sums.data() + 2 * square + m * m, m, num_border_);
+  Sums result{ConstMatrixView(sums.data(), k_, k_),
+              ConstMatrixView(sums.data() + square, k_, k_),
+              {},
+              {},
+              ConstMatrixView(sums.data() + size, blocks, blocks)};
+  dense::mirror_lower(result.block_squares);
+  collect_moved(sums.data() + 2 * square, m, result);
   return result;
 }
 
-Matrix Leaf::scores(const Vector& coefficients) {
-  Matrix result(layout_.factors[0].num_levels, k_);
-  for_each_item(context_, num_tiles(), work(0) / 4, [&](Index number, int worker) {
-    const Tile t = tile(number, worker);
-    score(t, coefficients, nullptr, Matrix());
-    result.middleRows(t.levels.first, t.num_real) =
-        MatrixView(t.scores, t.levels.count, k_).topRows(t.num_real);
-  });
+Matrix Leaf::scores(const Matrix& coefficients, bool with_response) {
+  Matrix result(layout_.factors[0].num_levels, k_ * coefficients.cols());
+  for_each_item(context_, num_tiles(), work(0) / 4 * static_cast<double>(coefficients.cols()),
+                [&](Index number, int worker) {
+                  Tile t = tile(number, worker);
+                  if (!with_response) t.levels.response = nullptr;
+                  context_.kernels->fill_tile(t.levels);
+                  for (Index j = 0; j < coefficients.cols(); ++j) {
+                    score(t, coefficients.col(j).data(), nullptr, Matrix());
+                    result.block(t.levels.first, j * k_, t.num_real, k_) =
+                        MatrixView(t.scores, t.levels.count, k_).topRows(t.num_real);
+                  }
+                });
+  return result;
+}
+
+Leaf::Sums Leaf::effect_products(const Matrix& effects) {
+  const int m = static_cast<int>(effects.cols()) / k_;
+  if (has_links_ && std::exchange(moved_width_, m) != m) moved_blocks_ = block_buffer(layout_, m);
+  const Vector sums =
+      sum_over(context_, num_tiles(), work(m), Index{m} * (m + num_border_),
+               [&](Index number, int worker, double* sum) {
+                 Tile t = tile(number, worker);
+                 t.moved = moved_[worker].reserve(k_ * tile_levels_ * m);
+                 context_.kernels->fill_tile(t.levels);
+                 const Matrix shrunk = shrunk_roots(t.levels.first, t.levels.count);
+                 MatrixView moved(t.moved, t.levels.count, k_ * m);
+                 moved.setZero();
+                 for (int j = 0; j < k_ * m; ++j) {
+                   for (int v = 0; v < k_; ++v) {
+                     moved.col(j).head(t.num_real) +=
+                         shrunk.col(v * k_ + j % k_)
+                             .head(t.num_real)
+                             .cwiseProduct(effects.col(j / k_ * k_ + v).segment(t.levels.first, t.num_real));
+                   }
+                 }
+                 add_moved(t, m, sum);
+               });
+  Sums result;
+  collect_moved(sums.data(), m, result);
   return result;
 }
 
@@ -194,9 +246,11 @@ Matrix Leaf::conditional_covariances(const Matrix& root, BlockMatrix& omega) {
   const Matrix border_omega = weigh(omega);
   const Index stride = layout_.stride();
   Matrix result(k_ * k_, layout_.factors[0].num_levels);
+  const Vector zeros = Vector::Zero(layout_.order());
   for_each_item(context_, num_tiles(), 8 * work(0), [&](Index number, int worker) {
     const Tile t = tile(number, worker);
-    score(t, Vector::Zero(layout_.order()), &border_omega, Matrix());
+    context_.kernels->fill_tile(t.levels);
+    score(t, zeros.data(), &border_omega, Matrix());
     Matrix r = Matrix::Zero(k_, k_), whitener = r, explained = r, scaled, half, moved;
     Eigen::LLT<Matrix> cholesky;
     for (Index i = 0; i < t.num_real; ++i) {
@@ -218,11 +272,8 @@ Matrix Leaf::conditional_covariances(const Matrix& root, BlockMatrix& omega) {
   return result;
 }
 
-void Leaf::dense_rows(Index first, Index count, Matrix& crossed, Matrix& own) {
-  Buffer<double> memory(tile_size(k_, num_border_, count));
-  const Tile t = tile_at(first, count, memory.data());
-  context_.kernels->fill_tile(t.levels);
-  // S = whitener R, with a row for each level.
+// S = whitener R, with a row for each level.
+Matrix Leaf::shrunk_roots(Index first, Index count) const {
   Matrix shrunk = Matrix::Zero(count, k_ * k_);
   const auto entry = [&](const double* array, int u, int v) {
     return ConstVectorView(array + (v * k_ + u) * layout_.stride() + first, count).array();
@@ -234,6 +285,14 @@ void Leaf::dense_rows(Index first, Index count, Matrix& crossed, Matrix& own) {
       }
     }
   }
+  return shrunk;
+}
+
+void Leaf::dense_rows(Index first, Index count, Matrix& crossed, Matrix& own) {
+  Buffer<double> memory(tile_size(k_, num_border_, count));
+  const Tile t = tile_at(first, count, memory.data());
+  context_.kernels->fill_tile(t.levels);
+  const Matrix shrunk = shrunk_roots(first, count);
   // Each level's S' times its k x width block of `from`.
   const auto add_products = [&](const double* from, Index width, double* to) {
     for (Index j = 0; j < width; ++j, from += t.height) {

@@ -21,11 +21,15 @@ class Leaf {
   struct Sums {
     Matrix traces, squares;  // of the levels' blocks of T, and of u u'
     Matrix moved, reduced;   // h'V1^-1 h and h'V1^-1 W, for h = Z1 E u
+    Matrix block_squares;    // of vec(block) vec(block)', if asked for
   };
   // `omega` is left as it was.
-  Sums differentiate(const Vector& coefficients, BlockMatrix& omega, const Matrix& directions);
-  // u, with a row for each level.
-  Matrix scores(const Vector& coefficients);
+  Sums differentiate(const Vector& coefficients, BlockMatrix& omega, const Matrix& directions,
+                     bool with_block_squares);
+  // u, with a row for each level, and k columns for each column of coefficients.
+  Matrix scores(const Matrix& coefficients, bool with_response);
+  // `moved` and `reduced` alone, for h = Z1 b with effects b laid out as those scores.
+  Sums effect_products(const Matrix& effects);
   // Var(b | y), with a column for each level, where root root' is the covariance.
   Matrix conditional_covariances(const Matrix& root, BlockMatrix& omega);
 
@@ -46,7 +50,11 @@ class Leaf {
   Tile tile_at(Index first, Index count, double* memory);
   Tile tile(Index number, int worker);
   Matrix weigh(BlockMatrix& omega);
-  void score(const Tile& tile, const Vector& coefficients, const Matrix* border_omega,
+  void add_moved(const Tile& tile, int count, double* sum);
+  void collect_moved(const double* sums, int count, Sums& result);
+  Matrix shrunk_roots(Index first, Index count) const;
+  // The tile must be filled.
+  void score(const Tile& tile, const double* coefficients, const Matrix* border_omega,
              const Matrix& directions);
 
   const Context& context_;
@@ -59,6 +67,7 @@ class Leaf {
   Buffer<double> whitener_;
   Buffer<double> links_, weighted_links_;  // whitened, and those times Omega
   Buffer<double> blocks_, moved_blocks_;   // by level, for products with the links
+  int moved_width_ = 0;
   PerWorker<double> memory_;
   std::vector<Buffer<double>> moved_;  // by worker
 };

@@ -4,97 +4,39 @@
 #include <cmath>
 #include <numeric>
 
-#include "design/row_passes.h"
-#include "engine/henderson.h"
+#include "fit/problem.h"
 #include "fit/starts.h"
 
 namespace lmmcore {
 namespace {
-
-// r2 is found by subtraction. Below the first share of the total, the pilot fit is improved; below
-// the second, nothing is left of it.
-constexpr double kPoorPilot = 1e-4, kNothingLeft = 1e-13;
-
-[[noreturn]] void refuse_exact_fit(const double* y, Index num_rows) {
-  if (std::all_of(y, y + num_rows, [&](double value) { return value == y[0]; })) {
-    throw ResponseError(
-        "is constant, so there is no variation to explain. Check that it is the right column.");
-  }
-  throw ResponseError(
-      "has no residual variation: the model's effects fit it exactly, to rounding error. Look for a "
-      "predictor that repeats the response, or a response that is the same within each group.");
-}
 
 // With an effect for every row the best sigma may be zero, where relative covariances have no limit.
 // Rounding then stops the search on its way there.
 bool is_saturated(const Design& design) {
   Index count = design.fixed().rank();
   for (const Factor& factor : design.factors()) count += Index{factor.num_levels} * factor.size();
-  return count >= design.num_rows() && !design.spec().sigma;
+  return count >= design.num_observations() && !design.spec().sigma;
 }
 
-// A response with its engine.
-class Problem {
- public:
-  Problem(const Context& context, const Design& design, const double* y, const Criterion& criterion)
-      : context_(context), design_(design), y_(y), criterion_(criterion) {
-    reduce(pilot_fit(context, design, y));
-  }
+// A search that stalls where the residual is rounding error beside an effect had no residual to find.
+bool is_at_precision_limit(const Point& point) {
+  return std::any_of(point.begin(), point.end(),
+                     [](const dense::Spectrum& theta) { return theta.values[0] * kEpsilon > 0.05; });
+}
 
-  Henderson& engine() { return *engine_; }
-  Vector coef() { return response_.pilot + design_.fixed().map * engine_->fixed_effects(); }
-
-  // Takes the present estimate for the pilot fit if that would save digits. The engine is then new.
-  bool improve_pilot() {
-    if (!(engine_->residual_squares() < kPoorPilot * engine_->total_squares())) return false;
-    reduce(coef());
-    return true;
-  }
-
-  void check(double value) const {
-    const double least = std::max(64 * response_.rounding, kNothingLeft * engine_->total_squares());
-    if (!criterion_.sigma && engine_->residual_squares() <= least) refuse_exact_fit(y_, design_.num_rows());
-    if (value == kInfinity) throw Error("The covariances are too large for double precision.");
-  }
-
-  double evaluate(const Covariances& covariances) {
-    double value = engine_->evaluate(covariances);
-    if (value < kInfinity && improve_pilot()) value = engine_->evaluate(covariances);
-    check(value);
-    return value;
-  }
-
- private:
-  void reduce(Vector pilot) {
-    engine_.reset();
-    response_ = reduce_response(context_, design_, y_, std::move(pilot));
-    const bool underflows = response_.rounding < 1e-300 && !ConstVectorView(y_, design_.num_rows()).isZero(0);
-    if (!std::isfinite(response_.rounding) || underflows) {
-      throw ResponseError("has squares beyond the range of double precision. Rescale it.");
-    }
-    engine_.emplace(context_, design_.products(), response_, criterion_);
-  }
-
-  const Context& context_;
-  const Design& design_;
-  const double* y_;
-  Criterion criterion_;
-  ResponseProducts response_;
-  std::optional<Henderson> engine_;
-};
-
-Solution solution_of(const Context& context, const Model& model, Problem& problem, double value,
-                     std::vector<TermRoot> roots) {
+Solution solution_of(const Context& context, const Model& model, Problem& problem, double value, Point point,
+                     std::vector<TermRoot> roots, bool with_modes) {
   Henderson& engine = problem.engine();
   const Matrix factor = engine.fixed_factor();
   Matrix half = model.design().fixed().map;
   dense::solve_forward(context, factor.rows(), factor.data(), factor.rows(), half.rows(), half.data());
   const double sigma = std::sqrt(engine.residual_variance());
   half *= sigma;
-  Solution solution{problem.coef(), Matrix(half.rows(), half.rows()), sigma, value, std::move(roots), {}};
+  Solution solution{
+      problem.coef(), Matrix(half.rows(), half.rows()), sigma, value, std::move(point), std::move(roots), {}};
   dense::times_transpose(context, half, half, solution.vcov.data());
   dense::mirror_lower(solution.vcov);
-  if (solution.roots.empty()) return solution;
+  if (solution.roots.empty() || !with_modes) return solution;
   const std::vector<Matrix> scores = engine.scores();
   for (int t = 0; t < count_of(solution.roots); ++t) {
     const Matrix& u = scores[model.parameters().factor_of(t)];
@@ -108,18 +50,25 @@ Solution solution_of(const Context& context, const Model& model, Problem& proble
 
 Criterion Model::criterion(Method method) const {
   const bool restricted = method == Method::reml;
-  return {restricted, static_cast<double>(design_.num_rows() - (restricted ? design_.fixed().rank() : 0)),
+  return {restricted,
+          static_cast<double>(design_.num_observations() - (restricted ? design_.fixed().rank() : 0)),
           design_.spec().sigma,
-          (restricted ? design_.fixed().log_det() : 0) - design_.weights().sum_of_logs()};
+          (restricted ? design_.fixed().log_det() : 0) - design_.weights().sum_of_logs() -
+              design_.spec().compressed_log_weights};
 }
 
-Fit Model::fit(const Context& context, const double* y, Method method, const Settings& settings,
-               const std::vector<Matrix>& start) const {
+Fit Model::fit(const Context& context, const double* y, const Request& request) const {
+  Problem problem(context, design_, y, criterion(request.method));
+  return fit(context, problem, request);
+}
+
+Fit Model::fit(const Context& context, Problem& problem, const Request& request) const {
   const Space& space = parameters_.space();
-  Problem problem(context, design_, y, criterion(method));
+  const Settings& settings = request.settings;
+  const std::vector<Matrix>& start = request.start;
   Search search =
       start.empty()
-          ? search_from_all_starts(context, design_, problem.engine(), criterion(method), space, settings)
+          ? search_from_all_starts(context, design_, problem.engine(), problem.criterion(), space, settings)
           : search_from(context, problem.engine(), space, settings, parameters_.point_at(start));
   if (search.best.value < kInfinity && search.best.stop != Stop::max_iterations && problem.improve_pilot()) {
     Search again = search_from(context, problem.engine(), space, settings, search.best.point);
@@ -130,11 +79,14 @@ Fit Model::fit(const Context& context, const double* y, Method method, const Set
   }
   Optimum& best = search.best;
   problem.check(best.value);
+  if (!best.converged() && !design_.spec().sigma && is_at_precision_limit(best.point))
+    problem.refuse_exact_fit();
   if (best.stop == Stop::rounding_floor && best.gap > 1e-7 && is_saturated(design_))
     best.stop = Stop::no_descent;
 
-  Fit fit{solution_of(context, *this, problem, best.value, parameters_.roots(best.point)),
-          best.stop,
+  Fit fit{solution_of(context, *this, problem, best.value, best.point, parameters_.roots(best.point),
+                      request.with_modes),
+          name_of(best.stop),
           best.converged(),
           best.gap,
           best.iterations,
@@ -156,7 +108,8 @@ Solution Model::solve(const Context& context, const double* y, Method method,
   Problem problem(context, design_, y, criterion(method));
   std::vector<TermRoot> roots = parameters_.roots(covariances);
   const double value = problem.evaluate(parameters_.covariances(roots));
-  return solution_of(context, *this, problem, value, std::move(roots));
+  return solution_of(context, *this, problem, value, parameters_.point_at(covariances), std::move(roots),
+                     true);
 }
 
 Derivatives Model::differentiate(const Context& context, const double* y, Method method,
@@ -170,12 +123,31 @@ Derivatives Model::differentiate(const Context& context, const double* y, Method
     scalings.push_back(Matrix::Identity(cone.size(), cone.size()));
     term_of.insert(term_of.end(), cone.num_parameters(), cone.term);
   }
-  const Derivatives d = problem.engine().differentiate(space.directions(scalings, 1), with_products);
+  const Derivatives d = problem.engine().differentiate(space.directions(scalings, 1),
+                                                       with_products ? Detail::exact : Detail::none);
   std::vector<int> order(term_of.size());
   std::iota(order.begin(), order.end(), 0);
   std::stable_sort(order.begin(), order.end(), [&](int a, int b) { return term_of[a] < term_of[b]; });
   return {d.trace(order), d.quadratic(order), d.moved(order, order),
           with_products ? d.products(order, order) : Matrix(), d.profiled};
+}
+
+double Model::largest_ratio(const Context& context, const std::vector<TermRoot>& roots) const {
+  double largest = 0;
+  Matrix z, loaded;
+  for (const Span& span : all_spans(design_.num_rows())) {
+    Vector ratios = Vector::Zero(span.count);
+    for (int t = 0; t < count_of(roots); ++t) {
+      const std::vector<const double*>& columns = design_.spec().terms[t].columns;
+      z.resize(span.count, count_of(columns));
+      for (Index j = 0; j < z.cols(); ++j) span.load(columns[j], &z(0, j));
+      loaded.resize(span.count, roots[t].given.cols());
+      dense::times_transpose(context, z, roots[t].given.transpose(), loaded.data());
+      for (Index j = 0; j < loaded.cols(); ++j) ratios += loaded.col(j).cwiseAbs2();
+    }
+    largest = std::max(largest, ratios.maxCoeff());
+  }
+  return largest;
 }
 
 // The terms' effects are G v and the factor's conditioned ones H v, for v ~ N(0, I). The data say
@@ -207,13 +179,9 @@ Matrix Model::conditional_covariances(const Context& context, const std::vector<
                          svd.singularValues().head(seen).cwiseInverse().asDiagonal() *
                          svd.matrixU().leftCols(seen).transpose();
 
-  const Layout& layout = design_.products().layout;
-  const ResponseProducts zero{
-      Buffer<double>(layout.leaf_size() * layout.stride(), 0.0), Vector::Zero(layout.order()), 1, {}, 0};
-  Henderson engine(context, design_.products(), zero, criterion(Method::ml));
-  if (engine.evaluate(parameters_.covariances(roots)) == kInfinity)
-    throw Error("The covariances are too large for double precision.");
-  const Matrix conditioned = std::move(engine.conditional_covariances()[f]);
+  Problem problem(context, design_, nullptr, criterion(Method::ml));
+  problem.evaluate(parameters_.covariances(roots));
+  const Matrix conditioned = std::move(problem.engine().conditional_covariances()[f]);
   Matrix result(size * size, factor.num_levels), half;
   for (Index level = 0; level < result.cols(); ++level) {
     half.noalias() = regress * ConstMatrixView(&conditioned(0, level), factor.size(), factor.size());

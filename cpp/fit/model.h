@@ -1,16 +1,23 @@
 // The core's entry point: a design with its parameters, and what can be asked of them.
 #pragma once
 
-#include "covariance/parameters.h"
+#include <map>
+
+#include "fit/response_error.h"
 #include "optimize/newton.h"
 
 namespace lmmcore {
 
-enum class Method { reml, ml };
+class Problem;
 
-// A response that the design fits without error, or that is too large for double precision.
-struct ResponseError : Error {
-  using Error::Error;
+enum class Method { reml, ml, three_s, henderson3 };
+
+struct Request {
+  Method method = Method::reml;
+  Settings settings = {};
+  std::vector<Matrix> start = {};  // empty, or the one start to use
+  std::string algorithm = "auto";
+  bool with_modes = true;
 };
 
 // Covariances are relative to the residual variance, and lists are by term in the order given.
@@ -18,18 +25,20 @@ struct Solution {
   Vector coef;  // by given fixed column; 0 where aliased
   Matrix vcov;
   double sigma, criterion;
+  Point point;
   std::vector<TermRoot> roots;
   std::vector<Matrix> modes;  // a row for each level
 };
 
 struct Fit {
   Solution solution;
-  Stop stop;
+  std::string stop;
   bool converged;
   double gap;
   int iterations, evaluations;
-  std::vector<double> optima;     // the distinct values that the starts reached, ascending
-  std::vector<int> unidentified;  // terms
+  std::vector<double> optima;                  // the distinct values that the starts reached, ascending
+  std::vector<int> unidentified;               // terms
+  std::map<std::string, Matrix> details = {};  // what only some methods and algorithms report
 };
 
 // Never changes once it is built, so threads may share it.
@@ -40,9 +49,11 @@ class Model {
   const Design& design() const { return design_; }
   const Parameters& parameters() const { return parameters_; }
 
-  // `start` is empty, or the one start to use.
-  Fit fit(const Context& context, const double* y, Method method, const Settings& settings = {},
-          const std::vector<Matrix>& start = {}) const;
+  Criterion criterion(Method method) const;
+
+  Fit fit(const Context& context, const double* y, const Request& request = {}) const;
+  // The same, and leaves the problem's engine at the estimate.
+  Fit fit(const Context& context, Problem& problem, const Request& request) const;
   Solution solve(const Context& context, const double* y, Method method,
                  const std::vector<Matrix>& covariances) const;
   // By the parameters of the given space, term after term.
@@ -52,9 +63,10 @@ class Model {
   Matrix conditional_covariances(const Context& context, const std::vector<TermRoot>& roots,
                                  const std::vector<int>& terms) const;
 
- private:
-  Criterion criterion(Method method) const;
+  // The largest ratio, over the rows, of the random effects' variance to the residual's at weight 1.
+  double largest_ratio(const Context& context, const std::vector<TermRoot>& roots) const;
 
+ private:
   Design design_;
   Parameters parameters_;
 };

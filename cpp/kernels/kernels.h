@@ -102,7 +102,8 @@ struct Kernels {
   void (*whiten_links)(const LevelTile&, Index count, const Links&, const double* values, double* whitened);
   // sums[i] += (link of `column`)'(link of i), for the columns i >= column.
   void (*link_products)(const Links&, const double* values, int column, double* sums);
-  // sums[i] += (link of `column`)'(column i of the level's block); blocks are k x width, level by level.
+  // sums[i] += (link of `column`)'(column i of the level's block); blocks are k x width, by row,
+  // level after level. They and their weights end in kMaxLanes zeros.
   void (*link_block_products)(const Links&, const double* values, int column, const double* blocks, int width,
                               double* sums);
   // For each link of `column`: the sum over later links and the level's block of value * weight.

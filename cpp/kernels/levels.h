@@ -87,6 +87,8 @@ double whiten_levels(const LevelTile t, const double* covariance) {
 template <int K>
 void fill_tile(const LevelTile t) {
   const int k = K ? K : t.k;
+  // A tile's pieces are too short for the processor to see the next ones coming.
+  const Index ahead = smaller(t.count, t.stride - t.first - t.count);
   for (int j = 0; j <= t.num_border; ++j) {
     const double* source = j < t.num_border ? t.border + j * k * t.stride : t.response;
     double* column = t.tile + j * k * t.count;
@@ -97,6 +99,7 @@ void fill_tile(const LevelTile t) {
     for (Index i = 0; i < t.count; i += kLanes) {
       const Index level = t.first + i;
       for (int u = 0; u < k; ++u) {
+        fetch_ahead(source + u * t.stride + level + ahead);
         Pack sum{};
         for (int v = 0; v <= u; ++v) {
           sum += load(t.whitener + (v * k + u) * t.stride + level) * load(source + v * t.stride + level);

@@ -4,6 +4,12 @@
 
 #include "kernels/pack.h"
 
+// These loops are short and indirect. Vectorised by the compiler, they take several times as long.
+#if defined(__GNUC__) && !defined(__clang__)
+#pragma GCC push_options
+#pragma GCC optimize("no-tree-loop-vectorize")
+#endif
+
 namespace lmmcore {
 namespace {
 
@@ -44,10 +50,20 @@ template <int K>
 void link_block_products(const Links links, const double* __restrict values, int column,
                          const double* __restrict blocks, int width, double* __restrict sums) {
   const int k = K ? K : links.k;
-  for (int64_t c = links.column_start[column]; c < links.column_start[column + 1]; ++c) {
-    const double* own = values + (links.level_start[links.level[c]] + links.offset[c]) * k;
-    const double* block = blocks + Index{links.level[c]} * width * k;
-    for (int j = 0; j < width; ++j) sums[j] += dot<K>(own, block + j * k, k);
+  for (int first = 0; first < width; first += 4 * kLanes) {
+    with_size((smaller(width - first, 4 * kLanes) + kLanes - 1) / kLanes, [&](auto packs) {
+      Pack own_sums[4] = {};
+      for (int64_t c = links.column_start[column]; c < links.column_start[column + 1]; ++c) {
+        const double* own = values + (links.level_start[links.level[c]] + links.offset[c]) * k;
+        const double* block = blocks + Index{links.level[c]} * width * k + first;
+        for (int u = 0; u < k; ++u) {
+          for (int i = 0; i < packs.fixed; ++i) own_sums[i] += own[u] * load(block + u * width + i * kLanes);
+        }
+      }
+      double lanes[4 * kLanes] = {};
+      for (int i = 0; i < packs.fixed; ++i) store(lanes + i * kLanes, own_sums[i]);
+      for (int j = first; j < smaller(width, first + 4 * kLanes); ++j) sums[j] += lanes[j - first];
+    });
   }
 }
 
@@ -76,8 +92,11 @@ void weigh_links(const Links links, const double* __restrict values, int column,
     for (; e < end; ++e) {
       for (int u = 0; u < k; ++u) sum[u] += link_weights[links.column[e]] * values[e * k + u];
     }
-    for (int j = 0; j < width; ++j) {
-      for (int u = 0; u < k; ++u) sum[u] += block_weights[j] * block[j * k + u];
+    for (int u = 0; u < k; ++u) {
+      Pack products{};
+      for (int j = 0; j < width; j += kLanes)
+        products += load(block_weights + j) * load(block + u * width + j);
+      sum[u] += total(products);
     }
     for (int u = 0; u < K; ++u) weighted[own * k + u] = sum[u];
   }
@@ -105,3 +124,7 @@ void gather_links(const LevelTile t, Index count, const Links links, const doubl
 
 }  // namespace
 }  // namespace lmmcore
+
+#if defined(__GNUC__) && !defined(__clang__)
+#pragma GCC pop_options
+#endif

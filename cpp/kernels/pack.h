@@ -27,6 +27,11 @@ using Pack = double;
 
 LMMCORE_INLINE Pack load(const double* from) { return *reinterpret_cast<const Pack*>(from); }
 LMMCORE_INLINE void store(double* to, Pack value) { *reinterpret_cast<Pack*>(to) = value; }
+LMMCORE_INLINE void fetch_ahead([[maybe_unused]] const double* address) {
+#if defined(__GNUC__)
+  __builtin_prefetch(address, 0, 2);
+#endif
+}
 LMMCORE_INLINE Pack splat(double value) { return value - Pack{}; }
 LMMCORE_INLINE Index smaller(Index a, Index b) { return a < b ? a : b; }
 

@@ -7,6 +7,8 @@ namespace lmmcore {
 namespace {
 
 constexpr int kRowPacks = kLanes == 8 ? 4 : kLanes == 4 ? 3 : 2;
+// A packed panel of A fills about half of the first cache.
+constexpr Index kPackedInner = 2560 / (kRowPacks * kLanes);
 
 // Packs x Columns of the product at (row, column). The first `done` rows are left as they are.
 template <int Packs, int Columns>
@@ -43,6 +45,53 @@ void multiply_rows(const Product& given, Index row, Index done = 0) {
   if (p.columns - column == 1) multiply_block<Packs, 1>(p, row, column, done);
 }
 
+// With many columns it pays to copy the rows of A to aligned, consecutive memory.
+template <int Packs>
+void multiply_packed(const Product& p, Index row, Index done = 0) {
+  constexpr int kWide = kLanes == 8 ? 6 : 4;
+  if (p.columns < 12 || p.inner < 16) return multiply_rows<Packs>(p, row, done);
+  alignas(64) double panel[kPackedInner * Packs * kLanes];
+  const Index parts = (p.inner + kPackedInner - 1) / kPackedInner;
+  for (Index part = 0; part < parts; ++part) {
+    const Index first = p.inner * part / parts, inner = p.inner * (part + 1) / parts - first;
+    for (Index l = 0; l < inner; ++l) {
+      for (int i = 0; i < Packs; ++i)
+        store(panel + (l * Packs + i) * kLanes, load(p.a + (first + l) * p.lda + row + i * kLanes));
+    }
+    Product rest{Packs * kLanes,
+                 inner,
+                 p.columns,
+                 p.alpha,
+                 panel,
+                 Packs * kLanes,
+                 p.b + first * p.b_row_step,
+                 p.b_row_step,
+                 p.b_column_step,
+                 p.c + row,
+                 p.ldc,
+                 p.accumulate || part > 0};
+    // Rows that are done hold their whole sums, which a first part must not replace.
+    if (done && !rest.accumulate) {
+      for (Index j = 0; j < p.columns; ++j)
+        memset(rest.c + j * p.ldc + done, 0, (kLanes - done) * sizeof(double));
+      rest.accumulate = true;
+    }
+    // The next panel is fetched a few columns at a time, behind the arithmetic.
+    const bool is_last = part + 1 == parts;
+    const double* next = is_last ? p.a + smaller(row + Packs * kLanes, p.rows - Packs * kLanes)
+                                 : p.a + (first + inner) * p.lda + row;
+    const Index share = inner * kWide / p.columns + 1;
+    for (Index l = 0; rest.columns >= kWide;
+         rest.columns -= kWide, rest.b += kWide * rest.b_column_step, rest.c += kWide * rest.ldc) {
+      for (const Index end = smaller(l + share, inner - 1); l < end; ++l) {
+        for (int i = 0; i <= Packs * kLanes; i += 8) fetch_ahead(next + l * p.lda + i);
+      }
+      multiply_block<Packs, kWide>(rest, 0, 0, done);
+    }
+    multiply_rows<Packs>(rest, 0, done);
+  }
+}
+
 void multiply(const Product& p) {
   if (p.rows < kLanes) {
     for (Index j = 0; j < p.columns; ++j) {
@@ -58,11 +107,11 @@ void multiply(const Product& p) {
     return;
   }
   Index row = 0;
-  for (; row + kRowPacks * kLanes <= p.rows; row += kRowPacks * kLanes) multiply_rows<kRowPacks>(p, row);
-  for (; row + 2 * kLanes <= p.rows; row += 2 * kLanes) multiply_rows<2>(p, row);
-  for (; row + kLanes <= p.rows; row += kLanes) multiply_rows<1>(p, row);
+  for (; row + kRowPacks * kLanes <= p.rows; row += kRowPacks * kLanes) multiply_packed<kRowPacks>(p, row);
+  for (; row + 2 * kLanes <= p.rows; row += 2 * kLanes) multiply_packed<2>(p, row);
+  for (; row + kLanes <= p.rows; row += kLanes) multiply_packed<1>(p, row);
   // The last rows share a register with rows that are done.
-  if (row < p.rows) multiply_rows<1>(p, p.rows - kLanes, row + kLanes - p.rows);
+  if (row < p.rows) multiply_packed<1>(p, p.rows - kLanes, row + kLanes - p.rows);
 }
 
 template <int Left, int Right>

@@ -1,5 +1,7 @@
 #include "linalg/block_matrix.h"
 
+#include <utility>
+
 #include "linalg/dense.h"
 
 namespace lmmcore {
@@ -24,8 +26,23 @@ void apply_block(const Matrix& block, double* values, Index step, Index count, I
 
 void apply_block(const Matrix& block, double* values, Index step, Index count, Index next, double* scratch) {
   constexpr decltype(&apply_block<0>) kBySize[] = {apply_block<0>, apply_block<1>, apply_block<2>,
-                                                   apply_block<3>, apply_block<4>};
-  kBySize[block.rows() <= 4 ? block.rows() : 0](block, values, step, count, next, scratch);
+                                                   apply_block<3>, apply_block<4>, apply_block<0>,
+                                                   apply_block<6>, apply_block<0>, apply_block<8>};
+  kBySize[block.rows() <= 8 ? block.rows() : 0](block, values, step, count, next, scratch);
+}
+
+// For `count` pieces of `size` entries: the piece's diagonal block += left right'.
+template <int K>
+void add_outer_products(const double* __restrict left, const double* __restrict right, const int32_t* rows,
+                        int size, int count, Matrix& blocks) {
+  const int k = K ? K : size;
+  const Index ld = blocks.rows();
+  for (int first = 0; first < count * k; first += k) {
+    double* __restrict sums = blocks.data() + rows[first] * ld;
+    for (int v = 0; v < k; ++v) {
+      for (int u = 0; u < k; ++u) sums[v * ld + u] += left[first + u] * right[first + v];
+    }
+  }
 }
 
 // Calls visit(place, node, count) for each run of `count` row nodes of one kind in a panel.
@@ -106,7 +123,12 @@ void BlockMatrix::transform(const Context& context, const std::vector<Matrix>& b
   });
 }
 
-Matrix BlockMatrix::multiply(const Matrix& x) const {
+Matrix BlockMatrix::multiply(const Context& context, const Matrix& x) const {
+  if (x.rows() >= kMaxLanes && pattern_->tail == 0 && pattern_->order <= 1024) {
+    Matrix product(x.rows(), x.cols());
+    dense::times_transpose(context, x, corner(0), product.data());
+    return product;
+  }
   const Matrix from = x.transpose();
   Matrix to = Matrix::Zero(from.rows(), from.cols());
   for (int j = 0; j < pattern_->order; ++j) {
@@ -155,14 +177,14 @@ Matrix BlockMatrix::diagonal_block(const BlockPattern::Node& node) const {
   return result;
 }
 
-std::vector<Matrix> sum_diagonal_blocks(const BlockMatrix& a, const BlockMatrix& b,
-                                        const std::vector<Matrix>& blocks_like) {
+Matrix diagonal_blocks_of_product(const BlockMatrix& a, const BlockMatrix& b) {
   const BlockPattern& pattern = a.pattern();
-  std::vector<Matrix> sums;
-  for (const Matrix& block : blocks_like) sums.push_back(Matrix::Zero(block.rows(), block.rows()));
-  // Block (I, J) below the diagonal adds A_IJ' B_IJ to J's sum, and A_IJ B_IJ' to I's.
+  int widest = 1;
+  for (const auto& node : pattern.nodes) widest = std::max(widest, node.size);
+  Matrix blocks = Matrix::Zero(widest, pattern.order);
+  // Block (I, J) below the diagonal adds A_IJ' B_IJ to J's block, and A_IJ B_IJ' to I's.
   if (pattern.scalar) {
-    Vector by_row = Vector::Zero(pattern.order);
+    VectorView by_row(blocks.data(), pattern.order);
     for (int j = 0; j < pattern.order; ++j) {
       const auto [left, rows, size] = a.column(j);
       const double* right = b.column(j).values;
@@ -173,32 +195,69 @@ std::vector<Matrix> sum_diagonal_blocks(const BlockMatrix& a, const BlockMatrix&
       } else {
         for (int i = 1; i < size; ++i) by_row[rows[i]] += left[i] * right[i];
       }
-      sums[pattern.nodes[j].kind](0, 0) += by_row[j];
     }
-    return sums;
+    return blocks;
   }
   for (const auto& node : pattern.nodes) {
+    const int32_t* rows = pattern.rows.data() + node.rows;
     for (int v = 0; v < node.size; ++v) {
       const ConstVectorView right(b.panel(node.first + v), node.height);
       for (int u = 0; u < node.size; ++u) {
-        sums[node.kind](u, v) += ConstVectorView(a.panel(node.first + u), node.height).dot(right);
+        blocks(u, node.first + v) += ConstVectorView(a.panel(node.first + u), node.height).dot(right);
       }
     }
     for_each_run(pattern, node, node.size, [&](int place, const BlockPattern::Node& row, int count) {
-      const int k = row.size;
+      constexpr decltype(&add_outer_products<0>) kBySize[] = {
+          add_outer_products<0>, add_outer_products<1>, add_outer_products<2>,
+          add_outer_products<3>, add_outer_products<4>, add_outer_products<0>,
+          add_outer_products<6>, add_outer_products<0>, add_outer_products<8>};
       for (int c = 0; c < node.size; ++c) {
-        const double* left = a.panel(node.first + c) + place;
-        const double* right = b.panel(node.first + c) + place;
-        for (int v = 0; v < k; ++v) {
-          for (int u = 0; u < k; ++u) {
-            double sum = 0;
-            for (int i = 0; i < count; ++i) sum += left[i * k + u] * right[i * k + v];
-            sums[row.kind](u, v) += sum;
-          }
-        }
+        kBySize[row.size <= 8 ? row.size : 0](a.panel(node.first + c) + place,
+                                              b.panel(node.first + c) + place, rows + place, row.size, count,
+                                              blocks);
       }
     });
   }
+  return blocks;
+}
+
+Matrix tail_block_squares(const Context& context, const BlockMatrix& matrix, NodeSpec rows,
+                          NodeSpec columns) {
+  constexpr Index kBatch = 128, kLd = kBatch + kMaxLanes;
+  const BlockPattern& pattern = matrix.pattern();
+  const Index size = rows.size * columns.size;
+  Matrix sums = Matrix::Zero(size, size), batch(kLd, size);
+  Index filled = 0;
+  const auto flush = [&] {
+    context.kernels->cross({std::exchange(filled, 0), batch.data(), kLd, size, batch.data(), kLd, size,
+                            sums.data(), size, true});
+  };
+  // The tail's runs of nodes of the rows' kind, as ranges of rows.
+  std::vector<std::pair<int, int>> runs;
+  for (const auto& node : pattern.nodes) {
+    if (node.first < pattern.tail || node.kind != rows.kind) continue;
+    if (runs.empty() || runs.back().second != node.first) runs.emplace_back(node.first, node.first);
+    runs.back().second += node.size;
+  }
+  for (const auto& node : pattern.nodes) {
+    if (node.first < pattern.tail || node.kind != columns.kind) continue;
+    for (const auto& [from, end] : runs) {
+      const int first = std::max(from, node.first + node.size) - node.first, last = end - node.first;
+      if (size == 1 && first < last) {
+        sums(0, 0) += ConstVectorView(matrix.panel(node.first) + first, last - first).squaredNorm();
+        continue;
+      }
+      for (int place = first; place < last; place += rows.size) {
+        for (int v = 0; v < columns.size; ++v) {
+          const double* values = matrix.panel(node.first + v) + place;
+          for (int u = 0; u < rows.size; ++u) batch(filled, v * rows.size + u) = values[u];
+        }
+        if (++filled == kBatch) flush();
+      }
+    }
+  }
+  flush();
+  dense::mirror_lower(sums);
   return sums;
 }
 

@@ -40,7 +40,7 @@ class BlockMatrix {
   // this <- B' this B, where B is block diagonal with blocks[node.kind] for each node.
   void transform(const Context& context, const std::vector<Matrix>& blocks);
   // Each row of x times the matrix.
-  Matrix multiply(const Matrix& x) const;
+  Matrix multiply(const Context& context, const Matrix& x) const;
   // The block of rows and columns from `first` to the end, which must lie in the tail.
   Matrix corner(int first) const;
   Matrix to_dense() const;
@@ -59,9 +59,12 @@ class BlockMatrix {
   Buffer<double> values_;
 };
 
-// For each kind of node, the sum of the diagonal blocks of A B. Both need whole diagonal blocks, as
+// The diagonal blocks of A B: column j has its node's rows of column j. Both need whole diagonal blocks, as
 // `transform` and BlockCholesky::invert leave them.
-std::vector<Matrix> sum_diagonal_blocks(const BlockMatrix& a, const BlockMatrix& b,
-                                        const std::vector<Matrix>& blocks_like);
+Matrix diagonal_blocks_of_product(const BlockMatrix& a, const BlockMatrix& b);
+
+// The sum of vec(B) vec(B)' over the tail's blocks B below the diagonal, with rows and columns of these
+// kinds.
+Matrix tail_block_squares(const Context& context, const BlockMatrix& matrix, NodeSpec rows, NodeSpec columns);
 
 }  // namespace lmmcore

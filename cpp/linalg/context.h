@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <functional>
+#include <string_view>
 
 #include "kernels/dispatch.h"
 
@@ -17,10 +18,16 @@ struct Lapack {
                 int*);
 };
 
+// The order from which LAPACK is faster than these kernels.
+inline Index lapack_order_for(const Kernels& kernels) {
+  return std::string_view(kernels.name) == "portable" ? 384 : 2048;
+}
+
 struct Context {
   int threads = 1;
   const Kernels* kernels = available_kernels().front();
   const Lapack* lapack = nullptr;
+  Index lapack_order = lapack_order_for(*kernels);  // smaller matrices stay with the kernels
   // Called now and then on the calling thread. It stops the computation by throwing.
   std::function<void()> interrupt;
 

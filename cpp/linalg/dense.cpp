@@ -3,15 +3,19 @@
 #include <Eigen/Eigenvalues>
 #include <cmath>
 
-#include "linalg/buffer.h"
+#include "linalg/reduce.h"
 
 namespace lmmcore::dense {
 namespace {
 
-constexpr Index kPanel = 8;
+constexpr Index kPanel = 12;
 constexpr Index kInnerBlock = 256;
+// Larger matrices are taken this many columns at a time, and their rows are shared among the threads.
+constexpr Index kWidePanel = 96, kTaskRows = 64, kWideInner = 480;
 
-bool use_lapack(const Context& context, Index order) { return context.lapack && order >= kLapackOrder; }
+bool use_lapack(const Context& context, Index order) {
+  return context.lapack && order >= context.lapack_order;
+}
 
 // C -= A B with B(i, j) at b[i * row_step + j * column_step].
 void subtract(const Context& context, Index rows, Index inner, Index columns, const double* a, Index lda,
@@ -56,28 +60,7 @@ bool lapack_product(const Context& context, char op_a, char op_b, Index rows, In
   return true;
 }
 
-// The kernels vectorise over right-hand sides, so a few of them are solved one by one instead.
-template <class Solve>
-void solve_each(Index order, Index count, double* x, Solve solve) {
-  if (count == 1) return solve(x);
-  MatrixView all(x, count, order);
-  Vector one(order);
-  for (Index i = 0; i < count; ++i) {
-    one = all.row(i).transpose();
-    solve(one.data());
-    all.row(i) = one.transpose();
-  }
-}
-
-}  // namespace
-
-bool cholesky(const Context& context, Index order, double* a, Index lda) {
-  if (use_lapack(context, order)) {
-    char lower = 'L';
-    int n = static_cast<int>(order), ld = static_cast<int>(lda), info = 0;
-    context.lapack->dpotrf(&lower, &n, a, &ld, &info);
-    return info == 0;
-  }
+bool small_cholesky(const Context& context, Index order, double* a, Index lda) {
   for (Index first = 0; first < order; first += kPanel) {
     const Index end = std::min(first + kPanel, order);
     for (Index j = first + 1; j < end; ++j) std::fill(a + j * lda + first, a + j * lda + j, 0.0);
@@ -94,15 +77,8 @@ bool cholesky(const Context& context, Index order, double* a, Index lda) {
   return true;
 }
 
-void invert_cholesky(const Context& context, Index order, const double* l, double* inverse, Index ld) {
-  if (use_lapack(context, order)) {
-    for (Index j = 0; j < order; ++j) std::copy_n(l + j * ld + j, order - j, inverse + j * ld + j);
-    char lower = 'L';
-    int n = static_cast<int>(order), lda = static_cast<int>(ld), info = 0;
-    context.lapack->dpotri(&lower, &n, inverse, &lda, &info);
-    return;
-  }
-  // U = L^-T is upper triangular, and the inverse is U U'.
+// U = L^-T is upper triangular, and the inverse is U U'.
+void small_inverse(const Context& context, Index order, const double* l, double* inverse, Index ld) {
   const Index height = round_up(order, kMaxLanes);
   Buffer<double> upper(height * order, 0.0);
   double* u = upper.data();
@@ -116,13 +92,107 @@ void invert_cholesky(const Context& context, Index order, const double* l, doubl
   }
 }
 
+// C -= A B for `rows` rows, with B contiguous by column.
+void subtract_wide(const Context& context, Index rows, const double* a, Index lda, const Matrix& b, double* c,
+                   Index ldc) {
+  for (Index first = 0; first < b.rows(); first += kWideInner) {
+    subtract(context, rows, std::min(kWideInner, b.rows() - first), b.cols(), a + first * lda, lda,
+             b.data() + first, 1, b.rows(), c, ldc);
+  }
+}
+
+// Calls body(first row, number of rows) for pieces of the rows [first, end).
+template <class Body>
+void for_rows(const Context& context, Index first, Index end, double work_per_row, Body body) {
+  for_each_item(context, (end - first + kTaskRows - 1) / kTaskRows,
+                work_per_row * static_cast<double>(end - first) / 8, [&](Index item, int) {
+                  body(first + item * kTaskRows, std::min(kTaskRows, end - first - item * kTaskRows));
+                });
+}
+
+using Strided = Eigen::Map<Matrix, 0, Eigen::OuterStride<>>;
+using ConstStrided = Eigen::Map<const Matrix, 0, Eigen::OuterStride<>>;
+
+// The kernels vectorise over rows, so a few right-hand sides are turned into columns.
+template <class Solve>
+void solve_as_columns(Index order, Index count, double* x, Solve solve) {
+  if (count == 1) return solve(x);
+  Matrix columns = MatrixView(x, count, order).transpose();
+  solve(columns.data());
+  MatrixView(x, count, order) = columns.transpose();
+}
+
+}  // namespace
+
+bool cholesky(const Context& context, Index order, double* a, Index lda) {
+  if (use_lapack(context, order)) {
+    char lower = 'L';
+    int n = static_cast<int>(order), ld = static_cast<int>(lda), info = 0;
+    context.lapack->dpotrf(&lower, &n, a, &ld, &info);
+    return info == 0;
+  }
+  if (order <= 2 * kWidePanel) return small_cholesky(context, order, a, lda);
+  Strided all(a, order, order, Eigen::OuterStride<>(lda));
+  for (Index first = 0; first < order; first += kWidePanel) {
+    context.poll();
+    const Index width = std::min(kWidePanel, order - first);
+    const Matrix earlier = all.block(first, 0, width, first).transpose();
+    double* panel = a + first * lda;
+    all.block(first, first, width, width).triangularView<Eigen::StrictlyUpper>().setZero();
+    subtract_wide(context, width, a + first, lda, earlier, panel + first, lda);
+    if (!small_cholesky(context, width, panel + first, lda)) return false;
+    for_rows(context, first + width, order, static_cast<double>(width * (first + width)),
+             [&](Index row, Index count) {
+               subtract_wide(context, count, a + row, lda, earlier, panel + row, lda);
+               forward_panels(context, width, panel + first, lda, panel + row, lda,
+                              [count](Index) { return count; });
+             });
+  }
+  return true;
+}
+
+// From the last panel back: with W = L21 L11^-1, S21 = -S22 W and S11 = (L11 L11')^-1 - W'S21.
+void invert_cholesky(const Context& context, Index order, const double* l, double* inverse, Index ld) {
+  if (use_lapack(context, order)) {
+    for (Index j = 0; j < order; ++j) std::copy_n(l + j * ld + j, order - j, inverse + j * ld + j);
+    char lower = 'L';
+    int n = static_cast<int>(order), lda = static_cast<int>(ld), info = 0;
+    context.lapack->dpotri(&lower, &n, inverse, &lda, &info);
+    return;
+  }
+  if (order <= 2 * kWidePanel) return small_inverse(context, order, l, inverse, ld);
+  const ConstStrided factor(l, order, order, Eigen::OuterStride<>(ld));
+  Strided all(inverse, order, order, Eigen::OuterStride<>(ld));
+  for (Index first = (order - 1) / kWidePanel * kWidePanel; first >= 0; first -= kWidePanel) {
+    context.poll();
+    const Index end = std::min(first + kWidePanel, order), width = end - first;
+    Matrix w = factor.block(end, first, order - end, width);
+    if (end < order) solve_backward(context, width, l + first * ld + first, ld, w.rows(), w.data());
+    for_rows(context, end, order, static_cast<double>(w.size()), [&](Index row, Index count) {
+      all.block(row, first, count, width).setZero();
+      subtract_wide(context, count, &all(row, end), ld, w, &all(row, first), ld);
+      all.block(first, row, width, count) = all.block(row, first, count, width).transpose();
+    });
+    small_inverse(context, width, l + first * ld + first, &all(first, first), ld);
+    mirror_lower(all.block(first, first, width, width));
+    if (end < order) subtract_wide(context, width, &all(first, end), ld, w, &all(first, first), ld);
+    mirror_lower(all.block(first, first, width, width));
+  }
+}
+
 void solve_forward(const Context& context, Index order, const double* l, Index ld, Index count, double* x) {
   if (count < kMaxLanes) {
-    return solve_each(order, count, x, [&](double* one) {
-      for (Index j = 0; j < order; ++j) {
-        const double* column = l + j * ld;
-        const double value = one[j] /= column[j];
-        for (Index i = j + 1; i < order; ++i) one[i] -= value * column[i];
+    return solve_as_columns(order, count, x, [&](double* columns) {
+      for (Index first = 0; first < order; first += kPanel) {
+        const Index end = std::min(first + kPanel, order);
+        for (double* one = columns; one < columns + count * order; one += order) {
+          for (Index j = first; j < end; ++j) {
+            const double value = one[j] /= l[j * ld + j];
+            for (Index i = j + 1; i < end; ++i) one[i] -= value * l[j * ld + i];
+          }
+        }
+        subtract(context, order - end, end - first, count, l + first * ld + end, ld, columns + first, 1,
+                 order, columns + end, order);
       }
     });
   }
@@ -132,12 +202,21 @@ void solve_forward(const Context& context, Index order, const double* l, Index l
 
 void solve_backward(const Context& context, Index order, const double* l, Index ld, Index count, double* x) {
   if (count < kMaxLanes) {
-    return solve_each(order, count, x, [&](double* one) {
-      for (Index j = order - 1; j >= 0; --j) {
-        const double* column = l + j * ld + j;
-        const Index below = order - j - 1;
-        one[j] =
-            (one[j] - ConstVectorView(column + 1, below).dot(VectorView(one + j + 1, below))) / column[0];
+    return solve_as_columns(order, count, x, [&](double* columns) {
+      for (Index end = order; end > 0; end -= kPanel) {
+        const Index first = std::max<Index>(end - kPanel, 0);
+        double sums[kPanel * kMaxLanes];
+        std::fill_n(sums, kPanel * count, 0.0);
+        context.kernels->cross({order - end, l + first * ld + end, ld, end - first, columns + end, order,
+                                count, sums, kPanel, false});
+        for (Index c = 0; c < count; ++c) {
+          double* one = columns + c * order;
+          for (Index j = end - 1; j >= first; --j) {
+            double sum = sums[c * kPanel + j - first];
+            for (Index i = j + 1; i < end; ++i) sum += l[j * ld + i] * one[i];
+            one[j] = (one[j] - sum) / l[j * ld + j];
+          }
+        }
       }
     });
   }
@@ -156,6 +235,14 @@ void solve_backward(const Context& context, Index order, const double* l, Index 
 
 void times_transpose(const Context& context, const Operand& a, const Operand& b, double* c) {
   if (lapack_product(context, 'N', 'T', a.rows(), a.cols(), b.rows(), a, b, c)) return;
+  if (a.data() == b.data() && a.rows() == b.rows() && a.rows() > 64) {
+    for (Index row = 0; row < a.rows(); row += 32) {
+      const Index end = std::min(row + 32, a.rows());
+      context.kernels->multiply({end - row, a.cols(), end, 1.0, a.data() + row, a.outerStride(), a.data(),
+                                 a.outerStride(), 1, c + row, a.rows(), false});
+    }
+    return mirror_lower(MatrixView(c, a.rows(), a.rows()));
+  }
   Index first = 0;
   do {
     context.kernels->multiply(
@@ -176,8 +263,11 @@ void transpose_times(const Context& context, const Operand& a, const Operand& b,
 }
 
 void mirror_lower(Eigen::Ref<Matrix> a) {
-  for (Index j = 1; j < a.cols(); ++j) {
-    for (Index i = 0; i < j; ++i) a(i, j) = a(j, i);
+  constexpr Index kBand = 16;
+  for (Index first = 0; first < a.cols(); first += kBand) {
+    for (Index j = first + 1; j < a.cols(); ++j) {
+      for (Index i = first; i < std::min(first + kBand, j); ++i) a(i, j) = a(j, i);
+    }
   }
 }
 

@@ -7,9 +7,6 @@
 
 namespace lmmcore::dense {
 
-// Below this order LAPACK's threads cost more than they give.
-constexpr Index kLapackOrder = 384;
-
 // A = L L', in place. False if A is not positive definite.
 bool cholesky(const Context& context, Index order, double* a, Index lda);
 // The lower triangle of (L L')^-1.

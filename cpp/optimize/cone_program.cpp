@@ -110,22 +110,6 @@ Vector newton_direction(const Context& context, const Program& program, const It
 
 }  // namespace
 
-Matrix unpack(const double* packed, int size) {
-  Matrix symmetric(size, size);
-  for (int j = 0; j < size; ++j) {
-    symmetric(j, j) = *packed++;
-    for (int i = j + 1; i < size; ++i) symmetric(i, j) = symmetric(j, i) = *packed++ / kRootTwo;
-  }
-  return symmetric;
-}
-
-void pack(const Matrix& symmetric, double* packed) {
-  for (Index j = 0; j < symmetric.rows(); ++j) {
-    *packed++ = symmetric(j, j);
-    for (Index i = j + 1; i < symmetric.rows(); ++i) *packed++ = symmetric(i, j) * kRootTwo;
-  }
-}
-
 bool solve_positive(const Context& context, Matrix matrix, Vector& x) {
   const Index order = matrix.rows();
   if (!dense::cholesky(context, order, matrix.data(), order)) return false;

@@ -1,19 +1,13 @@
 // A convex quadratic, minimised over a product of positive semi-definite cones.
 //
-// A symmetric matrix is packed as its lower triangle by column, with the entries off the diagonal
-// times sqrt(2), so that lengths are kept.
+// Symmetric matrices are packed as in a Chart, so that lengths are kept.
 #pragma once
 
 #include <vector>
 
-#include "linalg/dense.h"
+#include "covariance/chart.h"
 
 namespace lmmcore {
-
-constexpr double kRootTwo = 1.4142135623730950488;
-
-Matrix unpack(const double* packed, int size);
-void pack(const Matrix& symmetric, double* packed);
 
 struct ConeMinimum {
   Vector x;

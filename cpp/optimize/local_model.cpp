@@ -30,47 +30,68 @@ Vector balance(const Derivatives& derivatives, const std::vector<int>& sizes) {
 
 LocalModel::LocalModel(const Context& context, Engine& engine, const Space& space, const Point& point,
                        bool exact)
-    : context_(context),
-      space_(space),
-      point_(point),
-      first_{0},
-      start_(Vector::Zero(space.num_parameters())) {
-  for (int c = 0; c < count_of(point); ++c) {
-    const Cone& cone = space.cones[c];
-    const auto shifted = point[c].values.array() + cone.resolution;
-    scalings_.push_back(point[c].vectors * shifted.sqrt().matrix().asDiagonal());
-    for (int j = 0, at = first_[c]; j < cone.size(); at += cone.size() - j++)
-      start_[at] = point[c].values[j] / shifted[j];
-    sizes_.push_back(cone.size());
-    first_.push_back(first_[c] + cone.num_parameters());
-  }
-  const Derivatives derivatives = engine.differentiate(space.directions(scalings_, 1 / kRootTwo), exact);
+    : context_(context), space_(space), point_(point), chart_(space, point) {
+  const Derivatives derivatives =
+      engine.differentiate(chart_.directions, exact ? Detail::exact : Detail::rough);
   gradient_ = derivatives.score();
+  trace_ = derivatives.trace;
+  profiled_ = derivatives.profiled;
+  is_exact_ = exact;
   if (exact) {
     information_ = derivatives.expected();
     observed_ = derivatives.observed();
   } else {
-    const Vector weights = balance(derivatives, sizes_);
-    information_ = weights.asDiagonal() * derivatives.average() * weights.asDiagonal();
+    approximate(derivatives);
   }
 }
 
+// F is taken from the engine where it is complete. Elsewhere Q stands in for it, but far from the optimum
+// even a rough F is the better one.
+void LocalModel::approximate(const Derivatives& d) {
+  const Vector weights = balance(d, chart_.sizes);
+  average_ = information_ = weights.asDiagonal() * d.average() * weights.asDiagonal();
+  Matrix products = weights.asDiagonal() * d.moved * weights.asDiagonal();
+  observed_ = d.average();
+  if (d.products.size() > 0) {
+    for (int c = 0, end = 0; c < count_of(chart_.sizes); c = end) {
+      while (end < count_of(chart_.sizes) && space_.cones[end].factor == space_.cones[c].factor) ++end;
+      const int first = chart_.first[c], count = chart_.first[end] - first;
+      if (gradient_.segment(first, count).norm() > 0.1 * trace_.segment(first, count).norm()) {
+        products.block(first, first, count, count) = d.products.block(first, first, count, count);
+      }
+    }
+    for (Index b = 0; b < products.cols(); ++b) {
+      for (Index a = 0; a < products.rows() && d.is_complete[b]; ++a) {
+        if (!d.is_complete[a]) continue;
+        products(a, b) = d.products(a, b);
+        observed_(a, b) += d.moved(a, b) - d.products(a, b);
+      }
+    }
+  }
+  // A patchwork need not be definite.
+  products -= profiled_ * trace_ * trace_.transpose();
+  Matrix factor = products;
+  factor.diagonal() *= 0.95;
+  if (dense::cholesky(context_, factor.rows(), factor.data(), factor.rows()))
+    information_ = std::move(products);
+}
+
 LocalModel::Identification LocalModel::identification(double tolerance) const {
-  const int num_cones = count_of(sizes_);
+  const int num_cones = count_of(chart_.sizes);
   Identification result{std::vector<bool>(num_cones), std::vector<bool>(num_cones)};
-  Vector scale(start_.size());
+  Vector scale(chart_.origin.size());
   for (int c = 0; c < num_cones; ++c) {
-    scale.segment(first_[c], first_[c + 1] - first_[c])
+    scale.segment(chart_.first[c], chart_.first[c + 1] - chart_.first[c])
         .setConstant(1 / std::sqrt(space_.cones[c].num_levels));
   }
-  const Matrix per_level = scale.asDiagonal() * information_ * scale.asDiagonal();
+  const Matrix per_level = scale.asDiagonal() * (is_exact_ ? information_ : average_) * scale.asDiagonal();
   Matrix shifted = per_level - tolerance * Matrix::Identity(scale.size(), scale.size());
   if (dense::cholesky(context_, shifted.rows(), shifted.data(), shifted.rows())) return result;
   const auto [values, vectors] = dense::spectrum(per_level);
   const Vector in_null_space =
       vectors.rightCols((values.array() <= tolerance).count()).rowwise().squaredNorm();
   for (int c = 0; c < num_cones; ++c) {
-    const auto own = in_null_space.segment(first_[c], first_[c + 1] - first_[c]);
+    const auto own = in_null_space.segment(chart_.first[c], chart_.first[c + 1] - chart_.first[c]);
     result.is_confounded[c] = own.maxCoeff() > 1e-6;
     result.is_absorbed[c] = own.minCoeff() > 1 - 1e-9;
   }
@@ -79,17 +100,17 @@ LocalModel::Identification LocalModel::identification(double tolerance) const {
 
 ConeMinimum LocalModel::scoring_step(const std::vector<bool>& is_absorbed, double ridge) {
   // A cone that others overshadow has little information at any scale. Level them all.
-  Vector scale(start_.size());
-  for (int c = 0; c < count_of(sizes_); ++c) {
-    const int first = first_[c], count = first_[c + 1] - first;
+  Vector scale(chart_.origin.size());
+  for (int c = 0; c < count_of(chart_.sizes); ++c) {
+    const int first = chart_.first[c], count = chart_.first[c + 1] - first;
     if (is_absorbed[c]) {
       for (Matrix* matrix : {&information_, &observed_}) {
-        if (matrix->size() == 0) continue;
         matrix->middleRows(first, count).setZero();
         matrix->middleCols(first, count).setZero();
         matrix->diagonal().segment(first, count).setOnes();
       }
-      gradient_.segment(first, count) = start_.segment(first, count);
+      gradient_.segment(first, count) = chart_.origin.segment(first, count);
+      trace_.segment(first, count).setZero();
     }
     const double largest = information_.diagonal().segment(first, count).maxCoeff();
     scale.segment(first, count).setConstant(1 / std::sqrt(std::max(largest, 1e-30)));
@@ -101,17 +122,40 @@ ConeMinimum LocalModel::scoring_step(const std::vector<bool>& is_absorbed, doubl
     factor.diagonal().array() -= ridge / 2;
     if (dense::cholesky(context_, factor.rows(), factor.data(), factor.rows())) break;
   }
-  ConeMinimum target = minimise_on_cones(context_, sizes_, start_.cwiseQuotient(scale),
-                                         gradient_.cwiseProduct(scale), hessian);
+  const Vector start = chart_.origin.cwiseQuotient(scale), gradient = gradient_.cwiseProduct(scale);
+  std::optional<ConeMinimum> joint = joint_step(start, gradient, hessian, trace_.cwiseProduct(scale));
+  ConeMinimum target =
+      joint ? std::move(*joint) : minimise_on_cones(context_, chart_.sizes, start, gradient, hessian);
   target.x.array() *= scale.array();
-  for (int c = 0; c < count_of(sizes_); ++c) target.ranks[c] *= !is_absorbed[c];
+  for (int c = 0; c < count_of(chart_.sizes); ++c) target.ranks[c] *= !is_absorbed[c];
+  return target;
+}
+
+// The covariance of y is linear in sigma^2 and sigma^2 X, not in X, so scoring in those solves a balanced
+// design in one step from anywhere. Let sigma^2 grow by the factor 1 + r, and (1 + r) X be X0 + e. With
+// d = e - r X0 the model is g'd + d'Hd / 2 + nu (r + t'd / nu)^2 / 2, and r is eliminated from it.
+std::optional<ConeMinimum> LocalModel::joint_step(const Vector& start, const Vector& gradient,
+                                                  const Matrix& hessian, const Vector& trace) const {
+  constexpr double kLeastGrowth = 1e-3;
+  const double rest = 1 - profiled_ * trace.dot(start);
+  if (profiled_ == 0 || !(rest > 1e-6)) return std::nullopt;
+  const Vector along = hessian * start, mixed = rest * trace - along;
+  const double curvature = start.dot(along) + rest * rest / profiled_, slope = -gradient.dot(start);
+  const Matrix reduced =
+      hessian + profiled_ * trace * trace.transpose() - mixed * mixed.transpose() / curvature;
+  ConeMinimum target =
+      minimise_on_cones(context_, chart_.sizes, start, gradient - mixed * (slope / curvature), reduced);
+  const double growth = 1 - (slope + mixed.dot(target.x - start)) / curvature;
+  if (!(growth > kLeastGrowth)) return std::nullopt;
+  target.x /= growth;
+  target.gain += slope * slope / (2 * curvature);
   return target;
 }
 
 Point LocalModel::point_at(const std::vector<Matrix>& roots) const {
   Point point;
   for (int c = 0; c < count_of(roots); ++c) {
-    const Matrix root = scalings_[c] * roots[c];
+    const Matrix root = chart_.scalings[c] * roots[c];
     dense::Spectrum& theta = point.emplace_back(dense::spectrum(root * root.transpose()));
     theta.values = theta.values.cwiseMax(0);
     theta.values.tail(root.rows() - root.cols()).setZero();
@@ -120,10 +164,10 @@ Point LocalModel::point_at(const std::vector<Matrix>& roots) const {
 }
 
 Point LocalModel::towards(const ConeMinimum& target, double share) const {
-  const Vector x = share * target.x + (1 - share) * start_;
+  const Vector x = share * target.x + (1 - share) * chart_.origin;
   std::vector<Matrix> roots;
-  for (int c = 0; c < count_of(sizes_); ++c) {
-    const auto [values, vectors] = dense::spectrum(unpack(&x[first_[c]], sizes_[c]));
+  for (int c = 0; c < count_of(chart_.sizes); ++c) {
+    const auto [values, vectors] = dense::spectrum(unpack(&x[chart_.first[c]], chart_.sizes[c]));
     const Index clear = (values.array() > kNegligible * std::max(values[0], 1.0)).count();
     const Index rank = share == 1 ? std::min<Index>(clear, target.ranks[c]) : clear;
     roots.push_back(vectors.leftCols(rank) * values.head(rank).cwiseSqrt().asDiagonal());
@@ -132,11 +176,11 @@ Point LocalModel::towards(const ConeMinimum& target, double share) const {
 }
 
 double LocalModel::distance(const ConeMinimum& target, const Point& other) const {
-  Vector x(start_.size());
-  for (int c = 0; c < count_of(sizes_); ++c) {
+  Vector x(chart_.origin.size());
+  for (int c = 0; c < count_of(chart_.sizes); ++c) {
     const Vector inverse = (point_[c].values.array() + space_.cones[c].resolution).rsqrt();
     const Matrix axes = inverse.asDiagonal() * point_[c].vectors.transpose() * other[c].vectors;
-    pack(axes * other[c].values.asDiagonal() * axes.transpose(), &x[first_[c]]);
+    pack(axes * other[c].values.asDiagonal() * axes.transpose(), &x[chart_.first[c]]);
   }
   x -= target.x;
   return x.dot(information_ * x);
@@ -146,15 +190,15 @@ double LocalModel::distance(const ConeMinimum& target, const Point& other) const
 // entry (i, j) of X alone, and the Hessian in L is J'HJ + 2 (dd/dX kron I). Each entry is measured in
 // the units in which it turns or stretches column j of Theta's factor by about its own length.
 LocalModel::OnFactors LocalModel::on_factors() const {
-  const Index m = start_.size();
+  const Index m = chart_.origin.size();
   Vector jacobian = Vector::Zero(m), units = Vector::Ones(m);
   Matrix hessian = Matrix::Zero(m, m);
-  for (int c = 0; c < count_of(sizes_); ++c) {
-    const Matrix slope = unpack(&gradient_[first_[c]], sizes_[c]);
+  for (int c = 0; c < count_of(chart_.sizes); ++c) {
+    const Matrix slope = unpack(&gradient_[chart_.first[c]], chart_.sizes[c]);
     const auto shifted = point_[c].values.array() + space_.cones[c].resolution;
-    for (int j = 0, at = first_[c], count = sizes_[c]; count > 0; ++j, at += count--) {
-      if (start_[at] > 0) {
-        jacobian.segment(at, count).setConstant(std::sqrt(2 * start_[at]));
+    for (int j = 0, at = chart_.first[c], count = chart_.sizes[c]; count > 0; ++j, at += count--) {
+      if (chart_.origin[at] > 0) {
+        jacobian.segment(at, count).setConstant(std::sqrt(2 * chart_.origin[at]));
         jacobian[at] *= kRootTwo;
         units.segment(at, count) = (shifted[j] / shifted.tail(count)).sqrt();
         hessian.block(at, at, count, count) = 2 * slope.bottomRightCorner(count, count);
@@ -170,18 +214,17 @@ LocalModel::OnFactors LocalModel::on_factors() const {
 
 Point LocalModel::after_factor_step(const Vector& step) const {
   std::vector<Matrix> roots;
-  for (int c = 0; c < count_of(sizes_); ++c) {
-    Matrix& root = roots.emplace_back(Matrix::Zero(sizes_[c], rank_of(point_[c])));
-    for (int j = 0, at = first_[c], count = sizes_[c]; j < root.cols(); ++j, at += count--) {
+  for (int c = 0; c < count_of(chart_.sizes); ++c) {
+    Matrix& root = roots.emplace_back(Matrix::Zero(chart_.sizes[c], rank_of(point_[c])));
+    for (int j = 0, at = chart_.first[c], count = chart_.sizes[c]; j < root.cols(); ++j, at += count--) {
       root.col(j).tail(count) = step.segment(at, count);
-      root(j, j) += std::sqrt(start_[at]);
+      root(j, j) += std::sqrt(chart_.origin[at]);
     }
   }
   return point_at(roots);
 }
 
 std::optional<Point> LocalModel::factor_step() const {
-  if (!is_exact()) return std::nullopt;
   OnFactors model = on_factors();
   if (!solve_positive(context_, std::move(model.hessian), model.gradient)) return std::nullopt;
   return after_factor_step(-model.gradient.cwiseProduct(model.units));

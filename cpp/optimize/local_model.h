@@ -1,7 +1,4 @@
-// The criterion near a point, as a quadratic in well-scaled coordinates.
-//
-// Each cone has Theta = S X S' with S S' = Theta + resolution I, which makes the information about
-// the packed X close to a multiple of the identity. X is diagonal at the point.
+// The criterion near a point, as a quadratic in the coordinates of the point's chart.
 #pragma once
 
 #include "engine/engine.h"
@@ -12,7 +9,7 @@ namespace lmmcore {
 class LocalModel {
  public:
   // The engine's last evaluation must be at `point`. With `exact` the model has the expected and the
-  // observed information; otherwise the average information stands in for the expected one.
+  // observed information; otherwise it has approximations that cost much less.
   LocalModel(const Context& context, Engine& engine, const Space& space, const Point& point, bool exact);
 
   // By cone. Meaningful where all variances are moderate.
@@ -28,14 +25,14 @@ class LocalModel {
   // The point a share of the way to a scoring step's end.
   Point towards(const ConeMinimum& target, double share) const;
   // The change of the criterion per unit share, at the start of that way.
-  double slope(const ConeMinimum& target) const { return gradient_.dot(target.x - start_); }
+  double slope(const ConeMinimum& target) const { return gradient_.dot(target.x - chart_.origin); }
   // The squared distance of a point from the target, in the metric of the information.
   double distance(const ConeMinimum& target, const Point& other) const;
   // Newton's step on the triangular factors at their present ranks, if the Hessian is positive definite.
   std::optional<Point> factor_step() const;
   // The same for any Hessian, and no longer than about `radius` times the factors. Needs an exact model.
   Point bounded_factor_step(double radius) const;
-  bool is_exact() const { return observed_.size() > 0; }
+  bool is_exact() const { return is_exact_; }
 
  private:
   struct OnFactors {
@@ -43,6 +40,9 @@ class LocalModel {
     Matrix hessian;
     Vector units;
   };
+  std::optional<ConeMinimum> joint_step(const Vector& start, const Vector& gradient, const Matrix& hessian,
+                                        const Vector& trace) const;
+  void approximate(const Derivatives& derivatives);
   OnFactors on_factors() const;
   Point after_factor_step(const Vector& step) const;
   Point point_at(const std::vector<Matrix>& roots) const;
@@ -50,10 +50,12 @@ class LocalModel {
   const Context& context_;
   const Space& space_;
   const Point& point_;
-  std::vector<int> sizes_, first_;  // by cone: X's order, and where it starts when packed
-  std::vector<Matrix> scalings_;
-  Vector start_, gradient_;
+  Chart chart_;
+  Vector gradient_, trace_;
+  double profiled_;
   Matrix information_, observed_;
+  Matrix average_;  // without `exact`
+  bool is_exact_;
 };
 
 }  // namespace lmmcore

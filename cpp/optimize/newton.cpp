@@ -34,12 +34,21 @@ bool any(const std::vector<bool>& flags) {
 
 }  // namespace
 
+const char* name_of(Stop stop) {
+  constexpr const char* kNames[] = {"tolerance",      "rounding_floor", "no_parameters",
+                                    "max_iterations", "no_descent",     "known_optimum"};
+  return kNames[static_cast<int>(stop)];
+}
+
 Newton::Newton(const Context& context, Engine& engine, const Space& space, const Settings& settings)
     : context_(context),
       engine_(engine),
       space_(space),
       settings_(settings),
-      work_(engine.work(space.num_parameters())) {}
+      work_(engine.work(space.num_parameters())) {
+  for (const Cone& cone : space.cones)
+    near_gain_ = std::min(near_gain_, std::max(1.0, cone.num_levels / 100));
+}
 
 double Newton::evaluate(const Point& point) {
   ++evaluations_;
@@ -73,12 +82,12 @@ bool Newton::advance(const LocalModel& model, const ConeMinimum& target, bool is
     at.noise = engine_.noise();
     return std::pair(true, value);
   };
-  if (model.is_exact() && (target.gain < 1 || is_crawling) &&
+  if ((target.gain < near_gain_ || (is_crawling && model.is_exact())) &&
       rank_changes(at.point, target) == std::pair(0, 0)) {
     std::optional<Point> point = model.factor_step();
     if (point && accept(std::move(*point), target.gain / 2).first) return true;
     // Scoring turns the range of a large singular covariance very slowly.
-    for (double radius = 0.5; is_crawling && radius > 1e-3; radius /= 5) {
+    for (double radius = 0.5; is_crawling && model.is_exact() && radius > 1e-3; radius /= 5) {
       if (accept(model.bounded_factor_step(radius), target.gain).first) return true;
     }
   }
@@ -108,8 +117,7 @@ bool Newton::finish(const LocalModel& model, const ConeMinimum& target, Optimum&
 }
 
 Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
-  bool exact =
-      work_.products <= std::max(kSmallWork, 3 * work_.iteration) && work_.products < 100 * kSmallWork;
+  bool exact = work_.products <= kSmallWork;
   if (!has_identification_ && !is_identity(start)) {
     const Point identity = space_.multiple_of_identity(1);
     if (evaluate(identity) == kInfinity) return {std::move(start)};

@@ -19,6 +19,8 @@ struct Settings {
 
 enum class Stop { tolerance, rounding_floor, no_parameters, max_iterations, no_descent, known_optimum };
 
+const char* name_of(Stop stop);
+
 struct Optimum {
   Point point;
   double value = kInfinity, noise = 0;
@@ -60,6 +62,7 @@ class Newton {
   std::vector<bool> is_absorbed_, is_confounded_;
   bool has_identification_ = false;
   double ridge_ = 1e-12;
+  double near_gain_ = kInfinity;  // below this predicted gain, Newton steps are tried
   Covariances evaluated_;
   int evaluations_ = 0;
 };

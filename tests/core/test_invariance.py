@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-import designs
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import designs
 from lmmcore.core import Design, Term
 
 SEEDS = range(12)

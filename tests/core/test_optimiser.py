@@ -1,9 +1,9 @@
-import designs
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
+import designs
 from lmmcore.core import Control, Design, Term
 
 

@@ -6,12 +6,12 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-import designs
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info
 
+import designs
 from lmmcore.core import Design, Term, _native
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
@@ -112,7 +112,8 @@ def test_another_thread_runs_during_a_fit_and_can_interrupt_it():
         "threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()\n"
         "steps = []\n"
         "try:\n"
-        "    design._compiled.model.fit((y, 'y', 'reml', 2, False), 1e-9, 200, [], lambda *a: steps.append(a))\n"
+        "    compiled, options = design._compiled, design._request('reml', 'auto', None)[1]\n"
+        "    compiled.model.fit((y, 'y', 'reml', 2, False), options, lambda *a: steps.append(a))\n"
         "except KeyboardInterrupt:\n"
         "    print('stopped after', len(steps))"
     )

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._errors import LmmError
 from . import _native
 from ._columns import Columns, Floats
 from ._runtime import limit_blas, load_lapack, num_threads
 from ._terms import Term
+
+if TYPE_CHECKING:
+    from ._native import _Call
 
 # Up to this many entries, dense columns cost nothing, and their rank check is the sharper one.
 _SMALL = 200_000
@@ -51,12 +54,18 @@ class Compiled:
             self.sigma,
             num_threads(self.threads),
         )
-        self.kept, imprecise, self.num_covariance_parameters, dense_order = self.model.describe()
-        self.uses_lapack = dense_order >= _native.LAPACK_ORDER and load_lapack()
+        self.kept, imprecise, self.num_covariance_parameters, self.num_coordinates, dense_order = (
+            self.model.describe()
+        )
+        self.uses_lapack = dense_order >= _native.lapack_order() and load_lapack()
         return imprecise
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiled, (self.X, self.terms, self.weights, self.sigma, self.threads)
+
+    def call(self, y: Floats | None, method: str, threads: int | None = None, name: str = "y") -> _Call:
+        """The arguments that every call on a response starts with."""
+        return y, name, method, num_threads(threads or self.threads), self.uses_lapack
 
     def blas_limit(self, threads: int | None) -> AbstractContextManager[None]:
         """Holds LAPACK to a number of threads that the caller asked for."""

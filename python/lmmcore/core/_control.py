@@ -19,19 +19,20 @@ class Control:
         start: The only start to use, in place of the default ones: a list with each term's covariance
             relative to the residual variance. With a formula, also a dict by grouping or an earlier fit.
         threads: How many threads to use; by default one for each core, at most `OMP_NUM_THREADS`.
-        progress: Whether to write a line to standard error at each step.
+        progress: Whether to report to standard error: a line for each step of one fit, or a bar for many
+            fits. By default only a long run of many fits does, on a terminal or in a notebook.
     """
 
     tolerance: float = 1e-9
     max_iterations: int = 200
     start: Any = None
     threads: int | None = None
-    progress: bool = False
+    progress: bool | None = None
 
     def __post_init__(self) -> None:
         positive_number(self.tolerance, "tolerance")
         check_count(self.max_iterations, "max_iterations", 0)
         if self.threads is not None:
             check_count(self.threads, "threads", 1)
-        if not isinstance(self.progress, bool):
+        if not isinstance(self.progress, bool | None):
             raise LmmError(f"progress must be True or False, not {self.progress!r}.")

@@ -16,12 +16,12 @@ from ._columns import Floats
 from ._compiled import Compiled
 from ._control import Control
 from ._inputs import check_count, choice, positive_number, read_matrix, read_vector
-from ._runtime import kernel, num_threads
+from ._runtime import kernel
 from ._solution import Search, Solution
 from ._terms import Term
 
 if TYPE_CHECKING:
-    from ._native import _Call
+    from ._native import _Options
 
 _METHODS = ("reml", "ml")
 _DEFAULT = Control()
@@ -108,40 +108,37 @@ class Design:
 
     def _fit(self, y: Floats, method: str, algorithm: str, control: Control | None, name: str) -> Solution:
         """`y` is finite, and nobody changes it meanwhile."""
+        method, options, control = self._request(method, algorithm, control)
+        compiled = self._compiled
+        call = compiled.call(y, method, control.threads, name)
+        began = perf_counter()
+        with compiled.blas_limit(control.threads or compiled.threads):
+            found, search = compiled.model.fit(call, options, _report if control.progress else None)
+        report = Search(*search, control.tolerance, kernel(), perf_counter() - began)
+        return Solution(compiled, y, method, found, report)
+
+    def _request(self, method: str, algorithm: str, control: Control | None) -> tuple[str, _Options, Control]:
+        """The checked method, the optimiser's options as the core takes them, and the control."""
         choice(algorithm, "algorithm", ("auto",))
         if control is None:
             control = _DEFAULT
         elif not isinstance(control, Control):
             raise LmmError(f"control must be a Control, such as Control(tolerance=1e-6), not {control!r}.")
         start = [] if control.start is None else self._covariances(control.start, "start")
-        threads = control.threads or self._compiled.threads
-        call = self._call(y, name, method, threads)
-        began = perf_counter()
-        with self._compiled.blas_limit(threads):
-            found, search = self._compiled.model.fit(
-                call,
-                control.tolerance,
-                min(control.max_iterations, 2**31 - 1),
-                start,
-                _report if control.progress else None,
-            )
-        return Solution(
-            self._compiled,
-            call[2],
-            found,
-            Search(*search, control.tolerance, kernel(), perf_counter() - began),
-        )
+        options = (control.tolerance, min(control.max_iterations, 2**31 - 1), start)
+        return choice(method, "method", _METHODS), options, control
 
     def solve(self, y: Any, covariances: Any, *, method: str = "reml") -> Solution:
         """The solution of Henderson's equations at given covariances."""
-        call = self._call(self._response(y), "y", method, self._compiled.threads)
+        y, method = self._response(y), choice(method, "method", _METHODS)
+        call = self._compiled.call(y, method)
         began = perf_counter()
         with self._compiled.blas_limit(self._compiled.threads):
             found = self._compiled.model.solve(call, self._covariances(covariances))
         search = Search(
             "not_optimised", False, math.nan, 0, 1, [], [], math.nan, kernel(), perf_counter() - began
         )
-        return Solution(self._compiled, call[2], found, search)
+        return Solution(self._compiled, y, method, found, search)
 
     def criterion(self, y: Any, covariances: Any, *, method: str = "reml") -> float:
         """The REML criterion, or the deviance for ML, at given covariances."""
@@ -167,15 +164,12 @@ class Design:
         return f"<Design of {self.nobs:,} rows, rank {self.rank}, terms {list(self._compiled.terms)}>"
 
     def _differentiate(self, y: Any, covariances: Any, method: str, kind: str) -> Floats:
-        call = self._call(self._response(y), "y", method, self._compiled.threads)
+        call = self._compiled.call(self._response(y), choice(method, "method", _METHODS))
         with self._compiled.blas_limit(self._compiled.threads):
             return self._compiled.model.differentiate(call, self._covariances(covariances), kind)
 
     def _response(self, y: Any) -> Floats:
         return read_vector(y, "y", self.nobs, self._compiled.threads)
-
-    def _call(self, y: Floats, name: str, method: str, threads: int | None) -> _Call:
-        return y, name, choice(method, "method", _METHODS), num_threads(threads), self._compiled.uses_lapack
 
     def _covariances(self, given: Any, name: str = "covariances") -> list[Floats]:
         terms = self._compiled.terms

@@ -6,15 +6,18 @@ from numpy.typing import NDArray
 
 from ._columns import Codes, Floats
 
-LAPACK_ORDER: int
-
 # y, its name, the method, threads, whether to use LAPACK
-_Call = tuple[Floats, str, str, int, bool]
-# coef, vcov, sigma, criterion, and by term: roots, conditioned roots, modes
-_Solution = tuple[Floats, Floats, float, float, list[Floats], list[Floats], list[Floats]]
+_Call = tuple[Floats | None, str, str, int, bool]
+# tolerance, most iterations, start
+_Options = tuple[float, int, list[Floats]]
+# by cone: eigenvalues and eigenvectors
+_Point = list[tuple[Floats, Floats]]
+# coef, vcov, sigma, criterion, and by term: roots, conditioned roots, modes; and the point
+_Solution = tuple[Floats, Floats, float, float, list[Floats], list[Floats], list[Floats], _Point]
 # stop, converged, gap, iterations, evaluations, optima, unidentified terms
 _Search = tuple[str, bool, float, int, int, list[float], list[int]]
 
+def lapack_order() -> int: ...
 def kernel() -> str: ...
 def kernels() -> list[str]: ...
 def use_kernel(name: str, /) -> None: ...
@@ -39,14 +42,13 @@ class Model:
         threads: int,
         /,
     ) -> None: ...
-    def describe(self) -> tuple[list[int], bool, int, int]: ...
+    def describe(self) -> tuple[list[int], bool, int, int, int]: ...
+    def largest_ratio(self, roots: Sequence[Floats], /) -> float: ...
     def null_space(self) -> Floats: ...
     def fit(
         self,
         call: _Call,
-        tolerance: float,
-        max_iterations: int,
-        start: Sequence[Floats],
+        options: _Options,
         report: Callable[[int, float, float], None] | None,
         /,
     ) -> tuple[_Solution, _Search]: ...
@@ -61,3 +63,28 @@ class Model:
         use_lapack: bool,
         /,
     ) -> Floats: ...
+
+def parameter_covariances(model: Model, call: _Call, point: _Point, /) -> tuple[Floats, Floats, Floats]: ...
+def differentiate_contrasts(
+    model: Model, call: _Call, point: _Point, contrasts: Floats, block: int, combinations: Floats, /
+) -> list[tuple[Floats, list[Floats], Floats]]: ...
+def covariance_jacobians(model: Model, point: _Point, /) -> list[Floats]: ...
+def combine_degrees(degrees: Floats, /) -> float: ...
+def fit_many(
+    model: Model,
+    call: _Call,
+    count: int,
+    options: _Options,
+    tests: tuple[Floats, Floats] | None,
+    with_ratio: bool,
+    /,
+) -> tuple[NDArray[Any], ...]: ...
+def fit_resamples(
+    model: Model,
+    call: _Call,
+    options: _Options,
+    clusters: Codes,
+    num_clusters: int,
+    draws: NDArray[np.int32],
+    /,
+) -> tuple[NDArray[Any], ...]: ...

@@ -12,6 +12,7 @@ import numpy as np
 from ._columns import Floats
 from ._compiled import Compiled
 from ._runtime import num_threads
+from ._variability import Variability
 
 if TYPE_CHECKING:
     from ._native import _Solution
@@ -73,11 +74,10 @@ def _frozen(array: Floats) -> Floats:
 class Solution:
     """Estimates from `Design.fit` or `Design.solve`. Lists are by term, and arrays are read-only."""
 
-    def __init__(self, compiled: Compiled, method: str, found: _Solution, search: Search) -> None:
-        self._compiled, self._method, self._search = compiled, method, search
-        self._coef, self._vcov, self._sigma, self._criterion, self._roots, self._conditioned, self._modes = (
-            found
-        )
+    def __init__(self, compiled: Compiled, y: Floats, method: str, found: _Solution, search: Search) -> None:
+        self._compiled, self._y, self._method, self._search = compiled, y, method, search
+        self._coef, self._vcov, self._sigma, self._criterion = found[:4]
+        self._roots, self._conditioned, self._modes, self._point = found[4:]
         if self.rank < len(self._coef):
             aliased = np.ones(len(self._coef), bool)
             aliased[compiled.kept] = False
@@ -178,16 +178,15 @@ class Solution:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """How the optimiser ended."""
-        ratio = np.zeros(self.nobs)
-        for term, root in zip(self._compiled.terms, self._roots, strict=True):
-            for column in root.T:
-                ratio += term._Z.times(column) ** 2
+        ratio = self._compiled.model.largest_ratio(self._roots)
         reported = self._search._asdict()
         del reported["converged"]
         reported.update(optima=tuple(self._search.optima), unidentified=tuple(self._search.unidentified))
-        return Diagnostics(
-            ranks=tuple(root.shape[1] for root in self._roots), rho=float(ratio.max()), **reported
-        )
+        return Diagnostics(ranks=tuple(root.shape[1] for root in self._roots), rho=ratio, **reported)
+
+    @cached_property
+    def _variability(self) -> Variability:
+        return Variability(self._compiled, self._y, self._method, self._point, self._sigma)
 
     def __repr__(self) -> str:
         return f"<Solution by {self._method}: criterion {self._criterion:.4f}, {self._search.stop}>"

@@ -41,8 +41,8 @@ class Term:
         self._Z = Columns(num_rows, 1, {0: None}) if Z is None else read_matrix(Z, "Z").densified()
         if self._Z.num_rows != num_rows or not self._Z.num_columns:
             raise LmmError(
-                f"Z of {self._name!r} has shape {(self._Z.num_rows, self._Z.num_columns)}. Give a row for each "
-                f"of the {num_rows} labels, and at least one column."
+                f"Z of {self._name!r} has shape {(self._Z.num_rows, self._Z.num_columns)}. Give a row for "
+                f"each of the {num_rows} labels, and at least one column."
             )
 
     @property

@@ -1,0 +1,38 @@
+// A model's arrays on some of its rows, which may repeat.
+#pragma once
+
+#include <deque>
+#include <map>
+
+#include "design/spec.h"
+
+namespace lmmcore {
+
+class Subset {
+ public:
+  // `copy_of` is empty, or says for each row which copy of a cluster it is in. The terms that are
+  // `nested` in the clusters then get new levels in each copy, and a copy's rows must be consecutive.
+  Subset(const DesignSpec& whole, std::vector<int32_t> rows, const std::vector<int32_t>& copy_of = {},
+         const std::vector<bool>& nested = {});
+  Subset(const Subset&) = delete;  // the spec points into it
+
+  const DesignSpec& spec() const { return spec_; }
+  const std::vector<int32_t>& rows() const { return rows_; }
+
+  template <class T>
+  std::vector<T> take(const T* column) const {
+    std::vector<T> taken(rows_.size());
+    for (std::size_t i = 0; i < rows_.size(); ++i) taken[i] = column[rows_[i]];
+    return taken;
+  }
+
+ private:
+  const double* keep(const double* column);
+
+  std::vector<int32_t> rows_;
+  DesignSpec spec_;
+  std::map<const double*, std::vector<double>> numbers_;  // by source
+  std::deque<std::vector<int32_t>> codes_;
+};
+
+}  // namespace lmmcore

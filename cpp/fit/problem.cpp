@@ -1,0 +1,70 @@
+#include "fit/problem.h"
+
+#include <cmath>
+
+#include "design/row_passes.h"
+
+namespace lmmcore {
+namespace {
+
+// r2 is found by subtraction. Below the first share of the total, the pilot fit is improved; below
+// the second, nothing is left of it.
+constexpr double kPoorPilot = 1e-4, kNothingLeft = 1e-13;
+
+constexpr const char* kMessages[] = {
+    "is constant, so there is no variation to explain. Check that it is the right column.",
+    "has no residual variation: the model's effects fit it exactly, to rounding error. Look for a "
+    "predictor that repeats the response, or a response that is the same within each group.",
+    "has squares beyond the range of double precision. Rescale it."};
+
+}  // namespace
+
+ResponseError::ResponseError(Cause why) : Error(kMessages[static_cast<int>(why)]), cause(why) {}
+
+Problem::Problem(const Context& context, const Design& design, const double* y, const Criterion& criterion)
+    : context_(context), design_(design), y_(y), criterion_(criterion) {
+  if (y) {
+    reduce(pilot_fit(context, design, y));
+    return;
+  }
+  const Layout& layout = design.products().layout;
+  response_ = {Buffer<double>(layout.leaf_size() * layout.stride(), 0.0), Vector::Zero(layout.order()), 1,
+               Vector::Zero(design.spec().fixed.num_columns), 0};
+  engine_.emplace(context, design.products(), response_, criterion);
+}
+
+void Problem::reduce(Vector pilot) {
+  engine_.reset();
+  response_ = reduce_response(context_, design_, y_, std::move(pilot));
+  const bool underflows = response_.rounding < 1e-300 && !ConstVectorView(y_, design_.num_rows()).isZero(0);
+  if (!std::isfinite(response_.rounding) || underflows)
+    throw ResponseError(ResponseError::Cause::out_of_range);
+  engine_.emplace(context_, design_.products(), response_, criterion_);
+}
+
+bool Problem::improve_pilot() {
+  if (!(engine_->residual_squares() < kPoorPilot * engine_->total_squares())) return false;
+  reduce(coef());
+  return true;
+}
+
+void Problem::refuse_exact_fit() const {
+  const bool is_constant =
+      std::all_of(y_, y_ + design_.num_rows(), [&](double value) { return value == y_[0]; });
+  throw ResponseError(is_constant ? ResponseError::Cause::constant : ResponseError::Cause::no_residual);
+}
+
+void Problem::check(double value) const {
+  const double least = std::max(64 * response_.rounding, kNothingLeft * engine_->total_squares());
+  if (y_ && !criterion_.sigma && engine_->residual_squares() <= least) refuse_exact_fit();
+  if (value == kInfinity) throw Error("The covariances are too large for double precision.");
+}
+
+double Problem::evaluate(const Covariances& covariances) {
+  double value = engine_->evaluate(covariances);
+  if (value < kInfinity && improve_pilot()) value = engine_->evaluate(covariances);
+  check(value);
+  return value;
+}
+
+}  // namespace lmmcore

@@ -1,0 +1,27 @@
+// How uncertain the covariance parameters are, and what that does to tests of the fixed effects.
+//
+// The parameters are the relative change of sigma^2, and then the coordinates of the estimate's chart.
+#pragma once
+
+#include "covariance/chart.h"
+#include "engine/engine.h"
+
+namespace lmmcore {
+
+// Covariances of the parameters' estimates. Those that are known or not identified have zeros.
+struct Variability {
+  Matrix observed, expected;  // a singular estimate is held at its ranks
+  Matrix unconstrained;       // from the expected information, with nothing held
+};
+
+// The engine must be at the chart's point. Without `whole`, only `observed`.
+Variability variability(const Context& context, Engine& engine, const Criterion& criterion,
+                        const Chart& chart, bool whole);
+
+// Satterthwaite's degrees of freedom for the contrast w'L.
+double satterthwaite(const ContrastDerivatives& derivatives, const Matrix& covariance, const Vector& w);
+
+// The denominator's degrees of freedom of an F test, from those of its independent parts (lmerTest's rule).
+double combine_degrees(const Vector& degrees);
+
+}  // namespace lmmcore

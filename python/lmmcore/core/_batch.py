@@ -1,0 +1,116 @@
+"""Many fits of one design, run in the compiled core a block at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _native
+from ._columns import Codes, Floats
+from ._compiled import Compiled
+from ._control import Control
+from ._progress import blocks
+from ._runtime import num_threads
+
+if TYPE_CHECKING:
+    from ._native import _Options
+
+# In the order of the core's codes.
+STATUSES = (
+    "ok",
+    "not_converged",
+    "constant",
+    "no_residual",
+    "out_of_range",
+    "infinite",
+    "too_few_rows",
+    "rank_lost",
+)
+
+
+class Batch(NamedTuple):
+    """A row for each fit, with NaN where there is no value."""
+
+    coef: Floats
+    se: Floats
+    df: Floats
+    covariances: Floats  # the entries of each term's relative covariance, term after term
+    sigma: Floats
+    criterion: Floats
+    ratio: Floats  # as `Diagnostics.rho`
+    estimate: Floats  # of the contrast's first row
+    estimate_se: Floats
+    F: Floats
+    df_den: Floats
+    status: NDArray[np.int32]
+    singular: NDArray[np.int32]
+    nobs: NDArray[np.int32]
+
+
+class Hypothesis(NamedTuple):
+    """L coef = values, with independent, estimable rows."""
+
+    L: Floats
+    values: Floats
+
+
+def fit_responses(
+    compiled: Compiled,
+    responses: Callable[[slice], Floats],
+    count: int,
+    method: str,
+    options: _Options,
+    control: Control,
+    *,
+    tests: Hypothesis | None = None,
+    with_ratio: bool = False,
+) -> Batch:
+    """`responses(block)` has a row for each response of the block, with NaN for a value that is missing.
+
+    With `tests`, which may have no rows, the degrees of freedom are found too.
+    """
+
+    def run(block: slice) -> tuple[Any, ...]:
+        Y = np.ascontiguousarray(responses(block), np.float64)
+        call = compiled.call(Y, method, control.threads)
+        return _native.fit_many(compiled.model, call, block.stop - block.start, options, tests, with_ratio)
+
+    return _gather(compiled, run, count, control)
+
+
+def fit_resamples(
+    compiled: Compiled,
+    y: Floats,
+    clusters: Codes,
+    draws: Callable[[slice], NDArray[np.int32]],
+    count: int,
+    method: str,
+    options: _Options,
+    control: Control,
+) -> Batch:
+    """`draws(block)` has a row of cluster codes for each resample. Nested groupings get new levels."""
+    num_clusters = int(clusters.max()) + 1
+
+    def run(block: slice) -> tuple[Any, ...]:
+        call = compiled.call(y, method, control.threads)
+        return _native.fit_resamples(compiled.model, call, options, clusters, num_clusters, draws(block).T)
+
+    return _gather(compiled, run, count, control)
+
+
+def _gather(
+    compiled: Compiled, run: Callable[[slice], tuple[Any, ...]], count: int, control: Control
+) -> Batch:
+    """`count` is at least 1."""
+    threads = control.threads or compiled.threads
+    arrays: list[Any] = []
+    with compiled.blas_limit(threads):
+        for block in blocks(count, compiled.X.num_rows, num_threads(threads), control.progress, "fits"):
+            parts = [part.T for part in run(block)]
+            arrays = arrays or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
+            for whole, part in zip(arrays, parts, strict=True):
+                whole[block] = part
+    return Batch(*arrays)
