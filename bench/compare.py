@@ -29,7 +29,7 @@ def parse_options() -> argparse.Namespace:
     measure.Limits.add_options(parser)
     add("--scale", type=float, default=1.0, help="multiplies the size of the simulated workloads (1)")
     add("--peer-python", default=sys.executable, metavar="PATH", help="the interpreter that has the peers")
-    add("--keep-formula-cache", action="store_true", help="let lmmcore reuse the parsed formula")
+    add("--parse-each-time", action="store_true", help="empty lmmcore's cache of parsed formulas each time")
     add("--output", type=Path, metavar="JSON", help="where to write the results (under bench/results)")
     add("--load", type=Path, metavar="JSON", help="report an earlier run and measure nothing")
     add("--chart", type=Path, metavar="PATH", help="draw the times as SVG or PNG")
@@ -45,7 +45,7 @@ def measure_tool(tool: str, folder: str, warm_ups: list[str], options: argparse.
         return measure.run_command(["Rscript", str(HERE / "fit_lme4.R"), folder, *warm_ups], limits)
     arguments = {"tool": tool, "folder": folder, "warm_up_folders": warm_ups}
     if tool == "lmmcore":
-        arguments["keep_formula_cache"] = options.keep_formula_cache
+        arguments["parse_each_time"] = options.parse_each_time
     python = sys.executable if tool == "lmmcore" else options.peer_python
     return measure.run_function("fitters:time_stored_fits", arguments, limits, python=python)
 
@@ -61,7 +61,7 @@ def run(options: argparse.Namespace, scratch: Path) -> measure.Result:
         "machine": measure.describe_machine(),
         "limits": dataclasses.asdict(measure.Limits.from_options(options)),
         "scale": options.scale,
-        "keep_formula_cache": options.keep_formula_cache,
+        "parse_each_time": options.parse_each_time,
         "workloads": {},
     }
 

@@ -58,8 +58,8 @@ def _conditions(results: Result) -> str:
     sentences = [text.machine(results["machine"]), ", ".join(versions.values())]
     if results["scale"] != 1:
         sentences.append(f"Simulated workloads at scale {results['scale']:g}; the goals are for scale 1")
-    if results["keep_formula_cache"]:
-        sentences.append("lmmcore reused the parsed formula between repeats")
+    if results["parse_each_time"]:
+        sentences.append("lmmcore parsed the formula at every repeat")
     return " ".join(f"{sentence}." for sentence in sentences if sentence)
 
 

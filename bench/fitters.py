@@ -52,22 +52,21 @@ def _with_categorical_groups(formula: str, frame: pd.DataFrame) -> pd.DataFrame:
 class Lmmcore(Fitter):
     package = "lmmcore"
 
-    def __init__(self, threads: int | None = None, keep_formula_cache: bool = False) -> None:
+    def __init__(self, threads: int | None = None, parse_each_time: bool = False) -> None:
         super().__init__()
         self.control = None if threads is None else self.module.Control(threads=threads)
-        self.keep_formula_cache = keep_formula_cache
+        self.parse_each_time = parse_each_time
         # It imports SciPy's LAPACK at the first wide problem.
         self.module.core._runtime.load_lapack()
         self.fit(*crossed_warm_up(500))
 
     def prepare(self, formula: str, frame: pd.DataFrame) -> pd.DataFrame:
-        if not self.keep_formula_cache:
+        if self.parse_each_time:
             self._forget_formulas()
         return frame.copy()
 
     @staticmethod
     def _forget_formulas() -> None:
-        """The peers parse the formula at every fit, so lmmcore must too."""
         for name in [name for name in sys.modules if name.startswith("lmmcore._formula")]:
             for value in vars(sys.modules[name]).values():
                 if hasattr(value, "cache_clear"):

@@ -11,7 +11,7 @@ from ._notes import warn_about
 from ._options import FIT_OPTIONS, MODEL_OPTIONS, refuse_unknown
 from ._problem import Problem
 from ._start import translate_start
-from .core import Control, Design
+from .core import Control, Design, ManyFits
 
 
 class Model:
@@ -96,6 +96,37 @@ class Model:
         solution = problem.design._fit(response, method, algorithm, control, name)
         warn_about(problem, solution)
         return Fit(problem, solution, response)
+
+    def fit_many(
+        self,
+        Y: Any,
+        *,
+        method: str = "reml",
+        algorithm: str = "auto",
+        contrast: Any = None,
+        control: Control | None = None,
+        **unknown: object,
+    ) -> ManyFits:
+        """Fit each column of Y as `fit(y=)` would, on threads. The formula needs no left side.
+
+        A response that cannot be fitted gets NaN and a named `status`. Singular fits draw no warning
+        here: read `singular`.
+
+        Args:
+            Y: A row for each row of the data, or for each row used, and a column for each response. NaN
+                leaves a row out for that response alone. It is read a block of columns at a time, so
+                it may be a memory map of any real type.
+            method: As in `fit`.
+            algorithm: As in `fit`.
+            contrast: A hypothesis, as for `Fit.test`, to test for every response. See the result's `test`.
+            control: The optimiser's settings, for every response.
+        """
+        from ._many import fit_many
+
+        refuse_unknown(unknown, "Model.fit_many", ("contrast", *FIT_OPTIONS))
+        if isinstance(control, Control) and control.start is not None:
+            control = translate_start(control, self._problem.bound.spec)
+        return fit_many(self._problem, Y, method, algorithm, contrast, control)
 
     def __repr__(self) -> str:
         return f"<Model {self.formula!r} on {self.nobs:,} rows>"

@@ -26,7 +26,7 @@ def troubles(problem: Problem, solution: Solution) -> list[tuple[type[LmmWarning
     """Each warning that the fit deserves, with its text. None for a sound fit."""
     found: list[tuple[type[LmmWarning], str]] = []
     if solution.rank < problem.bound.X.num_columns:
-        found.append((AliasedColumnWarning, _aliased(problem)))
+        found.append((AliasedColumnWarning, describe_aliased(problem)))
     if not solution.converged:
         found.append((ConvergenceWarning, _not_converged(solution)))
     if solution.singular:
@@ -42,7 +42,8 @@ def warn_about(problem: Problem, solution: Solution) -> None:
         warn(message, category)
 
 
-def _aliased(problem: Problem) -> str:
+def describe_aliased(problem: Problem) -> str:
+    """The warning about aliased columns."""
     names = problem.aliased()
     return (
         f"Aliased fixed effects: {listing(names, 10)}. Each is a combination of earlier columns, so its "

@@ -64,7 +64,7 @@ def bind(
     fixed = lay_out(formula, formula.fixed, variables)
     random = [lay_out(formula, term.effects, variables) for term in formula.random]
     _check_random_terms(formula, random)
-    groupings, groups = _group(formula, frame.factors("group"), variables)
+    groupings, groups = _group(formula, frame.factors("group"), variables, threads)
 
     builder = MatrixBuilder(values, rows.used)
     X = builder.build(fixed, sparse=True)
@@ -142,7 +142,7 @@ def _check_random_terms(formula: Formula, layouts: list[Layout]) -> None:
 
 
 def _group(
-    formula: Formula, factors: dict[str, Factor], predictors: dict[str, Variable]
+    formula: Formula, factors: dict[str, Factor], predictors: dict[str, Variable], threads: int | None = None
 ) -> tuple[dict[str, Grouping], dict[str, GroupSpec]]:
     """The row codes and the description of each distinct grouping."""
     factors = {key: factor.without_unused() for key, factor in factors.items()}
@@ -157,7 +157,7 @@ def _group(
         if name not in groupings:
             labels = tuple([formula.nodes[key].label for key in term.grouping])
             parts = [factors[key] for key in term.grouping]
-            groupings[name], levels[name] = group_rows(name, term.grouping, labels, parts)
+            groupings[name], levels[name] = group_rows(name, term.grouping, labels, parts, threads)
         elif levels[name].variables != term.grouping:
             raise LmmError(f"Two different groupings are both named {name!r}. Rename the column.")
         positions.setdefault(name, []).append(position)

@@ -80,10 +80,14 @@ class GroupLevels:
 
 
 def group_rows(
-    name: str, variables: Product, labels: tuple[str, ...], factors: Sequence[Factor]
+    name: str,
+    variables: Product,
+    labels: tuple[str, ...],
+    factors: Sequence[Factor],
+    threads: int | None = None,
 ) -> tuple[Grouping, GroupLevels]:
     """The codes of the rows and their levels. The factors have no missing rows and no unused levels."""
-    codes, cells = cross(factors)
+    codes, cells = cross(factors, threads)
     parts = tuple(
         Factor(cell, factor.levels, factor.origin, factor.in_order)
         for cell, factor in zip(cells, factors, strict=True)

@@ -104,7 +104,7 @@ class Table:
 
     def labels(self, name: str) -> Factor:
         """A column as a factor, whatever its type."""
-        return to_factor(self.vector(name))
+        return to_factor(self.vector(name), self.threads)
 
     def release(self) -> None:
         """Forget the copies, so that they are freed as soon as their users drop them."""

@@ -130,7 +130,7 @@ def locate(labels: Labels, among: Labels) -> Codes:
     return np.array([positions.get(label, -1) for label in labels.tolist()], dtype=np.int32)
 
 
-def cross(factors: Sequence[Factor]) -> tuple[Codes, list[Codes]]:
+def cross(factors: Sequence[Factor], threads: int | None = None) -> tuple[Codes, list[Codes]]:
     """A code for each combination that occurs, and for each factor its code in every combination.
 
     It works on codes, never on joined labels, so different cells cannot merge. No row may be missing.
@@ -141,7 +141,7 @@ def cross(factors: Sequence[Factor]) -> tuple[Codes, list[Codes]]:
         size = len(factor.levels)
         pairs = np.multiply(codes, size, dtype=np.int64)
         pairs += factor.codes
-        grouping, cells = code_integers(pairs)
+        grouping, cells = code_integers(pairs, threads)
         earlier, last = np.divmod(cells, size)
         codes, parts = grouping.codes, [*(part[earlier] for part in parts), last.astype(np.int32)]
     return codes, parts

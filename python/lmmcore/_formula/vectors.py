@@ -77,23 +77,23 @@ def to_numbers(vector: NDArray[Any] | Gappy, threads: int | None = None) -> Numb
     return Numbers(columns, finite[0])
 
 
-def to_factor(vector: Vector) -> Factor:
+def to_factor(vector: Vector, threads: int | None = None) -> Factor:
     """Any column as labels. Numbers sort by value, and whole ones are labelled as integers."""
     if isinstance(vector, Factor):
         return vector
     if isinstance(vector, Gappy):
-        present = to_factor(vector.values[~vector.missing])
+        present = to_factor(vector.values[~vector.missing], threads)
         codes = np.full(len(vector.values), -1, np.int32)
         codes[~vector.missing] = present.codes
         return Factor(codes, present.levels, "number")
     if vector.dtype.kind == "f":
         missing = np.isnan(vector)
         if missing.any():
-            return to_factor(Gappy(vector, missing))
+            return to_factor(Gappy(vector, missing), threads)
         if (np.abs(vector) < 2.0**63).all() and np.array_equal(whole := vector.astype(np.int64), vector):
             vector = whole
     if vector.size and vector.dtype.kind != "f" and (vector.dtype != np.uint64 or vector.max() < 2**63):
-        grouping, integers = code_integers(vector)
+        grouping, integers = code_integers(vector, threads)
         return Factor(grouping.codes, integers, "number", complete=True)
     levels, inverse = np.unique(vector, return_inverse=True)
     return Factor(inverse.astype(np.int32), levels, "number", complete=True)

@@ -11,14 +11,17 @@
 from ._cholesky import PivotedCholesky, pivoted_cholesky
 from ._control import Control
 from ._design import Design
+from ._many import ContrastTests, ManyFits
 from ._runtime import kernel
 from ._solution import Diagnostics, Solution
 from ._terms import Term
 
 __all__ = [
+    "ContrastTests",
     "Control",
     "Design",
     "Diagnostics",
+    "ManyFits",
     "PivotedCholesky",
     "Solution",
     "Term",

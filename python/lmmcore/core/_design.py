@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import LmmError
+from ._batch import Hypothesis, fit_responses
 from ._columns import Floats
 from ._compiled import Compiled
 from ._control import Control
-from ._inputs import check_count, choice, positive_number, read_matrix, read_vector
+from ._inputs import check_count, choice, positive_number, read_matrix, read_vector, real_array
+from ._many import ManyFits
+from ._responses import Responses
 from ._runtime import kernel
 from ._solution import Search, Solution
 from ._terms import Term
@@ -116,6 +119,61 @@ class Design:
             found, search = compiled.model.fit(call, options, _report if control.progress else None)
         report = Search(*search, control.tolerance, kernel(), perf_counter() - began)
         return Solution(compiled, y, method, found, report)
+
+    def fit_many(
+        self,
+        Y: Any,
+        *,
+        method: str = "reml",
+        algorithm: str = "auto",
+        contrast: Any = None,
+        control: Control | None = None,
+    ) -> ManyFits:
+        """Fit each column of Y, as `fit` would. NaN leaves a row out for that response alone.
+
+        Y is read a block of columns at a time, so it may be a memory map of any real type. `contrast`
+        is a vector or matrix L, with a column for each of X, to test L coef = 0 for every response.
+        """
+        responses = Responses(Y)
+        responses.require_rows(self.nobs)
+        hypothesis = None if contrast is None else self._hypothesis(contrast)
+        return self._fit_many(responses, responses.count, method, algorithm, control, hypothesis, None)
+
+    def _fit_many(
+        self,
+        responses: Callable[[slice], Floats],
+        count: int,
+        method: str,
+        algorithm: str,
+        control: Control | None,
+        hypothesis: Hypothesis | None,
+        names: tuple[str, ...] | None,
+    ) -> ManyFits:
+        method, options, control = self._request(method, algorithm, control)
+        compiled = self._compiled
+        tests = hypothesis or Hypothesis(np.empty((0, compiled.X.num_columns)), np.empty(0))
+        batch = fit_responses(compiled, responses, count, method, options, control, tests=tests)
+        return ManyFits(batch, [term.num_effects for term in compiled.terms], tests, names)
+
+    def _hypothesis(self, contrast: Any) -> Hypothesis:
+        L = np.array(real_array(contrast, "contrast"), np.float64, ndmin=2)
+        width = self._compiled.X.num_columns
+        if L.ndim != 2 or L.shape[1] != width or not L.size or not np.isfinite(L).all():
+            raise LmmError(
+                f"contrast has shape {L.shape}. Give finite rows of {width} numbers, one for each column "
+                "of X."
+            )
+        null_space = self.null_space()
+        if (np.abs(L @ null_space) > 1e-7 * (np.abs(L) @ (np.abs(null_space) + 1e-7))).any():
+            aliased = np.flatnonzero(self.aliased).tolist()
+            raise LmmError(f"The contrast is not estimable: it depends on the aliased columns {aliased}.")
+        sizes = np.abs(L).max(axis=0)
+        if np.linalg.matrix_rank(L / np.where(sizes > 0, sizes, 1)) < len(L):
+            raise LmmError(
+                "The rows of the contrast are not independent. Leave out those that are zero or repeat "
+                "others."
+            )
+        return Hypothesis(L, np.zeros(len(L)))
 
     def _request(self, method: str, algorithm: str, control: Control | None) -> tuple[str, _Options, Control]:
         """The checked method, the optimiser's options as the core takes them, and the control."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ._columns import Floats
+from ._columns import Floats, frozen
 from ._compiled import Compiled
 from ._runtime import num_threads
 from ._variability import Variability
@@ -66,11 +66,6 @@ class Search(NamedTuple):
     seconds: float
 
 
-def _frozen(array: Floats) -> Floats:
-    array.flags.writeable = False
-    return array
-
-
 class Solution:
     """Estimates from `Design.fit` or `Design.solve`. Lists are by term, and arrays are read-only."""
 
@@ -91,17 +86,17 @@ class Solution:
     @property
     def coef(self) -> Floats:
         """The fixed effects; NaN for an aliased column."""
-        return _frozen(self._coef)
+        return frozen(self._coef)
 
     @property
     def vcov(self) -> Floats:
         """The covariance of the fixed effects."""
-        return _frozen(self._vcov)
+        return frozen(self._vcov)
 
     @property
     def se(self) -> Floats:
         """The standard errors of the fixed effects."""
-        return _frozen(np.sqrt(self._vcov.diagonal()))
+        return frozen(np.sqrt(self._vcov.diagonal()))
 
     @property
     def sigma(self) -> float:
@@ -116,12 +111,12 @@ class Solution:
     @property
     def cov_re(self) -> list[Floats]:
         """The covariance of each term's effects. Divide by `sigma**2` for the relative one."""
-        return [_frozen(self._sigma**2 * (root @ root.T)) for root in self._roots]
+        return [frozen(self._sigma**2 * (root @ root.T)) for root in self._roots]
 
     @property
     def ranef(self) -> list[Floats]:
         """The conditional modes: levels x effects, in the order of `Term.levels`."""
-        return [_frozen(modes) for modes in self._modes]
+        return [frozen(modes) for modes in self._modes]
 
     @property
     def ranef_cov(self) -> list[Floats]:
@@ -136,12 +131,12 @@ class Solution:
                 self._roots, self._conditioned, terms, num_threads(compiled.threads), compiled.uses_lapack
             )
         size = sum(len(self._roots[term]) for term in terms)
-        return _frozen(self._sigma**2 * blocks.T.reshape(-1, size, size))
+        return frozen(self._sigma**2 * blocks.T.reshape(-1, size, size))
 
     @property
     def fitted(self) -> Floats:
         """X coef, plus each term's Z times its modes."""
-        return _frozen(self._fitted)
+        return frozen(self._fitted)
 
     @cached_property
     def _fitted(self) -> Floats:

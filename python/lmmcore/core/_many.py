@@ -1,0 +1,152 @@
+"""The results of fitting many responses, as arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import LmmError
+from ._batch import STATUSES, Batch, Hypothesis
+from ._columns import Floats, frozen
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContrastTests:
+    """One hypothesis, tested for each response with Satterthwaite's degrees of freedom.
+
+    Attributes:
+        F: The F statistics.
+        df_num: The rank of the hypothesis.
+        df_den: The denominator's degrees of freedom, which are also those of `t`.
+        p: The p-values.
+        estimate: For a hypothesis of one row, the contrast less its hypothesised value; otherwise None.
+        se: Its standard errors, or None.
+        t: Its t statistics, or None.
+    """
+
+    F: Floats
+    df_num: int
+    df_den: Floats
+    p: Floats
+    estimate: Floats | None
+    se: Floats | None
+    t: Floats | None
+
+
+class ManyFits:
+    """From `fit_many`. Arrays are read-only, with a row for each response and NaN where there is no value."""
+
+    def __init__(
+        self, batch: Batch, sizes: list[int], hypothesis: Hypothesis, names: tuple[str, ...] | None
+    ) -> None:
+        self._batch, self._sizes, self._rank, self._names = batch, sizes, len(hypothesis.L), names
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the fixed effects, or None for a `Design`."""
+        return self._names
+
+    @property
+    def coef(self) -> Floats:
+        """The fixed effects: responses x columns."""
+        return frozen(self._batch.coef)
+
+    @property
+    def se(self) -> Floats:
+        """Their standard errors."""
+        return frozen(self._batch.se)
+
+    @property
+    def df(self) -> Floats:
+        """Their Satterthwaite degrees of freedom."""
+        return frozen(self._batch.df)
+
+    @property
+    def t(self) -> Floats:
+        """Their t statistics."""
+        return frozen(self._batch.coef / self._batch.se)
+
+    @property
+    def p(self) -> Floats:
+        """Their two-sided p-values."""
+        return frozen(self._p)
+
+    @cached_property
+    def _p(self) -> Floats:
+        return _upper_tail(self.t**2, 1, self._batch.df)
+
+    @property
+    def sigma(self) -> Floats:
+        """The residual standard deviations."""
+        return frozen(self._batch.sigma)
+
+    @property
+    def cov_re(self) -> list[Floats]:
+        """For each random term, the covariances of its effects: responses x effects x effects."""
+        entries = self._batch.covariances * self._batch.sigma[:, None] ** 2
+        parts = np.split(entries, np.cumsum([size * size for size in self._sizes], dtype=int), axis=1)
+        return [frozen(part.reshape(-1, size, size)) for part, size in zip(parts, self._sizes, strict=False)]
+
+    @property
+    def criterion(self) -> Floats:
+        """The REML criteria, or the deviances for ML."""
+        return frozen(self._batch.criterion)
+
+    @property
+    def nobs(self) -> NDArray[np.int32]:
+        """The number of rows that each response has."""
+        return frozen(self._batch.nobs)
+
+    @property
+    def converged(self) -> NDArray[np.bool_]:
+        """Whether each was fitted and meets the first-order condition."""
+        return frozen(self._batch.status == STATUSES.index("ok"))
+
+    @property
+    def singular(self) -> NDArray[np.bool_]:
+        """Whether each has a rank-deficient covariance."""
+        return frozen(self._batch.singular != 0)
+
+    @property
+    def status(self) -> NDArray[np.str_]:
+        """`"ok"`; `"not_converged"`, with the last estimates; or why there are none.
+
+        The reasons are `"constant"`, `"no_residual"` (the effects fit it exactly), `"infinite"`,
+        `"out_of_range"` (of double precision), and, after its missing rows are left out, `"too_few_rows"`
+        and `"rank_lost"` (a fixed effect is no longer estimable).
+        """
+        return frozen(np.array(STATUSES)[self._batch.status])
+
+    @property
+    def test(self) -> ContrastTests:
+        """The tests of the `contrast` that was given to `fit_many`."""
+        if not self._rank:
+            raise LmmError("No contrast was tested. Give one, as in fit_many(Y, contrast=...).")
+        batch, is_single = self._batch, self._rank == 1
+        return ContrastTests(
+            F=frozen(batch.F),
+            df_num=self._rank,
+            df_den=frozen(batch.df_den),
+            p=_upper_tail(batch.F, self._rank, batch.df_den),
+            estimate=frozen(batch.estimate) if is_single else None,
+            se=frozen(batch.estimate_se) if is_single else None,
+            t=batch.estimate / batch.estimate_se if is_single else None,
+        )
+
+    def __len__(self) -> int:
+        return len(self._batch.status)
+
+    def __repr__(self) -> str:
+        counts = np.bincount(self._batch.status)
+        parts = [f"{count:,} {status}" for status, count in zip(STATUSES, counts, strict=False) if count]
+        return f"<ManyFits of {len(self):,} responses: {', '.join(parts)}; {self.singular.sum():,} singular>"
+
+
+def _upper_tail(F: Floats, df_num: int, df_den: Floats) -> Any:
+    from scipy.special import chdtrc, fdtrc
+
+    return np.where(np.isinf(df_den), chdtrc(df_num, df_num * F), fdtrc(df_num, df_den, F))
