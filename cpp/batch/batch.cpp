@@ -38,13 +38,12 @@ void record_tests(const Context& context, const Model& model, Problem& problem, 
   for (Index first = 0; first < fixed.rank(); first += kContrastsAtOnce) {
     const Index count = std::min(kContrastsAtOnce, fixed.rank() - first);
     const std::vector<int> columns(fixed.kept.begin() + first, fixed.kept.begin() + first + count);
-    const ContrastDerivatives d =
-        engine.differentiate_contrasts(chart.directions, fixed.map(columns, Eigen::all), {});
+    const ContrastDerivatives d = chart.differentiate_contrasts(engine, fixed.map(columns, Eigen::all), {});
     for (Index i = 0; i < count; ++i)
       batch.df(columns[i], j) = satterthwaite(d, covariance, Vector::Unit(count, i));
   }
   if (contrast.rows() == 0) return;
-  const ContrastDerivatives d = engine.differentiate_contrasts(chart.directions, contrast * fixed.map, {});
+  const ContrastDerivatives d = chart.differentiate_contrasts(engine, contrast * fixed.map, {});
   const Matrix axes = dense::spectrum(d.covariance).vectors;
   Vector degrees(axes.cols()), estimate = contrast * solution.coef - request.values;
   for (Index i = 0; i < axes.cols(); ++i) degrees[i] = satterthwaite(d, covariance, axes.col(i));
@@ -61,7 +60,7 @@ void record_tests(const Context& context, const Model& model, Problem& problem, 
 Status record(const Context& context, const Model& model, const double* y, const BatchRequest& request,
               Batch& batch, Index j) {
   try {
-    Problem problem(context, model.design(), y, model.criterion(request.fit.method));
+    Problem problem(context, model, y, model.criterion(request.fit.method));
     Request lean = request.fit;
     lean.with_modes = false;
     const Fit fit = model.fit(context, problem, lean);

@@ -39,7 +39,8 @@ Point to_point(const Model& model, const py::list& point) {
 
 void check_shapes(const Model& model, const Matrices& by_term, bool square) {
   const std::vector<TermSpec>& terms = model.design().spec().terms;
-  bool fits = by_term.size() == terms.size();
+  // One more may hold the residuals' parameters.
+  bool fits = by_term.size() == terms.size() || (square && by_term.size() == terms.size() + 1);
   for (int t = 0; fits && t < count_of(terms); ++t) {
     fits = by_term[t].rows() == count_of(terms[t].columns) &&
            (!square || by_term[t].cols() == by_term[t].rows());

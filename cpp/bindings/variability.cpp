@@ -11,7 +11,7 @@ py::tuple parameter_covariances(const Model& model, const py::tuple& arguments, 
   const Point point = to_point(model, estimate);
   Variability found = call([&](const Context& context) {
     const Space& space = model.parameters().space();
-    Problem problem(context, model.design(), call.y, model.criterion(call.method));
+    Problem problem(context, model, call.y, model.criterion(call.method));
     problem.evaluate(space.covariances(point));
     return variability(context, problem.engine(), problem.criterion(), Chart(space, point), true);
   });
@@ -29,7 +29,7 @@ py::list differentiate_contrasts(const Model& model, const py::tuple& arguments,
     throw py::type_error("expected a column for each fixed effect, and a row for each parameter");
   }
   std::vector<ContrastDerivatives> found = call([&](const Context& context) {
-    Problem problem(context, model.design(), nullptr, model.criterion(call.method));
+    Problem problem(context, model, nullptr, model.criterion(call.method));
     problem.evaluate(space.covariances(point));
     const Chart chart(space, point);
     std::vector<ContrastDerivatives> blocks;
@@ -37,7 +37,7 @@ py::list differentiate_contrasts(const Model& model, const py::tuple& arguments,
       context.poll();
       const Matrix conditioned =
           contrasts.middleRows(first, std::min(block, contrasts.rows() - first)) * model.design().fixed().map;
-      blocks.push_back(problem.engine().differentiate_contrasts(chart.directions, conditioned, combinations));
+      blocks.push_back(chart.differentiate_contrasts(problem.engine(), conditioned, combinations));
     }
     return blocks;
   });
@@ -49,18 +49,8 @@ py::list differentiate_contrasts(const Model& model, const py::tuple& arguments,
 
 // By term: a column vec(dD) for each coordinate of the chart.
 Matrices covariance_jacobians(const Model& model, const py::list& estimate) {
-  const Space& space = model.parameters().space();
-  const Chart chart(space, to_point(model, estimate));
-  Matrices result;
-  for (const TermSpec& term : model.design().spec().terms) {
-    result.push_back(Matrix::Zero(count_of(term.columns) * count_of(term.columns), chart.origin.size()));
-  }
-  for (int c = 0; c < count_of(space.cones); ++c) {
-    const Cone& cone = space.cones[c];
-    result[cone.term].middleCols(chart.first[c], chart.count(c)) =
-        directions_of(cone.to_given, chart.scalings[c], 1 / kRootTwo);
-  }
-  return result;
+  const Point point = to_point(model, estimate);
+  return Chart(model.parameters().space(), point).term_jacobians(model.design().spec().terms);
 }
 
 const Binder kVariability([](py::module_& module) {

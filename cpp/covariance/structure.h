@@ -1,10 +1,11 @@
-// A covariance structure, as a sum of positive semi-definite matrices that vary freely.
+// A covariance structure, as a sum of positive semi-definite matrices that vary freely, or as a curve.
 #pragma once
 
 #include <string>
 #include <vector>
 
-#include "linalg/types.h"
+#include "covariance/curve.h"
+#include "design/spec.h"
 
 namespace lmmcore {
 
@@ -14,12 +15,15 @@ struct Cone {
   std::vector<Matrix> to_given, to_conditioned;
   Matrix from_given;  // Theta = from_given D from_given', for a D that has the structure
 
-  int term = 0, factor = 0;
+  // In place of the above. A point then holds its parameters as `values`, and no vectors.
+  std::shared_ptr<const Curve> curve;
+
+  int term = 0, factor = 0;  // the residuals come after all terms and factors
   double num_levels = 0;
   double resolution = 0;  // levels / rows: a variance below this is hard to tell from zero
 
   int size() const { return static_cast<int>(from_given.rows()); }
-  int num_parameters() const { return size() * (size() + 1) / 2; }
+  int num_parameters() const { return curve ? curve->size() : size() * (size() + 1) / 2; }
 };
 
 // A term's given columns are (conditioned columns) loadings.
@@ -34,6 +38,14 @@ struct TermColumns {
 // show are left out.
 std::vector<Cone> unstructured_cones(const TermColumns& columns);
 std::vector<Cone> diagonal_cones(const TermColumns& columns);
+std::vector<Cone> compound_symmetric_cones(const TermColumns& columns);
+std::vector<Cone> autoregressive_cones(const TermColumns& columns);
+std::vector<Cone> toeplitz_cones(const TermColumns& columns);
+
+// Variances times correlations that depend on the lag.
+std::vector<Cone> lag_cones(const TermColumns& columns, const LagCorrelations& correlations);
+// One curve for all terms that have a basis. Without `conditioned`, its parameters are the users' own.
+Cone linear_cone(const std::vector<TermSpec>& specs, std::vector<Curve::Term> terms, bool conditioned);
 
 std::vector<Cone> cones_of(const std::string& structure, const TermColumns& columns);
 

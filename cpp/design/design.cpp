@@ -21,6 +21,14 @@ DesignSpec checked(DesignSpec spec) {
   for (const Indicators& part : spec.fixed.sparse) {
     check_codes(part.codes, spec.num_rows, -1, spec.fixed.num_columns - part.start);
   }
+  const ResidualSpec& residual = spec.residual;
+  if (residual.groups) check_codes(residual.groups, spec.num_rows, 0, residual.num_groups);
+  if (residual.strata) check_codes(residual.strata, spec.num_rows, 0, residual.num_strata);
+  if (residual.num_visits > 0 &&
+      !std::all_of(residual.times, residual.times + spec.num_rows,
+                   [&](double time) { return time >= 0 && time < residual.num_visits; })) {
+    throw Error("A visit's number is out of range.");
+  }
   for (const TermSpec& term : spec.terms) {
     check_codes(term.codes, spec.num_rows, 0, term.num_levels);
     if (term.num_levels < 2) {
@@ -29,7 +37,7 @@ DesignSpec checked(DesignSpec spec) {
                   "cannot be estimated. Take the term out, or add data from other groups.");
     }
     const Index num_effects = Index{term.num_levels} * count_of(term.columns);
-    if (num_effects >= spec.num_rows && !spec.sigma) {
+    if (num_effects >= spec.num_rows && !spec.sigma && !term.known) {
       throw Error("A term on '" + term.name + "' has " + std::to_string(num_effects) + " random effects (" +
                   std::to_string(term.columns.size()) + " for each of " + std::to_string(term.num_levels) +
                   " levels) for " + rows +
@@ -47,8 +55,13 @@ Design::Design(const Context& context, DesignSpec spec)
       weights_(context, spec_.num_rows, spec_.weights),
       factors_(merge_terms(context, spec_, weights_)),
       runs_(spec_.num_rows, factors_[0].codes, factors_[0].num_levels) {
-  reduce(context, true);
+  reduce(context, !spec_.is_marginal());
   if (fixed_.sampled && !fixed_is_conditioned(context)) reduce(context, false);
+}
+
+const Products& Design::products() const {
+  if (!products_) throw Error("This is not available for a model with residual= or known=.");
+  return *products_;
 }
 
 void Design::reduce(const Context& context, bool may_sample) {
@@ -57,6 +70,10 @@ void Design::reduce(const Context& context, bool may_sample) {
     throw Error("The " + std::to_string(fixed_.rank()) + " fixed effects fit all " +
                 std::to_string(num_rows()) +
                 " rows exactly and leave no residual variation. Use fewer fixed effects.");
+  }
+  if (spec_.is_marginal()) {
+    blocks_ = std::make_unique<Blocks>(context, spec_, factors_, weights_, fixed_.map);
+    return;
   }
   const int num_dense = fixed_.rank() - fixed_.num_sparse;
   dense_fixed_ = ColumnMap(spec_.fixed, fixed_.map.rightCols(num_dense));

@@ -2,6 +2,7 @@
 // so threads may share it.
 #pragma once
 
+#include "design/blocks.h"
 #include "design/products.h"
 
 namespace lmmcore {
@@ -21,7 +22,9 @@ class Design {
   const ColumnMap& dense_fixed() const { return dense_fixed_; }
   // By given fixed column: its place among the kept sparse ones, or -1.
   const std::vector<int32_t>& sparse_column() const { return sparse_column_; }
-  const Products& products() const { return *products_; }
+  // A marginal design has blocks, and any other has products.
+  const Blocks* blocks() const { return blocks_.get(); }
+  const Products& products() const;
 
  private:
   void reduce(const Context& context, bool may_sample);
@@ -35,6 +38,7 @@ class Design {
   ColumnMap dense_fixed_;
   std::vector<int32_t> sparse_column_;
   std::unique_ptr<Products> products_;
+  std::unique_ptr<Blocks> blocks_;
 };
 
 }  // namespace lmmcore

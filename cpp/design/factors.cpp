@@ -1,17 +1,24 @@
 #include "design/factors.h"
 
+#include <cmath>
+
 namespace lmmcore {
 namespace {
 
 void condition(const Context& context, Index num_rows, const RootWeights& weights, Factor& factor) {
   const Columns& columns = *factor.columns;
-  if (columns.num_columns == 1 && !columns.dense[0] && weights.empty()) {
+  if (columns.num_columns == 1 && !columns.dense[0] && weights.empty() && !factor.known) {
     factor.loadings = Matrix::Ones(1, 1);
     factor.conditioned = ColumnMap(columns, factor.loadings);
     factor.is_dependent = {false};
     return;
   }
-  const Whitening whitening = whiten(context, columns, num_rows, weights, false);
+  Whitening whitening = whiten(context, columns, num_rows, weights, false);
+  if (factor.known) {
+    double trace = 0;
+    for (int level = 0; level < factor.num_levels; ++level) trace += (*factor.known)(level, level);
+    whitening.map *= std::sqrt(factor.num_levels / trace);
+  }
   const int k = whitening.rank();
   if (k == 0) {
     throw Error("The random effects of '" + factor.name + "' multiply columns that are zero in every row. " +
@@ -48,12 +55,13 @@ std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, 
   for (int t = 0; t < count_of(spec.terms); ++t) {
     const TermSpec& term = spec.terms[t];
     auto same = std::find_if(factors.begin(), factors.end(), [&](const Factor& factor) {
-      return factor.num_levels == term.num_levels &&
+      return factor.num_levels == term.num_levels && factor.known == term.known &&
              (factor.codes == term.codes || std::equal(term.codes, term.codes + spec.num_rows, factor.codes));
     });
     Factor& factor = same == factors.end() ? factors.emplace_back() : *same;
     if (factor.terms.empty()) factor.name = term.name;
     factor.codes = term.codes;
+    factor.known = term.known;
     factor.num_levels = term.num_levels;
     factor.terms.push_back(t);
     for (const double* column : term.columns) factor.columns->append(column);

@@ -12,6 +12,7 @@ struct Factor {
   std::string name;
   const int32_t* codes = nullptr;
   int num_levels = 0;
+  std::shared_ptr<const Known> known;
   std::vector<int> terms;
   std::unique_ptr<Columns> columns = std::make_unique<Columns>();
   ColumnMap conditioned;

@@ -30,6 +30,30 @@ Vector by_column(const Columns& fixed, const double* sum) {
   return result;
 }
 
+// The sum of squares that rounding alone would leave, given that of y.
+double rounding_left(const Design& design, double squares, const Vector& pilot) {
+  return kEpsilon * kEpsilon *
+         (squares +
+          static_cast<double>(design.num_rows()) * pilot.cwiseProduct(design.fixed().size).squaredNorm());
+}
+
+ResponseProducts order_response(const Context& context, const Design& design, const double* y, Vector pilot) {
+  const ColumnMap fitted(design.spec().fixed, pilot);
+  Buffer<double> ordered(design.num_rows()), buffer(kSpanRows * (1 + fitted.scratch_columns()));
+  double squares = 0;
+  for (Span span : all_spans(design.num_rows())) {
+    span.order = design.blocks()->order().data();
+    VectorView own(&ordered[span.first], span.count);
+    span.load(y, own.data());
+    design.weights().apply(span, own.data(), kSpanRows, 1, buffer.data());
+    squares += own.squaredNorm();
+    fitted.apply(context, span, design.weights(), buffer.data(), kSpanRows, &buffer[kSpanRows]);
+    own -= VectorView(buffer.data(), span.count);
+  }
+  const double rounding = rounding_left(design, squares, pilot);
+  return {std::move(ordered), {}, 0, std::move(pilot), rounding};
+}
+
 }  // namespace
 
 Vector pilot_fit(const Context& context, const Design& design, const double* y) {
@@ -53,6 +77,7 @@ Vector pilot_fit(const Context& context, const Design& design, const double* y) 
 
 ResponseProducts reduce_response(const Context& context, const Design& design, const double* y,
                                  Vector pilot) {
+  if (design.blocks()) return order_response(context, design, y, std::move(pilot));
   const Layout& layout = design.products().layout;
   const LevelRuns& runs = design.runs();
   const Columns& fixed = design.spec().fixed;
@@ -108,9 +133,7 @@ ResponseProducts reduce_response(const Context& context, const Design& design, c
   result.within.head(layout.num_random) = sums.segment(2, layout.num_random);
   result.within.tail(layout.num_fixed()) =
       design.fixed().map.transpose() * by_column(fixed, sums.data() + 2 + layout.num_random);
-  const double terms =
-      static_cast<double>(design.num_rows()) * pilot.cwiseProduct(design.fixed().size).squaredNorm();
-  result.rounding = kEpsilon * kEpsilon * (sums[0] + terms);
+  result.rounding = rounding_left(design, sums[0], pilot);
   result.pilot = std::move(pilot);
   return result;
 }

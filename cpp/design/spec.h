@@ -1,7 +1,9 @@
 // A model's arrays. They are borrowed: they must be finite, and outlive the design unchanged.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
+#include <memory>
 #include <optional>
 #include <string>
 #include <vector>
@@ -30,6 +32,25 @@ struct Columns {
   }
 };
 
+// A symmetric, positive semi-definite covariance between the levels of a grouping, by sparse rows.
+struct Known {
+  std::vector<int64_t> start{0};
+  std::vector<int32_t> columns;  // ascending in each row
+  std::vector<double> values;
+
+  double operator()(int row, int column) const {
+    const auto end = columns.begin() + start[row + 1],
+               at = std::lower_bound(columns.begin() + start[row], end, column);
+    return at != end && *at == column ? values[at - columns.begin()] : 0;
+  }
+};
+
+// A term of D = sum of theta_j B_j. Terms that use one number j share theta_j.
+struct BasisMatrix {
+  int parameter;
+  Matrix matrix;
+};
+
 struct TermSpec {
   std::string name;
   const int32_t* codes;  // every level in [0, num_levels) occurs
@@ -37,6 +58,21 @@ struct TermSpec {
   std::vector<const double*> columns;  // null: ones
   std::string structure = "us";
   bool homogeneous = false;
+  std::vector<BasisMatrix> basis = {};      // for the structure "linear"
+  std::shared_ptr<const Known> known = {};  // the effects then have covariance known (x) D
+};
+
+// The residuals' covariance is sigma^2 s_i s_j C_ij / sqrt(w_i w_j), with an s for each stratum.
+struct ResidualSpec {
+  std::string structure = {};  // of C within a group: "ar1", "cs", "toep", "us", or empty for none
+  const int32_t* groups = nullptr;
+  int num_groups = 0;
+  const double* times = nullptr;  // distinct within a group; for "toep" and "us" 0, ..., num_visits - 1
+  int num_visits = 0;
+  const int32_t* strata = nullptr;
+  int num_strata = 1;
+
+  bool is_plain() const { return !groups && !strata; }
 };
 
 struct DesignSpec {
@@ -48,6 +84,13 @@ struct DesignSpec {
   // For rows that are a compressed form of more: how many those were, and the sum of their log weights.
   Index num_compressed = 0;
   double compressed_log_weights = 0;
+  ResidualSpec residual = {};
+
+  // Whether the covariance of y is handled block by block, as it has no form with a small Z.
+  bool is_marginal() const {
+    return !residual.is_plain() || std::any_of(terms.begin(), terms.end(),
+                                               [](const TermSpec& term) { return term.known != nullptr; });
+  }
 };
 
 }  // namespace lmmcore

@@ -15,6 +15,25 @@ int drop_unused(std::vector<int32_t>& codes, int num_levels) {
   return count;
 }
 
+// The known covariance between the levels that occur.
+std::shared_ptr<const Known> restrict_known(const Known& whole, const std::vector<int32_t>& codes,
+                                            int num_levels) {
+  std::vector<int32_t> place(num_levels, -1);
+  for (const int32_t code : codes) place[code] = 0;
+  for (int level = 0, count = 0; level < num_levels; ++level) place[level] = place[level] < 0 ? -1 : count++;
+  auto part = std::make_shared<Known>();
+  for (int level = 0; level < num_levels; ++level) {
+    if (place[level] < 0) continue;
+    for (int64_t e = whole.start[level]; e < whole.start[level + 1]; ++e) {
+      if (place[whole.columns[e]] < 0) continue;
+      part->columns.push_back(place[whole.columns[e]]);
+      part->values.push_back(whole.values[e]);
+    }
+    part->start.push_back(count_of(part->columns));
+  }
+  return part;
+}
+
 int separate_copies(std::vector<int32_t>& codes, int num_levels, const std::vector<int32_t>& copy_of) {
   std::vector<int32_t> place(num_levels), seen_in(num_levels, -1);
   int count = 0;
@@ -37,9 +56,25 @@ Subset::Subset(const DesignSpec& whole, std::vector<int32_t> rows, const std::ve
     part.codes = codes_.emplace_back(take(part.codes)).data();
     part.values = keep(part.values);
   }
+  if (!copy_of.empty() && whole.is_marginal())
+    throw Error("Clusters cannot be resampled in a model with residual= or known=.");
+  ResidualSpec& residual = spec_.residual;
+  if (residual.groups) residual.groups = codes_.emplace_back(take(residual.groups)).data();
+  residual.times = keep(residual.times);
+  if (residual.strata) {
+    std::vector<int32_t>& strata = codes_.emplace_back(take(residual.strata));
+    residual.num_strata = drop_unused(strata, residual.num_strata);
+    residual.strata = strata.data();
+  }
+  std::map<const Known*, std::shared_ptr<const Known>> known;
   for (int t = 0; t < count_of(spec_.terms); ++t) {
     TermSpec& term = spec_.terms[t];
     std::vector<int32_t>& codes = codes_.emplace_back(take(term.codes));
+    if (term.known) {
+      std::shared_ptr<const Known>& part = known[term.known.get()];
+      if (!part) part = restrict_known(*term.known, codes, term.num_levels);
+      term.known = part;
+    }
     term.num_levels = !copy_of.empty() && nested[t] ? separate_copies(codes, term.num_levels, copy_of)
                                                     : drop_unused(codes, term.num_levels);
     term.codes = codes.data();

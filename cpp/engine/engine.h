@@ -5,6 +5,7 @@
 // or, for a known sigma, nu log(2 pi sigma^2) + r2 / sigma^2 in place of the third term.
 #pragma once
 
+#include <cmath>
 #include <optional>
 
 #include "covariance/parameters.h"
@@ -16,6 +17,15 @@ struct Criterion {
   double degrees;
   std::optional<double> sigma;
   double constant;
+
+  double variance(double squares) const { return sigma ? *sigma * *sigma : squares / degrees; }
+  // d, from the sum of its log determinants and r2.
+  double value(double log_det, double squares) const {
+    constexpr double kLogTwoPi = 1.8378770664093454836;
+    const double phi = variance(squares), d = log_det + degrees * (kLogTwoPi + std::log(phi)) +
+                                              std::max(squares, 0.0) / phi + constant;
+    return phi > 0 && std::isfinite(d) ? d : kInfinity;
+  }
 };
 
 // How much of F is wanted. A rough F costs next to nothing.
@@ -33,11 +43,17 @@ struct Derivatives {
   // With Detail::rough, F_ab is right where both directions are complete. Otherwise it lacks the smaller
   // terms if they are on one factor, and is zero if not. It may be empty.
   std::vector<bool> is_complete = {};
+  std::vector<Matrix> slopes = {};  // by factor: the gradient of d in its covariance
+  Matrix curvature = {};            // what V's second derivatives add to the Hessian; empty if V is linear
 
   Vector score() const { return trace - quadratic; }
   Matrix average() const { return moved - profiled * quadratic * quadratic.transpose(); }
   Matrix expected() const { return products - profiled * trace * trace.transpose(); }
-  Matrix observed() const { return average() + moved - products; }
+  Matrix observed() const { return curved(average() + moved - products); }
+  Matrix curved(Matrix hessian) const {
+    if (curvature.size() > 0) hessian += curvature;
+    return hessian;
+  }
 };
 
 // For contrasts L of the conditioned fixed effects, with Phi = (X'V^-1 X)^-1 and A = V^-1 X Phi L'.
@@ -65,6 +81,22 @@ class Engine {
   virtual ContrastDerivatives differentiate_contrasts(const Directions& directions, const Matrix& contrasts,
                                                       const Matrix& combinations) = 0;
   virtual Work work(int num_directions) const = 0;
+};
+
+// An engine that has the rows' sums at hand, and so can give the whole solution at its last evaluation.
+class Solver : public Engine {
+ public:
+  virtual double residual_squares() const = 0;
+  // The sum of squares from which r2 was found by subtraction.
+  virtual double total_squares() const = 0;
+  virtual double residual_variance() const = 0;
+  // The conditioned fixed effects, and the Cholesky factor of X'V^-1 X.
+  virtual Vector fixed_effects() = 0;
+  virtual Matrix fixed_factor() const = 0;
+  // By factor, with a row for each level: the u for which the conditional modes are D u.
+  virtual std::vector<Matrix> scores() = 0;
+  // By factor: Var(b | y) / phi at known fixed effects, with a column vec(block) for each level.
+  virtual std::vector<Matrix> conditional_covariances() = 0;
 };
 
 }  // namespace lmmcore

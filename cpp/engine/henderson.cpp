@@ -6,7 +6,7 @@
 namespace lmmcore {
 namespace {
 
-constexpr double kNullVariance = 0x1p-100, kLogTwoPi = 1.8378770664093454836;
+constexpr double kNullVariance = 0x1p-100;
 
 }  // namespace
 
@@ -49,16 +49,10 @@ double Henderson::evaluate(const Covariances& covariances) {
     log_det += 2 * std::log(pivot);
     cancelled += scaled_.column(j).values[0] / (pivot * pivot);
   }
-  const double variance = residual_variance();
-  if (!(variance > 0)) return kInfinity;
-  const double value = log_det + criterion_.degrees * (kLogTwoPi + std::log(variance)) +
-                       std::max(residual_squares_, 0.0) / variance + criterion_.constant;
-  noise_ = 2 * kEpsilon * (std::abs(value) + std::abs(log_det) + 2 * (cancelled + total_squares_ / variance));
-  return std::isfinite(value) ? value : kInfinity;
-}
-
-double Henderson::residual_variance() const {
-  return criterion_.sigma ? *criterion_.sigma * *criterion_.sigma : residual_squares_ / criterion_.degrees;
+  const double value = criterion_.value(log_det, residual_squares_);
+  noise_ = 2 * kEpsilon *
+           (std::abs(value) + std::abs(log_det) + 2 * (cancelled + total_squares_ / residual_variance()));
+  return value;
 }
 
 void Henderson::scale_columns(Matrix& rows, const std::vector<Matrix>& blocks) const {

@@ -20,7 +20,7 @@
 
 namespace lmmcore {
 
-class Henderson final : public Engine {
+class Henderson final : public Solver {
  public:
   // All arguments but the criterion must outlive the engine.
   Henderson(const Context& context, const Products& products, const ResponseProducts& response,
@@ -33,17 +33,13 @@ class Henderson final : public Engine {
                                               const Matrix& combinations) override;
   Work work(int num_directions) const override;
 
-  double residual_squares() const { return residual_squares_; }
-  // The sum of squares from which r2 was found by subtraction.
-  double total_squares() const { return total_squares_; }
-  double residual_variance() const;
-  // The conditioned fixed effects, and the Cholesky factor of X'V^-1 X.
-  Vector fixed_effects() { return coefficients().tail(layout_.num_fixed()); }
-  Matrix fixed_factor() const { return cholesky_.corner(layout_.num_random); }
-  // By factor: u, with a row for each level.
-  std::vector<Matrix> scores();
-  // By factor: Var(b | y) / phi at known fixed effects, with a column vec(block) for each level.
-  std::vector<Matrix> conditional_covariances();
+  double residual_squares() const override { return residual_squares_; }
+  double total_squares() const override { return total_squares_; }
+  double residual_variance() const override { return criterion_.variance(residual_squares_); }
+  Vector fixed_effects() override { return coefficients().tail(layout_.num_fixed()); }
+  Matrix fixed_factor() const override { return cholesky_.corner(layout_.num_random); }
+  std::vector<Matrix> scores() override;
+  std::vector<Matrix> conditional_covariances() override;
   // W_c'V^-1 [W_c y] and y'V^-1 y, for some columns c. Their factors must have covariance zero.
   Matrix conditional_products(const std::vector<int>& columns);
 

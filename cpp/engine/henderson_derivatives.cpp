@@ -91,6 +91,8 @@ Derivatives Henderson::differentiate(const Directions& directions, Detail detail
   const Matrix& v = spherical();
   for (Index f = 0, first = 0; f < count_of(scaled); first += scaled[f++].cols()) {
     const Index count = scaled[f].cols(), k = layout_.factors[f].size;
+    Matrix& slope = result.slopes.emplace_back(sums.traces[f] - sums.squares[f] / variance);
+    if (f > 0) slope = lambda_inverse_[f].transpose() * slope * lambda_inverse_[f];
     result.trace.segment(first, count) = scaled[f].transpose().lazyProduct(sums.traces[f].reshaped());
     result.quadratic.segment(first, count) =
         scaled[f].transpose().lazyProduct(sums.squares[f].reshaped()) / variance;

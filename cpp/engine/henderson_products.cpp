@@ -13,7 +13,7 @@ namespace {
 constexpr Index kChunkNumbers = 1 << 17;
 
 // Rows or columns of a matrix in blocks of k: effect u of block i is at first(i) + u * step.
-struct Blocks {
+struct Tiling {
   Index k, count, step, distance;
   const int32_t* firsts = nullptr;
   Index first(Index i) const { return firsts ? firsts[i] : i * distance; }
@@ -31,8 +31,8 @@ Matrix regroup(const Matrix& sums, Index left, Index right) {
 }
 
 // The sums of products of the blocks' entries, by [(u, v), (u', v')].
-Matrix block_products(const Context& context, const Matrix& matrix, const Blocks& rows,
-                      const Blocks& columns) {
+Matrix block_products(const Context& context, const Matrix& matrix, const Tiling& rows,
+                      const Tiling& columns) {
   const Index size = rows.k * columns.k, group = std::max<Index>(1, 256 / std::max<Index>(1, rows.count));
   const Index ld = group * rows.count + kMaxLanes;
   PerWorker<double> buffers(context, ld * size);
@@ -62,7 +62,7 @@ Matrix block_products(const Context& context, const Matrix& matrix, const Blocks
   return sums;
 }
 
-Blocks blocks_of(const Layout::Block& factor) {
+Tiling blocks_of(const Layout::Block& factor) {
   return {factor.size, factor.num_levels, 1, 0, factor.first_column.data()};
 }
 
@@ -148,7 +148,7 @@ Matrix Henderson::dense_products(const Directions& scaled, const Matrix& inverse
   for (Index first = 0; first < stride; first += chunk) {
     context_.poll();
     const Index count = std::min(chunk, stride - first);
-    const Blocks levels{k, count, count, 1};
+    const Tiling levels{k, count, count, 1};
     leaf_.dense_rows(first, count, y, own);
     scale_columns(y, lambda_);
     cholesky_.forward(context_, y, limit());

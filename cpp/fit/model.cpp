@@ -4,6 +4,7 @@
 #include <cmath>
 #include <numeric>
 
+#include "engine/chart.h"
 #include "fit/problem.h"
 #include "fit/starts.h"
 
@@ -21,12 +22,12 @@ bool is_saturated(const Design& design) {
 // A search that stalls where the residual is rounding error beside an effect had no residual to find.
 bool is_at_precision_limit(const Point& point) {
   return std::any_of(point.begin(), point.end(),
-                     [](const dense::Spectrum& theta) { return theta.values[0] * kEpsilon > 0.05; });
+                     [](const dense::Spectrum& theta) { return theta.values.maxCoeff() * kEpsilon > 0.05; });
 }
 
 Solution solution_of(const Context& context, const Model& model, Problem& problem, double value, Point point,
                      std::vector<TermRoot> roots, bool with_modes) {
-  Henderson& engine = problem.engine();
+  Solver& engine = problem.engine();
   const Matrix factor = engine.fixed_factor();
   Matrix half = model.design().fixed().map;
   dense::solve_forward(context, factor.rows(), factor.data(), factor.rows(), half.rows(), half.data());
@@ -58,7 +59,7 @@ Criterion Model::criterion(Method method) const {
 }
 
 Fit Model::fit(const Context& context, const double* y, const Request& request) const {
-  Problem problem(context, design_, y, criterion(request.method));
+  Problem problem(context, *this, y, criterion(request.method));
   return fit(context, problem, request);
 }
 
@@ -94,7 +95,7 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
           {best.value},
           {}};
   fit.optima.insert(fit.optima.end(), search.others.begin(), search.others.end());
-  for (int t = 0; t < count_of(design_.spec().terms); ++t) {
+  for (int t = 0; t <= count_of(design_.spec().terms); ++t) {
     bool is_unidentified = parameters_.is_redundant(t);
     for (int c = 0; c < count_of(search.is_confounded); ++c)
       is_unidentified |= space.cones[c].term == t && search.is_confounded[c];
@@ -105,31 +106,40 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
 
 Solution Model::solve(const Context& context, const double* y, Method method,
                       const std::vector<Matrix>& covariances) const {
-  Problem problem(context, design_, y, criterion(method));
+  Problem problem(context, *this, y, criterion(method));
   std::vector<TermRoot> roots = parameters_.roots(covariances);
-  const double value = problem.evaluate(parameters_.covariances(roots));
-  return solution_of(context, *this, problem, value, parameters_.point_at(covariances), std::move(roots),
-                     true);
+  const Point point = parameters_.point_at(covariances);
+  const double value = problem.evaluate(parameters_.covariances(roots, point));
+  return solution_of(context, *this, problem, value, point, std::move(roots), true);
 }
 
 Derivatives Model::differentiate(const Context& context, const double* y, Method method,
                                  const std::vector<Matrix>& covariances, bool with_products) const {
-  Problem problem(context, design_, y, criterion(method));
-  problem.evaluate(parameters_.covariances(parameters_.roots(covariances)));
+  Problem problem(context, *this, y, criterion(method));
+  problem.evaluate(
+      parameters_.covariances(parameters_.roots(covariances), parameters_.point_at(covariances)));
   const Space& space = parameters_.given_space();
-  std::vector<Matrix> scalings;
+  const Point point = parameters_.point_in(space, covariances);
   std::vector<int> term_of;
   for (const Cone& cone : space.cones) {
-    scalings.push_back(Matrix::Identity(cone.size(), cone.size()));
-    term_of.insert(term_of.end(), cone.num_parameters(), cone.term);
+    // The linear terms' shared parameters come after those of all other terms.
+    const bool is_shared = cone.curve && cone.curve->is_linear;
+    term_of.insert(term_of.end(), cone.num_parameters(),
+                   is_shared ? count_of(design_.spec().terms) : cone.term);
   }
-  const Derivatives d = problem.engine().differentiate(space.directions(scalings, 1),
-                                                       with_products ? Detail::exact : Detail::none);
+  const Derivatives d =
+      Chart(space, point, true).differentiate(problem.engine(), with_products ? Detail::exact : Detail::none);
   std::vector<int> order(term_of.size());
   std::iota(order.begin(), order.end(), 0);
   std::stable_sort(order.begin(), order.end(), [&](int a, int b) { return term_of[a] < term_of[b]; });
-  return {d.trace(order), d.quadratic(order), d.moved(order, order),
-          with_products ? d.products(order, order) : Matrix(), d.profiled};
+  return {d.trace(order),
+          d.quadratic(order),
+          d.moved(order, order),
+          with_products ? d.products(order, order) : Matrix(),
+          d.profiled,
+          {},
+          {},
+          d.curvature.size() > 0 ? d.curvature(order, order) : Matrix()};
 }
 
 double Model::largest_ratio(const Context& context, const std::vector<TermRoot>& roots) const {
@@ -143,6 +153,9 @@ double Model::largest_ratio(const Context& context, const std::vector<TermRoot>&
       for (Index j = 0; j < z.cols(); ++j) span.load(columns[j], &z(0, j));
       loaded.resize(span.count, roots[t].given.cols());
       dense::times_transpose(context, z, roots[t].given.transpose(), loaded.data());
+      const TermSpec& term = design_.spec().terms[t];
+      for (Index i = 0; term.known && i < span.count; ++i)
+        loaded.row(i) *= std::sqrt((*term.known)(term.codes[span.first + i], term.codes[span.first + i]));
       for (Index j = 0; j < loaded.cols(); ++j) ratios += loaded.col(j).cwiseAbs2();
     }
     largest = std::max(largest, ratios.maxCoeff());
@@ -153,7 +166,7 @@ double Model::largest_ratio(const Context& context, const std::vector<TermRoot>&
 // The terms' effects are G v and the factor's conditioned ones H v, for v ~ N(0, I). The data say
 // nothing about the part of v in the null space of H.
 Matrix Model::conditional_covariances(const Context& context, const std::vector<TermRoot>& roots,
-                                      const std::vector<int>& terms) const {
+                                      const Point& point, const std::vector<int>& terms) const {
   const int f = parameters_.factor_of(terms.at(0));
   const Factor& factor = design_.factors()[f];
   Index size = 0, rank = 0;
@@ -179,13 +192,14 @@ Matrix Model::conditional_covariances(const Context& context, const std::vector<
                          svd.singularValues().head(seen).cwiseInverse().asDiagonal() *
                          svd.matrixU().leftCols(seen).transpose();
 
-  Problem problem(context, design_, nullptr, criterion(Method::ml));
-  problem.evaluate(parameters_.covariances(roots));
+  Problem problem(context, *this, nullptr, criterion(Method::ml));
+  problem.evaluate(parameters_.covariances(roots, point));
   const Matrix conditioned = std::move(problem.engine().conditional_covariances()[f]);
   Matrix result(size * size, factor.num_levels), half;
-  for (Index level = 0; level < result.cols(); ++level) {
+  for (int level = 0; level < result.cols(); ++level) {
     half.noalias() = regress * ConstMatrixView(&conditioned(0, level), factor.size(), factor.size());
-    MatrixView(&result(0, level), size, size) = prior + half.lazyProduct(regress.transpose());
+    MatrixView(&result(0, level), size, size) =
+        (factor.known ? (*factor.known)(level, level) : 1.0) * prior + half.lazyProduct(regress.transpose());
   }
   return result;
 }

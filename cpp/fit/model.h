@@ -37,7 +37,7 @@ struct Fit {
   double gap;
   int iterations, evaluations;
   std::vector<double> optima;                  // the distinct values that the starts reached, ascending
-  std::vector<int> unidentified;               // terms
+  std::vector<int> unidentified;               // terms; the residuals count as one after the last
   std::map<std::string, Matrix> details = {};  // what only some methods and algorithms report
 };
 
@@ -61,7 +61,7 @@ class Model {
                             const std::vector<Matrix>& covariances, bool with_products) const;
   // Var(b | y) / sigma^2 of terms on one factor, at known fixed effects: a column vec(block) for each level.
   Matrix conditional_covariances(const Context& context, const std::vector<TermRoot>& roots,
-                                 const std::vector<int>& terms) const;
+                                 const Point& point, const std::vector<int>& terms) const;
 
   // The largest ratio, over the rows, of the random effects' variance to the residual's at weight 1.
   double largest_ratio(const Context& context, const std::vector<TermRoot>& roots) const;

@@ -3,6 +3,8 @@
 #include <cmath>
 
 #include "design/row_passes.h"
+#include "engine/henderson.h"
+#include "engine/marginal.h"
 
 namespace lmmcore {
 namespace {
@@ -21,16 +23,32 @@ constexpr const char* kMessages[] = {
 
 ResponseError::ResponseError(Cause why) : Error(kMessages[static_cast<int>(why)]), cause(why) {}
 
-Problem::Problem(const Context& context, const Design& design, const double* y, const Criterion& criterion)
-    : context_(context), design_(design), y_(y), criterion_(criterion) {
+Problem::Problem(const Context& context, const Model& model, const double* y, const Criterion& criterion)
+    : context_(context),
+      design_(model.design()),
+      residual_(model.parameters().residual()),
+      y_(y),
+      criterion_(criterion) {
   if (y) {
-    reduce(pilot_fit(context, design, y));
+    reduce(pilot_fit(context, design_, y));
     return;
   }
-  const Layout& layout = design.products().layout;
-  response_ = {Buffer<double>(layout.leaf_size() * layout.stride(), 0.0), Vector::Zero(layout.order()), 1,
-               Vector::Zero(design.spec().fixed.num_columns), 0};
-  engine_.emplace(context, design.products(), response_, criterion);
+  // Only the residual variance depends on y here, so any will do.
+  criterion_.sigma = 1;
+  const Layout* layout = residual_ ? nullptr : &design_.products().layout;
+  response_ = {Buffer<double>(layout ? layout->leaf_size() * layout->stride() : design_.num_rows(), 0.0),
+               Vector::Zero(layout ? layout->order() : 0), 0, Vector::Zero(design_.spec().fixed.num_columns),
+               0};
+  make_engine();
+}
+
+void Problem::make_engine() {
+  if (residual_) {
+    engine_ =
+        std::make_unique<Marginal>(context_, design_, *residual_, response_.projections.data(), criterion_);
+  } else {
+    engine_ = std::make_unique<Henderson>(context_, design_.products(), response_, criterion_);
+  }
 }
 
 void Problem::reduce(Vector pilot) {
@@ -39,7 +57,7 @@ void Problem::reduce(Vector pilot) {
   const bool underflows = response_.rounding < 1e-300 && !ConstVectorView(y_, design_.num_rows()).isZero(0);
   if (!std::isfinite(response_.rounding) || underflows)
     throw ResponseError(ResponseError::Cause::out_of_range);
-  engine_.emplace(context_, design_.products(), response_, criterion_);
+  make_engine();
 }
 
 bool Problem::improve_pilot() {
@@ -56,7 +74,7 @@ void Problem::refuse_exact_fit() const {
 
 void Problem::check(double value) const {
   const double least = std::max(64 * response_.rounding, kNothingLeft * engine_->total_squares());
-  if (y_ && !criterion_.sigma && engine_->residual_squares() <= least) refuse_exact_fit();
+  if (!criterion_.sigma && engine_->residual_squares() <= least) refuse_exact_fit();
   if (value == kInfinity) throw Error("The covariances are too large for double precision.");
 }
 

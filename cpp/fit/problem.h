@@ -1,8 +1,8 @@
 // A response, reduced against a design, with its engine.
 #pragma once
 
-#include "engine/henderson.h"
-#include "fit/response_error.h"
+#include "engine/engine.h"
+#include "fit/model.h"
 
 namespace lmmcore {
 
@@ -10,11 +10,11 @@ class Problem {
  public:
   // The first three arguments must outlive it. Without y the response is zero, for what does not depend on
   // one.
-  Problem(const Context& context, const Design& design, const double* y, const Criterion& criterion);
+  Problem(const Context& context, const Model& model, const double* y, const Criterion& criterion);
   Problem(const Problem&) = delete;  // the engine points into it
 
   const Criterion& criterion() const { return criterion_; }
-  Henderson& engine() { return *engine_; }
+  Solver& engine() { return *engine_; }
   // By given column, at the last evaluation.
   Vector coef() { return response_.pilot + design_.fixed().map * engine_->fixed_effects(); }
 
@@ -28,13 +28,15 @@ class Problem {
 
  private:
   void reduce(Vector pilot);
+  void make_engine();
 
   const Context& context_;
   const Design& design_;
+  const Residual* residual_;
   const double* y_;
   Criterion criterion_;
   ResponseProducts response_;
-  std::optional<Henderson> engine_;
+  std::unique_ptr<Solver> engine_;
 };
 
 }  // namespace lmmcore

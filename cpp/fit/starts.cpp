@@ -1,5 +1,9 @@
 #include "fit/starts.h"
 
+#include <utility>
+
+#include "engine/henderson.h"
+
 namespace lmmcore {
 namespace {
 
@@ -24,19 +28,56 @@ double parallel_variance(const Matrix& covariance_at_identity) {
 std::vector<Point> other_starts(const Space& space, const std::vector<bool>& has_few) {
   std::vector<Point> starts;
   if (std::find(has_few.begin(), has_few.end(), true) != has_few.end()) {
-    starts = {space.multiple_of_identity(0), space.multiple_of_identity(10)};
+    // At zero a curve's standard deviations have no gradient.
+    starts = {space.multiple_of_identity(space.has_curves() ? 0.01 : 0), space.multiple_of_identity(10)};
+    if (are_equal(starts[0], starts[1])) starts.clear();
   }
   const Covariances totals = space.covariances(space.multiple_of_identity(1));
   for (const double multiple : {10.0, 0.1}) {
     Point far = space.multiple_of_identity(1);
     bool is_new = false;
     for (int c = 0; c < count_of(far); ++c) {
+      if (space.cones[c].curve) continue;
       const double variance = parallel_variance(totals[space.cones[c].factor]);
       if (variance * std::min(multiple, 1.0) < 10) continue;
       far[c].values.setConstant(multiple * variance);
       is_new = true;
     }
     if (is_new) starts.push_back(std::move(far));
+  }
+  return starts;
+}
+
+// A curve folds where it meets a bound: with a variance of zero, the correlations have no effect and no
+// gradient. So an optimum there, or with few levels, is tried again from inside with other correlations.
+std::vector<Point> curve_starts(const Space& space, const Point& point, const std::vector<bool>& has_few) {
+  std::vector<Point> starts;
+  for (int c = 0; c < count_of(point); ++c) {
+    const Cone& cone = space.cones[c];
+    if (!cone.curve || cone.curve->is_linear) continue;
+    const Curve& curve = *cone.curve;
+    const bool is_small = cone.factor < count_of(has_few)
+                              ? has_few[cone.factor]
+                              : curve.is_relative && cone.num_levels <= 2 * kFewLevels;
+    if (rank_of(cone, point[c]) == curve.size() && !is_small) continue;
+    if (curve.terms.empty() && !curve.is_relative) continue;
+    for (const double share : {0.05, 0.3, 0.7, 0.95}) {
+      Vector& theta = starts.emplace_back(point)[c].values;
+      if (curve.is_relative) {
+        theta[0] = share < 0.5 ? curve.start[0] * share : curve.upper[0] * share;
+        continue;
+      }
+      bool is_first = true;
+      for (int j = 0; j < curve.size(); ++j) {
+        if (curve.degrees[j] > 0) {
+          theta[j] = std::max(theta[j], std::pow(cone.resolution / 10, curve.degrees[j]));
+        } else {
+          theta[j] = std::exchange(is_first, false)
+                         ? curve.lower[j] + share * (curve.upper[j] - curve.lower[j])
+                         : theta[j] / 2;
+        }
+      }
+    }
   }
   return starts;
 }
@@ -125,7 +166,7 @@ Search search_from(const Context& context, Engine& engine, const Space& space, c
   return summarise(newton, {newton.minimise(std::move(start))});
 }
 
-Search search_from_all_starts(const Context& context, const Design& design, Henderson& engine,
+Search search_from_all_starts(const Context& context, const Design& design, Solver& engine,
                               const Criterion& criterion, const Space& space, const Settings& settings) {
   Newton newton(context, engine, space, settings);
   std::vector<Optimum> found{newton.minimise(space.multiple_of_identity(1))};
@@ -136,15 +177,17 @@ Search search_from_all_starts(const Context& context, const Design& design, Hend
   for (const Factor& factor : design.factors()) has_few.push_back(has_few_levels(factor));
   const bool any_few = std::find(has_few.begin(), has_few.end(), true) != has_few.end();
   std::vector<Point> starts;
-  if (any_few && !has_few[0] && found[0].converged() &&
+  auto* henderson = dynamic_cast<Henderson*>(&engine);
+  if (henderson && !space.has_curves() && any_few && !has_few[0] && found[0].converged() &&
       engine.work(space.num_parameters()).iteration > kMuchWork) {
-    starts = screened_starts(context, design.products().layout, engine, criterion, space, settings,
+    starts = screened_starts(context, design.products().layout, *henderson, criterion, space, settings,
                              found[0].point, has_few);
     newton.forget();
     has_few.clear();
   }
   for (Point& start : other_starts(space, has_few)) starts.push_back(std::move(start));
   try_starts(newton, std::move(starts), found);
+  try_starts(newton, curve_starts(space, found[0].point, has_few), found);
   return summarise(newton, std::move(found));
 }
 

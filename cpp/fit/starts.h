@@ -2,7 +2,6 @@
 // starts from Theta = I, from 0 and from 10 I, and keeps the best.
 #pragma once
 
-#include "engine/henderson.h"
 #include "optimize/newton.h"
 
 namespace lmmcore {
@@ -18,7 +17,7 @@ struct Search {
 Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,
                    Point start);
 
-Search search_from_all_starts(const Context& context, const Design& design, Henderson& engine,
+Search search_from_all_starts(const Context& context, const Design& design, Solver& engine,
                               const Criterion& criterion, const Space& space, const Settings& settings);
 
 }  // namespace lmmcore

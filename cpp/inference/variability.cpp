@@ -41,12 +41,12 @@ Matrix covariance_from(const Context& context, const Criterion& criterion, const
 
 Variability variability(const Context& context, Engine& engine, const Criterion& criterion,
                         const Chart& chart, bool whole) {
-  const Derivatives d = engine.differentiate(chart.directions, Detail::exact);
+  const Derivatives d = chart.differentiate(engine, Detail::exact);
   const Chart::Face face = chart.face(d.score());
-  Variability result{
-      covariance_from(context, criterion, d.quadratic, 2 * d.moved - d.products + face.curvature, face.free),
-      {},
-      {}};
+  Variability result{covariance_from(context, criterion, d.quadratic,
+                                     d.curved(2 * d.moved - d.products + face.curvature), face.free),
+                     {},
+                     {}};
   if (!whole) return result;
   std::vector<int> all(d.trace.size());
   std::iota(all.begin(), all.end(), 0);

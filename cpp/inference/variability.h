@@ -3,7 +3,7 @@
 // The parameters are the relative change of sigma^2, and then the coordinates of the estimate's chart.
 #pragma once
 
-#include "covariance/chart.h"
+#include "engine/chart.h"
 #include "engine/engine.h"
 
 namespace lmmcore {

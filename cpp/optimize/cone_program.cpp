@@ -14,6 +14,7 @@ struct Program {
   const std::vector<int>& sizes;
   const Vector &start, &gradient;
   const Matrix& hessian;
+  const Bounds& bounds;
   double step;  // of the projected gradient: less than 1 / (the largest eigenvalue)
 };
 
@@ -29,6 +30,16 @@ Iterate iterate_at(const Program& program, Vector x) {
   const Vector stepped = it.x - program.step * slope;
   Index first = 0;
   for (const int size : program.sizes) {
+    if (size < 0) {
+      // In place of eigenvalues, the distances to the bounds.
+      Vector& inside = it.spectra.emplace_back(dense::Spectrum{Vector(-size), Matrix()}).values;
+      for (Index j = 0; j < -size; ++j, ++first) {
+        const double lower = program.bounds.lower[first], upper = program.bounds.upper[first];
+        it.projected[first] = std::clamp(stepped[first], lower, upper);
+        inside[j] = std::min(stepped[first] - lower, upper - stepped[first]);
+      }
+      continue;
+    }
     const Index count = size * (size + 1) / 2;
     const auto& [values, vectors] = it.spectra.emplace_back(dense::spectrum(unpack(&stepped[first], size)));
     if (values[size - 1] > 0) {
@@ -69,6 +80,10 @@ Vector newton_direction(const Context& context, const Program& program, const It
   std::vector<std::pair<Index, Matrix>> rotations;
   Index first = 0;
   for (const auto& [values, vectors] : it.spectra) {
+    if (vectors.size() == 0) {
+      for (Index j = 0; j < values.size(); ++j) passed[first++] = values[j] > 0;
+      continue;
+    }
     const Index size = values.size(), count = size * (size + 1) / 2;
     for (Index j = 0, a = first; j < size; ++j) {
       for (Index i = j; i < size; ++i, ++a) {
@@ -108,6 +123,39 @@ Vector newton_direction(const Context& context, const Program& program, const It
   return right;
 }
 
+// Each matrix becomes a cone of its own, tied to x by an augmented Lagrangian.
+ConeMinimum minimise_with_matrices(const Context& context, std::vector<int> sizes, const Vector& start,
+                                   const Vector& gradient, const Matrix& hessian, const Bounds& bounds) {
+  constexpr double kPenalty = 1e3;
+  const Index m = start.size(), num_given = count_of(sizes);
+  Index extra = 0;
+  for (const auto& [size, map] : bounds.matrices) extra += map.rows();
+  Matrix ties = Matrix::Zero(extra, m + extra);
+  Index row = 0;
+  for (const auto& [size, map] : bounds.matrices) {
+    ties.block(row, 0, map.rows(), m) = map / std::max(map.cwiseAbs().maxCoeff(), 1e-300);
+    sizes.push_back(size);
+    row += map.rows();
+  }
+  Vector origin = Vector::Zero(m + extra), slope = origin;
+  origin.head(m) = start;
+  origin.tail(extra) = (ties * origin).eval();
+  slope.head(m) = gradient;
+  ties.rightCols(extra).diagonal().setConstant(-1);
+  const Matrix penalty = kPenalty * ties.transpose() * ties;
+  Matrix whole = penalty;
+  whole.topLeftCorner(m, m) += hessian;
+  ConeMinimum found;
+  for (int round = 0; round < kMostSteps; ++round) {
+    found = minimise_on_cones(context, sizes, origin, slope, whole, {bounds.lower, bounds.upper});
+    if ((ties * found.x).norm() <= 1e-14 * (found.x.norm() + origin.norm())) break;
+    slope += penalty * found.x;
+  }
+  const Vector change = found.x.head(m) - start;
+  found.ranks.resize(num_given);
+  return {found.x.head(m), std::move(found.ranks), -change.dot(gradient + hessian * change / 2)};
+}
+
 }  // namespace
 
 bool solve_positive(const Context& context, Matrix matrix, Vector& x) {
@@ -119,9 +167,11 @@ bool solve_positive(const Context& context, Matrix matrix, Vector& x) {
 }
 
 ConeMinimum minimise_on_cones(const Context& context, const std::vector<int>& sizes, const Vector& start,
-                              const Vector& gradient, const Matrix& hessian) {
-  const Program program{sizes, start, gradient, hessian,
-                        0.95 / hessian.cwiseAbs().colwise().sum().maxCoeff()};
+                              const Vector& gradient, const Matrix& hessian, const Bounds& bounds) {
+  if (!bounds.matrices.empty())
+    return minimise_with_matrices(context, sizes, start, gradient, hessian, bounds);
+  const Program program{sizes,   start,  gradient,
+                        hessian, bounds, 0.95 / hessian.cwiseAbs().colwise().sum().maxCoeff()};
   const auto is_interior = [](const dense::Spectrum& spectrum) { return spectrum.values.minCoeff() > 0; };
   Vector free = -gradient;
   const bool solved = solve_positive(context, hessian, free);

@@ -5,7 +5,7 @@
 
 #include <vector>
 
-#include "covariance/chart.h"
+#include "engine/chart.h"
 
 namespace lmmcore {
 
@@ -15,10 +15,17 @@ struct ConeMinimum {
   double gain;             // how much lower the quadratic is there than at the start
 };
 
+// A negative size stands for that many coordinates between bounds. Its rank is the number not on one.
+struct Bounds {
+  Vector lower, upper;
+  // Further packed matrices map * x, with their orders, that must be positive semi-definite.
+  std::vector<std::pair<int, Matrix>> matrices = {};
+};
+
 // Minimises gradient'(x - start) + (x - start)'hessian (x - start) / 2. The start must be feasible.
 // The Hessian must be positive definite, and its blocks of like size.
 ConeMinimum minimise_on_cones(const Context& context, const std::vector<int>& sizes, const Vector& start,
-                              const Vector& gradient, const Matrix& hessian);
+                              const Vector& gradient, const Matrix& hessian, const Bounds& bounds = {});
 
 // x <- matrix^-1 x. False if the matrix is not positive definite.
 bool solve_positive(const Context& context, Matrix matrix, Vector& x);

@@ -1,6 +1,7 @@
 #include "optimize/local_model.h"
 
 #include <cmath>
+#include <utility>
 
 namespace lmmcore {
 namespace {
@@ -14,6 +15,10 @@ Vector balance(const Derivatives& derivatives, const std::vector<int>& sizes) {
   Vector weights(derivatives.trace.size());
   Index a = 0;
   for (const int size : sizes) {
+    if (size < 0) {
+      weights.segment(std::exchange(a, a - size), -size).setOnes();
+      continue;
+    }
     Vector ratios(size);
     for (Index j = 0, at = a; j < size; at += size - j++) {
       const double trace = derivatives.trace[at];
@@ -31,11 +36,11 @@ Vector balance(const Derivatives& derivatives, const std::vector<int>& sizes) {
 LocalModel::LocalModel(const Context& context, Engine& engine, const Space& space, const Point& point,
                        bool exact)
     : context_(context), space_(space), point_(point), chart_(space, point) {
-  const Derivatives derivatives =
-      engine.differentiate(chart_.directions, exact ? Detail::exact : Detail::rough);
+  const Derivatives derivatives = chart_.differentiate(engine, exact ? Detail::exact : Detail::rough);
   gradient_ = derivatives.score();
   trace_ = derivatives.trace;
   profiled_ = derivatives.profiled;
+  curvature_ = derivatives.curvature;
   is_exact_ = exact;
   if (exact) {
     information_ = derivatives.expected();
@@ -51,7 +56,7 @@ void LocalModel::approximate(const Derivatives& d) {
   const Vector weights = balance(d, chart_.sizes);
   average_ = information_ = weights.asDiagonal() * d.average() * weights.asDiagonal();
   Matrix products = weights.asDiagonal() * d.moved * weights.asDiagonal();
-  observed_ = d.average();
+  observed_ = d.curved(d.average());
   if (d.products.size() > 0) {
     for (int c = 0, end = 0; c < count_of(chart_.sizes); c = end) {
       while (end < count_of(chart_.sizes) && space_.cones[end].factor == space_.cones[c].factor) ++end;
@@ -98,11 +103,60 @@ LocalModel::Identification LocalModel::identification(double tolerance) const {
   return result;
 }
 
+// Near a standard deviation of zero the information vanishes and the curve's bending is all there is, so
+// its convex part is added. A parameter that has no effect here is held still.
+void LocalModel::prepare_curve(int c, bool is_absorbed, Vector& scale) {
+  const int first = chart_.first[c], count = chart_.count(c);
+  const Curve& curve = *space_.cones[c].curve;
+  if (curvature_.size() > 0 && !curve.terms.empty()) {
+    const auto [values, vectors] = dense::spectrum(curvature_.block(first, first, count, count));
+    information_.block(first, first, count, count) +=
+        vectors * values.cwiseMax(0).asDiagonal() * vectors.transpose();
+  }
+  for (int a = first; a < first + count; ++a) {
+    if (is_absorbed || information_(a, a) < 1e-20) {
+      for (Matrix* matrix : {&information_, &observed_}) {
+        matrix->row(a).setZero();
+        matrix->col(a).setZero();
+        (*matrix)(a, a) = 1;
+      }
+      gradient_[a] = trace_[a] = 0;
+    }
+    scale[a] = 1 / std::sqrt(information_(a, a));
+  }
+}
+
+Bounds LocalModel::bounds_in(const Vector& scale) const {
+  if (chart_.units.size() == 0) return {};
+  Bounds bounds{chart_.lower.cwiseQuotient(scale), chart_.upper.cwiseQuotient(scale)};
+  for (int c = 0; c < count_of(chart_.sizes); ++c) {
+    const Curve* curve = space_.cones[c].curve.get();
+    if (!curve || !curve->may_be_indefinite) continue;
+    for (const Curve::Term& term : curve->terms) {
+      const int k = static_cast<int>(term.loadings.cols());
+      const Matrix jacobian = term.covariance.jacobian(point_[c].values);
+      Matrix& map = bounds.matrices.emplace_back(k, Matrix::Zero(k * (k + 1) / 2, scale.size())).second;
+      // Any congruence keeps the constraint. This one takes out the units of the effects.
+      Vector sizes = term.loadings.colwise().norm();
+      for (int i = 0; i < k; ++i) sizes[i] = sizes[i] > 0 ? sizes[i] : 1;
+      for (int j = 0, a = chart_.first[c]; j < curve->size(); ++j, ++a) {
+        const Matrix direction = ConstMatrixView(&jacobian(0, j), k, k) * (chart_.units[a] * scale[a]);
+        pack(sizes.asDiagonal() * direction * sizes.asDiagonal(), &map(0, a));
+      }
+    }
+  }
+  return bounds;
+}
+
 ConeMinimum LocalModel::scoring_step(const std::vector<bool>& is_absorbed, double ridge) {
   // A cone that others overshadow has little information at any scale. Level them all.
   Vector scale(chart_.origin.size());
   for (int c = 0; c < count_of(chart_.sizes); ++c) {
     const int first = chart_.first[c], count = chart_.first[c + 1] - first;
+    if (chart_.sizes[c] < 0) {
+      prepare_curve(c, is_absorbed[c], scale);
+      continue;
+    }
     if (is_absorbed[c]) {
       for (Matrix* matrix : {&information_, &observed_}) {
         matrix->middleRows(first, count).setZero();
@@ -123,11 +177,12 @@ ConeMinimum LocalModel::scoring_step(const std::vector<bool>& is_absorbed, doubl
     if (dense::cholesky(context_, factor.rows(), factor.data(), factor.rows())) break;
   }
   const Vector start = chart_.origin.cwiseQuotient(scale), gradient = gradient_.cwiseProduct(scale);
-  std::optional<ConeMinimum> joint = joint_step(start, gradient, hessian, trace_.cwiseProduct(scale));
+  const Bounds bounds = bounds_in(scale);
+  std::optional<ConeMinimum> joint = joint_step(start, gradient, hessian, trace_.cwiseProduct(scale), bounds);
   ConeMinimum target =
-      joint ? std::move(*joint) : minimise_on_cones(context_, chart_.sizes, start, gradient, hessian);
+      joint ? std::move(*joint) : minimise_on_cones(context_, chart_.sizes, start, gradient, hessian, bounds);
   target.x.array() *= scale.array();
-  for (int c = 0; c < count_of(chart_.sizes); ++c) target.ranks[c] *= !is_absorbed[c];
+  for (int c = 0; c < count_of(chart_.sizes); ++c) target.ranks[c] *= !is_absorbed[c] || chart_.sizes[c] < 0;
   return target;
 }
 
@@ -135,16 +190,20 @@ ConeMinimum LocalModel::scoring_step(const std::vector<bool>& is_absorbed, doubl
 // design in one step from anywhere. Let sigma^2 grow by the factor 1 + r, and (1 + r) X be X0 + e. With
 // d = e - r X0 the model is g'd + d'Hd / 2 + nu (r + t'd / nu)^2 / 2, and r is eliminated from it.
 std::optional<ConeMinimum> LocalModel::joint_step(const Vector& start, const Vector& gradient,
-                                                  const Matrix& hessian, const Vector& trace) const {
+                                                  const Matrix& hessian, const Vector& trace,
+                                                  const Bounds& bounds) const {
   constexpr double kLeastGrowth = 1e-3;
+  if (std::any_of(space_.cones.begin(), space_.cones.end(),
+                  [](const Cone& cone) { return cone.curve && !cone.curve->is_linear; }))
+    return std::nullopt;
   const double rest = 1 - profiled_ * trace.dot(start);
   if (profiled_ == 0 || !(rest > 1e-6)) return std::nullopt;
   const Vector along = hessian * start, mixed = rest * trace - along;
   const double curvature = start.dot(along) + rest * rest / profiled_, slope = -gradient.dot(start);
   const Matrix reduced =
       hessian + profiled_ * trace * trace.transpose() - mixed * mixed.transpose() / curvature;
-  ConeMinimum target =
-      minimise_on_cones(context_, chart_.sizes, start, gradient - mixed * (slope / curvature), reduced);
+  ConeMinimum target = minimise_on_cones(context_, chart_.sizes, start,
+                                         gradient - mixed * (slope / curvature), reduced, bounds);
   const double growth = 1 - (slope + mixed.dot(target.x - start)) / curvature;
   if (!(growth > kLeastGrowth)) return std::nullopt;
   target.x /= growth;
@@ -152,9 +211,13 @@ std::optional<ConeMinimum> LocalModel::joint_step(const Vector& start, const Vec
   return target;
 }
 
-Point LocalModel::point_at(const std::vector<Matrix>& roots) const {
+Point LocalModel::point_at(const std::vector<Matrix>& roots, const Vector& x) const {
   Point point;
   for (int c = 0; c < count_of(roots); ++c) {
+    if (chart_.sizes[c] < 0) {
+      point.push_back({chart_.parameters_at(c, x), Matrix()});
+      continue;
+    }
     const Matrix root = chart_.scalings[c] * roots[c];
     dense::Spectrum& theta = point.emplace_back(dense::spectrum(root * root.transpose()));
     theta.values = theta.values.cwiseMax(0);
@@ -167,17 +230,26 @@ Point LocalModel::towards(const ConeMinimum& target, double share) const {
   const Vector x = share * target.x + (1 - share) * chart_.origin;
   std::vector<Matrix> roots;
   for (int c = 0; c < count_of(chart_.sizes); ++c) {
+    if (chart_.sizes[c] < 0) {
+      roots.emplace_back();
+      continue;
+    }
     const auto [values, vectors] = dense::spectrum(unpack(&x[chart_.first[c]], chart_.sizes[c]));
     const Index clear = (values.array() > kNegligible * std::max(values[0], 1.0)).count();
     const Index rank = share == 1 ? std::min<Index>(clear, target.ranks[c]) : clear;
     roots.push_back(vectors.leftCols(rank) * values.head(rank).cwiseSqrt().asDiagonal());
   }
-  return point_at(roots);
+  return point_at(roots, x);
 }
 
 double LocalModel::distance(const ConeMinimum& target, const Point& other) const {
   Vector x(chart_.origin.size());
   for (int c = 0; c < count_of(chart_.sizes); ++c) {
+    if (chart_.sizes[c] < 0) {
+      x.segment(chart_.first[c], chart_.count(c)) =
+          other[c].values.cwiseQuotient(chart_.units.segment(chart_.first[c], chart_.count(c)));
+      continue;
+    }
     const Vector inverse = (point_[c].values.array() + space_.cones[c].resolution).rsqrt();
     const Matrix axes = inverse.asDiagonal() * point_[c].vectors.transpose() * other[c].vectors;
     pack(axes * other[c].values.asDiagonal() * axes.transpose(), &x[chart_.first[c]]);
@@ -194,6 +266,13 @@ LocalModel::OnFactors LocalModel::on_factors() const {
   Vector jacobian = Vector::Zero(m), units = Vector::Ones(m);
   Matrix hessian = Matrix::Zero(m, m);
   for (int c = 0; c < count_of(chart_.sizes); ++c) {
+    if (chart_.sizes[c] < 0) {
+      for (int a = chart_.first[c]; a < chart_.first[c + 1]; ++a) {
+        jacobian[a] = chart_.lower[a] < chart_.origin[a] && chart_.origin[a] < chart_.upper[a];
+        hessian(a, a) = 1 - jacobian[a];
+      }
+      continue;
+    }
     const Matrix slope = unpack(&gradient_[chart_.first[c]], chart_.sizes[c]);
     const auto shifted = point_[c].values.array() + space_.cones[c].resolution;
     for (int j = 0, at = chart_.first[c], count = chart_.sizes[c]; count > 0; ++j, at += count--) {
@@ -215,13 +294,17 @@ LocalModel::OnFactors LocalModel::on_factors() const {
 Point LocalModel::after_factor_step(const Vector& step) const {
   std::vector<Matrix> roots;
   for (int c = 0; c < count_of(chart_.sizes); ++c) {
+    if (chart_.sizes[c] < 0) {
+      roots.emplace_back();
+      continue;
+    }
     Matrix& root = roots.emplace_back(Matrix::Zero(chart_.sizes[c], rank_of(point_[c])));
     for (int j = 0, at = chart_.first[c], count = chart_.sizes[c]; j < root.cols(); ++j, at += count--) {
       root.col(j).tail(count) = step.segment(at, count);
       root(j, j) += std::sqrt(chart_.origin[at]);
     }
   }
-  return point_at(roots);
+  return point_at(roots, chart_.origin + step);
 }
 
 std::optional<Point> LocalModel::factor_step() const {

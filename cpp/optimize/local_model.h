@@ -41,11 +41,14 @@ class LocalModel {
     Vector units;
   };
   std::optional<ConeMinimum> joint_step(const Vector& start, const Vector& gradient, const Matrix& hessian,
-                                        const Vector& trace) const;
+                                        const Vector& trace, const Bounds& bounds) const;
+  void prepare_curve(int cone, bool is_absorbed, Vector& scale);
+  Bounds bounds_in(const Vector& scale) const;
   void approximate(const Derivatives& derivatives);
   OnFactors on_factors() const;
   Point after_factor_step(const Vector& step) const;
-  Point point_at(const std::vector<Matrix>& roots) const;
+  // The curves' parameters are read from x.
+  Point point_at(const std::vector<Matrix>& roots, const Vector& x) const;
 
   const Context& context_;
   const Space& space_;
@@ -55,6 +58,7 @@ class LocalModel {
   double profiled_;
   Matrix information_, observed_;
   Matrix average_;  // without `exact`
+  Matrix curvature_;
   bool is_exact_;
 };
 

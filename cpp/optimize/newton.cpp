@@ -13,17 +13,12 @@ constexpr double kMostNoise = 1e-2;
 // A step that ends this close to a known optimum, a tenth of a standard error, would lead there.
 constexpr double kSameOptimum = 0.02;
 
-bool is_identity(const Point& point) {
-  return std::all_of(point.begin(), point.end(),
-                     [](const auto& theta) { return (theta.values.array() == 1).all(); });
-}
-
 // The number of cones whose rank the step would raise, and would lower.
-std::pair<int, int> rank_changes(const Point& point, const ConeMinimum& target) {
+std::pair<int, int> rank_changes(const Space& space, const Point& point, const ConeMinimum& target) {
   std::pair<int, int> changes{0, 0};
   for (int c = 0; c < count_of(point); ++c) {
-    changes.first += target.ranks[c] > rank_of(point[c]);
-    changes.second += target.ranks[c] < rank_of(point[c]);
+    changes.first += target.ranks[c] > rank_of(space.cones[c], point[c]);
+    changes.second += target.ranks[c] < rank_of(space.cones[c], point[c]);
   }
   return changes;
 }
@@ -33,6 +28,12 @@ bool any(const std::vector<bool>& flags) {
 }
 
 }  // namespace
+
+bool are_equal(const Point& a, const Point& b) {
+  return std::equal(a.begin(), a.end(), b.begin(), [](const auto& x, const auto& y) {
+    return x.values == y.values && x.vectors == y.vectors;
+  });
+}
 
 const char* name_of(Stop stop) {
   constexpr const char* kNames[] = {"tolerance",      "rounding_floor", "no_parameters",
@@ -51,6 +52,9 @@ Newton::Newton(const Context& context, Engine& engine, const Space& space, const
 }
 
 double Newton::evaluate(const Point& point) {
+  for (int c = 0; c < count_of(point); ++c) {
+    if (space_.cones[c].curve && !space_.cones[c].curve->contains(point[c].values)) return kInfinity;
+  }
   ++evaluations_;
   return engine_.evaluate(evaluated_ = space_.covariances(point));
 }
@@ -83,7 +87,7 @@ bool Newton::advance(const LocalModel& model, const ConeMinimum& target, bool is
     return std::pair(true, value);
   };
   if ((target.gain < near_gain_ || (is_crawling && model.is_exact())) &&
-      rank_changes(at.point, target) == std::pair(0, 0)) {
+      rank_changes(space_, at.point, target) == std::pair(0, 0)) {
     std::optional<Point> point = model.factor_step();
     if (point && accept(std::move(*point), target.gain / 2).first) return true;
     // Scoring turns the range of a large singular covariance very slowly.
@@ -98,7 +102,7 @@ bool Newton::advance(const LocalModel& model, const ConeMinimum& target, bool is
     const auto [accepted, value] = accept(model.towards(target, share), wanted);
     if (accepted) return true;
     const double vertex = -slope * share / (2 * (value - at.value - slope * share));
-    share *= std::isfinite(value) ? std::clamp(vertex, 0.1, 0.6) : 0.01;
+    share *= std::isfinite(value) ? std::clamp(vertex, 0.1, 0.6) : space_.has_curves() ? 0.4 : 0.01;
   }
   return false;
 }
@@ -106,7 +110,7 @@ bool Newton::advance(const LocalModel& model, const ConeMinimum& target, bool is
 // The last step is too small to matter to the criterion. It is taken to reach the boundary exactly,
 // and, where that costs little, for the digits that it adds to the estimates. False if it did matter.
 bool Newton::finish(const LocalModel& model, const ConeMinimum& target, Optimum& at) {
-  const auto [raised, lowered] = rank_changes(at.point, target);
+  const auto [raised, lowered] = rank_changes(space_, at.point, target);
   if (!lowered && (raised || work_.iteration > kPolishWork || target.gain < 1e-18)) return true;
   std::optional<Point> point = lowered ? std::nullopt : model.factor_step();
   if (!point) point = model.towards(target, 1);
@@ -118,8 +122,8 @@ bool Newton::finish(const LocalModel& model, const ConeMinimum& target, Optimum&
 
 Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
   bool exact = work_.products <= kSmallWork;
-  if (!has_identification_ && !is_identity(start)) {
-    const Point identity = space_.multiple_of_identity(1);
+  const Point identity = has_identification_ ? start : space_.multiple_of_identity(1);
+  if (!are_equal(start, identity)) {
     if (evaluate(identity) == kInfinity) return {std::move(start)};
     identify(LocalModel(context_, engine_, space_, identity, exact), identity);
   }
@@ -158,7 +162,10 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
       break;
     }
     if (at.iterations == 0 && any(is_absorbed_)) {
-      for (int c = 0; c < count_of(here); ++c) at.point[c].values *= !is_absorbed_[c];
+      const Point zero = space_.multiple_of_identity(0);
+      for (int c = 0; c < count_of(here); ++c) {
+        if (is_absorbed_[c]) at.point[c] = zero[c];
+      }
       at.value = evaluate(at.point);
       continue;
     }

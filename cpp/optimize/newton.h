@@ -20,6 +20,7 @@ struct Settings {
 enum class Stop { tolerance, rounding_floor, no_parameters, max_iterations, no_descent, known_optimum };
 
 const char* name_of(Stop stop);
+bool are_equal(const Point& a, const Point& b);
 
 struct Optimum {
   Point point;

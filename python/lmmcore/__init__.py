@@ -25,6 +25,7 @@ from ._errors import (
 if TYPE_CHECKING:
     from . import core, datasets
     from ._fit import Fit
+    from ._kinship import kinship
     from ._model import Model, fit
     from .core import Control
 
@@ -46,11 +47,12 @@ __all__ = [
     "core",
     "datasets",
     "fit",
+    "kinship",
 ]
 
 # Loaded on first use, so that importing lmmcore.core does not bring in pandas.
 _SUBPACKAGES = ("core", "datasets")
-_HOMES = {"Control": ".core", "Fit": "._fit", "Model": "._model", "fit": "._model"}
+_HOMES = {"Control": ".core", "Fit": "._fit", "Model": "._model", "fit": "._model", "kinship": "._kinship"}
 
 
 def __getattr__(name: str) -> object:

@@ -16,6 +16,7 @@ from ._notes import ranks_by_grouping
 from ._options import PREDICT_OPTIONS, refuse_unknown
 from ._predict import predict_fitted, predict_new
 from ._problem import Problem
+from ._residual_structure import ResidualStructure, describe_residual
 from ._summary import summarize
 from ._tables import ByGrouping, covariance_table, modes_covariance_table, modes_table
 from ._wording import show
@@ -83,13 +84,18 @@ class Fit:
 
     @property
     def sigma(self) -> float:
-        """The residual standard deviation, at weight 1."""
+        """The residual standard deviation: at weight 1, and the first visit or level where it varies."""
         return float(self._solution.sigma)
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
         """For each grouping, the covariance of its random effects. It is zero between separate terms."""
         return self._by_grouping(covariance_table)
+
+    @property
+    def residual_structure(self) -> ResidualStructure | None:
+        """The estimates for `residual=`: `rho`, `correlation`, `cov` and `sd`. None without that option."""
+        return describe_residual(self._problem, self._solution)
 
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:

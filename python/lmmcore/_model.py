@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from ._errors import LmmError
@@ -24,6 +25,10 @@ class Model:
         offset: A known part of the mean, as a column's name or an array. It adds to any `offset()`.
         missing: `"drop"` leaves out rows that miss a value in use; `"raise"` refuses them.
         sigma: The residual standard deviation, if it is known.
+        residual: The residuals' covariance: `"ar1(time | g)"`, `"cs(visit | g)"`, `"toep(visit | g)"`,
+            `"us(visit | g)"`, `"by(f)"` for a variance at each level, or a correlation `+ by(f)`.
+        known: `{grouping: K}`, a known covariance between the levels, as a labelled DataFrame or as
+            `(matrix, labels)` with a dense or sparse matrix. See `kinship`.
 
     Raises:
         LmmError: If the formula, the data or an option cannot be used. The message names the cause.
@@ -38,16 +43,30 @@ class Model:
         offset: Any = None,
         missing: str = "drop",
         sigma: float | None = None,
+        residual: str | None = None,
+        known: Mapping[str, Any] | None = None,
         **unknown: object,
     ) -> None:
         refuse_unknown(unknown, "Model", MODEL_OPTIONS)
-        self._bind(formula, data, None, sigma=sigma, weights=weights, offset=offset, missing=missing)
+        self._bind(
+            formula,
+            data,
+            None,
+            sigma=sigma,
+            weights=weights,
+            offset=offset,
+            missing=missing,
+            residual=residual,
+            known=known,
+        )
 
     def _bind(
         self, formula: str, data: Any, threads: int | None, *, sigma: float | None = None, **options: Any
     ) -> None:
         bound = bind(formula, data, threads=threads, **options)
-        design = Design(bound.X, bound.terms, bound.weights, sigma=sigma, threads=threads)
+        design = Design(
+            bound.X, bound.terms, bound.weights, sigma=sigma, threads=threads, _residual=bound.residual
+        )
         self._problem = Problem(bound, design, sigma is not None)
 
     @property
@@ -143,7 +162,7 @@ def fit(
 ) -> Fit:
     """Fit a linear mixed model: `Model(formula, data, **model_options).fit(method=, algorithm=, control=)`.
 
-    The model options are `weights`, `offset`, `missing` and `sigma`; see `Model`.
+    The model options are `weights`, `offset`, `missing`, `sigma`, `residual` and `known`; see `Model`.
 
     >>> import lmmcore as lmm
     >>> fit = lmm.fit("Yield ~ 1 + (1 | Batch)", lmm.datasets.load("Dyestuff"), method="ml")

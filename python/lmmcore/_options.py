@@ -5,7 +5,7 @@ from __future__ import annotations
 from ._errors import LmmError
 from ._wording import did_you_mean
 
-MODEL_OPTIONS = ("weights", "offset", "missing", "sigma")
+MODEL_OPTIONS = ("weights", "offset", "missing", "sigma", "residual", "known")
 FIT_OPTIONS = ("method", "algorithm", "control")
 PREDICT_OPTIONS = ("random", "new_groups")
 
@@ -22,6 +22,7 @@ _FOR_FITTING = {
     "subset": "Select the rows of the data beforehand.",
     "contrasts": "Contrasts go in the formula, as in C(f, contr.sum).",
     "na_action": "Use missing='drop' or missing='raise'.",
+    "correlation": "Use residual=, as in residual='ar1(time | subject)'.",
     "family": "The response is always Gaussian.",
 }
 _FOR_PREDICTING = {

@@ -21,5 +21,6 @@ class Problem(NamedTuple):
         return [name for name, dropped in zip(names, self.design.aliased, strict=True) if dropped]
 
     def grouping_names(self, terms: tuple[int, ...]) -> tuple[str, ...]:
-        """The distinct groupings of some random terms."""
-        return tuple(dict.fromkeys(self.bound.terms[term].name for term in terms))
+        """The distinct groupings of some random terms. The residuals count as one after the last."""
+        names = [*(term.name for term in self.bound.terms), "residual"]
+        return tuple(dict.fromkeys(names[term] for term in terms))

@@ -10,12 +10,14 @@ import numpy as np
 
 from ._notes import troubles
 from ._problem import Problem
+from ._residual_structure import describe_residual
 from ._wording import count
 from .core import Solution
 from .core._columns import Floats
 
 _WIDTH = 100
 _MAX_FIXED_ROWS = 60
+_MAX_VISITS = 12
 
 
 def summarize(problem: Problem, solution: Solution, response: Floats, *, aic: float, bic: float) -> str:
@@ -24,6 +26,7 @@ def summarize(problem: Problem, solution: Solution, response: Floats, *, aic: fl
         _heading(problem, solution, aic, bic),
         _scaled_residuals(problem, solution, response),
         _random_effects(problem, solution) + _sizes(problem),
+        _residual_structure(problem, solution),
         _fixed_effects(problem, solution),
         _notes(problem, solution),
     ]
@@ -75,6 +78,31 @@ def _random_effects(problem: Problem, solution: Solution) -> list[str]:
     cells = zip(labels, _numbers(variances), deviations, correlations, strict=True)
     rows = [[*label, variance, deviation, *corr] for label, variance, deviation, corr in cells]
     return ["Random effects:", *_grid([header, *rows], num_left=2)]
+
+
+def _residual_structure(problem: Problem, solution: Solution) -> list[str]:
+    structure = describe_residual(problem, solution)
+    if structure is None:
+        return []
+    lines = [f"Residual structure: {structure.formula}"]
+    if structure.rho is not None:
+        lines.append(
+            f" Correlation{' at distance 1' if 'ar1' in structure.formula else ''}: {structure.rho:.6g}"
+        )
+    if structure.cov is not None:
+        cov, visits = structure.cov.to_numpy(), structure.cov.index[:_MAX_VISITS]
+        rows = [[str(visits.name), "Std.Dev.", "Corr"]]
+        for row, (visit, sd) in enumerate(zip(visits, _numbers(np.sqrt(np.diag(cov))), strict=False)):
+            rows.append([str(visit), sd, *(_correlation(cov, row, column) for column in range(row))])
+        lines += _grid(rows, num_left=1)
+    if structure.sd is not None:
+        levels = map(str, structure.sd.index[:_MAX_VISITS])
+        lines += _grid(
+            [["Level", "Std.Dev."], *zip(levels, _numbers(structure.sd), strict=False)], num_left=1
+        )
+    if any(table is not None and len(table) > _MAX_VISITS for table in (structure.cov, structure.sd)):
+        lines.append(" ... and more in .residual_structure")
+    return lines
 
 
 def _correlation(cov: Floats, row: int, column: int) -> str:

@@ -7,10 +7,7 @@ from reference_cases import fit_case, load_cases, with_r_names
 
 import lmmcore as lmm
 
-STRUCTURED = load_cases("structured.json")
-CASES = load_cases("public.json", "hard.json") | {
-    name: STRUCTURED[name] for name in ("machines_diag", "machines_identity")
-}
+CASES = load_cases("public.json", "hard.json", "structured.json")
 FITTED = [name for name, case in CASES.items() if "expect" in case]
 REFUSED = [name for name, case in CASES.items() if "error" in case]
 

@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 from .._errors import FormulaWarning, LmmError, warn
 from .._wording import show
 from ..core._columns import Columns, Floats, Grouping
+from ..core._marginal import Residual
 from ..core._terms import Term
 from .coding import Variable
 from .expressions import Learned
 from .frame import Frame, Rows, check_rows_left
 from .groups import GroupLevels, group_rows
+from .known import read_known
 from .layout import Layout, lay_out
 from .matrix import MatrixBuilder
+from .residual import ResidualLabels, bind_residual, parse_residual
 from .spec import GroupSpec, Spec
 from .syntax import Node
 from .table import Table
@@ -34,6 +37,8 @@ class Bound(NamedTuple):
     terms: list[Term]
     weights: Floats | None
     offset: Floats | None
+    residual: Residual | None = None
+    residual_labels: ResidualLabels | None = None
 
 
 def bind(
@@ -43,6 +48,8 @@ def bind(
     weights: Any = None,
     offset: Any = None,
     missing: str = "drop",
+    residual: Any = None,
+    known: Any = None,
     threads: int | None = None,
 ) -> Bound:
     """Evaluate a formula on a table, or raise an LmmError that says why it cannot be."""
@@ -54,7 +61,11 @@ def bind(
         raise LmmError(f"missing must be 'drop' or 'raise', not {show(missing)}.")
     formula = parse_formula(text)
     learned: Learned = {}
-    frame = _read(formula, Table(data, formula.columns, threads), learned, weights, offset)
+    structure = None if residual is None else parse_residual(residual)
+    columns = formula.columns if structure is None else (*formula.columns, *structure.columns())
+    frame = _read(formula, Table(data, columns, threads), learned, weights, offset)
+    if structure is not None:
+        structure.add_to(frame)
     rows = frame.select_rows()
     check_rows_left(rows, missing)
 
@@ -74,11 +85,26 @@ def bind(
         Z = None if term.effects == ((),) else builder.build(layout, sparse=False)
         terms.append(Term(groupings[name], Z, structure=term.structure, hom=term.hom, name=name))
 
+    if known is not None:
+        matrices = read_known(known, {name: group.levels for name, group in groups.items()})
+        for each in terms:
+            each._known = matrices.get(each.name)
+
     column = offset if isinstance(offset, str) else None
     spec = Spec(
         formula, learned, variables, fixed, random, groups, column, column is None and offset is not None
     )
-    return Bound(spec, rows, frame.total("response"), X, terms, frame.total("weights"), frame.total("offset"))
+    residuals = (None, None) if structure is None else bind_residual(structure, frame)
+    return Bound(
+        spec,
+        rows,
+        frame.total("response"),
+        X,
+        terms,
+        frame.total("weights"),
+        frame.total("offset"),
+        *residuals,
+    )
 
 
 def _read(formula: Formula, table: Table, learned: Learned, weights: Any, offset: Any) -> Frame:

@@ -77,6 +77,12 @@ class Frame:
             node = self.formula.nodes[variable]
             self._entries[role, variable] = _Entry(node.label, node, evaluate(node))
 
+    def add_nodes(self, role: str, nodes: Iterable[Node], *, as_labels: bool) -> None:
+        """Evaluate variables from outside the formula."""
+        evaluate = self._evaluator.labels if as_labels else self._evaluator.value
+        for node in nodes:
+            self._entries[role, node.text] = _Entry(node.label, node, evaluate(node))
+
     def add_option(self, role: str, given: Any) -> None:
         """Take `weights` or `offset`, as a column's name or an array."""
         if isinstance(given, str):

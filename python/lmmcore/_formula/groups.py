@@ -59,6 +59,11 @@ class GroupLevels:
         """The labels in the order of display: a MultiIndex for an interaction."""
         return self._index.copy()
 
+    def in_code_order(self) -> Any:
+        """The labels, without the cost of sorting them."""
+        labels = [part.levels[part.codes] for part in self.parts]
+        return pd.Index(labels[0]) if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
+
     def locate(self, factors: Sequence[Factor]) -> Codes:
         """The level code of each new row, or -1 where its group is missing or was not fitted."""
         pairs = list(zip(factors, self.parts, strict=True))

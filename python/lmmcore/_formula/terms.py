@@ -15,7 +15,6 @@ MAX_TERMS = 10_000
 # The variables of an interaction, each by its `Node.text`. The intercept is the empty product.
 Product = tuple[str, ...]
 
-_TAGS = ("us", "diag", "cs", "ar1", "toep")
 _BARS = ("|", "||")
 
 
@@ -140,7 +139,7 @@ class _Reader:
         if node.kind == "number" and float(node.value) in (0, 1):
             self.intercept = bool(float(node.value)) == added
             return []
-        if _is_bar(node) or (node.kind == "call" and node.value in (*_TAGS, "offset")):
+        if _is_bar(node) or (node.kind == "call" and node.value in (*STRUCTURES, "offset")):
             self.special(node, allowed=top and added)
             return []
         if node.kind in ("name", "call"):
@@ -222,11 +221,6 @@ class _Reader:
         if bar.kind != "infix" or bar.value != "|":
             spline = " For a cubic spline use ns()." if tag == "cs" else ""
             raise self.error(node, f"{tag}() takes a term with one bar, as in {tag}(1 + x | group).{spline}")
-        if tag not in STRUCTURES:
-            raise LmmError(
-                f"The covariance structure {tag!r} in {node.text} is not supported. "
-                f"Use one of: {', '.join(STRUCTURES)}."
-            )
         hom = tag == "ar1"
         for keyword, arg in zip(node.tags[1:], node.args[1:], strict=True):
             if keyword != "hom" or tag == "us":

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import LmmError
 from . import _native
+from ._basis import number_parameters
 from ._columns import Columns, Floats
+from ._marginal import Residual
 from ._runtime import limit_blas, load_lapack, num_threads
 from ._terms import Term
 
@@ -30,8 +32,11 @@ class Compiled:
         weights: Floats | None,
         sigma: float | None,
         threads: int | None,
+        residual: Residual | None = None,
     ) -> None:
         self.terms, self.weights, self.sigma, self.threads = terms, weights, sigma, threads
+        self.residual = residual
+        self.basis_numbers = number_parameters([term._basis for term in terms])
         size = X.num_rows * X.num_columns
         if self._build(X.densified() if size <= _SMALL else X):
             if size > _MOST_DENSE:
@@ -49,10 +54,11 @@ class Compiled:
             X.num_columns,
             sorted(X.dense.items()),
             [(part.start, part.codes, part.values) for part in X.sparse],
-            [term._spec() for term in self.terms],
+            [term._spec(self.basis_numbers) for term in self.terms],
             self.weights,
             self.sigma,
             num_threads(self.threads),
+            self.residual,
         )
         self.kept, imprecise, self.num_covariance_parameters, self.num_coordinates, dense_order = (
             self.model.describe()
@@ -60,8 +66,13 @@ class Compiled:
         self.uses_lapack = dense_order >= _native.lapack_order() and load_lapack()
         return imprecise
 
+    @property
+    def is_marginal(self) -> bool:
+        """Whether the core works on dense blocks of the covariance of y."""
+        return self.residual is not None or any(term._known is not None for term in self.terms)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Compiled, (self.X, self.terms, self.weights, self.sigma, self.threads)
+        return Compiled, (self.X, self.terms, self.weights, self.sigma, self.threads, self.residual)
 
     def call(self, y: Floats | None, method: str, threads: int | None = None, name: str = "y") -> _Call:
         """The arguments that every call on a response starts with."""

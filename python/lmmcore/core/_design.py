@@ -18,6 +18,7 @@ from ._compiled import Compiled
 from ._control import Control
 from ._inputs import check_count, choice, positive_number, read_matrix, read_vector, real_array
 from ._many import ManyFits
+from ._marginal import Residual
 from ._responses import Responses
 from ._runtime import kernel
 from ._solution import Search, Solution
@@ -38,8 +39,11 @@ class Design:
 
     `covariances`, in its methods, is a list with each term's covariance relative to sigma^2. The
     parameters are their entries, term after term: the lower triangle by column for `"us"`, the
-    diagonal for `"diag"`, and the one variance with `hom`. The fixed effects are profiled out, and so
-    is sigma unless it is known.
+    diagonal for `"diag"`, and the one variance with `hom`. `"ar1"`, `"toep"` and `"cs"` have the one
+    variance or each standard deviation, and then the correlation (partial autocorrelations for
+    `"toep"`); but `"cs"` with `hom` has its eigenvalues, along the ones and across them. The
+    parameters of all bases come last. The fixed effects are profiled out, and so is sigma unless it is
+    known.
 
     Args:
         X: The fixed effects' columns, as an array or a SciPy sparse matrix. Add the intercept yourself.
@@ -59,6 +63,7 @@ class Design:
         *,
         sigma: float | None = None,
         threads: int | None = None,
+        _residual: Residual | None = None,
     ) -> None:
         if threads is not None:
             check_count(threads, "threads", 1)
@@ -80,7 +85,7 @@ class Design:
                     f"The weight of row {weights.argmin()} is {weights.min():g}. Weights must be positive: "
                     "drop the rows that should not count."
                 )
-        self._compiled = Compiled(X, listed, weights, sigma, threads)
+        self._compiled = Compiled(X, listed, weights, sigma, threads, _residual)
 
     @property
     def nobs(self) -> int:

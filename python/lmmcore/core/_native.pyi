@@ -36,14 +36,17 @@ class Model:
         num_columns: int,
         dense: list[tuple[int, Floats | None]],
         sparse: list[tuple[int, Codes, Floats | None]],
-        terms: list[tuple[str, Codes, int, list[Floats | None], str, bool]],
+        terms: list[tuple[Any, ...]],
         weights: Floats | None,
         sigma: float | None,
         threads: int,
+        residual: tuple[Any, ...] | None,
         /,
     ) -> None: ...
     def describe(self) -> tuple[list[int], bool, int, int, int]: ...
     def largest_ratio(self, roots: Sequence[Floats], /) -> float: ...
+    def describe_residual(self, point: _Point, /) -> tuple[Floats, Floats]: ...
+    def correlate(self, call: _Call, point: _Point, normals: Floats, /) -> None: ...
     def null_space(self) -> Floats: ...
     def fit(
         self,
@@ -58,6 +61,7 @@ class Model:
         self,
         roots: Sequence[Floats],
         conditioned: Sequence[Floats],
+        point: _Point,
         terms: Sequence[int],
         threads: int,
         use_lapack: bool,

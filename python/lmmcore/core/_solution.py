@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ._basis import stacked
 from ._columns import Floats, frozen
 from ._compiled import Compiled
 from ._runtime import num_threads
@@ -114,6 +115,19 @@ class Solution:
         return [frozen(self._sigma**2 * (root @ root.T)) for root in self._roots]
 
     @property
+    def theta(self) -> dict[Any, float]:
+        """The parameters of the terms' bases, by name, on the scale of `cov_re`."""
+        terms, numbers = self._compiled.terms, self._compiled.basis_numbers
+        if not numbers:
+            return {}
+        # The core holds them in units of its own, but a zero is a zero.
+        columns = stacked([term._basis for term in terms], numbers) * (self._point[-1][0] != 0)
+        sizes = np.abs(columns).max(axis=0, initial=1e-300)
+        entries = [cov.ravel() for cov, term in zip(self.cov_re, terms, strict=True) if term._basis]
+        values = np.linalg.lstsq(columns / sizes, np.concatenate(entries), rcond=None)[0] / sizes
+        return dict(zip(numbers, np.where(columns.any(axis=0), values, 0.0).tolist(), strict=True))
+
+    @property
     def ranef(self) -> list[Floats]:
         """The conditional modes: levels x effects, in the order of `Term.levels`."""
         return [frozen(modes) for modes in self._modes]
@@ -128,7 +142,12 @@ class Solution:
         compiled = self._compiled
         with compiled.blas_limit(compiled.threads):
             blocks = compiled.model.conditional_covariances(
-                self._roots, self._conditioned, terms, num_threads(compiled.threads), compiled.uses_lapack
+                self._roots,
+                self._conditioned,
+                self._point,
+                terms,
+                num_threads(compiled.threads),
+                compiled.uses_lapack,
             )
         size = sum(len(self._roots[term]) for term in terms)
         return frozen(self._sigma**2 * blocks.T.reshape(-1, size, size))

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import LmmError
+from ._basis import read_basis
 from ._columns import Columns, Floats, Grouping
 from ._inputs import choice, read_groups, read_matrix, real_array
+from ._marginal import Known
 
-STRUCTURES = ("us", "diag")
+STRUCTURES = ("us", "diag", "cs", "ar1", "toep")
 
 
 class Term:
@@ -20,22 +23,44 @@ class Term:
     Args:
         groups: A label for each row: numbers or text.
         Z: A column for each effect, or None for a random intercept.
-        structure: `"us"` for any covariance of the effects, `"diag"` for independent ones.
-        hom: With `"diag"`, whether the effects share one variance.
+        structure: The covariance of the effects. `"us"`, the default, is any; `"diag"` has no
+            correlation; `"cs"` has one; `"ar1"` has rho^|i - j|; `"toep"` has one for each |i - j|.
+        hom: Whether the effects share one variance. By default they do for `"ar1"` alone.
+        basis: In place of a structure, a dict of symmetric matrices B_j, for the covariance
+            sum of theta_j B_j. Terms that use the same key share its parameter. A theta_j whose matrices
+            are positive semi-definite is a variance, and is not negative.
         name: What messages call the grouping.
     """
 
-    __slots__ = ("_Z", "_grouping", "_hom", "_levels", "_name", "_structure")
+    __slots__ = ("_Z", "_basis", "_grouping", "_hom", "_known", "_levels", "_name", "_structure")
 
     _levels: NDArray[Any] | None
 
     def __init__(
-        self, groups: Any, Z: Any = None, *, structure: str = "us", hom: bool = False, name: str = "groups"
+        self,
+        groups: Any,
+        Z: Any = None,
+        *,
+        structure: str | None = None,
+        hom: bool | None = None,
+        basis: Mapping[Any, Any] | None = None,
+        name: str = "groups",
     ) -> None:
-        self._structure = choice(structure, "structure", STRUCTURES)
-        if not isinstance(hom, bool | np.bool_) or (hom and self._structure == "us"):
-            raise LmmError(f"hom is True or False, and only for 'diag'. It is {hom!r} for {structure!r}.")
+        if basis is None:
+            self._structure = "us" if structure is None else choice(structure, "structure", STRUCTURES)
+        elif structure is None:
+            self._structure = "linear"
+        else:
+            raise LmmError("A term takes a structure or a basis, not both.")
+        if hom is None:
+            hom = self._structure == "ar1"
+        if not isinstance(hom, bool | np.bool_) or (hom and self._structure in ("us", "linear")):
+            raise LmmError(
+                f"hom is True or False, and only for 'diag', 'cs', 'ar1' and 'toep'. It is {hom!r} for "
+                f"{self._structure!r}."
+            )
         self._hom, self._name = bool(hom), str(name)
+        self._known: Known | None = None
         self._grouping, self._levels = (groups, None) if isinstance(groups, Grouping) else read_groups(groups)
         num_rows = len(self._grouping.codes)
         self._Z = Columns(num_rows, 1, {0: None}) if Z is None else read_matrix(Z, "Z").densified()
@@ -44,6 +69,7 @@ class Term:
                 f"Z of {self._name!r} has shape {(self._Z.num_rows, self._Z.num_columns)}. Give a row for "
                 f"each of the {num_rows} labels, and at least one column."
             )
+        self._basis = {} if basis is None else read_basis(basis, self._Z.num_columns, self._name)
 
     @property
     def name(self) -> str:
@@ -63,10 +89,13 @@ class Term:
     def __repr__(self) -> str:
         return f"<Term {self._name!r}: {self._grouping.num_levels} x {self.num_effects}, {self._structure}>"
 
-    def _spec(self) -> tuple[str, NDArray[np.int32], int, list[Floats | None], str, bool]:
+    def _spec(self, numbers: Mapping[Hashable, int]) -> tuple[Any, ...]:
+        """As the core takes it. `numbers` is by name, for the parameters of the bases."""
         columns = [self._Z.dense[position] for position in range(self._Z.num_columns)]
         name = self._name.encode(errors="replace").decode()
-        return name, self._grouping.codes, self._grouping.num_levels, columns, self._structure, self._hom
+        basis = [(numbers[key], matrix) for key, matrix in self._basis.items()]
+        codes, num_levels = self._grouping.codes, self._grouping.num_levels
+        return name, codes, num_levels, columns, self._structure, self._hom, basis, self._known
 
     def _read_covariance(self, given: Any) -> Floats:
         """A copy, checked to be a covariance with this term's structure."""

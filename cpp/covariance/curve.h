@@ -1,0 +1,59 @@
+// Covariances that are no sum of free positive semi-definite matrices: functions of parameters in a box.
+#pragma once
+
+#include <complex>
+#include <functional>
+#include <vector>
+
+#include "linalg/types.h"
+
+namespace lmmcore {
+
+using Complex = std::complex<double>;
+
+// A polynomial map. It is written for complex arguments, as an imaginary step then gives exact derivatives.
+struct Smooth {
+  Index size = 0;  // of the result
+  std::function<void(const Complex* theta, Complex* result)> fill = {};
+
+  Vector value(const Vector& theta) const;
+  Matrix jacobian(const Vector& theta) const;
+  // The Hessian of weights'result, to about ten digits.
+  Matrix curvature(const Vector& theta, const Vector& weights) const;
+};
+
+struct Curve {
+  struct Term {
+    int term, factor;
+    Matrix loadings;    // as in TermColumns
+    Smooth covariance;  // vec(D), in the term's given columns
+  };
+  // Empty for the residuals' curve, whose parameters go to the engine as they are.
+  std::vector<Term> terms;
+  Vector lower, upper;
+  Vector start;    // for variances near 1
+  Vector degrees;  // a parameter grows as the variances to this power
+  bool is_linear = false;
+  bool may_be_indefinite = false;  // within the box; it is then linear
+  bool is_relative = false;        // the first parameter matters in proportion to its size
+  // The parameters of covariances that have the structure, one for each of `terms`.
+  std::function<Vector(const std::vector<Matrix>&)> from_given = {};
+
+  int size() const { return static_cast<int>(start.size()); }
+  Vector scaled(const Vector& theta, double variance) const;
+  // How far each parameter can move before the covariances change by their own size.
+  Vector units(const Vector& theta, double resolution) const;
+  int num_inside(const Vector& theta) const;
+  bool contains(const Vector& theta) const;
+};
+
+// Correlations that depend on the lag alone.
+struct LagCorrelations {
+  Vector lower, upper;
+  Smooth by_lag;  // from lag 0
+  std::function<Vector(const Vector& by_lag)> parameters;
+};
+
+LagCorrelations toeplitz_correlations(Index size);
+
+}  // namespace lmmcore

@@ -1,0 +1,267 @@
+// The criterion and the solution.
+#include "engine/marginal.h"
+
+namespace lmmcore {
+
+double* Marginal::Task::take(Index numbers) {
+  if (num_used == areas.size()) areas.emplace_back();
+  return areas[num_used++].reserve(numbers + 1);
+}
+
+void Marginal::Task::multiply(const double* a, Index rows, const double* b, Index columns,
+                              double* out) const {
+  constexpr Index kRows = 64;
+  if (context.threads == 1)
+    return context.kernels->multiply({rows, size, columns, 1.0, a, rows, b, 1, size, out, rows, false});
+  for_each_item(context, (rows + kRows - 1) / kRows, static_cast<double>(rows * size) * columns / 8,
+                [&](Index item, int) {
+                  const Index first = item * kRows;
+                  context.kernels->multiply({std::min(kRows, rows - first), size, columns, 1.0, a + first,
+                                             rows, b, 1, size, out + first, rows, false});
+                });
+}
+
+void Marginal::Task::add_products(const double* left, Index left_ld, Index left_width, const double* right,
+                                  Index right_ld, Index right_width, double* sums) const {
+  if (count == 1) {
+    return context.kernels->multiply(
+        {left_width, size, right_width, 1.0, left, left_ld, right, right_ld, 1, sums, left_width, true});
+  }
+  for (Index i = 0; i < size; ++i) {
+    context.kernels->cross({count, left + i * left_ld, count, left_width, right + i * right_ld, count,
+                            right_width, sums, left_width, false});
+  }
+}
+
+double* Marginal::Task::inverse() {
+  double* w = take(size * size);
+  dense::invert_cholesky(context, size, factor, w, size);
+  dense::mirror_lower(MatrixView(w, size, size));
+  return w;
+}
+
+Marginal::Marginal(const Context& context, const Design& design, const Residual& residual, const double* y,
+                   const Criterion& criterion)
+    : context_(context),
+      design_(design),
+      blocks_(*design.blocks()),
+      residual_(residual),
+      y_(y),
+      criterion_(criterion),
+      p_(blocks_.num_fixed()),
+      tasks_(context.threads) {
+  for (const Blocks::Chunk& chunk : blocks_.chunks()) {
+    const double size = static_cast<double>(chunk.size);
+    cubes_ += size * size * (size + 40);
+    squares_ += size * size * static_cast<double>(chunk.count);
+  }
+  // The threads share out the chunks, unless one chunk is most of the work.
+  const bool is_one_block = std::pow(blocks_.largest(), 3) > std::max(cubes_ / 2, 1e7);
+  for (int worker = 0; worker < context.threads; ++worker) {
+    Context& own = tasks_[worker].context = context;
+    if (is_one_block) continue;
+    own.threads = 1;
+    own.lapack = nullptr;
+    if (worker > 0) own.interrupt = nullptr;
+  }
+}
+
+Work Marginal::work(int m) const {
+  const double n = static_cast<double>(design_.num_rows()), p = static_cast<double>(p_);
+  return {cubes_ * (2 + 3 * m) + squares_ * (3 * p + m) + n * p * (p + m), m * p * (squares_ + n * p)};
+}
+
+// v += link_ij z_i' covariance z_j
+void Marginal::add_effects(Task& task, int factor, const double* covariance, double* v) const {
+  const Pattern::Effects& effects = task.pattern.effects[factor];
+  const Index size = task.size, k = design_.factors()[factor].size();
+  const std::size_t used = task.num_used;
+  double *half = task.take(size * k), *whole = task.take(size * size);
+  context_.kernels->multiply({size, k, k, 1.0, effects.z, size, covariance, 1, k, half, size, false});
+  context_.kernels->multiply({size, k, size, 1.0, half, size, effects.z, size, 1, whole, size, false});
+  for (Index j = 0; j < size; ++j) {
+    for (Index i = 0; i < size; ++i) v[j * size + i] += effects.link(i, j) * whole[j * size + i];
+  }
+  task.num_used = used;
+}
+
+bool Marginal::factorise(Task& task) const {
+  const Index size = task.size;
+  task.residual = task.take(size * size);
+  task.factor = task.take(size * size);
+  at_->fill(task.pattern, task.residual);
+  std::copy_n(task.residual, size * size, task.factor);
+  for (int f = 0; f < count_of(design_.factors()); ++f) {
+    if (design_.factors()[f].codes) add_effects(task, f, covariances_[f].data(), task.factor);
+  }
+  double* diagonal = task.take(size);
+  for (Index i = 0; i < size; ++i) diagonal[i] = task.factor[i * size + i];
+  if (!dense::cholesky(task.context, size, task.factor, size)) return false;
+  task.log_det = task.cancelled = 0;
+  for (Index i = 0; i < size; ++i) {
+    const double pivot = task.factor[i * size + i];
+    task.log_det += 2 * std::log(pivot);
+    task.cancelled += diagonal[i] / (pivot * pivot);
+  }
+  return true;
+}
+
+// One more sum, at the end, counts the chunks that failed.
+Vector Marginal::sum_chunks(double work, Index size, const Body& body) {
+  const Context& outer =
+      tasks_[0].context.threads > 1 ? Context{1, context_.kernels, nullptr, 0, context_.interrupt} : context_;
+  return sum_over(outer, count_of(blocks_.chunks()), work, size + 1,
+                  [&](Index item, int worker, double* sums) {
+                    Task& task = tasks_[worker];
+                    task.chunk = &blocks_.chunks()[item];
+                    blocks_.read(*task.chunk, task.pattern);
+                    task.size = task.chunk->size;
+                    task.count = task.chunk->count;
+                    task.num_used = 0;
+                    if (factorise(task)) return body(task, sums);
+                    sums[size] += 1;
+                  });
+}
+
+double Marginal::evaluate(const Covariances& covariances) {
+  context_.poll();
+  covariances_ = covariances;
+  theta_ = covariances.size() > design_.factors().size() ? Vector(covariances.back().col(0)) : Vector();
+  if (!at_.emplace(residual_, theta_, false).is_feasible(context_)) return kInfinity;
+  const Index width = p_ + 1, square = width * width;
+  const Vector sums = sum_chunks(work(0).iteration / 2, square + 2, [&](Task& task, double* sum) {
+    const Index count = task.count, ld = task.height(width);
+    double* columns = task.take(ld * task.size);
+    for (Index i = 0; i < task.size; ++i) {
+      double* to = std::copy_n(blocks_.fixed(*task.chunk, i), count * p_, columns + i * ld);
+      std::fill(std::copy_n(y_ + task.chunk->first + i * count, count, to), columns + (i + 1) * ld, 0.0);
+    }
+    dense::solve_forward(task.context, task.size, task.factor, task.size, ld, columns);
+    task.add_products(columns, ld, width, columns, ld, width, sum);
+    sum[square] += static_cast<double>(count) * task.log_det;
+    sum[square + 1] += static_cast<double>(count) * task.cancelled;
+  });
+  if (sums[square + 2] > 0) return kInfinity;
+  const ConstMatrixView products(sums.data(), width, width);
+  fixed_factor_ = products.topLeftCorner(p_, p_);
+  if (!dense::cholesky(context_, p_, fixed_factor_.data(), p_)) return kInfinity;
+  coefficients_ = products.col(p_).head(p_);
+  dense::solve_forward(context_, p_, fixed_factor_.data(), p_, 1, coefficients_.data());
+  total_squares_ = products(p_, p_);
+  residual_squares_ = total_squares_ - coefficients_.squaredNorm();
+  dense::solve_backward(context_, p_, fixed_factor_.data(), p_, 1, coefficients_.data());
+  double log_det = sums[square];
+  for (Index j = 0; j < p_ && criterion_.restricted; ++j) log_det += 2 * std::log(fixed_factor_(j, j));
+  const double value = criterion_.value(log_det, residual_squares_);
+  noise_ =
+      2 * kEpsilon *
+      (std::abs(value) + std::abs(log_det) + 2 * (sums[square + 1] + total_squares_ / residual_variance()));
+  return value;
+}
+
+Matrix Marginal::turning_map(Index num_more) const {
+  Matrix turn = Matrix::Identity(p_, p_), map = Matrix::Zero(p_ + 1, p_ + num_more);
+  if (p_ > 0) dense::solve_forward(context_, p_, fixed_factor_.data(), p_, p_, turn.data());
+  map.topLeftCorner(p_, p_) = turn;
+  return map;
+}
+
+double* Marginal::weighted_columns(Task& task, const Matrix& map, const double* inverse) const {
+  const Index count = task.count, width = map.cols(), ld = task.height(width);
+  double *columns = task.take(ld * task.size), *weighted = task.take(ld * task.size);
+  for (Index i = 0; i < task.size; ++i) {
+    double* own = columns + i * ld;
+    context_.kernels->multiply({count, p_, width, 1.0, blocks_.fixed(*task.chunk, i), count, map.data(), 1,
+                                p_ + 1, own, count, false});
+    const double* y = y_ + task.chunk->first + i * count;
+    for (Index b = 0; b < count; ++b) own[(width - 1) * count + b] += map(p_, width - 1) * y[b];
+    std::fill(own + count * width, own + ld, 0.0);
+  }
+  task.multiply(columns, ld, inverse, task.size, weighted);
+  return weighted;
+}
+
+std::vector<Matrix> Marginal::scores() {
+  std::vector<Matrix> result;
+  for (const Factor& factor : design_.factors())
+    result.push_back(Matrix::Zero(factor.num_levels, factor.size()));
+  Matrix map(p_ + 1, 1);
+  map << -coefficients_, 1;
+  sum_chunks(work(0).iteration, 0, [&](Task& task, double*) {
+    const Index size = task.size, count = task.count, ld = task.height(1);
+    const double* e = weighted_columns(task, map, task.inverse());
+    const int32_t* rows = blocks_.order().data() + task.chunk->first;
+    for (int f = 0; f < count_of(result) && design_.factors()[f].codes; ++f) {
+      const Pattern::Effects& effects = task.pattern.effects[f];
+      for (Index i = 0; i < size; ++i) {
+        for (Index j = 0; j < size && effects.levels[i] == static_cast<double>(i); ++j) {
+          const double link = effects.link(j, i);
+          for (Index b = 0; b < count && link != 0; ++b) {
+            const int32_t level = design_.factors()[f].codes[rows[i * count + b]];
+            for (Index u = 0; u < result[f].cols(); ++u)
+              result[f](level, u) += link * effects.z[u * size + j] * e[j * ld + b];
+          }
+        }
+      }
+    }
+  });
+  return result;
+}
+
+// With B the covariance of a level's effects with its block's rows, the result is link D - B W B'.
+std::vector<Matrix> Marginal::conditional_covariances() {
+  std::vector<Matrix> result;
+  for (const Factor& factor : design_.factors())
+    result.emplace_back(factor.size() * factor.size(), factor.num_levels);
+  sum_chunks(work(1).iteration, 0, [&](Task& task, double*) {
+    const Index size = task.size;
+    const int32_t* rows = blocks_.order().data() + task.chunk->first;
+    for (int f = 0; f < count_of(result) && design_.factors()[f].codes; ++f) {
+      const Pattern::Effects& effects = task.pattern.effects[f];
+      const Matrix& d = covariances_[f];
+      const Index k = d.rows();
+      std::vector<Index> firsts;
+      for (Index i = 0; i < size; ++i) {
+        if (effects.levels[i] == static_cast<double>(i)) firsts.push_back(i);
+      }
+      Matrix loaded(k, size), b(k * count_of(firsts), size), own(k, k);
+      dense::times_transpose(task.context, d, ConstMatrixView(effects.z, size, k), loaded.data());
+      for (Index j = 0; j < size; ++j) {
+        for (Index at = 0; at < b.rows(); ++at)
+          b(at, j) = effects.link(firsts[at / k], j) * loaded(at % k, j);
+      }
+      dense::solve_forward(task.context, size, task.factor, size, b.rows(), b.data());
+      for (int level = 0; level < count_of(firsts); ++level) {
+        const Index i = firsts[level];
+        dense::times_transpose(task.context, b.middleRows(level * k, k), b.middleRows(level * k, k),
+                               own.data());
+        own = effects.link(i, i) * d - own;
+        for (Index block = 0; block < task.count; ++block) {
+          std::copy_n(own.data(), k * k,
+                      &result[f](0, design_.factors()[f].codes[rows[i * task.count + block]]));
+        }
+      }
+    }
+  });
+  return result;
+}
+
+void Marginal::correlate(double* normals, Index num_columns) {
+  const Index n = design_.num_rows();
+  const double* weights = design_.weights().empty() ? nullptr : design_.weights().data();
+  sum_chunks(cubes_ + squares_ * static_cast<double>(num_columns), 0, [&](Task& task, double*) {
+    const Index size = task.size, count = task.count;
+    const int32_t* rows = blocks_.order().data() + task.chunk->first;
+    for (double* column = normals; column < normals + n * num_columns; column += n) {
+      for (Index b = 0; b < count; ++b) {
+        for (Index i = size - 1; i >= 0; --i) {
+          double sum = 0;
+          for (Index j = 0; j <= i; ++j) sum += task.factor[j * size + i] * column[rows[j * count + b]];
+          column[rows[i * count + b]] = weights ? sum / weights[rows[i * count + b]] : sum;
+        }
+      }
+    }
+  });
+}
+
+}  // namespace lmmcore

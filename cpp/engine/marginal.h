@@ -1,0 +1,96 @@
+// The covariance of y itself, block by block: for what has no small Z.
+//
+// A block has V = R + the sum over factors of link_ij z_i'D z_j, and the blocks of a pattern share V and
+// its factorisation. With W = V^-1, and X turned so that X'WX is the identity over all blocks, let
+//
+//     H = W X      e = W (y - X beta)      S = sum of H H'      E = sum of e e'      M_a = sum of H'V_a H
+//
+// for the c blocks of a pattern. Then, summed over the patterns and with S = M = 0 for ML,
+//
+//     t_a = tr((c W - S) V_a)      F_ab = tr((c W - 2 S) V_a W V_b) + tr(M_a M_b)
+//     s_a = tr(E V_a) / phi        Q_ab = (tr(E V_a W V_b) - g_a'g_b) / phi,  g_a = sum of H'V_a e
+#pragma once
+
+#include "engine/engine.h"
+#include "linalg/reduce.h"
+
+namespace lmmcore {
+
+class Marginal final : public Solver {
+ public:
+  // y is weighted and in the blocks' order. All arguments but the criterion must outlive the engine.
+  Marginal(const Context& context, const Design& design, const Residual& residual, const double* y,
+           const Criterion& criterion);
+
+  double evaluate(const Covariances& covariances) override;
+  double noise() const override { return noise_; }
+  Derivatives differentiate(const Directions& directions, Detail detail) override;
+  ContrastDerivatives differentiate_contrasts(const Directions& directions, const Matrix& contrasts,
+                                              const Matrix& combinations) override;
+  Work work(int num_directions) const override;
+
+  double residual_squares() const override { return residual_squares_; }
+  double total_squares() const override { return total_squares_; }
+  double residual_variance() const override { return criterion_.variance(residual_squares_); }
+  Vector fixed_effects() override { return coefficients_; }
+  Matrix fixed_factor() const override { return fixed_factor_; }
+  std::vector<Matrix> scores() override;
+  std::vector<Matrix> conditional_covariances() override;
+
+  // Gives `count` columns of independent standard normal numbers, one a row, the covariance of y / sigma.
+  void correlate(double* normals, Index count);
+
+ private:
+  // One chunk, with its thread's work areas. Values by row and column of the model are laid out as a
+  // matrix with a column for each position in a block, and row j * count + b for column j of block b.
+  struct Task {
+    Context context;
+    const Blocks::Chunk* chunk = nullptr;
+    Pattern pattern;
+    Index size = 0, count = 0;
+    std::vector<Buffer<double>> areas;
+    std::size_t num_used = 0;
+    double *residual = nullptr, *factor = nullptr;  // R and the Cholesky factor of V
+    double log_det = 0, cancelled = 0;
+
+    double* take(Index numbers);
+    Index height(Index width) const { return round_up(count * width, kMaxLanes); }
+    // out = a b, for contiguous matrices that meet in `size`.
+    void multiply(const double* a, Index rows, const double* b, Index columns, double* out) const;
+    // sums (left_width x right_width) += the products of columns, over all rows of the chunk.
+    void add_products(const double* left, Index left_ld, Index left_width, const double* right,
+                      Index right_ld, Index right_width, double* sums) const;
+    double* inverse();
+  };
+
+  using Body = std::function<void(Task&, double*)>;
+  // Factorises each chunk's V and calls body(task, sums) if it is positive definite.
+  Vector sum_chunks(double work, Index size, const Body& body);
+  bool factorise(Task& task) const;
+  void add_effects(Task& task, int factor, const double* covariance, double* v) const;
+  // W [X y] map
+  double* weighted_columns(Task& task, const Matrix& map, const double* inverse) const;
+  // The map to the turned X, with room for more columns.
+  Matrix turning_map(Index num_more) const;
+  double* block_directions(Task& task, const Directions& directions, Index m, const Residual::At& residual,
+                           double** natural) const;
+  void add_slopes(Task& task, const double* slope, double* sums) const;
+
+  const Context& context_;
+  const Design& design_;
+  const Blocks& blocks_;
+  const Residual& residual_;
+  const double* y_;
+  Criterion criterion_;
+  Index p_;
+  double cubes_ = 0, squares_ = 0;  // of the block sizes: summed over chunks, and over blocks
+  std::vector<Task> tasks_;         // by worker
+  Covariances covariances_;
+  Vector theta_;
+  std::optional<Residual::At> at_;
+  Matrix fixed_factor_;
+  Vector coefficients_;
+  double total_squares_ = 0, residual_squares_ = 0, noise_ = 0;
+};
+
+}  // namespace lmmcore

@@ -1,0 +1,184 @@
+"""The option `residual=`: its text, and the arrays that it stands for."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import LmmError
+from .._wording import listing, show
+from ..core._columns import Floats
+from ..core._marginal import Residual
+from .frame import Frame
+from .groups import GroupLevels, group_rows
+from .syntax import Node, parse
+from .text_checks import check_labels, check_predictor
+from .values import Factor, Labels, Numbers
+
+_CORRELATIONS = ("ar1", "cs", "toep", "us")
+_MOST_VISITS = {"toep": 200, "us": 60}
+_MOST_STRATA = 1000
+_FORMS = "'ar1(time | g)', 'cs(visit | g)', 'toep(visit | g)', 'us(visit | g)', 'by(f)', or two with '+'"
+
+
+class ResidualFormula(NamedTuple):
+    """A parsed `residual=`. `time` is None for `cs(1 | g)`, and without a correlation."""
+
+    text: str
+    structure: str
+    time: Node | None
+    groups: tuple[Node, ...]
+    strata: tuple[Node, ...]
+
+    def columns(self) -> list[str]:
+        """The names that it reads."""
+        nodes = [*self.groups, *self.strata, *([self.time] if self.time else [])]
+        return [part.value for node in nodes for part in node.walk() if part.kind == "name"]
+
+    def add_to(self, frame: Frame) -> None:
+        """Evaluate its variables, so that rows that miss one are dropped."""
+        frame.add_nodes("residual time", [self.time] if self.time else [], as_labels=self.structure != "ar1")
+        frame.add_nodes("residual group", self.groups, as_labels=True)
+        frame.add_nodes("residual stratum", self.strata, as_labels=True)
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualLabels:
+    """What the core's numbers of visits and strata mean."""
+
+    formula: ResidualFormula
+    visits: Labels | None
+    strata: GroupLevels | None
+
+
+def parse_residual(text: Any) -> ResidualFormula:
+    """Or an LmmError that lists the forms."""
+    if not isinstance(text, str) or not text.strip() or text.lstrip().startswith("~"):
+        raise LmmError(f"residual must be text: {_FORMS}. It is {show(text)}.")
+    tree = parse(f"~ {text}")[1]
+    parts = tree.args if tree.kind == "sum" and set(tree.tags) == {"+"} else (tree,)
+    calls = {part.value: part.args[0] for part in parts if part.kind == "call" and part.tags == ("",)}
+    structures = [name for name in calls if name != "by"]
+    if len(calls) < len(parts) or len(structures) > 1 or not set(structures) <= set(_CORRELATIONS):
+        raise LmmError(f"residual={text!r} is not understood. It takes {_FORMS}.")
+    strata = _crossed(calls["by"], text) if "by" in calls else ()
+    if not structures:
+        return ResidualFormula(text, "", None, (), strata)
+    structure, bar = structures[0], calls[structures[0]]
+    if bar.kind != "infix" or bar.value != "|":
+        raise LmmError(f"residual={text!r} needs a time and a group, as in {structure}(visit | subject).")
+    time = None if structure == "cs" and bar.args[0].text == "1" else bar.args[0]
+    if time is not None and time.kind not in ("name", "call"):
+        raise LmmError(f"In residual={text!r}, one column stands left of the bar, not {time.text}.")
+    return ResidualFormula(text, structure, time, _crossed(bar.args[1], text), strata)
+
+
+def _crossed(node: Node, text: str) -> tuple[Node, ...]:
+    if node.kind == "infix" and node.value in (":", "/"):
+        return _crossed(node.args[0], text) + _crossed(node.args[1], text)
+    if node.kind not in ("name", "call"):
+        raise LmmError(f"In residual={text!r}, {node.text} is not a column or an interaction such as a:b.")
+    return (node,)
+
+
+def bind_residual(formula: ResidualFormula, frame: Frame) -> tuple[Residual, ResidualLabels]:
+    """The arrays on the frame's selected rows."""
+    residual, visits, strata = Residual(), None, None
+    if formula.structure:
+        codes, groups = _group(formula.groups, frame.factors("residual group"))
+        if len(groups) == len(codes):
+            raise LmmError(
+                f"Every level of {groups.name!r} has one row, so residual={formula.text!r} has no "
+                "correlation to estimate. Put the unit that is measured repeatedly right of the bar."
+            )
+        if formula.time is None:
+            times = np.arange(len(codes), dtype=np.float64)
+        else:
+            times, visits = _times(formula, formula.time, frame.values("residual time")[formula.time.text])
+            _refuse_repeats(formula.time.label, times, visits, codes, groups)
+        num_visits = len(visits) if visits is not None and formula.structure in _MOST_VISITS else 0
+        residual = Residual(formula.structure, codes, len(groups), times, num_visits)
+    if formula.strata:
+        codes, strata = _group(formula.strata, frame.factors("residual stratum"))
+        sizes = np.bincount(codes)[strata.order]
+        if not 1 < len(strata) <= _MOST_STRATA:
+            raise LmmError(
+                f"by({strata.name}) has {len(strata):,} levels. It takes from 2 to {_MOST_STRATA:,}."
+            )
+        if sizes.min() < 2:
+            raise LmmError(
+                f"In by({strata.name}), {listing(strata.index()[sizes < 2].tolist())} has one row, which is "
+                "too few for a variance. Merge it with another level, or drop it."
+            )
+        in_order = np.argsort(strata.order).astype(np.int32)[codes]
+        residual = residual._replace(strata=in_order, num_strata=len(strata))
+    return residual, ResidualLabels(formula, visits, strata)
+
+
+def _group(nodes: tuple[Node, ...], factors: dict[str, Factor]) -> tuple[Any, GroupLevels]:
+    parts = [factors[node.text].without_unused() for node in nodes]
+    labels = tuple(node.label for node in nodes)
+    for part, label in zip(parts, labels, strict=True):
+        check_labels(part, label)
+    grouping, levels = group_rows(":".join(labels), tuple(node.text for node in nodes), labels, parts)
+    return grouping.codes, levels
+
+
+def _times(formula: ResidualFormula, node: Node, value: Numbers | Factor) -> tuple[Floats, Labels | None]:
+    """Each row's time, and the visits' labels if the times are their positions."""
+    structure, name = formula.structure, node.label
+    if isinstance(value, Numbers):
+        if len(value.columns) > 1:
+            raise LmmError(f"The time of a residual must be one column, but {name} has several.")
+        return value.columns[0], None
+    if structure == "ar1" and value.origin == "time":
+        raise LmmError(
+            f"{name!r} holds dates or durations, and ar1 needs distances in a unit of your choice. Convert "
+            "it to numbers, such as days since the start."
+        )
+    used = value.without_unused()
+    check_predictor(used, name)
+    check_labels(used, name)
+    # A declared visit that nobody attended is still a step in time.
+    value = (value if structure == "ar1" and value.origin == "declared" else used).sorted()
+    if structure in ("ar1", "toep") and value.origin == "text":
+        _require_natural_order(value.levels.tolist(), name)
+    if len(value.levels) > _MOST_VISITS.get(structure, np.inf):
+        raise LmmError(
+            f"{name!r} has {len(value.levels):,} distinct values, and the residual structure {structure} "
+            f"takes at most {_MOST_VISITS[structure]} visits. Number the visits, or use ar1 for continuous "
+            "time."
+        )
+    return value.codes.astype(np.float64), value.levels
+
+
+def _require_natural_order(labels: list[str], name: str) -> None:
+    """Text sorts by code point. That is trusted only for a common stem with ascending numbers."""
+    stems = {re.sub(r"[0-9]+", "0", label) for label in labels}
+    numbers = [[int(digits) for digits in re.findall(r"[0-9]+", label)] for label in labels]
+    if len(stems) > 1 or numbers != sorted(numbers):
+        raise LmmError(
+            f"The order of {name!r} matters to the correlation, and its text sorts as {listing(labels, 8)}. "
+            "Give it as numbers, or as a categorical column with its levels in the order of time."
+        )
+
+
+def _refuse_repeats(name: str, times: Floats, visits: Labels | None, codes: Any, groups: GroupLevels) -> None:
+    steps = np.diff(codes)
+    if (steps >= 0).all() and (np.diff(times)[steps == 0] > 0).all():
+        return
+    order = np.lexsort((times, codes))
+    repeated = order[1:][(np.diff(codes[order]) == 0) & (np.diff(times[order]) == 0)]
+    if len(repeated):
+        row = repeated.min()
+        group = groups.index()[np.argsort(groups.order)[codes[row]]]
+        time = f"{times[row]:g}" if visits is None else show(visits[int(times[row])])
+        others = f", and {len(repeated) - 1:,} more rows repeat a time" if len(repeated) > 1 else ""
+        raise LmmError(
+            f"{groups.name!r} {show(group)} has {name!r} {time} more than once{others}. Correlated residuals "
+            "need one row for each time in a group: remove the duplicates, or use a finer grouping such as "
+            "a:b."
+        )

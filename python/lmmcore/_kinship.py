@@ -1,0 +1,121 @@
+"""Additive genetic relationships from a pedigree."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ._errors import LmmError
+from ._formula.table import Table
+from ._formula.text_checks import check_labels
+from ._formula.values import Factor
+from ._wording import listing
+
+_Numbers = NDArray[np.intp]
+
+
+class Kinship(NamedTuple):
+    """A sparse matrix with its labels: a value for `known=`."""
+
+    matrix: Any
+    labels: pd.Index
+
+
+def kinship(data: Any, *, person: str, mother: str, father: str, twins: str | None = None) -> Kinship:
+    """The additive relationship matrix of the people in a table: twice their kinship coefficients.
+
+    It is 1 for a person and for identical twins, 1/2 for full siblings and for parent and child, and 1/4
+    for half siblings. Any depth of pedigree counts, inbreeding included.
+
+    Args:
+        data: A table with at least one row for each person.
+        person: The column of the people's labels.
+        mother: The column of their mothers' labels, missing where unknown. She needs no row of her own;
+            if she has one, it is under the same label.
+        father: Likewise.
+        twins: A column whose label is shared by identical twins, and missing for everybody else.
+
+    >>> import lmmcore as lmm
+    >>> people = {"id": ["a", "b", "c"], "mum": ["m", "m", "m"], "dad": ["f", "f", "g"]}
+    >>> lmm.kinship(people, person="id", mother="mum", father="dad").matrix.toarray()[0]
+    array([1.  , 0.5 , 0.25])
+    """
+    names = [person, mother, father, *([] if twins is None else [twins])]
+    if not all(isinstance(name, str) for name in names):
+        raise LmmError("person, mother, father and twins are the names of columns.")
+    table = Table(data, names)
+    factors = [table.labels(name).without_unused() for name in names]
+    for factor, name in zip(factors, names, strict=True):
+        check_labels(factor, name)
+    if not table.num_rows or (factors[0].codes < 0).any():
+        raise LmmError(
+            f"{person!r} is missing in {(factors[0].codes < 0).sum():,} of {table.num_rows:,} rows. Every "
+            "row needs a person."
+        )
+    labels, (people, mothers, fathers) = _one_numbering(factors[:3])
+    if len(both := np.intersect1d(mothers[mothers >= 0], fathers[fathers >= 0])):
+        raise LmmError(
+            f"{listing(labels[both].tolist())} is in both {mother!r} and {father!r}. A label names one "
+            "individual in all three columns, and an unknown parent must be missing, not 0."
+        )
+    rows = {mother: mothers, father: fathers}
+    genome = np.arange(len(labels))
+    if twins is not None:
+        pair = _by_individual(people, factors[3].codes, labels, f"rows with different values of {twins!r}")
+        first = np.full(len(factors[3].levels), len(labels))
+        np.minimum.at(first, pair[pair >= 0], genome[pair >= 0])
+        genome[pair >= 0] = first[pair[pair >= 0]]
+    parents = [
+        _by_individual(genome[people], values, labels, f"rows, or an identical twin, with another {name!r}")
+        for name, values in rows.items()
+    ]
+    shares, variances = _descent([np.where(each < 0, -1, genome[each]) for each in parents], labels)
+    own = shares[genome[: len(factors[0].levels)]]
+    return Kinship((own @ sparse.diags(variances) @ own.T).tocsr(), labels[: own.shape[0]])
+
+
+def _one_numbering(factors: list[Factor]) -> tuple[Any, list[_Numbers]]:
+    """All labels, those of the first factor first, and each row's place among them or -1."""
+    levels = [pd.Index(factor.levels) for factor in factors]
+    labels = levels[0].append([each for each in levels[1:] if len(each)]).unique()
+    return labels, [
+        factor.lookup(labels.get_indexer(own), -1) for factor, own in zip(factors, levels, strict=True)
+    ]
+
+
+def _by_individual(individuals: _Numbers, values: Any, labels: Any, conflict: str) -> _Numbers:
+    """The one value of each individual's rows; -1 if it has none."""
+    result = np.full(len(labels), -1)
+    known = values >= 0
+    result[individuals[known]] = values[known]
+    if (differs := known & (result[individuals] != values)).any():
+        raise LmmError(f"{listing(labels[np.unique(individuals[differs])].tolist())} has {conflict}.")
+    return result
+
+
+def _descent(parents: list[_Numbers], labels: Any) -> tuple[Any, Any]:
+    """T and d of A = T diag(d) T': the share of each ancestor's own variation that each individual has."""
+    size = len(labels)
+    children = [np.flatnonzero(each >= 0) for each in parents]
+    places = np.concatenate(children), np.concatenate([each[each >= 0] for each in parents])
+    halves = sparse.csr_matrix((np.full(len(places[0]), 0.5), places), shape=(size, size))
+    circle = connected_components(halves, connection="strong")[1]
+    if (is_circular := (np.bincount(circle)[circle] > 1) | (halves.diagonal() > 0)).any():
+        raise LmmError(
+            f"{listing(labels[is_circular].tolist())} would be their own ancestors. Check that people and "
+            "parents do not use the same labels for different individuals."
+        )
+    shares = step = sparse.identity(size, format="csr")
+    generations = 0
+    while (step := halves @ step).nnz:
+        shares, generations = shares + step, generations + 1
+    # What the parents leave unexplained. Each round settles one more generation.
+    squares, variances = shares.multiply(shares), np.ones(size)
+    for _ in range(generations):
+        variances = 1 - halves @ (squares @ variances) / 2
+    return shares, variances

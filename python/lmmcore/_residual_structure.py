@@ -1,0 +1,51 @@
+"""The estimated covariance of the residuals, labelled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ._problem import Problem
+from .core import Solution
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResidualStructure:
+    """What `residual=` estimated, at weight 1. What does not apply to the structure is None.
+
+    Attributes:
+        formula: The option, as it was given.
+        rho: For `ar1` the correlation at distance 1, and for `cs` the common correlation.
+        correlation: For `toep` and `us`, the correlations between the visits.
+        cov: For `toep` and `us`, the covariances between the visits, at the first level of any `by`.
+        sd: For `by`, the standard deviation at each level; with `us`, at its first visit.
+    """
+
+    formula: str
+    rho: float | None
+    correlation: pd.DataFrame | None
+    cov: pd.DataFrame | None
+    sd: pd.Series | None
+
+
+def describe_residual(problem: Problem, solution: Solution) -> ResidualStructure | None:
+    """None for independent residuals of one variance."""
+    labels = problem.bound.residual_labels
+    if labels is None:
+        return None
+    matrix, scales = solution._compiled.model.describe_residual(solution._point)
+    formula, correlation, cov = labels.formula, None, None
+    if formula.structure in ("toep", "us"):
+        assert labels.visits is not None and formula.time is not None
+        visits, sd = pd.Index(labels.visits.tolist(), name=formula.time.label), np.sqrt(np.diag(matrix))
+        cov = pd.DataFrame(solution.sigma**2 * matrix, index=visits, columns=visits)
+        correlation = pd.DataFrame(matrix / sd[:, None] / sd, index=visits, columns=visits)
+    return ResidualStructure(
+        formula=formula.text,
+        rho=float(matrix[0, 0]) if formula.structure in ("ar1", "cs") else None,
+        correlation=correlation,
+        cov=cov,
+        sd=None if labels.strata is None else pd.Series(solution.sigma * scales, index=labels.strata.index()),
+    )

@@ -1,0 +1,30 @@
+"""What makes a model's covariance a matter of dense blocks: structured residuals, and known covariances."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._columns import Codes, Floats
+
+
+class Known(NamedTuple):
+    """A checked covariance between a grouping's levels, in code order, as sorted sparse rows."""
+
+    start: NDArray[np.int64]
+    columns: Codes
+    values: Floats
+
+
+class Residual(NamedTuple):
+    """Correlation within `groups`, and a variance for each of the `strata`. Either part may be absent."""
+
+    structure: str = ""
+    groups: Codes | None = None
+    num_groups: int = 0
+    times: Floats | None = None  # distinct within a group; for "toep" and "us" the visits' numbers
+    num_visits: int = 0
+    strata: Codes | None = None
+    num_strata: int = 1
