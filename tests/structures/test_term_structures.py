@@ -161,7 +161,7 @@ def test_parameters_shared_between_terms(method):
         D = covariances(theta)
         return np.eye(130) + dense.term_part(a, Z, D[0]) + D[1] * (b[:, None] == b) + D[2] * (c[:, None] == c)
 
-    theta = np.array([0.9, 1.5, 0.4])
+    theta = np.array([0.9, 1.5, -0.2])
     y = draw(rng, covariance(theta))
     design = Design(X, [Term(a, Z, basis={"v": LAGS[0], "lag": LAGS[1]}), Term(b), Term(c, basis={"v": 2})])
     at = covariances(theta)
