@@ -65,11 +65,15 @@ bool Curve::contains(const Vector& theta) const {
   for (int j = 0; j < size(); ++j) {
     if (!(lower[j] <= theta[j] && theta[j] <= upper[j])) return false;
   }
-  return !may_be_indefinite || std::all_of(terms.begin(), terms.end(), [&](const Term& term) {
-    const Index k = term.loadings.cols();
-    const Vector values = dense::spectrum(MatrixView(term.covariance.value(theta).data(), k, k)).values;
-    return values[k - 1] >= -1e-12 * values[0];
+  return std::all_of(constraints.begin(), constraints.end(), [&](const Constraint& constraint) {
+    const Vector values = dense::spectrum(constraint.at(theta)).values;
+    return values[constraint.size - 1] >= -1e-10 * values[0] - 1e-13;
   });
+}
+
+Matrix Curve::Constraint::at(const Vector& theta) const {
+  const Vector entries = offset + map * theta;
+  return ConstMatrixView(entries.data(), size, size);
 }
 
 // The parameters are the one variance or each standard deviation, and then those of the correlations.
@@ -98,7 +102,9 @@ std::vector<Cone> lag_cones(const TermColumns& columns, const LagCorrelations& c
   curve->upper = Vector::Constant(count, kInfinity);
   curve->lower.tail(count - num_scales) = correlations.lower;
   curve->upper.tail(count - num_scales) = correlations.upper;
-  curve->start.head(num_scales).setOnes();
+  // Equal scales and zero correlations are a special point, at which more is confounded than elsewhere.
+  for (Index j = 0; j < count; ++j)
+    curve->start[j] = j < num_scales ? 1 + 0.2 * j / k : 0.1 / (j - num_scales + 1);
   curve->degrees.head(num_scales).setConstant(num_scales == 1 ? 1 : 0.5);
   curve->from_given = [=](const std::vector<Matrix>& given) {
     const Matrix& d = given[0];

@@ -33,9 +33,18 @@ struct Curve {
   Vector lower, upper;
   Vector start;    // for variances near 1
   Vector degrees;  // a parameter grows as the variances to this power
+  // Besides the box: matrices vec(M) = offset + map theta that must be positive semi-definite.
+  struct Constraint {
+    int size;
+    Vector offset;
+    Matrix map;
+
+    Matrix at(const Vector& theta) const;
+  };
+  std::vector<Constraint> constraints = {};
   bool is_linear = false;
-  bool may_be_indefinite = false;  // within the box; it is then linear
-  bool is_relative = false;        // the first parameter matters in proportion to its size
+
+  bool is_relative = false;  // the first parameter matters in proportion to its size
   // The parameters of covariances that have the structure, one for each of `terms`.
   std::function<Vector(const std::vector<Matrix>&)> from_given = {};
 
@@ -53,7 +62,5 @@ struct LagCorrelations {
   Smooth by_lag;  // from lag 0
   std::function<Vector(const Vector& by_lag)> parameters;
 };
-
-LagCorrelations toeplitz_correlations(Index size);
 
 }  // namespace lmmcore

@@ -17,7 +17,7 @@ Matrix root_of(const Matrix& covariance, double rounding = 4 * kEpsilon) {
 Matrix root_on_curve(const Curve::Term& term, const Vector& theta) {
   Matrix covariance =
       MatrixView(term.covariance.value(theta).data(), term.loadings.cols(), term.loadings.cols());
-  return root_of(covariance, 1e-11);
+  return root_of(covariance, 1e-10);
 }
 
 void append_columns(Matrix& matrix, const Matrix& more) {
@@ -142,7 +142,9 @@ Parameters::Parameters(const Design& design)
     if (!linear.empty()) {
       Cone& cone = space->cones.emplace_back(
           cone_like(linear[0].term, linear[0].factor, terms[linear[0].term].num_levels));
-      cone.curve = linear_cone(terms, linear, space == &space_).curve;
+      std::vector<std::vector<BasisMatrix>> bases;
+      for (const TermSpec& term : terms) bases.push_back(term.basis);
+      cone.curve = linear_cone(bases, linear, space == &space_).curve;
     }
     if (residual_ && residual_->curve()->size() > 0) {
       space->cones

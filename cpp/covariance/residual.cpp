@@ -10,11 +10,28 @@ namespace {
 // Correlations stay this far inside their range, and scales within exp(12) of one another.
 constexpr double kCorrelationMargin = 1e-9, kMostLogScale = 12;
 
+// At r = 0 the slope of r^1.01 is that at this r: the exact one holds over no step that matters.
+constexpr double kNearZero = 1e-10;
+
 // Calls visit(i, j) for the rows i >= j of each group.
 template <class Visit>
 void for_each_pair_in_group(const Pattern& pattern, Visit visit) {
   for (Index j = 0; j < pattern.size; ++j) {
     for (Index i = j; i < pattern.size && pattern.groups[i] == pattern.groups[j]; ++i) visit(i, j);
+  }
+}
+
+// Autocorrelations from partial ones. Any within (-1, 1) give a positive definite matrix.
+void durbin_levinson(Index size, const Complex* partials, Complex* lags) {
+  std::vector<Complex> weights(size), earlier;
+  Complex rest = lags[0] = 1;
+  for (Index lag = 1; lag < size; ++lag) {
+    const Complex partial = weights[lag] = partials[lag - 1];
+    lags[lag] = rest * partial;
+    for (Index j = 1; j < lag; ++j) lags[lag] += weights[j] * lags[lag - j];
+    earlier = weights;
+    for (Index j = 1; j < lag; ++j) weights[j] -= partial * earlier[lag - j];
+    rest *= 1.0 - partial * partial;
   }
 }
 
@@ -45,7 +62,8 @@ Residual::Residual(const ResidualSpec& spec, const Blocks& blocks) : num_visits_
     curve.start = Vector::Zero(1);
   } else if (spec.structure == "toep") {
     kind_ = Kind::toep;
-    table_ = toeplitz_correlations(visits).by_lag;
+    table_ = {visits,
+              [visits](const Complex* partials, Complex* lags) { durbin_levinson(visits, partials, lags); }};
     curve.upper = Vector::Constant(visits - 1, 1 - kCorrelationMargin);
     curve.lower = -curve.upper;
     curve.start = Vector::Zero(visits - 1);
@@ -73,6 +91,14 @@ Residual::Residual(const ResidualSpec& spec, const Blocks& blocks) : num_visits_
     vector->tail(count - num_own_).setConstant(value);
   }
   curve.degrees = Vector::Zero(count);
+  // Equal scales are a special point, at which more is confounded than elsewhere.
+  for (Index a = num_own_; a < count; ++a) curve.start[a] = 0.1 * (a + 1 - num_own_) / (count - num_own_);
+  if (kind_ == Kind::none) {
+    curve.is_linear = true;
+    curve.start.setOnes();
+    curve.lower.setZero();
+    curve.upper.setConstant(kInfinity);
+  }
 }
 
 // A negative correlation needs whole distances. The start is a correlation of 0.3 at the median one.
@@ -125,7 +151,8 @@ Matrix Residual::correlations(const Vector& theta) const {
 
 Vector Residual::scales(const Vector& theta) const {
   Vector result = Vector::Ones(theta.size() - num_own_ + 1);
-  for (Index s = 1; s < result.size(); ++s) result[s] = std::exp(theta[num_own_ + s - 1]);
+  for (Index s = 1; s < result.size(); ++s)
+    result[s] = kind_ == Kind::none ? std::sqrt(theta[s - 1]) : std::exp(theta[num_own_ + s - 1]);
   return result;
 }
 
@@ -177,9 +204,10 @@ void Residual::At::differentiate(const Pattern& pattern, const double* r, double
     const Index below = j * size + i, above = i * size + j;
     if (residual_.kind_ == Kind::ar1) {
       const double power = (pattern.times[i] - pattern.times[j]) / residual_.least_distance_;
-      directions[above] = directions[below] = theta_[0] != 1 ? power * r[below] / (theta_[0] - 1)
-                                              : std::abs(power - 1) < 1e-9 ? -scale(pattern, i, j)
-                                                                           : 0;
+      directions[above] = directions[below] =
+          theta_[0] != 1 ? power * r[below] / (theta_[0] - 1)
+          : i == j       ? 0
+                         : -power * std::pow(kNearZero, power - 1) * scale(pattern, i, j);
     } else {
       const Index cell = residual_.cell(pattern, i, j);
       for (Index a = 0; a < num_own; ++a)
@@ -189,7 +217,7 @@ void Residual::At::differentiate(const Pattern& pattern, const double* r, double
     for (const double stratum : {pattern.strata[i], pattern.strata[j]}) {
       if (stratum == 0) continue;
       double* own = directions + (num_own + static_cast<Index>(stratum) - 1) * square;
-      own[above] = own[below] += r[below];
+      own[above] = own[below] += residual_.kind_ == Kind::none ? 0.5 : r[below];
     }
   });
 }
@@ -198,6 +226,7 @@ void Residual::At::differentiate(const Pattern& pattern, const double* r, double
 void Residual::At::add_sums(const Pattern& pattern, const double* r, const double* directions,
                             const double* slope, double* sums) const {
   const Index size = pattern.size, m = theta_.size();
+  if (residual_.kind_ == Kind::none) return;
   double* hessian = sums + values_.size();
   for_each_pair_in_group(pattern, [&](Index i, Index j) {
     const Index at = j * size + i;

@@ -1,5 +1,5 @@
 // The residuals' covariance R_ij = s_i s_j C_ij. Its parameters are those of C, and then log s for each
-// stratum but the first.
+// stratum but the first. Without a correlation they are s^2 instead, in which R is linear.
 //
 //     ar1   C = r^(distance / the least distance), and the parameter is 1 - r
 //     cs    the correlation          toep   the partial autocorrelations

@@ -44,8 +44,10 @@ std::vector<Cone> toeplitz_cones(const TermColumns& columns);
 
 // Variances times correlations that depend on the lag.
 std::vector<Cone> lag_cones(const TermColumns& columns, const LagCorrelations& correlations);
-// One curve for all terms that have a basis. Without `conditioned`, its parameters are the users' own.
-Cone linear_cone(const std::vector<TermSpec>& specs, std::vector<Curve::Term> terms, bool conditioned);
+// One curve for terms with a basis each; `bases` is by Curve::Term::term. Without `conditioned`, its
+// parameters are the users' own.
+Cone linear_cone(const std::vector<std::vector<BasisMatrix>>& bases, std::vector<Curve::Term> terms,
+                 bool conditioned);
 
 std::vector<Cone> cones_of(const std::string& structure, const TermColumns& columns);
 

@@ -1,45 +1,34 @@
-// A correlation for each lag. The parameters are the partial autocorrelations: any in [-1, 1] give a
-// positive semi-definite matrix, through the Durbin-Levinson recursion.
+// A correlation for each lag. The lags themselves are the parameters, as their feasible set is convex.
+// Partial autocorrelations would fill a box, but it folds at its faces, and a search stops falsely there.
 #include "covariance/structure.h"
 
 namespace lmmcore {
-namespace {
-
-// At each lag, partial_at(lag, predicted, rest) gives the partial autocorrelation. The correlation is
-// then predicted + rest * partial.
-template <class Number, class Partial>
-void durbin_levinson(Index size, Number* lags, Partial partial_at) {
-  std::vector<Number> weights(size), earlier;
-  Number rest = lags[0] = 1;
-  for (Index lag = 1; lag < size; ++lag) {
-    Number predicted = 0;
-    for (Index j = 1; j < lag; ++j) predicted += weights[j] * lags[lag - j];
-    const Number partial = weights[lag] = partial_at(lag, predicted, rest);
-    lags[lag] = predicted + rest * partial;
-    earlier = weights;
-    for (Index j = 1; j < lag; ++j) weights[j] -= partial * earlier[lag - j];
-    rest *= 1.0 - partial * partial;
-  }
-}
-
-}  // namespace
-
-LagCorrelations toeplitz_correlations(Index size) {
-  const auto by_lag = [size](const Complex* partials, Complex* lags) {
-    durbin_levinson(size, lags, [&](Index lag, Complex, Complex) { return partials[lag - 1]; });
-  };
-  const auto from_lags = [size](const Vector& given) {
-    Vector partials(size - 1), lags(size);
-    durbin_levinson(size, lags.data(), [&](Index lag, double predicted, double rest) {
-      return partials[lag - 1] = rest > 1e-12 ? std::clamp((given[lag] - predicted) / rest, -1.0, 1.0) : 0;
-    });
-    return partials;
-  };
-  return {-Vector::Ones(size - 1), Vector::Ones(size - 1), {size, by_lag}, from_lags};
-}
 
 std::vector<Cone> toeplitz_cones(const TermColumns& columns) {
-  return lag_cones(columns, toeplitz_correlations(columns.loadings.cols()));
+  const Index k = columns.loadings.cols();
+  if (k == 1) return diagonal_cones(columns);
+  std::vector<BasisMatrix> lags;
+  for (int lag = 0; lag < k; ++lag) {
+    Matrix& band = lags.emplace_back(BasisMatrix{lag, Matrix::Zero(k, k)}).matrix;
+    for (Index j = 0; j + lag < k; ++j) band(j, j + lag) = band(j + lag, j) = 1;
+  }
+  if (columns.homogeneous)
+    return {linear_cone({lags}, {{0, 0, columns.loadings, {}}}, !columns.loadings.isIdentity(0))};
+
+  const auto by_lag = [k](const Complex* given, Complex* all) {
+    all[0] = 1, std::copy_n(given, k - 1, all + 1);
+  };
+  // The box is wider than the constraint, as two limits that meet at one point slow the search.
+  Cone cone = lag_cones(columns, {Vector::Constant(k - 1, -1.1),
+                                  Vector::Constant(k - 1, 1.1),
+                                  {k, by_lag},
+                                  [k](const Vector& all) { return Vector(all.tail(k - 1)); }})[0];
+  auto curve = std::make_shared<Curve>(*cone.curve);
+  Matrix map = Matrix::Zero(k * k, curve->size());
+  for (Index lag = 1; lag < k; ++lag) MatrixView(&map(0, k + lag - 1), k, k) = lags[lag].matrix;
+  curve->constraints = {{static_cast<int>(k), ConstVectorView(lags[0].matrix.data(), k * k), map}};
+  cone.curve = std::move(curve);
+  return {cone};
 }
 
 }  // namespace lmmcore

@@ -119,12 +119,13 @@ std::vector<Matrix> Chart::term_jacobians(const std::vector<TermSpec>& terms) co
 }
 
 Vector Chart::parameters_at(int cone, const Vector& x) const {
-  constexpr double kOnBound = 1e-13;
+  constexpr double kOnBound = 1e-11;
   const Curve& curve = *space.cones[cone].curve;
   Vector theta(count(cone));
   for (int j = 0, a = first[cone]; j < theta.size(); ++j, ++a) {
     theta[j] = x[a] <= lower[a] + kOnBound   ? curve.lower[j]
                : x[a] >= upper[a] - kOnBound ? curve.upper[j]
+               : std::abs(x[a]) < kOnBound   ? 0
                                              : x[a] * units[a];
   }
   return theta;

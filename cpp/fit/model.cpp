@@ -123,7 +123,8 @@ Derivatives Model::differentiate(const Context& context, const double* y, Method
   std::vector<int> term_of;
   for (const Cone& cone : space.cones) {
     // The linear terms' shared parameters come after those of all other terms.
-    const bool is_shared = cone.curve && cone.curve->is_linear;
+    const bool is_shared =
+        cone.term < count_of(design_.spec().terms) && !design_.spec().terms[cone.term].basis.empty();
     term_of.insert(term_of.end(), cone.num_parameters(),
                    is_shared ? count_of(design_.spec().terms) : cone.term);
   }

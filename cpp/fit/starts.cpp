@@ -77,6 +77,8 @@ std::vector<Point> curve_starts(const Space& space, const Point& point, const st
                          : theta[j] / 2;
         }
       }
+      // The constraint holds at the curve's own start.
+      while (!curve.contains(theta)) theta = 0.8 * theta + 0.2 * curve.start;
     }
   }
   return starts;

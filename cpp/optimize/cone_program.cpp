@@ -129,18 +129,19 @@ ConeMinimum minimise_with_matrices(const Context& context, std::vector<int> size
   constexpr double kPenalty = 1e3;
   const Index m = start.size(), num_given = count_of(sizes);
   Index extra = 0;
-  for (const auto& [size, map] : bounds.matrices) extra += map.rows();
+  for (const Bounds::Tied& tied : bounds.matrices) extra += tied.map.rows();
   Matrix ties = Matrix::Zero(extra, m + extra);
+  Vector origin = Vector::Zero(m + extra), slope = origin;
+  origin.head(m) = start;
+  slope.head(m) = gradient;
   Index row = 0;
-  for (const auto& [size, map] : bounds.matrices) {
-    ties.block(row, 0, map.rows(), m) = map / std::max(map.cwiseAbs().maxCoeff(), 1e-300);
+  for (const auto& [size, at_start, map] : bounds.matrices) {
+    const double unit = std::max(map.cwiseAbs().maxCoeff(), 1e-300);
+    ties.block(row, 0, map.rows(), m) = map / unit;
+    origin.segment(m + row, map.rows()) = at_start / unit;
     sizes.push_back(size);
     row += map.rows();
   }
-  Vector origin = Vector::Zero(m + extra), slope = origin;
-  origin.head(m) = start;
-  origin.tail(extra) = (ties * origin).eval();
-  slope.head(m) = gradient;
   ties.rightCols(extra).diagonal().setConstant(-1);
   const Matrix penalty = kPenalty * ties.transpose() * ties;
   Matrix whole = penalty;
@@ -148,8 +149,8 @@ ConeMinimum minimise_with_matrices(const Context& context, std::vector<int> size
   ConeMinimum found;
   for (int round = 0; round < kMostSteps; ++round) {
     found = minimise_on_cones(context, sizes, origin, slope, whole, {bounds.lower, bounds.upper});
-    if ((ties * found.x).norm() <= 1e-14 * (found.x.norm() + origin.norm())) break;
-    slope += penalty * found.x;
+    if ((ties * (found.x - origin)).norm() <= 1e-14 * (found.x.norm() + origin.norm())) break;
+    slope += penalty * (found.x - origin);
   }
   const Vector change = found.x.head(m) - start;
   found.ranks.resize(num_given);

@@ -18,8 +18,13 @@ struct ConeMinimum {
 // A negative size stands for that many coordinates between bounds. Its rank is the number not on one.
 struct Bounds {
   Vector lower, upper;
-  // Further packed matrices map * x, with their orders, that must be positive semi-definite.
-  std::vector<std::pair<int, Matrix>> matrices = {};
+  // Further packed matrices at_start + map (x - start) that must be positive semi-definite.
+  struct Tied {
+    int size;
+    Vector at_start;
+    Matrix map;
+  };
+  std::vector<Tied> matrices = {};
 };
 
 // Minimises gradient'(x - start) + (x - start)'hessian (x - start) / 2. The start must be feasible.

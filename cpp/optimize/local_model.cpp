@@ -124,6 +124,13 @@ void LocalModel::prepare_curve(int c, bool is_absorbed, Vector& scale) {
     }
     scale[a] = 1 / std::sqrt(information_(a, a));
   }
+  // A constraint ties parameters together, so one with little information must not be stretched far.
+  for (int a = first; a < first + count && !curve.constraints.empty(); ++a) {
+    for (int b = first; b < first + count; ++b) {
+      if (curve.degrees[a - first] == curve.degrees[b - first] && curve.lower[a - first] < 0)
+        scale[a] = std::min(scale[a], 10 * scale[b]);
+    }
+  }
 }
 
 Bounds LocalModel::bounds_in(const Vector& scale) const {
@@ -131,17 +138,14 @@ Bounds LocalModel::bounds_in(const Vector& scale) const {
   Bounds bounds{chart_.lower.cwiseQuotient(scale), chart_.upper.cwiseQuotient(scale)};
   for (int c = 0; c < count_of(chart_.sizes); ++c) {
     const Curve* curve = space_.cones[c].curve.get();
-    if (!curve || !curve->may_be_indefinite) continue;
-    for (const Curve::Term& term : curve->terms) {
-      const int k = static_cast<int>(term.loadings.cols());
-      const Matrix jacobian = term.covariance.jacobian(point_[c].values);
-      Matrix& map = bounds.matrices.emplace_back(k, Matrix::Zero(k * (k + 1) / 2, scale.size())).second;
-      // Any congruence keeps the constraint. This one takes out the units of the effects.
-      Vector sizes = term.loadings.colwise().norm();
-      for (int i = 0; i < k; ++i) sizes[i] = sizes[i] > 0 ? sizes[i] : 1;
+    if (!curve) continue;
+    for (const Curve::Constraint& constraint : curve->constraints) {
+      const int k = constraint.size, count = k * (k + 1) / 2;
+      Bounds::Tied& tied =
+          bounds.matrices.emplace_back(Bounds::Tied{k, Vector(count), Matrix::Zero(count, scale.size())});
+      pack(constraint.at(point_[c].values), tied.at_start.data());
       for (int j = 0, a = chart_.first[c]; j < curve->size(); ++j, ++a) {
-        const Matrix direction = ConstMatrixView(&jacobian(0, j), k, k) * (chart_.units[a] * scale[a]);
-        pack(sizes.asDiagonal() * direction * sizes.asDiagonal(), &map(0, a));
+        pack(ConstMatrixView(&constraint.map(0, j), k, k) * (chart_.units[a] * scale[a]), &tied.map(0, a));
       }
     }
   }

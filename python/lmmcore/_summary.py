@@ -10,7 +10,7 @@ import numpy as np
 
 from ._notes import troubles
 from ._problem import Problem
-from ._residual_structure import describe_residual
+from ._residual_structure import describe_residual, residual_sd
 from ._wording import count
 from .core import Solution
 from .core._columns import Floats
@@ -50,7 +50,7 @@ def _heading(problem: Problem, solution: Solution, aic: float, bic: float) -> li
 
 
 def _scaled_residuals(problem: Problem, solution: Solution, response: Floats) -> list[str]:
-    scaled = (response - solution.fitted) / solution.sigma
+    scaled = (response - solution.fitted) / np.maximum(residual_sd(solution), 1e-6 * solution.sigma)
     if problem.bound.weights is not None:
         scaled *= np.sqrt(problem.bound.weights)
     quartiles = [f"{value:.4f}" for value in np.quantile(scaled, [0, 0.25, 0.5, 0.75, 1])]

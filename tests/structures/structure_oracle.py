@@ -19,9 +19,11 @@ def term_covariance(structure, hom, size, theta):
     """In the parameters that `Design.score` documents."""
     if structure == "cs" and hom:
         return theta[0] * np.full((size, size), 1 / size) + theta[1] * (np.eye(size) - 1 / size)
+    if structure == "toep" and hom:
+        return toeplitz(theta)
     scale, rest = (theta[0], theta[1:]) if hom else (np.outer(theta[:size], theta[:size]), theta[size:])
     if structure == "toep":
-        return scale * toeplitz(from_partials(rest))
+        return scale * toeplitz([1, *rest])
     return scale * toeplitz(rest[0] ** (np.arange(size) if structure == "ar1" else np.arange(size) > 0))
 
 

@@ -54,6 +54,11 @@ def test_a_row_without_a_visit_is_dropped(data):
     assert lmm.fit("distance ~ age", data, residual="toep(visit | Subject)").nobs == 107
 
 
+def test_unequal_variances_tell_an_intercept_from_the_correlations(data):
+    fit = lmm.fit("distance ~ age * Sex + (1 | Subject)", data, residual="toep(age | Subject) + by(Sex)")
+    assert fit.diagnostics.unidentified == ()
+
+
 def test_an_intercept_beside_compound_symmetry_is_not_identified(data):
     with pytest.warns(lmm.LmmWarning) as caught:
         fit = lmm.fit("distance ~ age + (1 | Subject)", data, residual="cs(age | Subject)")

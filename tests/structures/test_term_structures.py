@@ -16,8 +16,8 @@ THETAS = {
     ("cs", False): [1.0, 0.7, 1.2, 0.9, 0.4],
     ("ar1", True): [0.8, -0.5],
     ("ar1", False): [1.0, 0.7, 1.2, 0.9, 0.6],
-    ("toep", True): [0.9, 0.5, -0.3, 0.2],
-    ("toep", False): [1.0, 0.7, 1.2, 0.9, 0.5, -0.3, 0.2],
+    ("toep", True): [0.9, 0.45, 0.02, -0.1],
+    ("toep", False): [1.0, 0.7, 1.2, 0.9, 0.5, 0.02, -0.1],
 }
 
 
@@ -86,6 +86,9 @@ def test_no_search_finds_a_better_fit(structure, hom, size):
     assert solution.criterion == pytest.approx(at.criterion, abs=1e-8)
 
     def criterion(theta):
+        if structure == "toep":
+            lags = dense.from_partials(theta[1 - K :])
+            theta = theta[0] * lags if hom else np.append(theta[:K], lags[1:])
         return design.criterion(y, [dense.term_covariance(structure, hom, K, theta)])
 
     for _ in range(2):
@@ -111,7 +114,6 @@ def test_degrees_of_freedom(structure, hom):
     theta = minimize(
         lambda theta: np.sum((dense.term_covariance(structure, hom, K, theta) - relative) ** 2),
         THETAS[structure, hom],
-        bounds=bounds_of(structure, hom),
         tol=1e-15,
     ).x
     L = np.array([1.0, 0.5])
@@ -135,17 +137,17 @@ LAGS = {lag: toeplitz(np.arange(K) == lag).astype(float) for lag in range(K)}
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_a_basis_of_lags_is_the_toeplitz_structure(seed):
+def test_a_basis_with_indefinite_matrices_spans_any_covariance(seed):
     """Several of these optima are singular, so the constraint on the matrix is active."""
     rng = np.random.default_rng(seed)
-    X, groups, Z = table(rng, 12, 120)
-    y = draw(rng, np.eye(120) + dense.term_part(groups, Z, toeplitz([1, 0.7, 0.5, 0.4])))
-    linear = Design(X, [Term(groups, Z, basis=LAGS)]).fit(y)
-    named = Design(X, [Term(groups, Z, structure="toep", hom=True)]).fit(y)
+    X, groups, _ = table(rng, 12, 70)
+    y = draw(rng, np.eye(70) + dense.term_part(groups, X, toeplitz([1, 0.9])))
+    basis = {"a": np.diag([1, 0]), "b": [[0, 1], [1, 0]], "c": np.diag([0, 1])}
+    linear, free = (Design(X, [Term(groups, X, basis=each)]).fit(y) for each in (basis, None))
     assert linear.converged
-    assert (linear.singular, linear.num_parameters) == (named.singular, named.num_parameters)
-    assert linear.criterion == pytest.approx(named.criterion, abs=1e-7)
-    assert_allclose(list(linear.theta.values()), named.cov_re[0][0], atol=2e-4)
+    assert (linear.singular, linear.num_parameters) == (free.singular, free.num_parameters)
+    assert linear.criterion == pytest.approx(free.criterion, abs=1e-7)
+    assert_allclose(list(linear.theta.values()), free.cov_re[0][np.triu_indices(2)], atol=2e-4)
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])

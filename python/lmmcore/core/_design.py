@@ -40,8 +40,8 @@ class Design:
     `covariances`, in its methods, is a list with each term's covariance relative to sigma^2. The
     parameters are their entries, term after term: the lower triangle by column for `"us"`, the
     diagonal for `"diag"`, and the one variance with `hom`. `"ar1"`, `"toep"` and `"cs"` have the one
-    variance or each standard deviation, and then the correlation (partial autocorrelations for
-    `"toep"`); but `"cs"` with `hom` has its eigenvalues, along the ones and across them. The
+    variance or each standard deviation, and then the correlations; but with `hom`, `"toep"` has its
+    covariances by lag, and `"cs"` its eigenvalues, along the ones and across them. The
     parameters of all bases come last. The fixed effects are profiled out, and so is sigma unless it is
     known.
 
