@@ -1,0 +1,1 @@
+"""Tests of a fit: small matrices in, tables out."""

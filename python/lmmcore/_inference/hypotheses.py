@@ -1,0 +1,180 @@
+"""A linear hypothesis about the fixed effects, as the user gives it."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmmError
+from .._problem import Problem
+from .._wording import count, did_you_mean, listing, show
+from ..core._batch import Hypothesis
+from ..core._columns import Floats
+from ..core._inputs import real_array
+from .estimable import is_estimable
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+
+
+def read_hypothesis(problem: Problem, hypothesis: Any) -> Hypothesis:
+    """Independent, estimable rows and their values.
+
+    `hypothesis` is text, a list of texts, a matrix L for L coef = 0, or the pair `(L, values)`. A
+    DataFrame, Series or dict names its coefficients, and those that it leaves out get 0.
+    """
+    names = problem.bound.spec.fixed.names
+    if not names:
+        raise LmmError("The model has no fixed effects to test.")
+    texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
+        rows = np.vstack([_TextReader(text, names).restrictions() for text in texts])
+        L, values = rows[:, :-1], -rows[:, -1]
+    elif isinstance(hypothesis, tuple) and len(hypothesis) == 2 and not np.isscalar(hypothesis[0]):
+        L = _read_matrix(hypothesis[0], names)
+        values = real_array(hypothesis[1], "The right side of the hypothesis").astype(np.float64)
+        if values.shape not in ((), (len(L),)):
+            raise LmmError(
+                f"The hypothesis (L, values) has {count(len(L), 'row')} but values of shape {values.shape}. "
+                "Give one for each row. If these are two rows of L, put them in a list."
+            )
+        values = np.broadcast_to(values, len(L))
+    else:
+        L = _read_matrix(hypothesis, names)
+        values = np.zeros(len(L))
+    if not (np.isfinite(L).all() and np.isfinite(values).all()):
+        raise LmmError("The hypothesis has numbers that are missing or infinite. Give finite ones.")
+    if not L.any():
+        raise LmmError("The hypothesis involves no coefficient. Give one a weight other than 0.")
+    if not (estimable := is_estimable(problem, L)).all():
+        raise LmmError(
+            f"Restriction {estimable.argmin() + 1} of the hypothesis is not estimable: the data cannot tell "
+            f"it apart from the aliased {listing(problem.aliased())}. Remove the redundant terms and refit, "
+            "or test a combination that the data determine."
+        )
+    return _independent(L, values)
+
+
+def _read_matrix(given: Any, names: Sequence[str]) -> Floats:
+    if isinstance(given, dict | pd.Series):
+        given = pd.Series(given).to_frame().T
+    if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
+        for name in given.columns:
+            if name not in names:
+                raise _unknown(str(name), names)
+        if given.columns.has_duplicates:
+            raise LmmError("The hypothesis names a coefficient twice. Give each one column.")
+        given = given.reindex(columns=list(names), fill_value=0.0)
+    L = np.array(real_array(given, "The hypothesis"), np.float64, ndmin=2)
+    if L.ndim != 2 or L.shape[1] != len(names):
+        raise LmmError(
+            f"The hypothesis has shape {L.shape}. Give a column for each of the {len(names)} coefficients "
+            f"({listing(names)}), or text such as '{names[-1]} = 0'."
+        )
+    return L
+
+
+def _unknown(name: str, names: Sequence[str]) -> LmmError:
+    return LmmError(
+        f"The hypothesis names {name!r}, which is not a coefficient.{did_you_mean(name, names)} The "
+        f"coefficients are {listing(names, 10)}. To test a whole term, use anova()."
+    )
+
+
+def _independent(L: Floats, values: Floats) -> Hypothesis:
+    """The earliest rows that imply the others."""
+    sizes = np.abs(L).max(axis=0)
+    scaled = L[:, sizes > 0] / sizes[sizes > 0]
+    basis, levels = np.zeros_like(scaled), np.zeros(len(L))  # orthonormal rows, and their values
+    kept: list[int] = []
+    for position, row in enumerate(scaled):
+        rest, value, reach = row, values[position], abs(values[position])
+        for _ in range(2):
+            along = basis[: len(kept)] @ rest
+            rest, value = rest - along @ basis[: len(kept)], value - along @ levels[: len(kept)]
+            reach += np.linalg.norm(along) * np.linalg.norm(levels)
+        if (size := np.linalg.norm(rest)) > 1e-11 * np.linalg.norm(row):
+            basis[len(kept)], levels[len(kept)] = rest / size, value / size
+            kept.append(position)
+        elif abs(value) > 1e-8 * reach:
+            raise LmmError(
+                f"Restriction {position + 1} of the hypothesis cannot hold together with those before it. "
+                "Remove it, or mend its value."
+            )
+    return Hypothesis(L[kept], values[kept])
+
+
+class _TextReader:
+    """Linear equations. A linear form is a vector: the coefficients' weights, and then a constant.
+
+    Names such as `poly(x, 2)[1]` or `f[T.a-b]` need no quotes, as the longest known name is matched first.
+    """
+
+    def __init__(self, text: str, names: Sequence[str]) -> None:
+        self.text, self.names = text, names
+        self.positions = {"(Intercept)": names.index("Intercept")} if "Intercept" in names else {}
+        self.positions |= {name: position for position, name in enumerate(names)}
+
+    def restrictions(self) -> Floats:
+        """A form that should be zero for each equation. They are separated by commas or semicolons."""
+        longest_first = sorted(self.positions, key=len, reverse=True)
+        known = "|".join(re.escape(name) for name in longest_first if not re.fullmatch(_NUMBER, name))
+        token = rf"(?P<name>{known or '(?!)'})(?![\w.:\[])|`(?P<quoted>[^`]*)`(?![:\[])|(?P<number>{_NUMBER})"
+        token += r"|(?P<sign>==?|[-+*/(),;\s])|(?P<other>[^-+*/=,;\s]+)"
+        source = re.sub(token, self._translate, self.text).strip()
+        try:
+            tree = ast.parse(f"[{source}]", mode="eval").body
+            assert isinstance(tree, ast.List)
+            rows = [row for equation in tree.elts for row in self._equation(equation)]
+        except (SyntaxError, RecursionError):
+            raise self._malformed() from None
+        return np.reshape(rows, (-1, len(self.names) + 1))
+
+    def _translate(self, match: re.Match[str]) -> str:
+        if match["number"]:
+            return f" {float(match['number'])!r} "
+        if match["sign"]:
+            return {"=": "==", ";": ","}.get(match["sign"], match["sign"].strip() or " ")
+        name = match["name"] or match["quoted"] or match[0]
+        if name in self.positions:
+            return f" c{self.positions[name]} "
+        raise self._malformed() if name[0] in "<>!^" else _unknown(name, self.names)
+
+    def _equation(self, node: ast.expr) -> list[Floats]:
+        if not isinstance(node, ast.Compare):
+            return [self._form(node)]
+        *sides, last = (self._form(side) for side in (node.left, *node.comparators))
+        return [side - last for side in sides]
+
+    def _form(self, node: ast.expr) -> Floats:
+        form = np.zeros(len(self.names) + 1)
+        match node:
+            case ast.Constant(value=float(value)):
+                form[-1] = value
+                return form
+            case ast.Name(id=name) if name.startswith("c"):
+                form[int(name[1:])] = 1.0
+                return form
+            case ast.UnaryOp(op=sign, operand=operand):
+                return -self._form(operand) if isinstance(sign, ast.USub) else self._form(operand)
+            case ast.BinOp(left=first, op=operator, right=second):
+                left, right = self._form(first), self._form(second)
+                if isinstance(operator, ast.Add | ast.Sub):
+                    return left + right if isinstance(operator, ast.Add) else left - right
+                if isinstance(operator, ast.Mult) and not left[:-1].any():
+                    return float(left[-1]) * right
+                if isinstance(operator, ast.Mult) and not right[:-1].any():
+                    return float(right[-1]) * left
+                if isinstance(operator, ast.Div) and not right[:-1].any() and right[-1]:
+                    return left / float(right[-1])
+        raise self._malformed()
+
+    def _malformed(self) -> LmmError:
+        return LmmError(
+            f"The hypothesis {show(self.text)} is not a list of linear equations. Write them as in "
+            f"'2 * {self.names[-1]} = 1', with commas between them."
+        )
