@@ -25,6 +25,8 @@ from ._errors import (
 if TYPE_CHECKING:
     from . import core, datasets
     from ._fit import Fit
+    from ._inference.compare import compare
+    from ._inference.means import MarginalMeans
     from ._model import Model, fit
     from .core import Control
 
@@ -39,10 +41,12 @@ __all__ = [
     "FormulaWarning",
     "LmmError",
     "LmmWarning",
+    "MarginalMeans",
     "Model",
     "SingularFitWarning",
     "UnidentifiedWarning",
     "__version__",
+    "compare",
     "core",
     "datasets",
     "fit",
@@ -50,7 +54,14 @@ __all__ = [
 
 # Loaded on first use, so that importing lmmcore.core does not bring in pandas.
 _SUBPACKAGES = ("core", "datasets")
-_HOMES = {"Control": ".core", "Fit": "._fit", "Model": "._model", "fit": "._model"}
+_HOMES = {
+    "Control": ".core",
+    "Fit": "._fit",
+    "Model": "._model",
+    "fit": "._model",
+    "compare": "._inference.compare",
+    "MarginalMeans": "._inference.means",
+}
 
 
 def __getattr__(name: str) -> object:

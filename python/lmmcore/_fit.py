@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from ._tables import ByGrouping, covariance_table, modes_covariance_table, modes
 from ._wording import show
 from .core import Diagnostics, Solution
 from .core._columns import Floats
+
+if TYPE_CHECKING:
+    from ._inference.means import MarginalMeans
 
 
 class Fit:
@@ -182,6 +185,88 @@ class Fit:
             return predict_fitted(self._problem, self._solution, random=random)
         allowed = new_groups == "population"
         return predict_new(self._problem, self._solution, new, random=random, allow_new_groups=allowed)
+
+    def coef_table(
+        self, *, df: str = "satterthwaite", cov: str = "model", level: float = 0.95
+    ) -> pd.DataFrame:
+        """A t test and an interval for each fixed effect: `estimate, se, df, t, p, lower, upper`.
+
+        Args:
+            df: `"satterthwaite"` (from the observed information, as lmerTest), `"satterthwaite-expected"`
+                (from the expected REML information), `"kenward-roger"` (for REML fits; it also adjusts
+                the standard errors), `"residual"` or `"normal"`.
+            cov: `"model"`, or the cluster-robust `"cr0"` or `"cr2"` for nested groupings. With those,
+                `"satterthwaite"` is Bell and McCaffrey's df, and `"residual"` the clusters less one.
+            level: The confidence of the intervals.
+        """
+        from ._inference.tables import coef_table
+
+        return coef_table(self._problem, self._solution, df, cov, level)
+
+    def anova(self, *, type: int | str = 3, df: str = "satterthwaite", cov: str = "model") -> pd.DataFrame:
+        """An F test for each fixed term but the intercept: `F, df_num, df_den, p`.
+
+        Args:
+            type: 1 tests each term after those before it, 2 after all that do not contain it, and 3 after
+                all others. The contrast coding does not matter.
+            df: As in `coef_table`.
+            cov: As in `coef_table`.
+        """
+        from ._inference.tables import anova
+
+        return anova(self._problem, self._solution, type, df, cov)
+
+    def test(self, hypothesis: Any, *, df: str = "satterthwaite", cov: str = "model") -> pd.DataFrame:
+        """The joint F test of linear restrictions on the fixed effects: one row of `F, df_num, df_den, p`.
+
+        Args:
+            hypothesis: Equations in the coefficients' names, such as `"Days = 10"` or `"a = b, c = 0"`; a
+                matrix L for L coef = 0; or the pair `(L, values)`. A DataFrame or dict may name L's columns.
+            df: As in `coef_table`.
+            cov: As in `coef_table`.
+        """
+        from ._inference.tables import test
+
+        return test(self._problem, self._solution, hypothesis, df, cov)
+
+    def marginal_means(
+        self,
+        by: Any,
+        *,
+        at: Any = None,
+        weights: str = "equal",
+        df: str = "satterthwaite",
+        cov: str = "model",
+    ) -> MarginalMeans:
+        """The model's means by some columns, averaged over the other factors, with covariates at their mean.
+
+        Args:
+            by: A column of the fixed effects, or a list of them. An empty list gives the overall mean.
+            at: Values to use in place of a covariate's mean or of all of a factor's levels, such as
+                `{"Days": [0, 9]}`.
+            weights: `"equal"` counts the levels that are averaged over equally, and `"proportional"` by
+                how often they occur.
+            df: As in `coef_table`.
+            cov: As in `coef_table`.
+        """
+        from ._inference.means import MarginalMeans
+
+        return MarginalMeans(self._problem, self._solution, by, at, weights, df, cov)
+
+    def r_squared(self) -> pd.Series:
+        """The share of the variance due to the fixed effects (`marginal`), and to all (`conditional`)."""
+        from ._inference.explained import r_squared
+
+        return r_squared(self._problem, self._solution)
+
+    def icc(self) -> pd.Series:
+        """Intraclass correlations: each grouping's share of the variance that the fixed effects leave.
+
+        With random slopes or weights, the variances are averaged over the rows.
+        """
+        from ._inference.explained import icc
+
+        return icc(self._problem, self._solution)
 
     def summary(self) -> str:
         """The text that printing the fit shows."""

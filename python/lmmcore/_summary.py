@@ -96,16 +96,25 @@ def _sizes(problem: Problem) -> list[str]:
 
 
 def _fixed_effects(problem: Problem, solution: Solution) -> list[str]:
+    from ._inference.tables import Tester, first_coefficients, two_sided  # Fitting needs no SciPy.
+
     names = problem.bound.spec.fixed.names
     if not names:
         return ["Fixed effects: none"]
     shown = len(names) if len(names) <= _MAX_FIXED_ROWS else _MAX_FIXED_ROWS - 10
     coef, se = solution.coef[:shown], solution.se[:shown]
-    rows = [["", "Estimate", "Std. Error", "t value"]]
-    for name, estimate, error, t in zip(names, _numbers(coef), _numbers(se), coef / se, strict=False):
-        rows.append([name, "aliased"] if math.isnan(t) else [name, estimate, error, f"{t:.3f}"])
-    more = [f" ... and {len(names) - shown:,} more in .coef and .se"] if shown < len(names) else []
-    return ["Fixed effects:", *_grid(rows, num_left=1), *more]
+    _, df = first_coefficients(Tester(problem, solution, "satterthwaite", "model"), shown)
+    rows = [["", "Estimate", "Std. Error", "df", "t value", "Pr(>|t|)"]]
+    cells = zip(names, _numbers(coef), _numbers(se), df, coef / se, two_sided(coef / se, df), strict=False)
+    for name, estimate, error, degrees, t, p in cells:
+        tested = [estimate, error, f"{degrees:.1f}", f"{t:.3f}", _p_value(p)]
+        rows.append([name, "aliased"] if math.isnan(t) else [name, *tested])
+    more = [f" ... and {len(names) - shown:,} more in .coef_table()"] if shown < len(names) else []
+    return ["Fixed effects, with Satterthwaite's df:", *_grid(rows, num_left=1), *more]
+
+
+def _p_value(p: float) -> str:
+    return "<1e-16" if p < 1e-16 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
 
 
 def _notes(problem: Problem, solution: Solution) -> list[str]:

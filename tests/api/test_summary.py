@@ -22,10 +22,10 @@ Random effects:
  Residual               654.94    25.592
 Number of obs: 180, groups: Subject, 18
 
-Fixed effects:
-            Estimate  Std. Error  t value
- Intercept    251.41       6.825   36.838
- Days          10.47       1.546    6.771"""
+Fixed effects, with Satterthwaite's df:
+            Estimate  Std. Error    df  t value  Pr(>|t|)
+ Intercept    251.41       6.825  17.0   36.838    <1e-16
+ Days          10.47       1.546  17.0    6.771   3.3e-06"""
 
 
 def test_the_sleep_study(sleep):
@@ -58,11 +58,11 @@ def test_without_a_random_term(sleep):
 @pytest.mark.parametrize("unit", [1e-12, 1e-3, 1e12])
 def test_four_digits_show_in_any_unit(sleep, unit):
     fit = lmm.fit(SLOPES, sleep.assign(Days=sleep.Days * unit))
-    _, estimate, error, _ = fit.summary().splitlines()[-1].split()
+    _, estimate, error, *_ = fit.summary().splitlines()[-1].split()
     assert float(estimate) == pytest.approx(fit.coef["Days"], rel=5e-4, abs=0)
     assert float(error) == pytest.approx(fit.se["Days"], rel=5e-4, abs=0)
 
 
 def test_a_long_table_is_cut_short(sleep):
     fit = lmm.fit("Reaction ~ factor(f) + (1 | Subject)", sleep.assign(f=np.arange(180) % 61))
-    assert fit.summary().endswith("... and 11 more in .coef and .se")
+    assert fit.summary().endswith("... and 11 more in .coef_table()")

@@ -17,7 +17,7 @@ from .matrix import MatrixBuilder
 from .spec import GroupSpec, Spec
 from .syntax import Node
 from .table import Table
-from .terms import Formula, parse_formula
+from .terms import Formula, parse_formula, variables_of
 from .text_checks import check_labels, check_predictor
 from .values import Factor, Numbers, Value
 
@@ -34,6 +34,7 @@ class Bound(NamedTuple):
     terms: list[Term]
     weights: Floats | None
     offset: Floats | None
+    inputs: dict[str, Value]  # the data's columns that the fixed effects read
 
 
 def bind(
@@ -55,6 +56,7 @@ def bind(
     formula = parse_formula(text)
     learned: Learned = {}
     frame = _read(formula, Table(data, formula.columns, threads), learned, weights, offset)
+    inputs = frame.inner_columns(variables_of(formula.fixed))
     rows = frame.select_rows()
     check_rows_left(rows, missing)
 
@@ -78,7 +80,13 @@ def bind(
     spec = Spec(
         formula, learned, variables, fixed, random, groups, column, column is None and offset is not None
     )
-    return Bound(spec, rows, frame.total("response"), X, terms, frame.total("weights"), frame.total("offset"))
+    if rows.keep is not None:
+        inputs = {name: value.take(rows.keep) for name, value in inputs.items()}
+    for key in variables_of(formula.fixed):
+        if formula.nodes[key].kind == "name":
+            inputs[formula.nodes[key].value] = values[key]
+    y = frame.total("response")
+    return Bound(spec, rows, y, X, terms, frame.total("weights"), frame.total("offset"), inputs)
 
 
 def _read(formula: Formula, table: Table, learned: Learned, weights: Any, offset: Any) -> Frame:

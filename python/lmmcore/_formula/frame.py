@@ -105,6 +105,13 @@ class Frame:
         """The variables of a role that was added as labels."""
         return {key: value for key, value in self.values(role).items() if isinstance(value, Factor)}
 
+    def inner_columns(self, variables: Iterable[str]) -> dict[str, Value]:
+        """The columns that calls such as `log(x)` read, on all rows. Ask before `select_rows`."""
+        nodes = [self.formula.nodes[variable] for variable in variables]
+        parts = [part for node in nodes if node.kind != "name" for part in node.walk()]
+        names = [part.value for part in parts if part.kind == "name" and part.value in self.table]
+        return {name: self.table.value(name) for name in names}
+
     def total(self, role: str) -> Floats | None:
         """The sum of a numeric role's columns, or None if it has none."""
         columns = [value.columns[0] for value in self.values(role).values() if isinstance(value, Numbers)]

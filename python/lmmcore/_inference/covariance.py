@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core import Solution
+from ..core import Design, Solution
 from ..core._columns import Floats
 
 _WELL_CONDITIONED = 1e-6
@@ -27,3 +27,10 @@ def vcov_root(solution: Solution) -> Floats:
     nearly_white[kept] = vectors / sizes / se[:, None]
     refined: Floats = root @ np.linalg.cholesky(solution._variability.joint(nearly_white.T).covariance)
     return refined
+
+
+def least_squares(solution: Solution, y: Floats) -> Solution:
+    """The unweighted fit of y on the fixed columns alone. Its vcov is (X'X)^-1."""
+    return Design(solution._compiled.X, sigma=1.0, threads=solution._compiled.threads).solve(
+        y, [], method="ml"
+    )

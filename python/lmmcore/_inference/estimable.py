@@ -32,6 +32,18 @@ def is_estimable(problem: Problem, L: Floats) -> NDArray[np.bool_]:
     return np.asarray(orthogonal.all(axis=1))
 
 
+def is_estimable_difference(
+    problem: Problem, L: Floats, first: NDArray[np.intp], second: NDArray[np.intp]
+) -> NDArray[np.bool_]:
+    """`is_estimable` of L[first] - L[second], without forming it."""
+    estimable = np.ones(len(first), bool)
+    for direction in null_space(problem).T:
+        along, reach = (L - L[0]) @ direction, np.abs(L - L[0]) @ np.abs(direction)
+        rounding = 1e-7 * (reach[first] + reach[second]) + 1e-13 * (np.abs(L[0]) @ np.abs(direction))
+        estimable &= np.abs(along[first] - along[second]) <= rounding
+    return estimable
+
+
 def _largest_entries(X: Columns) -> Floats:
     largest = np.zeros(X.num_columns)
     for position, values in X.dense.items():

@@ -88,3 +88,15 @@ def fit_resamples(
     draws: NDArray[np.int32],
     /,
 ) -> tuple[NDArray[Any], ...]: ...
+def cluster_parts(
+    model: Model,
+    call: _Call,
+    term: int,
+    roots: Sequence[Floats],
+    fixed_root: Floats,
+    contrasts: Floats,
+    adjust: bool,
+    with_overlaps: bool,
+    with_products: bool,
+    /,
+) -> tuple[Floats, Floats, Floats, Floats]: ...

@@ -1,0 +1,220 @@
+#include "inference/sandwich.h"
+
+#include <cmath>
+#include <numeric>
+
+#include "linalg/dense.h"
+
+namespace lmmcore {
+namespace sandwich {
+namespace {
+
+// A'B and A B'.
+Matrix inner(const Context& context, const Matrix& a, const Matrix& b) {
+  Matrix c = Matrix::Zero(a.cols(), b.cols());
+  if (a.size() > 0 && b.size() > 0) dense::transpose_times(context, a, b, c.data());
+  return c;
+}
+
+Matrix outer(const Context& context, const Matrix& a, const Matrix& b) {
+  Matrix c = Matrix::Zero(a.rows(), b.rows());
+  if (a.size() > 0 && b.size() > 0) dense::times_transpose(context, a, b, c.data());
+  return c;
+}
+
+Matrix lower_root(const Context& context, Matrix a) {
+  if (!dense::cholesky(context, a.rows(), a.data(), a.rows())) {
+    throw Error(
+        "The random effects are too large beside the residual for a robust covariance. Use cov='model'.");
+  }
+  for (Index j = 1; j < a.cols(); ++j) std::fill_n(&a(0, j), j, 0.0);
+  return a;
+}
+
+void rotate(double* x, double* y, Index size, double cosine, double sine) {
+  for (Index i = 0; i < size; ++i) {
+    const double first = x[i];
+    x[i] = cosine * first + sine * y[i];
+    y[i] = cosine * y[i] - sine * first;
+  }
+}
+
+// T T' += row row' for a lower triangular T, by Givens rotations. It overwrites the row.
+void absorb(Matrix& triangle, double* row) {
+  for (Index j = 0; j < triangle.rows(); ++j) {
+    if (row[j] == 0) continue;
+    const double length = std::hypot(triangle(j, j), row[j]);
+    rotate(&triangle(j, j), row + j, triangle.rows() - j, triangle(j, j) / length, row[j] / length);
+  }
+}
+
+// One-sided Jacobi. It keeps F F', and finds the small singular values that F'F has lost to rounding.
+void orthogonalise(Matrix& f) {
+  constexpr int kMostSweeps = 30;
+  bool rotated = true;
+  for (int sweep = 0; rotated && sweep < kMostSweeps; ++sweep) {
+    rotated = false;
+    for (Index j = 1; j < f.cols(); ++j) {
+      for (Index i = 0; i < j; ++i) {
+        const double a = f.col(i).squaredNorm(), b = f.col(i).dot(f.col(j)), d = f.col(j).squaredNorm();
+        if (b * b <= 1e-24 * a * d) continue;
+        const double theta = (a - d) / (2 * b),
+                     t = std::copysign(1.0, theta) / (std::abs(theta) + std::hypot(theta, 1));
+        const double cosine = 1 / std::hypot(t, 1);
+        rotate(&f(0, i), &f(0, j), f.rows(), cosine, t * cosine);
+        rotated = true;
+      }
+    }
+  }
+}
+
+// A root of I - X^ X^', without the directions that the cluster's own fixed effects fit exactly.
+Matrix residual_root(const Context& context, const Matrix& fixed) {
+  constexpr double kExactFit = 1e-8;
+  Matrix rest = -inner(context, fixed, fixed);
+  rest.diagonal().array() += 1;
+  if (fixed.squaredNorm() < 0.99) return lower_root(context, std::move(rest));
+  auto [values, vectors] = dense::spectrum(rest);
+  Index rank = 0;
+  for (; rank < values.size() && values[rank] > kExactFit; ++rank)
+    vectors.col(rank) *= std::sqrt(values[rank]);
+  return vectors.leftCols(rank);
+}
+
+// G' of CR2 from that of CR0. With F F' = K (I - X^ X^') K and orthogonal columns f, the pseudo-inverse root
+// is the sum of f f' / |f|^3.
+Matrix adjusted(const Context& context, const Matrix& lower, const Matrix& fixed, const Matrix& plain) {
+  const Matrix k = inner(context, lower, lower), root = residual_root(context, fixed);
+  if (root.cols() == 0) return Matrix::Zero(plain.rows(), plain.cols());
+  Matrix f = inner(context, k, root);
+  const dense::Spectrum squares = dense::spectrum(inner(context, f, f));
+  f = inner(context, f.transpose(), squares.vectors);
+  if (squares.values[f.cols() - 1] < 1e-6 * squares.values[0]) orthogonalise(f);
+  for (Index j = 0; j < f.cols(); ++j) f.col(j) *= std::pow(f.col(j).squaredNorm(), -0.75);
+  return outer(context, inner(context, plain.transpose(), f), inner(context, k, f));
+}
+
+// The rows of each cluster, and the place of each level's effects among its cluster's.
+struct Clusters {
+  std::vector<Index> starts, rows;
+  std::vector<int> num_effects;
+  std::vector<std::vector<int>> places;
+
+  Clusters(const DesignSpec& spec, const SandwichRequest& request)
+      : starts(request.num_clusters + 1), rows(spec.num_rows), num_effects(request.num_clusters) {
+    for (Index row = 0; row < spec.num_rows; ++row) ++starts[request.clusters[row] + 1];
+    std::partial_sum(starts.begin(), starts.end(), starts.begin());
+    std::vector<Index> next = starts;
+    for (Index row = 0; row < spec.num_rows; ++row) rows[next[request.clusters[row]]++] = row;
+    for (int t = 0; t < count_of(spec.terms); ++t) {
+      std::vector<int>& place = places.emplace_back(spec.terms[t].num_levels, -1);
+      for (Index row = 0; row < spec.num_rows; ++row) {
+        if (int& own = place[spec.terms[t].codes[row]]; own < 0) {
+          own = num_effects[request.clusters[row]];
+          num_effects[request.clusters[row]] += static_cast<int>(request.roots[t].cols());
+        }
+      }
+    }
+  }
+};
+
+// [Z R, X S, e]' of one cluster, in an orthonormal basis that holds their span.
+struct Reduced {
+  Matrix random, fixed, residuals;
+};
+
+Reduced reduce(const Context& context, const DesignSpec& spec, const SandwichRequest& request,
+               const Clusters& clusters, int cluster) {
+  constexpr Index kMostOrder = 3000;
+  const Index *rows = &clusters.rows[clusters.starts[cluster]],
+              size = clusters.starts[cluster + 1] - clusters.starts[cluster];
+  const Index q = clusters.num_effects[cluster];
+  std::vector<int> present = spec.fixed.positions, place(spec.fixed.num_columns, -1);
+  for (int j = 0; j < count_of(present); ++j) place[present[j]] = j;
+  for (const Indicators& part : spec.fixed.sparse) {
+    for (Index i = 0; i < size; ++i) {
+      const int code = part.codes[rows[i]];
+      if (code < 0 || place[part.start + code] >= 0) continue;
+      place[part.start + code] = count_of(present);
+      present.push_back(part.start + code);
+    }
+  }
+  const Index width = q + count_of(present) + 1, order = std::min(size, width);
+  if (order > kMostOrder) {
+    throw Error("A cluster has " + std::to_string(width - 1) +
+                " random and fixed effects; for a robust covariance the limit is " +
+                std::to_string(kMostOrder) + ". Use cov='model', or a bootstrap by cluster.");
+  }
+
+  Matrix all = Matrix::Zero(width, order);
+  std::vector<double> scratch(width);
+  for (Index i = 0; i < size; ++i) {
+    const Index row = rows[i];
+    const double weight = spec.weights ? std::sqrt(spec.weights[row]) : 1.0;
+    const auto at = [&](const double* column) { return column ? weight * column[row] : weight; };
+    double* entries = size > width ? scratch.data() : &all(0, i);
+    std::fill_n(entries, width, 0.0);
+    for (int t = 0; t < count_of(spec.terms); ++t) {
+      const Matrix& root = request.roots[t];
+      double* effects = entries + clusters.places[t][spec.terms[t].codes[row]];
+      for (Index b = 0; b < root.cols(); ++b) {
+        for (Index a = 0; a < root.rows(); ++a) effects[b] += at(spec.terms[t].columns[a]) * root(a, b);
+      }
+    }
+    for (int j = 0; j < count_of(spec.fixed.dense); ++j) entries[q + j] = at(spec.fixed.dense[j]);
+    for (const Indicators& part : spec.fixed.sparse) {
+      if (part.codes[row] >= 0) entries[q + place[part.start + part.codes[row]]] += at(part.values);
+    }
+    entries[width - 1] = at(request.residuals);
+    if (size > width) absorb(all, entries);
+  }
+  Matrix map(present.size(), request.fixed_root.cols());
+  for (int j = 0; j < count_of(present); ++j) map.row(j) = request.fixed_root.row(present[j]);
+  return {all.topRows(q), inner(context, map, all.middleRows(q, map.rows())), all.bottomRows(1)};
+}
+
+void add_cluster(const Context& context, const SandwichRequest& request, Reduced own, int cluster,
+                 SandwichParts& parts) {
+  Matrix covariance = inner(context, own.random, own.random);
+  covariance.diagonal().array() += 1;
+  const Matrix lower = lower_root(context, std::move(covariance));
+  const Index order = lower.rows();
+  dense::solve_forward(context, order, lower.data(), order, own.fixed.rows(), own.fixed.data());
+  dense::solve_forward(context, order, lower.data(), order, 1, own.residuals.data());
+
+  Matrix g = inner(context, request.contrasts, own.fixed);
+  if (request.adjust) g = adjusted(context, lower, own.fixed, g);
+  const Matrix h = outer(context, own.fixed, g);
+  const auto store = [&](const Matrix& part, Matrix& whole) {
+    std::copy_n(part.data(), part.size(), &whole(0, cluster));
+  };
+  store(outer(context, g, own.residuals), parts.scores);
+  for (Index c = 0; c < g.rows(); ++c)
+    parts.variances(c, cluster) = g.row(c).squaredNorm() - h.col(c).squaredNorm();
+  if (request.with_overlaps) store(h, parts.overlaps);
+  if (request.with_products) store(outer(context, g, g), parts.products);
+}
+
+}  // namespace
+}  // namespace sandwich
+
+SandwichParts sandwich_parts(const Context& context, const DesignSpec& spec, const SandwichRequest& request) {
+  const sandwich::Clusters clusters(spec, request);
+  const Index count = request.contrasts.cols(), size = request.num_clusters;
+  SandwichParts parts{Matrix(count, size), Matrix(count, size),
+                      Matrix(request.with_overlaps ? request.contrasts.size() : 0, size),
+                      Matrix(request.with_products ? count * count : 0, size)};
+  Context serial;
+  serial.kernels = context.kernels;
+  const int num_tasks = num_tasks_for(1e3 * static_cast<double>(spec.num_rows), size);
+  parallel_for(context, num_tasks, [&](int task, int) {
+    for (Index j = split_at(size, task, num_tasks); j < split_at(size, task + 1, num_tasks); ++j) {
+      const int cluster = static_cast<int>(j);
+      sandwich::add_cluster(serial, request, sandwich::reduce(serial, spec, request, clusters, cluster),
+                            cluster, parts);
+    }
+  });
+  return parts;
+}
+
+}  // namespace lmmcore

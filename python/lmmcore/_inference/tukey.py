@@ -1,0 +1,72 @@
+"""The studentized range, for whole tables at once. SciPy's takes milliseconds for each entry."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from ..core._columns import Floats
+
+_WIDEST = 54.0  # The tail of the range underflows beyond this.
+_ROWS_AT_ONCE = 4096
+
+
+class StudentizedRange:
+    """The range of k standard normal values, over an independent estimate of their sd."""
+
+    def __init__(self, k: int) -> None:
+        # P(range > w) = k Int phi(z) (Phi(z)^(k-1) - (Phi(z) - Phi(z - w))^(k-1)) dz, with z the largest.
+        widths, step = np.concatenate([np.arange(0, 12, 0.02), np.arange(12, _WIDEST, 0.25)]), 0.1
+        z = widths[:, None] / 2 + np.arange(-9, 9, step)
+        largest = special.log_ndtr(z)
+        below = np.minimum(np.exp(special.log_ndtr(z - widths[:, None]) - largest), 1 - 1e-16)
+        integrand = np.exp((k - 1) * largest - z**2 / 2) * -np.expm1((k - 1) * np.log1p(-below))
+        tail = k * step / np.sqrt(2 * np.pi) * integrand.sum(axis=1)
+        self._log_tail = CubicSpline(widths[tail > 1e-300], np.log(tail[tail > 1e-300]))
+
+    def tail(self, q: Floats, df: Floats) -> Floats:
+        """The probability of exceeding q."""
+        blocks = [slice(first, first + _ROWS_AT_ONCE) for first in range(0, len(q), _ROWS_AT_ONCE)]
+        return np.concatenate(
+            [np.empty(0), *(self._tail(q[block, None], df[block, None]) for block in blocks)]
+        )
+
+    def quantile(self, tail: float, df: Floats) -> Floats:
+        """What is exceeded with the probability `tail`."""
+        known = ~np.isnan(df)
+        inverses, positions = np.unique(1 / np.minimum(df[known], 1e12), return_inverse=True)
+        is_many = len(inverses) > 64 and inverses[-1] - inverses[0] > 1e-12
+        nodes = np.linspace(*inverses[[0, -1]] ** 0.25, 64) ** 4 if is_many else inverses
+        if len(nodes) > 64:
+            nodes, positions = nodes[:1], np.zeros_like(positions)
+        low, high = np.full(len(nodes), -20.0), np.full(len(nodes), 60.0)
+        for _ in range(48):
+            middle = (low + high) / 2
+            is_short = self.tail(np.exp(middle), 1 / nodes) > tail
+            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+        quantiles = np.full(len(df), np.nan)
+        quantiles[known] = np.exp(CubicSpline(nodes, low)(inverses) if is_many else low)[positions]
+        return quantiles
+
+    def _tail(self, q: Floats, df: Floats) -> Floats:
+        # The trapezoid rule in u = log(sd), whose density is proportional to exp(df (u - (e^2u - 1) / 2)).
+        # The integrand peaks near u = -log(1 + q^2 / 2df) / 2, with the same shape whatever q.
+        df = np.minimum(df, 1e12)
+        width = 1 / np.sqrt(df)
+        first, last = np.arcsinh(-8 * width - 30 / df), np.arcsinh(10 * np.minimum(width, 0.5))
+        nodes = np.sinh(first + (last - first) * np.linspace(0, 1, 240))
+        spacing = np.sqrt(1 + nodes**2)
+        u = nodes - np.log1p(q**2 / (2 * df)) / 2
+        log_range = self._log_tail(np.minimum(q * np.exp(u), self._log_tail.x[-1]))
+        above = np.sum(spacing * np.exp(df * (u - np.expm1(2 * u) / 2) + log_range), axis=1)
+        whole = np.sum(spacing * np.exp(df * (nodes - np.expm1(2 * nodes) / 2)), axis=1)
+        return np.asarray(np.minimum(above / whole, 1.0))
+
+
+@lru_cache(maxsize=16)
+def studentized_range(k: int) -> StudentizedRange:
+    """The distribution for k means."""
+    return StudentizedRange(k)
