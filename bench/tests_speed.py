@@ -19,7 +19,7 @@ CALLS: dict[str, Callable[[lmm.Fit], object]] = {
     'coef_table(cov="cr2")': lambda fit: fit.coef_table(cov="cr2"),
 }
 # The robust covariance needs nested groupings.
-PLAN = {"sleepstudy": list(CALLS), "long_1m": list(CALLS), "insteval": list(CALLS)[:3]}
+PLAN = {"sleepstudy": list(CALLS), "long_1m": list(CALLS), "InstEval": list(CALLS)[:3]}
 
 
 def main() -> None:

@@ -195,4 +195,4 @@ def _bootstrap(small: Fit, large: Fit, shift: Floats, request: _Request) -> Floa
         method, options, control = fit._problem.design._request(fit.method, "auto", request.control)
         batch = fit_responses(fit._solution._compiled, responses, request.n, method, options, control)
         criteria.append(np.where(batch.status == STATUSES.index("ok"), batch.criterion, np.nan))
-    return np.maximum(criteria[0] - criteria[1], 0.0)
+    return np.asarray(np.maximum(criteria[0] - criteria[1], 0.0))

@@ -67,7 +67,7 @@ def f_tests(solution: Solution, hypotheses: Sequence[Hypothesis], df: str) -> li
     rows, scores = [], []
     for L, values in hypotheses:
         # The triangular factor is accurate whatever the scales of the rows, which an SVD is not.
-        triangle = np.linalg.qr((L @ root).T, mode="r").T
+        triangle = np.asarray(np.linalg.qr((L @ root).T, mode="r")).T
         scale = np.linalg.norm(triangle, axis=1)[:, None]
         white = np.linalg.solve(triangle / scale, np.column_stack([L, L @ coef - values]) / scale)
         white = np.linalg.svd(triangle)[2] @ white

@@ -48,7 +48,7 @@ def same_fixed_columns(first: Solution, second: Solution) -> bool:
     marks = [
         np.sort(_transposed_times(each._compiled, probe)[each._compiled.kept]) for each in (first, second)
     ]
-    return bool(np.allclose(*marks, rtol=1e-9, atol=0))
+    return bool(np.allclose(marks[0], marks[1], rtol=1e-9, atol=0))
 
 
 def offset_change(small: Problem, large: Problem) -> Floats:

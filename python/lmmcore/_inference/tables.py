@@ -76,12 +76,12 @@ def read_level(level: Any) -> float:
 
 def two_sided(t: Floats, df: Floats) -> Floats:
     """The p-values of t statistics. The df may be infinite."""
-    return np.where(np.isinf(df), 2 * special.ndtr(-np.abs(t)), 2 * special.stdtr(df, -np.abs(t)))
+    return np.asarray(2 * np.where(np.isinf(df), special.ndtr(-np.abs(t)), special.stdtr(df, -np.abs(t))))
 
 
 def t_quantile(tail: float, df: Floats) -> Floats:
     """What |t| exceeds with the probability `tail`."""
-    return -np.where(np.isinf(df), special.ndtri(tail / 2), special.stdtrit(df, tail / 2))
+    return np.asarray(-np.where(np.isinf(df), special.ndtri(tail / 2), special.stdtrit(df, tail / 2)))
 
 
 def t_table(estimate: Floats, se: Floats, df: Floats, level: float, index: Any) -> pd.DataFrame:

@@ -39,7 +39,7 @@ class StudentizedRange:
         known = ~np.isnan(df)
         inverses, positions = np.unique(1 / np.minimum(df[known], 1e12), return_inverse=True)
         is_many = len(inverses) > 64 and inverses[-1] - inverses[0] > 1e-12
-        nodes = np.linspace(*inverses[[0, -1]] ** 0.25, 64) ** 4 if is_many else inverses
+        nodes = np.linspace(inverses[0] ** 0.25, inverses[-1] ** 0.25, 64) ** 4 if is_many else inverses
         if len(nodes) > 64:
             nodes, positions = nodes[:1], np.zeros_like(positions)
         low, high = np.full(len(nodes), -20.0), np.full(len(nodes), 60.0)
