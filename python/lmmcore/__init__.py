@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from . import core, datasets
     from ._fit import Fit
     from ._kinship import kinship
+    from ._inference.compare import compare
+    from ._inference.means import MarginalMeans
     from ._model import Model, fit
     from .core import Control
 
@@ -40,10 +42,12 @@ __all__ = [
     "FormulaWarning",
     "LmmError",
     "LmmWarning",
+    "MarginalMeans",
     "Model",
     "SingularFitWarning",
     "UnidentifiedWarning",
     "__version__",
+    "compare",
     "core",
     "datasets",
     "fit",
@@ -52,7 +56,15 @@ __all__ = [
 
 # Loaded on first use, so that importing lmmcore.core does not bring in pandas.
 _SUBPACKAGES = ("core", "datasets")
-_HOMES = {"Control": ".core", "Fit": "._fit", "Model": "._model", "fit": "._model", "kinship": "._kinship"}
+_HOMES = {
+    "Control": ".core",
+    "Fit": "._fit",
+    "Model": "._model",
+    "fit": "._model",
+    "kinship": "._kinship",
+    "compare": "._inference.compare",
+    "MarginalMeans": "._inference.means",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -20,7 +20,7 @@ from .residual import ResidualLabels, bind_residual, parse_residual
 from .spec import GroupSpec, Spec
 from .syntax import Node
 from .table import Table
-from .terms import Formula, parse_formula
+from .terms import Formula, parse_formula, variables_of
 from .text_checks import check_labels, check_predictor
 from .values import Factor, Numbers, Value
 
@@ -37,6 +37,7 @@ class Bound(NamedTuple):
     terms: list[Term]
     weights: Floats | None
     offset: Floats | None
+    inputs: dict[str, Value]  # the data's columns that the fixed effects read
     residual: Residual | None = None
     residual_labels: ResidualLabels | None = None
 
@@ -66,6 +67,7 @@ def bind(
     frame = _read(formula, Table(data, columns, threads), learned, weights, offset)
     if structure is not None:
         structure.add_to(frame)
+    inputs = frame.inner_columns(variables_of(formula.fixed))
     rows = frame.select_rows()
     check_rows_left(rows, missing)
 
@@ -94,17 +96,14 @@ def bind(
     spec = Spec(
         formula, learned, variables, fixed, random, groups, column, column is None and offset is not None
     )
+    if rows.keep is not None:
+        inputs = {name: value.take(rows.keep) for name, value in inputs.items()}
+    for key in variables_of(formula.fixed):
+        if formula.nodes[key].kind == "name":
+            inputs[formula.nodes[key].value] = values[key]
+    y = frame.total("response")
     residuals = (None, None) if structure is None else bind_residual(structure, frame)
-    return Bound(
-        spec,
-        rows,
-        frame.total("response"),
-        X,
-        terms,
-        frame.total("weights"),
-        frame.total("offset"),
-        *residuals,
-    )
+    return Bound(spec, rows, y, X, terms, frame.total("weights"), frame.total("offset"), inputs, *residuals)
 
 
 def _read(formula: Formula, table: Table, learned: Learned, weights: Any, offset: Any) -> Frame:
