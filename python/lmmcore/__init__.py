@@ -25,6 +25,7 @@ from ._errors import (
 if TYPE_CHECKING:
     from . import core, datasets
     from ._fit import Fit
+    from ._intervals.bootstrap import Bootstrap
     from ._model import Model, fit
     from .core import Control
 
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AliasedColumnWarning",
+    "Bootstrap",
     "Control",
     "ConvergenceWarning",
     "DataWarning",
@@ -50,7 +52,13 @@ __all__ = [
 
 # Loaded on first use, so that importing lmmcore.core does not bring in pandas.
 _SUBPACKAGES = ("core", "datasets")
-_HOMES = {"Control": ".core", "Fit": "._fit", "Model": "._model", "fit": "._model"}
+_HOMES = {
+    "Bootstrap": "._intervals.bootstrap",
+    "Control": ".core",
+    "Fit": "._fit",
+    "Model": "._model",
+    "fit": "._model",
+}
 
 
 def __getattr__(name: str) -> object:

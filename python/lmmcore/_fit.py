@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,11 @@ from ._problem import Problem
 from ._summary import summarize
 from ._tables import ByGrouping, covariance_table, modes_covariance_table, modes_table
 from ._wording import show
-from .core import Diagnostics, Solution
+from .core import Control, Diagnostics, Solution
 from .core._columns import Floats
+
+if TYPE_CHECKING:
+    from ._intervals.bootstrap import Bootstrap
 
 
 class Fit:
@@ -162,9 +165,18 @@ class Fit:
         return replace(self._solution.diagnostics, **labelled)
 
     def predict(
-        self, new: Any = None, *, random: bool = True, new_groups: str = "error", **unknown: object
-    ) -> pd.Series:
-        """The predicted mean of each row.
+        self,
+        new: Any = None,
+        *,
+        random: bool = True,
+        new_groups: str = "error",
+        interval: str | None = None,
+        level: float = 0.95,
+        df: str = "satterthwaite",
+        weights: Any = None,
+        **unknown: object,
+    ) -> pd.Series | pd.DataFrame:
+        """The predicted mean of each row; with `interval`, a table of `estimate, se, df, lower, upper`.
 
         Args:
             new: A table with the predictors, or None for the rows used in the fit. A row that misses a
@@ -172,16 +184,109 @@ class Fit:
             random: Whether to add the random effects. Without them, no group columns are needed.
             new_groups: `"error"` refuses a group that was not fitted. `"population"` gives it zero
                 effects, and likewise a row without a group label.
+            interval: `"confidence"` for the mean that is predicted, `"prediction"` for a new observation.
+                Where effects are left out, that is the mean over groups, and an observation of a new group.
+            level: The interval's coverage.
+            df: The interval's degrees of freedom: `"satterthwaite"`, `"residual"` or `"normal"`.
+            weights: For a prediction interval, the new rows' precision weights: a column's name, an array
+                or one number. A weighted fit needs them.
         """
         refuse_unknown(unknown, "predict", PREDICT_OPTIONS)
         if not isinstance(random, bool | np.bool_):
             raise LmmError(f"random must be True or False, not {show(random)}.")
         if not isinstance(new_groups, str) or new_groups not in ("error", "population"):
             raise LmmError(f"new_groups must be 'error' or 'population', not {show(new_groups)}.")
+        allowed = new_groups == "population"
+        if interval is not None:
+            from ._intervals.prediction import predict_interval
+
+            options = (interval, level, df, weights)
+            return predict_interval(self._problem, self._solution, new, random, allowed, *options)
+        if weights is not None or (level, df) != (0.95, "satterthwaite"):
+            raise LmmError(
+                "level, df and weights are for intervals. Add interval='confidence' or 'prediction'."
+            )
         if new is None:
             return predict_fitted(self._problem, self._solution, random=random)
-        allowed = new_groups == "population"
         return predict_new(self._problem, self._solution, new, random=random, allow_new_groups=allowed)
+
+    def influence(self) -> pd.DataFrame:
+        """For each row used: `leverage`, the `studentized` residual and `cooks_distance`, as in lme4."""
+        from ._intervals.influence import influence
+
+        return influence(self._problem, self._solution)
+
+    def confint(
+        self,
+        *,
+        method: str = "wald",
+        level: float = 0.95,
+        parameters: str | Iterable[str] | None = None,
+        n: int | None = None,
+        kind: str | None = None,
+        seed: int | np.random.Generator | None = None,
+    ) -> pd.DataFrame:
+        """`lower` and `upper` limits for the fixed effects, standard deviations, correlations and sigma.
+
+        Args:
+            method: `"wald"`, `"profile"` (of the ML deviance, as in lme4) or `"bootstrap"` (percentiles).
+            level: The coverage.
+            parameters: The names of the rows wanted; by default all.
+            n: For the bootstrap, the number of replicates; by default 1,000.
+            kind: For the bootstrap, as in `bootstrap`.
+            seed: Likewise.
+        """
+        from ._intervals.confint import confint
+
+        resampling = {"n": n, "kind": kind, "seed": seed}
+        return confint(self._problem, self._solution, method, level, parameters, resampling)
+
+    def profile(
+        self, parameters: str | Iterable[str] | None = None, *, level: float = 0.99, points: int = 8
+    ) -> pd.DataFrame:
+        """The profiles of the ML deviance, as a table of `parameter, value, zeta`.
+
+        `zeta` is the signed square root of the deviance's rise. Each curve has about `points` evenly spaced
+        values on either side of the ML estimate, out to the limits at `level`.
+        """
+        from ._intervals.profile import profile_curves
+
+        return profile_curves(self._problem, self._solution, parameters, level, points)
+
+    def variance_table(self) -> pd.DataFrame:
+        """`estimate` and `se` of each variance and covariance, from the observed information."""
+        from ._intervals.wald import variance_table
+
+        return variance_table(self._problem, self._solution)
+
+    def simulate(self, n: int = 1, *, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
+        """`n` responses from the fitted model, with new random effects: a column each, on the rows used."""
+        from ._intervals.bootstrap import simulate
+
+        return simulate(self._problem, self._solution, n, seed)
+
+    def bootstrap(
+        self,
+        n: int = 1000,
+        *,
+        kind: str = "parametric",
+        seed: int | np.random.Generator | None = None,
+        cluster: str | None = None,
+        control: Control | None = None,
+    ) -> Bootstrap:
+        """Refit `n` resampled data sets by this fit's method.
+
+        Args:
+            n: The number of replicates.
+            kind: `"parametric"` draws normal effects and residuals. `"residual"` draws from the fitted ones,
+                rescaled to the estimated covariances. `"cluster"` draws whole groups with their rows.
+            seed: The same seed gives the same replicates, on any number of threads.
+            cluster: For `"cluster"`, the grouping to draw; by default the one in which all others are nested.
+            control: The refits' settings, with `threads` and `progress`.
+        """
+        from ._intervals.bootstrap import bootstrap
+
+        return bootstrap(self._problem, self._solution, n, kind, seed, cluster, control)
 
     def summary(self) -> str:
         """The text that printing the fit shows."""

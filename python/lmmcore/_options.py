@@ -7,7 +7,7 @@ from ._wording import did_you_mean
 
 MODEL_OPTIONS = ("weights", "offset", "missing", "sigma")
 FIT_OPTIONS = ("method", "algorithm", "control")
-PREDICT_OPTIONS = ("random", "new_groups")
+PREDICT_OPTIONS = ("random", "new_groups", "interval", "level", "df", "weights")
 
 _FOR_FITTING = {
     **dict.fromkeys(MODEL_OPTIONS, "Give it to Model."),
@@ -27,6 +27,8 @@ _FOR_FITTING = {
 _FOR_PREDICTING = {
     **dict.fromkeys(("newdata", "data", "exog"), "The table is the first argument."),
     "re_form": "Use random=False to leave the random effects out.",
+    "se_fit": "Use interval='confidence'; the table has a column se.",
+    "alpha": "Use level=, such as 0.95.",
     "allow_new_levels": "Use new_groups='population' to give new groups zero effects.",
 }
 

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ._errors import AliasedColumnWarning, warn
+from ._formula.frame import Rows
+from ._formula.spec import NewRows
 from ._formula.values import Mask
 from ._problem import Problem
 from ._wording import listing
 from .core import Solution
 from .core._columns import Columns, Floats
+from .core._simulation import fixed_part
 
 _ESTIMABLE = 1e-9
 
@@ -21,7 +24,7 @@ _ESTIMABLE = 1e-9
 def predict_fitted(problem: Problem, solution: Solution, *, random: bool) -> Any:
     """The prediction for each row used."""
     bound = problem.bound
-    mean = np.array(solution.fitted) if random else _fixed_part(bound.X, solution)
+    mean = np.array(solution.fitted) if random else fixed_part(solution)
     if bound.offset is not None:
         mean += bound.offset
     return pd.Series(mean, index=bound.rows.labels(), copy=False)
@@ -31,13 +34,18 @@ def predict_new(
     problem: Problem, solution: Solution, data: Any, *, random: bool, allow_new_groups: bool
 ) -> Any:
     """The prediction for each row of a table: NaN where a value is missing or the mean is not estimable."""
-    spec = problem.bound.spec
-    new = spec.on(data, random=random, allow_new_groups=allow_new_groups)
-    mean = _fixed_part(new.X, solution)
+    new = problem.bound.spec.on(data, random=random, allow_new_groups=allow_new_groups)
+    mean = on_all_rows(new.rows, new_means(problem, solution, new))
+    return pd.Series(mean, index=new.rows.all_labels(), copy=False)
+
+
+def new_means(problem: Problem, solution: Solution, new: NewRows) -> Floats:
+    """The prediction for each complete row: NaN, with a warning, where it is not estimable."""
+    mean = fixed_part(solution, new.X)
     if new.offset is not None:
         mean += new.offset
     for name, codes in new.codes.items():
-        for term in spec.groups[name].terms:
+        for term in problem.bound.spec.groups[name].terms:
             mean += new.Z[term].times_by_level(solution.ranef[term], codes)
 
     if solution.rank < new.X.num_columns and (unknown := _not_estimable(problem, new.X)).any():
@@ -47,14 +55,16 @@ def predict_new(
             f"{listing(problem.aliased())}, as for a combination of levels that the fitted data lacks.",
             AliasedColumnWarning,
         )
-    if new.rows.keep is not None:
-        complete, mean = mean, np.full(new.rows.total, np.nan)
-        mean[new.rows.keep] = complete
-    return pd.Series(mean, index=new.rows.all_labels(), copy=False)
+    return mean
 
 
-def _fixed_part(X: Columns, solution: Solution) -> Floats:
-    return X.times(np.where(np.isnan(solution.coef), 0.0, solution.coef))
+def on_all_rows(rows: Rows, values: Floats) -> Floats:
+    """Values of the complete rows, with NaN for the others."""
+    if rows.keep is None:
+        return values
+    spread = np.full(rows.total, np.nan)
+    spread[rows.keep] = values
+    return spread
 
 
 def _not_estimable(problem: Problem, X: Columns) -> Mask:

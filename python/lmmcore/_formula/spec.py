@@ -37,6 +37,7 @@ class NewRows(NamedTuple):
     offset: Floats | None
     Z: list[Columns]
     codes: dict[str, Codes]
+    weights: Floats | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,39 +65,47 @@ class Spec:
                 names.append(unique)
         return names
 
-    def on(self, data: Any, *, random: bool, allow_new_groups: bool = False) -> NewRows:
-        """The arrays for a new table. Without `random`, it needs only the fixed part's columns."""
+    def on(
+        self,
+        data: Any,
+        *,
+        random: bool,
+        allow_new_groups: bool = False,
+        with_slopes: bool = False,
+        weights: Any = None,
+    ) -> NewRows:
+        """The arrays for a new table. Without `random` there are no groups, and Z only `with_slopes`."""
         if self.offset_is_array:
             raise LmmError(
                 "The offset was given as an array, so it is unknown for new rows. Make it a column, and fit "
                 "with offset='name' or with offset(name) in the formula."
             )
         formula = self.formula
-        needed = formula.predictors if random else variables_of(formula.fixed)
+        needed = formula.predictors if random or with_slopes else variables_of(formula.fixed)
         frame = Frame(formula, Table(data, formula.columns), self.learned)
         for key in needed:
             frame.add("predictor", [key], as_labels=self.variables[key].levels is not None)
         frame.add("offset", formula.offsets)
         frame.add_option("offset", self.offset_column)
+        frame.add_option("weights", weights)
         try:
             frame.add("group", formula.groupers if random else (), as_labels=True)
         except LmmError as error:
             raise LmmError(f"{error} To predict without groups, use random=False.") from None
-        frame.require_numbers("offset")
+        frame.require_numbers("offset", "weights")
         rows = frame.select_rows(optional="group" if allow_new_groups else None)
 
         values = {key: self._conform(key, value) for key, value in frame.values("predictor").items()}
         builder = MatrixBuilder(values, rows.used)
         X = builder.build(self.fixed, sparse=True)
-        if not random:
-            return NewRows(rows, X, frame.total("offset"), [], {})
-        Z = [builder.build(layout, sparse=False) for layout in self.random]
+        Z = [builder.build(layout, sparse=False) for layout in self.random if random or with_slopes]
         factors = frame.factors("group")
         codes = {
             name: _group_codes(group.levels, factors, rows, allow_new_groups)
             for name, group in self.groups.items()
+            if random
         }
-        return NewRows(rows, X, frame.total("offset"), Z, codes)
+        return NewRows(rows, X, frame.total("offset"), Z, codes, frame.total("weights"))
 
     def _conform(self, key: str, value: Value) -> Value:
         """A new value as what the variable was in the fit."""

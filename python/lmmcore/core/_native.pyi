@@ -88,3 +88,25 @@ def fit_resamples(
     draws: NDArray[np.int32],
     /,
 ) -> tuple[NDArray[Any], ...]: ...
+def row_variances(
+    model: Model,
+    call: _Call,
+    point: _Point,
+    shift: Floats,
+    count: int,
+    dense: list[tuple[int, Floats | None]],
+    sparse: list[tuple[int, Codes, Floats | None]],
+    terms: list[tuple[Codes, list[Floats | None]]],
+    with_new_effects: bool,
+    /,
+) -> Floats: ...
+def fit_held(
+    model: Model,
+    call: _Call,
+    start: _Point,
+    forms: list[tuple[float, list[Floats], float]],
+    is_absolute: bool,
+    target: float,
+    stiffness: float,
+    /,
+) -> tuple[_Point, float, float, bool]: ...

@@ -37,6 +37,11 @@ def blocks(count: int, num_rows: int, threads: int, progress: bool | None, unit:
             bar.close()
 
 
+def one_by_one(count: int, unit: str) -> Iterator[int]:
+    """`range(count)`, with a bar in a long run that someone watches."""
+    return (block.start for block in blocks(count, _BLOCK_NUMBERS, 1, None, unit))
+
+
 def _is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 

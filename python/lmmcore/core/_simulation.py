@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import LmmError
-from ._columns import Floats
+from ._columns import Columns, Floats
 
 if TYPE_CHECKING:
     from ._solution import Solution
@@ -63,9 +63,51 @@ def simulate_responses(solution: Solution, seed: Any) -> Callable[[slice], Float
     return responses
 
 
-def fixed_part(solution: Solution) -> Floats:
-    """X coef."""
-    return solution._compiled.X.times(np.where(np.isnan(solution.coef), 0.0, solution.coef))
+def resample_responses(solution: Solution, seed: Any) -> Callable[[slice], Floats]:
+    """The same, drawn from the fitted effects and residuals (Carpenter, Goldstein and Rasbash 2003)."""
+    residual_pool, *effect_pools = pools = rescaled_pools(solution)
+    sizes = [len(pool) for pool in pools]
+    ends, choices = np.cumsum(sizes), np.repeat(sizes, sizes)
+    uniforms = random_rows(seed, len(choices), lambda generator, shape: generator.random(shape))
+    mean = fixed_part(solution)
+
+    def responses(block: slice) -> Floats:
+        rows, *levels = np.split((uniforms(block) * choices).astype(np.intp), ends[:-1], axis=1)
+        effects = [pool[drawn] for pool, drawn in zip(effect_pools, levels, strict=True)]
+        return _assemble(solution, mean, residual_pool[rows], effects)
+
+    return responses
+
+
+def rescaled_pools(solution: Solution) -> list[Floats]:
+    """The residuals at weight 1 and each term's modes, with mean zero and the estimated covariance."""
+    compiled = solution._compiled
+    residuals = solution._y - solution.fitted
+    if compiled.weights is not None:
+        residuals *= np.sqrt(compiled.weights)
+    pools = [_standardised(residuals[:, None], "residuals")[:, 0]]
+    for term, modes, root in zip(compiled.terms, solution.ranef, solution._roots, strict=True):
+        sd = np.linalg.norm(root, axis=1)
+        sd[sd == 0] = 1.0
+        spherical = (modes / sd) @ np.linalg.pinv(root / sd[:, None]).T
+        pools.append(_standardised(spherical, f"conditional modes of {term.name!r}") @ root.T)
+    return [solution.sigma * pool for pool in pools]
+
+
+def _standardised(values: Floats, what: str) -> Floats:
+    """The nearest columns with mean zero and the identity for their covariance."""
+    left, lengths, right = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
+    if lengths.min(initial=np.inf) <= 1e-10 * np.linalg.norm(values):
+        raise LmmError(
+            f"The {len(values):,} {what} do not vary in every direction of their estimated covariance, so "
+            "they cannot be rescaled to it. Use the parametric bootstrap."
+        )
+    return np.asarray(np.sqrt(len(values)) * left @ right)
+
+
+def fixed_part(solution: Solution, X: Columns | None = None) -> Floats:
+    """X coef, by default on the fitted rows."""
+    return (X or solution._compiled.X).times(np.where(np.isnan(solution.coef), 0.0, solution.coef))
 
 
 def _canonical(root: Floats) -> Floats:

@@ -1,0 +1,87 @@
+#include "bindings/calls.h"
+#include "covariance/chart.h"
+#include "inference/held_fit.h"
+#include "inference/row_variances.h"
+
+namespace lmmcore::bindings {
+namespace {
+
+// The point whose coordinates in its own chart are moved by `shift`, less any negative eigenvalues.
+Point shifted_point(const Space& space, Point point, const Vector& shift) {
+  const Chart chart(space, point);
+  const Vector moved = chart.origin + shift;
+  for (int c = 0; c < count_of(point); ++c) {
+    const Matrix half = chart.scalings[c].lazyProduct(unpack(&moved[chart.first[c]], chart.sizes[c]));
+    point[c] = dense::spectrum(half.lazyProduct(chart.scalings[c].transpose()));
+    point[c].values = point[c].values.cwiseMax(0);
+  }
+  return point;
+}
+
+PredictedRows to_predicted_rows(const DesignSpec& spec, Index count, const py::list& dense,
+                                const py::list& sparse, const py::list& terms) {
+  PredictedRows rows{count, {spec.fixed.num_columns, {}, {}, {}}, {}};
+  bool fits = terms.empty() || terms.size() == spec.terms.size();
+  for (const py::handle item : dense) {
+    const auto column = item.cast<py::tuple>();
+    const int position = rows.fixed.positions.emplace_back(column[0].cast<int>());
+    rows.fixed.dense.push_back(borrow_or_null<double>(column[1], count));
+    fits &= position >= 0 && position < spec.fixed.num_columns;
+  }
+  for (const py::handle item : sparse) {
+    const auto given = item.cast<py::tuple>();
+    const Indicators part{given[0].cast<int>(), borrow<int32_t>(given[1], count),
+                          borrow_or_null<double>(given[2], count)};
+    for (Index row = 0; row < count; ++row)
+      fits &= part.start >= 0 && part.codes[row] < spec.fixed.num_columns - part.start;
+    rows.fixed.sparse.push_back(part);
+  }
+  for (std::size_t t = 0; fits && t < terms.size(); ++t) {
+    const auto term = terms[t].cast<py::tuple>();
+    rows.terms.push_back({borrow<int32_t>(term[0], count), {}});
+    for (const py::handle column : term[1])
+      rows.terms[t].columns.push_back(borrow_or_null<double>(column, count));
+    fits = rows.terms[t].columns.size() == spec.terms[t].columns.size();
+  }
+  if (!fits) throw py::type_error("the rows do not have this model's columns");
+  return rows;
+}
+
+Vector shifted_row_variances(const Model& model, const py::tuple& arguments, const py::list& estimate,
+                             const Vector& shift, Index count, const py::list& dense, const py::list& sparse,
+                             const py::list& terms, bool with_new_effects) {
+  const Call call(model, arguments);
+  const Space& space = model.parameters().space();
+  if (shift.size() != space.num_parameters()) throw py::type_error("expected a shift for each parameter");
+  Point point = to_point(model, estimate);
+  if (!shift.isZero(0)) point = shifted_point(space, std::move(point), shift);
+  PredictedRows rows = to_predicted_rows(model.design().spec(), count, dense, sparse, terms);
+  rows.with_new_effects = with_new_effects;
+  return call([&](const Context& context) {
+    return row_variances(context, model, model.parameters().roots(point), rows);
+  });
+}
+
+py::tuple held_fit(const Model& model, const py::tuple& arguments, const py::list& start,
+                   const py::list& forms, bool is_absolute, double target, double stiffness) {
+  const Call call(model, arguments);
+  if (!call.y) throw py::type_error("expected a response");
+  Hold hold{{}, is_absolute, target, stiffness};
+  for (const py::handle item : forms) {
+    const auto form = item.cast<py::tuple>();
+    hold.forms.push_back({form[0].cast<double>(), form[1].cast<Matrices>(), form[2].cast<double>()});
+    check_shapes(model, hold.forms.back().weights, true);
+  }
+  const Point point = to_point(model, start);
+  const HeldFit fit = call(
+      [&](const Context& context) { return fit_held(context, model, call.y, call.method, hold, point); });
+  return py::make_tuple(to_python(fit.point), fit.value, fit.criterion, fit.converged);
+}
+
+const Binder kIntervals([](py::module_& module) {
+  module.def("row_variances", shifted_row_variances);
+  module.def("fit_held", held_fit);
+});
+
+}  // namespace
+}  // namespace lmmcore::bindings

@@ -1,0 +1,199 @@
+#include "inference/held_fit.h"
+
+#include <cmath>
+
+#include "fit/problem.h"
+
+namespace lmmcore {
+namespace {
+
+Matrix outer_product(const Vector& a, const Vector& b) { return a.lazyProduct(b.transpose()); }
+
+// By factor: vec(A) such that <A, covariance> is the factor's part of the form. The terms' covariances are
+// seen only through their sum, so A solves <A, E> = <weights, E as the term's> for each direction E.
+std::vector<Vector> weights_by_factor(const Space& space, const Hold::Form& form) {
+  std::vector<Vector> result;
+  for (int f = 0; f < count_of(space.factor_sizes); ++f) {
+    const Index entries = Index{space.factor_sizes[f]} * space.factor_sizes[f];
+    Matrix directions(entries, space.num_parameters());
+    Vector wanted(space.num_parameters());
+    Index count = 0;
+    for (const Cone& cone : space.cones) {
+      if (cone.factor != f) continue;
+      const Matrix identity = Matrix::Identity(cone.size(), cone.size());
+      const Matrix given = directions_of(cone.to_given, identity, 1);
+      directions.middleCols(count, given.cols()) = directions_of(cone.to_conditioned, identity, 1);
+      for (Index a = 0; a < given.cols(); ++a)
+        wanted[count++] = given.col(a).dot(ConstVectorView(form.weights[cone.term].data(), given.rows()));
+    }
+    Vector& weights = result.emplace_back(Vector::Zero(entries));
+    if (wanted.head(count).isZero(0)) continue;
+    const Matrix used = directions.leftCols(count);
+    const auto [values, vectors] = dense::spectrum(used.transpose().lazyProduct(used));
+    const Vector inverted = (values.array() > 1e-15 * values[0]).select(values.cwiseInverse(), 0);
+    Vector left = wanted.head(count);
+    for (int refinement = 0; refinement < 6; ++refinement) {
+      const Vector turned = inverted.cwiseProduct(vectors.transpose().lazyProduct(left));
+      weights += used.lazyProduct(Vector(vectors.lazyProduct(turned)));
+      left = wanted.head(count) - used.transpose().lazyProduct(weights);
+    }
+    if (!(left.norm() <= 1e-6 * wanted.head(count).norm()))
+      throw Error("The design cannot tell this function of the covariances from others.");
+  }
+  return result;
+}
+
+// The criterion plus the penalty. An unknown sigma^2 is e^s times the engine's, at the best s.
+class HeldEngine final : public Engine {
+ public:
+  HeldEngine(Engine& engine, std::function<double()> residual_variance, const Criterion& criterion,
+             const Space& space, const Hold& hold)
+      : engine_(engine),
+        residual_variance_(std::move(residual_variance)),
+        criterion_(criterion),
+        hold_(hold) {
+    for (const Hold::Form& form : hold.forms) weights_.push_back(weights_by_factor(space, form));
+  }
+
+  double value() const { return value_; }
+  double criterion() const { return unpenalised_; }
+
+  double evaluate(const Covariances& covariances) override {
+    forms_.clear();
+    value_ = 1;
+    for (int i = 0; i < count_of(weights_); ++i) {
+      double& form = forms_.emplace_back(hold_.forms[i].constant);
+      for (int f = 0; f < count_of(covariances); ++f)
+        form += weights_[i][f].dot(ConstVectorView(covariances[f].data(), covariances[f].size()));
+      value_ *= std::pow(form, hold_.forms[i].power);
+    }
+    if (!std::isfinite(value_)) return kInfinity;
+    unpenalised_ = engine_.evaluate(covariances);
+    if (unpenalised_ == kInfinity) return kInfinity;
+    scale_ = hold_.is_absolute ? residual_variance_() : 1;
+    growth_ = hold_.is_absolute && !criterion_.sigma ? best_growth(scale_ * value_) : 0;
+    scale_ *= std::exp(growth_);
+    value_ *= scale_;
+    unpenalised_ += criterion_.degrees * (growth_ + std::expm1(-growth_));
+    return unpenalised_ + pull() * (value_ - hold_.target) / 2;
+  }
+
+  double noise() const override { return engine_.noise() + 8 * kEpsilon * std::abs(pull() * value_); }
+
+  // The result is that of a model with a known sigma and no traces, with the right score and informations.
+  Derivatives differentiate(const Directions& directions, Detail detail) override {
+    const bool is_exact = detail == Detail::exact;
+    Derivatives d = engine_.differentiate(directions, is_exact ? detail : Detail::none);
+    const double shrink = std::exp(-growth_), degrees = criterion_.degrees, stiff = 2 * hold_.stiffness;
+    d.quadratic *= shrink;
+    d.moved *= shrink;
+    const auto [slope, curvature] = differentiate_value(directions, d.trace.size());
+    const double by_growth = hold_.is_absolute ? value_ : 0, bend = hold_.is_absolute ? pull() : 0;
+    // From a Hessian's blocks in the directions and in s: adds the penalty's stiffness, and eliminates s.
+    const auto reduce = [&, &slope = slope](Matrix own, Vector mixed, double last) {
+      own += stiff * outer_product(slope, slope);
+      mixed += stiff * by_growth * slope;
+      last += stiff * by_growth * by_growth;
+      if (!criterion_.sigma && last > 0) own -= outer_product(mixed, mixed) / last;
+      return own;
+    };
+    Derivatives held{Vector::Zero(slope.size()), -d.score() - pull() * slope, Matrix(), Matrix(), 0};
+    if (!is_exact) {
+      held.moved = reduce(d.moved, d.quadratic, degrees * shrink);
+      return held;
+    }
+    held.products = reduce(d.products, d.trace, degrees);
+    const Matrix observed = reduce(2 * d.moved - d.products + pull() * curvature, d.quadratic + bend * slope,
+                                   degrees * shrink + bend * value_);
+    held.moved = (observed + held.products) / 2;
+    return held;
+  }
+
+  ContrastDerivatives differentiate_contrasts(const Directions& directions, const Matrix& contrasts,
+                                              const Matrix& combinations) override {
+    return engine_.differentiate_contrasts(directions, contrasts, combinations);
+  }
+  Work work(int num_directions) const override { return engine_.work(num_directions); }
+
+ private:
+  double pull() const { return 2 * hold_.stiffness * (value_ - hold_.target); }
+
+  // The minimiser of nu (s + e^-s) + stiffness (value e^s - target)^2, by Newton's method within a bracket.
+  double best_growth(double value) const {
+    double s = 0, low = -60, high = 60;
+    for (int step = 0; step < 300; ++step) {
+      const double grown = value * std::exp(s), stiff = 2 * hold_.stiffness * grown;
+      const double slope = stiff * (grown - hold_.target) - criterion_.degrees * std::expm1(-s);
+      const double next =
+          s - slope / (stiff * (2 * grown - hold_.target) + criterion_.degrees * std::exp(-s));
+      if (std::abs(next - s) < 1e-14) return next;
+      (slope > 0 ? high : low) = s;
+      s = next > low && next < high ? next : (low + high) / 2;
+    }
+    return s;
+  }
+
+  // G's gradient and Hessian at a fixed sigma, by the product rule.
+  std::pair<Vector, Matrix> differentiate_value(const Directions& directions, Index m) const {
+    double product = scale_;
+    Vector slope = Vector::Zero(m), along(m);
+    Matrix curvature = Matrix::Zero(m, m);
+    for (int i = 0; i < count_of(forms_); ++i) {
+      for (Index f = 0, a = 0; f < count_of(directions); ++f) {
+        for (Index j = 0; j < directions[f].cols(); ++j)
+          along[a++] = directions[f].col(j).dot(weights_[i][f]);
+      }
+      const double p = hold_.forms[i].power, own = std::pow(forms_[i], p);
+      const double first = p * std::pow(forms_[i], p - 1);
+      const double second = p == 1 ? 0 : p * (p - 1) * std::pow(forms_[i], p - 2);
+      const Matrix half = outer_product(first * slope + product * second / 2 * along, along);
+      curvature = own * curvature + half + half.transpose();
+      slope = own * slope + product * first * along;
+      product *= own;
+    }
+    return {slope, curvature};
+  }
+
+  Engine& engine_;
+  std::function<double()> residual_variance_;
+  Criterion criterion_;
+  const Hold& hold_;
+  std::vector<std::vector<Vector>> weights_;  // by form
+  std::vector<double> forms_;
+  double value_ = 0, unpenalised_ = 0, growth_ = 0, scale_ = 1;
+};
+
+// As in a free fit, few levels can give several local optima. Here they are sought where that is cheap.
+bool is_worth_more_starts(const Design& design, const Work& work) {
+  return work.iteration < 1e7 &&
+         std::any_of(
+             design.factors().begin(), design.factors().end(),
+             [](const Factor& factor) { return factor.effective_levels <= 50 * (1 + factor.size()); });
+}
+
+}  // namespace
+
+HeldFit fit_held(const Context& context, const Model& model, const double* y, Method method, const Hold& hold,
+                 const Point& start) {
+  const Space& space = model.parameters().space();
+  Problem problem(context, model.design(), y, model.criterion(method));
+  problem.evaluate(space.covariances(start));
+  HeldEngine engine(
+      problem.engine(), [&] { return problem.engine().residual_variance(); }, problem.criterion(), space,
+      hold);
+  const Settings settings;
+  Newton newton(context, engine, space, settings);
+  std::vector<Optimum> best{newton.minimise(start)};
+  if (!best[0].converged() || is_worth_more_starts(model.design(), engine.work(space.num_parameters()))) {
+    for (const double variance : {1.0, 0.01, 10.0}) {
+      Optimum other = newton.minimise(space.multiple_of_identity(variance), best);
+      const double margin = other.converged() && !best[0].converged() ? 1e-6 : -1e-6;
+      if (other.stop != Stop::known_optimum && other.value < best[0].value + margin)
+        best[0] = std::move(other);
+    }
+  }
+  newton.restore(best[0]);
+  return {best[0].point, engine.value(), engine.criterion(), best[0].converged()};
+}
+
+}  // namespace lmmcore

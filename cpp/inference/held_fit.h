@@ -1,0 +1,34 @@
+// Points of the profile likelihood of a smooth function of the covariances,
+//
+//     G = [sigma^2] * product of (constant + sum over the terms of <weights, D>)^power
+//
+// which covers variances, correlations and shares of variance. The minimiser of the criterion plus
+// stiffness (G - target)^2 is the minimiser of the criterion at its own G. So it lies on the profile exactly,
+// whatever the stiffness, and the profile's slope there is 2 stiffness (target - G).
+#pragma once
+
+#include "fit/model.h"
+
+namespace lmmcore {
+
+struct Hold {
+  struct Form {
+    double constant;
+    std::vector<Matrix> weights;  // by term; symmetric
+    double power;
+  };
+  std::vector<Form> forms;
+  bool is_absolute;  // whether G has the factor sigma^2
+  double target, stiffness;
+};
+
+struct HeldFit {
+  Point point;
+  double value, criterion;  // G, and the criterion without the penalty
+  bool converged;
+};
+
+HeldFit fit_held(const Context& context, const Model& model, const double* y, Method method, const Hold& hold,
+                 const Point& start);
+
+}  // namespace lmmcore

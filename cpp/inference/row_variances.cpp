@@ -1,0 +1,362 @@
+#include "inference/row_variances.h"
+
+#include <cmath>
+#include <numeric>
+
+#include "engine/leaf.h"
+#include "linalg/block_cholesky.h"
+
+namespace lmmcore {
+namespace {
+
+constexpr Index kRowsAtOnce = 2048, kSolvesAtOnce = 32;
+
+// The reduced system in spherical effects, factorised and inverted.
+struct SphericalSystem {
+  SphericalSystem(const Context& context, const Design& design, const std::vector<TermRoot>& roots)
+      : layout(design.products().layout),
+        loadings(roots.size()),
+        cholesky(layout.pattern),
+        inverse(layout.pattern, BlockMatrix::Tail::square) {
+    for (const Factor& factor : design.factors()) lambda.push_back(join_terms(factor, roots));
+    leaf_lambda = lambda[0];
+    lambda[kFixedKind] = Matrix::Ones(1, 1);
+    const ResponseProducts none{Buffer<double>(layout.leaf_size() * layout.stride(), 0.0),
+                                Vector::Zero(layout.order()), 1, Vector(), 0};
+    BlockMatrix scaled(layout.pattern, BlockMatrix::Tail::packed);
+    Leaf(context, design.products(), none)
+        .eliminate(leaf_lambda.lazyProduct(leaf_lambda.transpose()), scaled);
+    if (layout.num_random > 0) scaled.transform(context, lambda);
+    if (!cholesky.factorise(context, scaled, layout.num_random))
+      throw Error("The covariances are too large for double precision.");
+    cholesky.invert(context, inverse, layout.order());
+
+    num_dense = design.fixed().rank() - design.fixed().num_sparse;
+    first_dense = layout.order() - num_dense;
+    dense_map = design.fixed().map.rightCols(num_dense).transpose();
+    dense_inverse.resize(num_dense, num_dense);
+    for (int j = 0; j < num_dense; ++j) {
+      for (int i = 0; i < num_dense; ++i) dense_inverse(i, j) = at(first_dense + i, first_dense + j);
+    }
+  }
+
+  // A square Lambda for the factor's terms together. Where they have more effects than the factor has
+  // columns, the effects are turned so that the data say nothing about the last ones.
+  Matrix join_terms(const Factor& factor, const std::vector<TermRoot>& roots) {
+    Index rank = 0, first = 0;
+    for (const int t : factor.terms) rank += roots[t].given.cols();
+    const Index width = std::max<Index>(rank, factor.size());
+    Matrix joined = Matrix::Zero(factor.size(), width), turn = Matrix::Identity(width, width);
+    for (const int t : factor.terms) {
+      joined.middleCols(first, roots[t].given.cols()) = roots[t].conditioned;
+      loadings[t].setZero(roots[t].given.rows(), width);
+      loadings[t].middleCols(first, roots[t].given.cols()) = roots[t].given;
+      first += roots[t].given.cols();
+    }
+    if (width > factor.size()) turn = dense::spectrum(joined.transpose().lazyProduct(joined)).vectors;
+    for (const int t : factor.terms) loadings[t] = Matrix(loadings[t].lazyProduct(turn));
+    return joined.lazyProduct(turn.leftCols(factor.size()));
+  }
+
+  // An entry of Sigma, or NaN outside the pattern.
+  double at(int row, int column) const {
+    if (row < column) std::swap(row, column);
+    const auto [values, rows, size] = inverse.column(column);
+    if (column >= layout.pattern.tail) return values[row - column];
+    const int32_t* found = std::lower_bound(rows, rows + size, row);
+    return found < rows + size && *found == row ? values[found - rows] : std::nan("");
+  }
+
+  const Layout& layout;
+  std::vector<Matrix> loadings;  // by term: its effects in terms of its factor's spherical ones
+  std::vector<Matrix> lambda;    // by kind of node
+  Matrix leaf_lambda;
+  BlockCholesky cholesky;
+  BlockMatrix inverse;
+  int num_dense, first_dense;  // the dense fixed columns
+  Matrix dense_map, dense_inverse;
+};
+
+// The one fitted level that a row's terms on this factor have, or -1.
+int fitted_level(const Factor& factor, const PredictedRows& rows, Index row) {
+  int level = -1;
+  if (rows.terms.empty()) return level;
+  for (const int t : factor.terms) {
+    const int code = rows.terms[t].codes[row];
+    if (code >= factor.num_levels) throw Error("A level code is out of range.");
+    if (code >= 0 && level >= 0 && code != level) {
+      throw Error("Another grouping splits the fitted rows exactly as '" + factor.name +
+                  "' does, but not the new rows. Put their terms on one grouping.");
+    }
+    level = std::max(level, code);
+  }
+  return level;
+}
+
+// One row at a time, after its leaf level. v has three parts: the dense fixed columns, where the difference
+// is formed since it can cancel; the row's few other entries; and the level's other columns.
+class RowVariance {
+ public:
+  struct Entry {
+    int column;
+    double value;
+  };
+
+  RowVariance(const Context& context, const Design& design, const SphericalSystem& system,
+              const PredictedRows& rows)
+      : context_(context),
+        design_(design),
+        system_(system),
+        layout_(system.layout),
+        rows_(rows),
+        k_(layout_.leaf_size()),
+        place_(layout_.order(), -1),
+        moved_(k_, layout_.order()),
+        weighted_(k_, layout_.order()),
+        root_(Matrix::Zero(k_, k_)) {}
+
+  const std::vector<Entry>& entries() const { return entries_; }
+
+  void load_level(int level) {
+    for (const int column : columns_) place_[column] = -1;
+    columns_.clear();
+    num_sparse_ = 0;
+    whitener_.setIdentity(k_, k_);
+    explained_.setZero(k_, k_);
+    if (level < 0) return;
+
+    const Products& products = design_.products();
+    const Index stride = layout_.stride();
+    for (int v = 0; v < k_; ++v) {
+      for (int u = 0; u <= v; ++u) root_(u, v) = products.root[(v * k_ + u) * stride + level];
+    }
+    scaled_ = root_.lazyProduct(system_.leaf_lambda);
+    precision_ = whitener_ + scaled_.transpose().lazyProduct(scaled_);
+    if (!dense::cholesky(context_, k_, precision_.data(), k_))
+      throw Error("The covariances are too large for double precision.");
+    dense::solve_forward(context_, k_, precision_.data(), k_, k_, whitener_.data());
+    gain_ = scaled_.lazyProduct(whitener_);
+
+    const auto add = [&](int column, const double* values, Index step) {
+      for (int v = 0; v < k_; ++v) {
+        double sum = 0;
+        for (int u = 0; u < k_; ++u) sum += gain_(u, v) * values[u * step];
+        moved_(v, count_of(columns_)) = sum;
+      }
+      columns_.push_back(column);
+    };
+    if (layout_.first_border() > 0) {
+      for (int64_t e = layout_.level_start[level]; e < layout_.level_start[level + 1]; ++e)
+        add(layout_.link_column[e], products.links.data() + e * k_, 1);
+    }
+    for (int j = 0; j < layout_.num_border; ++j)
+      add(layout_.first_border() + j, products.border.data() + j * k_ * stride + level, stride);
+    num_sparse_ = count_of(columns_) - system_.num_dense;
+    for (int i = 0; i < num_sparse_ && columns_[i] < layout_.num_random;) {
+      const auto& node = layout_.pattern.nodes[layout_.pattern.node_of[columns_[i]]];
+      block_ = moved_.middleCols(i, node.size).lazyProduct(system_.lambda[node.kind]);
+      moved_.middleCols(i, node.size) = block_;
+      i += node.size;
+    }
+  }
+
+  // The products with Sigma that the level's rows share.
+  void weigh_level() {
+    const int size = count_of(columns_);
+    weighted_.leftCols(size).setZero();
+    for (int j = 0; j < num_sparse_; ++j) {
+      place_[columns_[j]] = j;
+      for (int i = j; i < size; ++i) {
+        const double entry = system_.at(columns_[i], columns_[j]);
+        for (int u = 0; u < k_; ++u) {
+          weighted_(u, i) += entry * moved_(u, j);
+          if (i > j && i < num_sparse_) weighted_(u, j) += entry * moved_(u, i);
+        }
+      }
+    }
+    if (num_sparse_ > 0)
+      explained_ = moved_.leftCols(num_sparse_).lazyProduct(weighted_.leftCols(num_sparse_).transpose());
+  }
+
+  // Returns the variance of the effects that the data say nothing about.
+  double load_row(Index row) {
+    entries_.clear();
+    leaf_.setZero(k_);
+    double unseen = 0;
+    for (int f = 0; f < count_of(design_.factors()) && !rows_.terms.empty(); ++f)
+      unseen += load_effects(f, row);
+
+    dense_.setZero(system_.num_dense);
+    const auto add = [&](int column, double value) {
+      if (value == 0) return;
+      dense_ += value * system_.dense_map.col(column);
+      const int place = design_.sparse_column()[column];
+      if (place >= 0)
+        entries_.push_back({layout_.num_random + place, value * design_.fixed().map(column, place)});
+    };
+    const Columns& fixed = rows_.fixed;
+    for (int j = 0; j < count_of(fixed.dense); ++j)
+      add(fixed.positions[j], fixed.dense[j] ? fixed.dense[j][row] : 1.0);
+    for (const Indicators& part : fixed.sparse) {
+      if (part.codes[row] >= 0) add(part.start + part.codes[row], part.values ? part.values[row] : 1.0);
+    }
+    for (int j = num_sparse_; j < count_of(columns_); ++j) dense_[j - num_sparse_] -= along(moved_, j);
+    return unseen;
+  }
+
+  // All terms of the variance that hold none of the row's entries.
+  double shared_terms() const {
+    double sum = 0;
+    for (int u = 0; u < k_; ++u) sum += leaf_[u] * (leaf_[u] + along(explained_, u));
+    for (int j = 0; j < system_.num_dense; ++j) {
+      const double crossed = num_sparse_ > 0 ? along(weighted_, num_sparse_ + j) : 0;
+      sum += dense_[j] * (system_.dense_inverse.col(j).dot(dense_) - 2 * crossed);
+    }
+    return sum;
+  }
+
+  // The terms of one entry. inverse(i) is Sigma in row i of its column.
+  template <class Inverse>
+  double terms_of(const Entry& own, Inverse inverse) const {
+    double sum = 0;
+    for (const Entry& other : entries_) sum += inverse(other.column) * other.value;
+    for (int j = 0; j < system_.num_dense; ++j) sum += 2 * inverse(system_.first_dense + j) * dense_[j];
+    if (place_[own.column] >= 0) return own.value * (sum - 2 * along(weighted_, place_[own.column]));
+    for (int i = 0; i < num_sparse_; ++i) sum -= 2 * inverse(columns_[i]) * along(moved_, i);
+    return own.value * sum;
+  }
+
+ private:
+  double along(const Matrix& by_column, int j) const {
+    double sum = 0;
+    for (int u = 0; u < k_; ++u) sum += by_column(u, j) * leaf_[u];
+    return sum;
+  }
+
+  double load_effects(int f, Index row) {
+    const Factor& factor = design_.factors()[f];
+    const int k = factor.size(), level = fitted_level(factor, rows_, row);
+    double unseen = 0;
+    spherical_.assign(system_.loadings[factor.terms[0]].cols(), 0.0);
+    for (const int t : factor.terms) {
+      const auto& [codes, columns] = rows_.terms[t];
+      const Matrix& loadings = system_.loadings[t];
+      for (Index v = 0; v < loadings.cols(); ++v) {
+        double sum = 0;
+        for (Index u = 0; u < loadings.rows(); ++u)
+          sum += loadings(u, v) * (columns[u] ? columns[u][row] : 1);
+        if (codes[row] >= 0) spherical_[v] += sum;
+        if (codes[row] < 0 && rows_.with_new_effects) unseen += sum * sum;
+      }
+    }
+    if (level < 0) return unseen;
+    for (int v = k; v < count_of(spherical_); ++v) unseen += spherical_[v] * spherical_[v];
+    for (int v = 0; v < k; ++v) {
+      if (f == 0) {
+        for (int u = 0; u <= v; ++u) leaf_[v] += whitener_(u, v) * spherical_[u];
+      } else if (spherical_[v] != 0) {
+        entries_.push_back({layout_.factors[f].first_column[level] + v, spherical_[v]});
+      }
+    }
+    return unseen;
+  }
+
+  const Context& context_;
+  const Design& design_;
+  const SphericalSystem& system_;
+  const Layout& layout_;
+  const PredictedRows& rows_;
+  int k_, num_sparse_ = 0;            // the level's columns before the dense fixed ones
+  std::vector<int> columns_, place_;  // the level's, and where a column is among them once it is weighed
+  Matrix moved_, weighted_;           // G^-1 B'c, and its sparse part times Sigma
+  Matrix root_, scaled_, precision_, whitener_, gain_, explained_, block_;
+  std::vector<double> spherical_;
+  std::vector<Entry> entries_;
+  Vector leaf_, dense_;  // a, and the dense part of v
+};
+
+// An entry of a row whose terms need Sigma outside its pattern: a new combination of fitted levels.
+struct OutsideEntry {
+  int column, level, entry;
+  Index row;
+};
+
+void add_by_solves(const Context& context, const SphericalSystem& system, std::vector<OutsideEntry> outside,
+                   RowVariance& work, Vector& variances) {
+  std::stable_sort(outside.begin(), outside.end(),
+                   [](const OutsideEntry& a, const OutsideEntry& b) { return a.column < b.column; });
+  const int order = system.layout.order();
+  for (std::size_t first = 0, end = 0; first < outside.size(); first = end) {
+    context.poll();
+    Matrix solved = Matrix::Zero(kSolvesAtOnce, order);
+    std::vector<Index> solve_of;
+    for (Index solve = -1; end < outside.size(); ++end) {
+      if (end == first || outside[end].column != outside[end - 1].column) ++solve;
+      if (solve == kSolvesAtOnce) break;
+      solved(solve, outside[end].column) = 1;
+      solve_of.push_back(solve);
+    }
+    system.cholesky.solve(context, solved, order);
+    for (std::size_t i = first; i < end; ++i) {
+      work.load_level(outside[i].level);
+      work.load_row(outside[i].row);
+      variances[outside[i].row] += work.terms_of(work.entries()[outside[i].entry],
+                                                 [&](int j) { return solved(solve_of[i - first], j); });
+    }
+  }
+}
+
+}  // namespace
+
+Vector row_variances(const Context& context, const Model& model, const std::vector<TermRoot>& roots,
+                     const PredictedRows& rows) {
+  const Design& design = model.design();
+  const SphericalSystem system(context, design, roots);
+
+  std::vector<int> levels(rows.count);
+  std::vector<Index> next(design.factors()[0].num_levels + 3), by_level(rows.count);
+  for (Index row = 0; row < rows.count; ++row) {
+    levels[row] = fitted_level(design.factors()[0], rows, row);
+    for (int f = 1; f < count_of(design.factors()); ++f) fitted_level(design.factors()[f], rows, row);
+    ++next[levels[row] + 2];
+  }
+  std::partial_sum(next.begin(), next.end(), next.begin());
+  for (Index row = 0; row < rows.count; ++row) by_level[next[levels[row] + 1]++] = row;
+
+  Vector variances(rows.count);
+  const Index num_blocks = (rows.count + kRowsAtOnce - 1) / kRowsAtOnce;
+  std::vector<std::vector<OutsideEntry>> outside(num_blocks);
+  std::vector<std::optional<RowVariance>> by_worker(context.threads);
+  for_each_item(context, num_blocks, 100 * static_cast<double>(rows.count), [&](Index block, int worker) {
+    if (!by_worker[worker]) by_worker[worker].emplace(context, design, system, rows);
+    RowVariance& work = *by_worker[worker];
+    const Index first = block * kRowsAtOnce;
+    for (Index i = first; i < std::min(first + kRowsAtOnce, rows.count); ++i) {
+      const Index row = by_level[i];
+      if (i == first || levels[row] != levels[by_level[i - 1]]) {
+        work.load_level(levels[row]);
+        work.weigh_level();
+      }
+      double sum = work.load_row(row);
+      sum += work.shared_terms();
+      for (int e = 0; e < count_of(work.entries()); ++e) {
+        const RowVariance::Entry& own = work.entries()[e];
+        const double terms = work.terms_of(own, [&](int j) { return system.at(j, own.column); });
+        if (std::isnan(terms)) {
+          outside[block].push_back({own.column, levels[row], e, row});
+        } else {
+          sum += terms;
+        }
+      }
+      variances[row] = sum;
+    }
+  });
+
+  std::vector<OutsideEntry> all;
+  for (const std::vector<OutsideEntry>& part : outside) all.insert(all.end(), part.begin(), part.end());
+  RowVariance work(context, design, system, rows);
+  add_by_solves(context, system, std::move(all), work, variances);
+  return variances.cwiseMax(0);
+}
+
+}  // namespace lmmcore

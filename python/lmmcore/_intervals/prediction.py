@@ -1,0 +1,104 @@
+"""Confidence and prediction intervals for rows, from the joint uncertainty of fixed and random effects."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial import Chebyshev
+from scipy.special import ndtri, stdtrit
+
+from .._errors import LmmError
+from .._predict import new_means, on_all_rows, predict_fitted
+from .._problem import Problem
+from ..core import Solution
+from ..core._columns import Codes, Columns, Floats
+from ..core._inputs import choice, positive_number
+from ..core._row_variances import Target, fitted_target, row_degrees, row_variances
+from .parameters import tail_of
+
+# Beyond this many rows, t quantiles are interpolated.
+_MANY_QUANTILES = 500
+
+
+def predict_interval(
+    problem: Problem,
+    solution: Solution,
+    data: Any,
+    random: bool,
+    allow_new_groups: bool,
+    interval: str,
+    level: float,
+    df: str,
+    weights: Any,
+) -> Any:
+    """A table of `estimate, se, df, lower, upper`, for the rows of `data` or else those used in the fit."""
+    is_observed = choice(interval, "interval", ("confidence", "prediction")) == "prediction"
+    tail, df = tail_of(level), choice(df, "df", ("satterthwaite", "residual", "normal"))
+    _check_weights(problem, data, is_observed, weights)
+    bound = problem.bound
+    if data is None:
+        mean = predict_fitted(problem, solution, random=random).to_numpy()
+        X, terms, _ = fitted_target(solution)
+        weights = bound.weights
+    else:
+        is_number = isinstance(weights, numbers.Real)
+        new = bound.spec.on(
+            data,
+            random=random,
+            allow_new_groups=allow_new_groups,
+            with_slopes=is_observed,
+            weights=None if is_number else weights,
+        )
+        mean, X = new_means(problem, solution, new), new.X
+        codes = [new.codes.get(term.name, _no_levels(X)) for term in bound.terms]
+        terms = list(zip(codes, new.Z, strict=False))
+        weights = positive_number(weights, "weights") if is_number else new.weights
+    if not random:
+        terms = [(_no_levels(X), Z) for _, Z in terms if is_observed]
+
+    target = Target(X, terms, with_new_effects=is_observed)
+    variances = row_variances(solution, target)
+    residual = (1.0 if weights is None else 1 / weights) if is_observed else 0.0
+    if df == "satterthwaite":
+        degrees = row_degrees(solution, target, variances, residual)
+    else:
+        degrees = np.full(len(mean), np.inf if df == "normal" else float(solution.nobs - solution.rank))
+    se = solution.sigma * np.sqrt(variances + residual)
+    se[np.isnan(mean)] = degrees[np.isnan(mean)] = np.nan
+    reach = se * t_quantiles(degrees, tail)
+    columns = {"estimate": mean, "se": se, "df": degrees, "lower": mean - reach, "upper": mean + reach}
+    if data is None:
+        return pd.DataFrame(columns, index=bound.rows.labels())
+    columns = {name: on_all_rows(new.rows, values) for name, values in columns.items()}
+    return pd.DataFrame(columns, index=new.rows.all_labels(), copy=False)
+
+
+def t_quantiles(degrees: Floats, tail: float) -> Floats:
+    """The upper ones. For many rows they are interpolated, as their logarithm is smooth in 1 / df."""
+    quantiles = np.full(len(degrees), -ndtri(tail))
+    exact, smooth = degrees != np.inf, (degrees >= 2) & (degrees != np.inf)
+    if smooth.sum() > _MANY_QUANTILES:
+        inverse = 1 / degrees[smooth]
+        span = [0, max(inverse.max(), 0.01)]
+        series = Chebyshev.interpolate(lambda x: np.log(-stdtrit(1 / x, tail)), 24, span)
+        quantiles[smooth] = np.exp(series.trim(1e-12)(inverse))
+        exact &= ~smooth
+    quantiles[exact] = -stdtrit(degrees[exact], tail)
+    return quantiles
+
+
+def _no_levels(X: Columns) -> Codes:
+    return np.full(X.num_rows, -1, np.int32)
+
+
+def _check_weights(problem: Problem, data: Any, is_observed: bool, weights: Any) -> None:
+    if weights is not None and (data is None or not is_observed):
+        raise LmmError("weights are for interval='prediction' on new rows. The fitted rows keep their own.")
+    if weights is None and data is not None and is_observed and problem.bound.weights is not None:
+        raise LmmError(
+            "The fit is weighted, so a new observation's variance depends on its weight. Give weights=, as "
+            "a column's name, an array or one number."
+        )

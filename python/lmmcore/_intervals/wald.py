@@ -1,0 +1,116 @@
+"""Standard errors and Wald intervals, by the delta method from the observed information."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from .._errors import SingularFitWarning, UnidentifiedWarning, warn
+from .._problem import Problem
+from .._wording import listing
+from ..core import Solution
+from ..core._columns import Floats
+from .parameters import Parameter, estimates_of, list_parameters, parameter_table
+
+
+class DeltaMethod:
+    """The parameters of one solution, and how they move with those of its `Variability`."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self._estimates = solution, estimates_of(solution)
+        self._jacobians = solution._variability.relative_jacobians()
+
+    def estimate(self, parameter: Parameter) -> float:
+        """The parameter's value."""
+        return float(self._estimates.of(parameter)[0])
+
+    def se(self, parameter: Parameter, *, unconstrained: bool = False) -> float:
+        """With the ranks of singular covariances held, or else from the expected information."""
+        if parameter.kind == "coef":
+            return float(self._solution.se[parameter.row])
+        covariances = self._solution._variability.parameters()
+        covariance = covariances.unconstrained if unconstrained else covariances.observed
+        gradient = self._gradient(parameter)
+        return math.sqrt(max(gradient @ covariance @ gradient, 0.0))
+
+    def is_on_boundary(self, parameter: Parameter) -> bool:
+        """Whether it involves a variance of zero, or is a correlation of 1 or -1."""
+        if parameter.term < 0:
+            return False
+        variances = self._estimates.relative[parameter.term][0].diagonal()[[parameter.row, parameter.column]]
+        return not variances.all() or (parameter.kind == "cor" and abs(self.estimate(parameter)) == 1)
+
+    def _gradient(self, parameter: Parameter) -> Floats:
+        _, kind, term, i, j = parameter
+        value, gradient = self.estimate(parameter), np.zeros(1 + self._solution._compiled.num_coordinates)
+        if kind != "cor":
+            gradient[0] = value / 2 if kind in ("sd", "sigma") else value
+        if term < 0:
+            return gradient
+        D, moves = self._estimates.relative[term][0], self._jacobians[term]
+        if kind == "sd":
+            gradient += value / 2 * moves[:, i, i] / D[i, i]
+        elif kind == "cor":
+            gradient += moves[:, i, j] / math.sqrt(D[i, i]) / math.sqrt(D[j, j])
+            gradient -= value / 2 * (moves[:, i, i] / D[i, i] + moves[:, j, j] / D[j, j])
+        else:
+            gradient += self._solution.sigma**2 * moves[:, i, j]
+        return gradient
+
+
+def variance_table(problem: Problem, solution: Solution) -> Any:
+    """`estimate` and `se` of the variances and covariances."""
+    parameters, delta = list_parameters(problem, ("var", "cov", "sigma2")), DeltaMethod(solution)
+    errors = _standard_errors(solution, delta, parameters, "standard error")
+    rows = [(delta.estimate(parameter), se) for parameter, se in zip(parameters, errors, strict=True)]
+    return parameter_table(parameters, ("estimate", "se"), rows)
+
+
+def wald_limits(solution: Solution, parameters: Sequence[Parameter], tail: float) -> list[list[float]]:
+    """Symmetric in a fixed effect, the logarithm of a standard deviation, and atanh of a correlation."""
+    delta, limits = DeltaMethod(solution), []
+    quantiles = NormalDist().inv_cdf(tail) * np.array([1, -1])
+    errors = _standard_errors(solution, delta, parameters, "Wald interval")
+    for parameter, se in zip(parameters, errors, strict=True):
+        value, reach = delta.estimate(parameter), quantiles * se
+        if parameter.kind == "coef" or math.isnan(se):
+            pair = value + reach
+        elif parameter.kind == "cor":
+            pair = np.tanh(math.atanh(value) + reach / (1 - value**2))
+        else:
+            with np.errstate(over="ignore"):
+                pair = value * np.exp(reach / value)
+        limits.append(pair.tolist())
+    return limits
+
+
+def warn_unidentified(parameters: Sequence[Parameter], what: str) -> None:
+    """Say why these parameters, if there are any, have NaN."""
+    if parameters:
+        warn(
+            f"There is no {what} for {listing([parameter.name for parameter in parameters])}: the design "
+            "cannot tell some covariance parameters apart. Remove the random terms that the summary names.",
+            UnidentifiedWarning,
+        )
+
+
+def _standard_errors(
+    solution: Solution, delta: DeltaMethod, parameters: Sequence[Parameter], what: str
+) -> list[float]:
+    """NaN, with a warning, where the normal approximation says nothing."""
+    terms = solution._search.unidentified
+    # The residual variance may be among those that are confounded.
+    unknown = [each for each in parameters if terms and each.kind != "coef" and each.term in (-1, *terms)]
+    warn_unidentified(unknown, what)
+    at_bound = [each for each in parameters if each not in unknown and delta.is_on_boundary(each)]
+    if at_bound:
+        warn(
+            f"There is no {what} for {listing([each.name for each in at_bound])}: the estimate lies on the "
+            "boundary. Use confint(method='profile').",
+            SingularFitWarning,
+        )
+    return [math.nan if each in unknown or each in at_bound else delta.se(each) for each in parameters]
