@@ -11,6 +11,8 @@ from typing import NamedTuple
 _CLOSE = 1e-5
 # A profile that is still low this many first steps away has no limit on that side.
 _ENDLESS = 1e7
+# An end within this many first steps is tried before the search.
+_NEAR_END = 20
 # An end that no fit can reach counts as reached at this share of the estimate's distance from it.
 _NEARLY_THERE = 1e-4
 
@@ -45,7 +47,7 @@ class Curve:
     def limit(self, sign: int, zeta: float) -> float:
         """Where the profile first rises to `zeta`, below the estimate or above it; else its end there."""
         end, knots = self.ends[sign > 0], [Knot(self.estimate, 0.0)]
-        if self.highest < zeta:
+        if self.highest < zeta or self._is_low_at(end, zeta):
             return end
         for attempt in range(80):
             knots.sort(key=lambda knot: sign * knot.value)
@@ -66,6 +68,16 @@ class Curve:
             if above is None and abs(knots[-1].zeta - zeta) < _CLOSE:
                 return _through(knots[-2:], zeta) if knots[-1].value != end else end
         raise ProfileError("the search for a limit did not settle")
+
+    def _is_low_at(self, end: float, zeta: float) -> bool:
+        """A second optimum on the boundary can lie beyond a ridge that is higher than zeta."""
+        if not self.reaches_ends or abs(end - self.estimate) > _NEAR_END * self.step:
+            return False
+        try:
+            knot = self.knot(end)
+        except ProfileError:
+            return False
+        return knot.value == end and knot.zeta < zeta
 
     def _is_at_end(self, value: float, end: float) -> bool:
         if math.isinf(end):
