@@ -246,6 +246,14 @@ def test_unidentified_parameters_have_no_interval(method, sleep_table):
     assert_allclose(limits.iloc[:2], plain.iloc[:2], rtol=1e-6)
 
 
+def test_a_profile_that_is_lost_is_nan_with_a_warning(sleep_fit, monkeypatch):
+    held = Holder.fit
+    monkeypatch.setattr(Holder, "fit", lambda *arguments: held(*arguments)._replace(converged=False))
+    with pytest.warns(lmm.ConvergenceWarning, match="no profile for 'sigma'"):
+        limits = sleep_fit.confint(method="profile", parameters=["sigma", "Days"])
+    assert limits.isna().values.tolist() == [[True, True], [False, False]]
+
+
 def test_a_column_may_be_called_sigma(sleep_table):
     fit = lmm.fit("Reaction ~ sigma + (1 | Subject)", sleep_table.rename(columns={"Days": "sigma"}))
     assert list(fit.confint().index) == ["Intercept", "sigma", "sd(Intercept | Subject)", "sigma_"]

@@ -11,8 +11,8 @@ from typing import NamedTuple
 _CLOSE = 1e-5
 # A profile that is still low this many first steps away has no limit on that side.
 _ENDLESS = 1e7
-# An end within this many first steps is tried before the search.
-_NEAR_END = 20
+# A bound of zero within this many first steps is tried before the search.
+_NEAR_ZERO = 20
 # An end that no fit can reach counts as reached at this share of the estimate's distance from it.
 _NEARLY_THERE = 1e-4
 
@@ -70,14 +70,9 @@ class Curve:
         raise ProfileError("the search for a limit did not settle")
 
     def _is_low_at(self, end: float, zeta: float) -> bool:
-        """A second optimum on the boundary can lie beyond a ridge that is higher than zeta."""
-        if not self.reaches_ends or abs(end - self.estimate) > _NEAR_END * self.step:
-            return False
-        try:
-            knot = self.knot(end)
-        except ProfileError:
-            return False
-        return knot.value == end and knot.zeta < zeta
+        """A second optimum at a variance of zero can lie beyond a ridge that is higher than zeta."""
+        is_near = end == 0 and self.reaches_ends and self.estimate < _NEAR_ZERO * self.step
+        return is_near and self.knot(end).zeta < zeta
 
     def _is_at_end(self, value: float, end: float) -> bool:
         if math.isinf(end):

@@ -35,7 +35,7 @@ class DeltaMethod:
         covariances = self._solution._variability.parameters()
         covariance = covariances.unconstrained if unconstrained else covariances.observed
         gradient = self._gradient(parameter)
-        return math.sqrt(max(gradient @ covariance @ gradient, 0.0))
+        return math.sqrt(max(float(gradient @ covariance @ gradient), 0.0))
 
     def is_on_boundary(self, parameter: Parameter) -> bool:
         """Whether it involves a variance of zero, or is a correlation of 1 or -1."""

@@ -62,4 +62,4 @@ def row_degrees(solution: Solution, target: Target, variances: Floats, residual:
         slope = (row_variances(solution, target, _STEP * change) - variances) / _STEP
         spread += (of_sigma + slope / total) ** 2
     with np.errstate(divide="ignore"):
-        return 2 / spread
+        return np.asarray(2 / spread)
