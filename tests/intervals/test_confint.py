@@ -273,3 +273,12 @@ def test_a_column_may_be_called_sigma(sleep_table):
 def test_confint_refusals(options, phrase, sleep_fit):
     with pytest.raises(lmm.LmmError, match=phrase):
         sleep_fit.confint(**options)
+
+
+@pytest.mark.parametrize("method", ["wald", "profile"])
+def test_a_shared_variance_is_that_of_the_nested_grouping(method):
+    table = load("Machines")
+    shared = lmm.fit("score ~ Machine + (1 | Worker) + diag(0 + Machine | Worker, hom=TRUE)", table)
+    nested = lmm.fit("score ~ Machine + (1 | Worker) + (1 | Worker:Machine)", table)
+    expected = nested.confint(method=method).iloc[[0, 1, 2, 3, 4, 4, 4, 5]]
+    assert_allclose(shared.confint(method=method), expected, rtol=1e-5)

@@ -183,3 +183,14 @@ def test_interpolated_quantiles(tail):
 def test_interval_refusals(options, phrase, sleep_fit, sleep_table):
     with pytest.raises(lmm.LmmError, match=phrase):
         sleep_fit.predict(sleep_table, **options)
+
+
+def test_groupings_that_agree_only_in_the_fit(sleep_table):
+    table = sleep_table.assign(twin=sleep_table.Subject)
+    fit = lmm.fit("Reaction ~ Days + (1 | Subject) + (0 + Days | twin)", table)
+    plain = lmm.fit("Reaction ~ Days + (Days || Subject)", table)
+    assert_allclose(
+        fit.predict(table, interval="prediction"), plain.predict(interval="prediction"), rtol=1e-6
+    )
+    with pytest.raises(lmm.LmmError, match="one grouping"):
+        fit.predict({"Days": [1], "Subject": [308], "twin": [309]}, interval="confidence")
