@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ._kinship import kinship
     from ._inference.compare import compare
     from ._inference.means import MarginalMeans
+    from ._intervals.bootstrap import Bootstrap
     from ._model import Model, fit
     from .core import Control
 
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AliasedColumnWarning",
+    "Bootstrap",
     "Control",
     "ConvergenceWarning",
     "DataWarning",
@@ -57,6 +59,7 @@ __all__ = [
 # Loaded on first use, so that importing lmmcore.core does not bring in pandas.
 _SUBPACKAGES = ("core", "datasets")
 _HOMES = {
+    "Bootstrap": "._intervals.bootstrap",
     "Control": ".core",
     "Fit": "._fit",
     "Model": "._model",
