@@ -1,18 +1,35 @@
 #include "bindings/calls.h"
 
+#include "fit/algorithms.h"
+
 namespace lmmcore::bindings {
+namespace {
+
+Method method_named(const std::string& name) {
+  if (name == "reml") return Method::reml;
+  if (name == "ml") return Method::ml;
+  if (name == "3s") return Method::three_s;
+  if (name == "henderson3") return Method::henderson3;
+  throw py::value_error("no such method");
+}
+
+}  // namespace
 
 Call::Call(const Model& model, const py::tuple& call, Index count)
     : y(borrow_or_null<double>(call[0], count * model.design().num_rows())),
       name(call[1].cast<std::string>()),
-      method(call[2].cast<std::string>() == "ml" ? Method::ml : Method::reml),
+      method(method_named(call[2].cast<std::string>())),
       threads(call[3].cast<int>()),
       use_lapack(call[4].cast<bool>()) {}
 
 Request to_request(const Model& model, const Call& call, const py::tuple& options) {
-  Request request{
-      call.method, {options[0].cast<double>(), options[1].cast<int>(), {}}, options[2].cast<Matrices>()};
+  Request request{call.method,
+                  {options[0].cast<double>(), options[1].cast<int>(), {}},
+                  options[2].cast<Matrices>(),
+                  options[3].cast<std::string>()};
   if (!request.start.empty()) check_shapes(model, request.start, true);
+  // A batch would report a refusal as the failure of each fit.
+  Algorithm::check(model, request);
   return request;
 }
 

@@ -63,7 +63,7 @@ py::tuple fit(const Model& model, const py::tuple& arguments, const py::tuple& o
   Fit fit = call([&](const Context& context) { return model.fit(context, call.y, request); });
   return py::make_tuple(solution_to_python(std::move(fit.solution)),
                         py::make_tuple(fit.stop, fit.converged, fit.gap, fit.iterations, fit.evaluations,
-                                       fit.optima, fit.unidentified));
+                                       fit.optima, fit.unidentified, std::move(fit.details)));
 }
 
 py::tuple solve(const Model& model, const py::tuple& arguments, const Matrices& covariances) {

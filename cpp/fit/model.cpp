@@ -4,8 +4,8 @@
 #include <cmath>
 #include <numeric>
 
-#include "fit/problem.h"
-#include "fit/starts.h"
+#include "fit/algorithms.h"
+#include "fit/henderson3.h"
 
 namespace lmmcore {
 namespace {
@@ -46,15 +46,32 @@ Solution solution_of(const Context& context, const Model& model, Problem& proble
   return solution;
 }
 
+// The fixed effects and the modes are those at the truncated estimates, and sigma is the method's own.
+Fit fit_by_moments(const Context& context, const Model& model, Problem& problem, bool with_modes) {
+  const Space& space = model.parameters().space();
+  problem.evaluate(space.covariances(space.multiple_of_identity(0)));
+  MomentEstimates estimates = henderson3(context, model, problem);
+  problem.evaluate(space.covariances(estimates.point));
+  Solution solution = solution_of(context, model, problem, kNotGiven, estimates.point,
+                                  model.parameters().roots(estimates.point), with_modes);
+  solution.vcov *= estimates.variance / problem.engine().residual_variance();
+  solution.sigma = std::sqrt(estimates.variance);
+  Fit fit{std::move(solution), "closed_form", true, kNotGiven, 0, estimates.evaluations + 2, {}, {}};
+  if (with_modes) fit.details["raw"] = std::move(estimates.raw);
+  return fit;
+}
+
 }  // namespace
 
 Criterion Model::criterion(Method method) const {
+  // The 3S estimate minimises the deviance with REML's degrees of freedom.
   const bool restricted = method == Method::reml;
-  return {restricted,
-          static_cast<double>(design_.num_observations() - (restricted ? design_.fixed().rank() : 0)),
-          design_.spec().sigma,
-          (restricted ? design_.fixed().log_det() : 0) - design_.weights().sum_of_logs() -
-              design_.spec().compressed_log_weights};
+  return {
+      restricted,
+      static_cast<double>(design_.num_observations() - (method == Method::ml ? 0 : design_.fixed().rank())),
+      design_.spec().sigma,
+      (restricted ? design_.fixed().log_det() : 0) - design_.weights().sum_of_logs() -
+          design_.spec().compressed_log_weights};
 }
 
 Fit Model::fit(const Context& context, const double* y, const Request& request) const {
@@ -63,15 +80,15 @@ Fit Model::fit(const Context& context, const double* y, const Request& request) 
 }
 
 Fit Model::fit(const Context& context, Problem& problem, const Request& request) const {
+  Algorithm::check(*this, request);
+  if (request.method == Method::henderson3)
+    return fit_by_moments(context, *this, problem, request.with_modes);
   const Space& space = parameters_.space();
-  const Settings& settings = request.settings;
-  const std::vector<Matrix>& start = request.start;
-  Search search =
-      start.empty()
-          ? search_from_all_starts(context, design_, problem.engine(), problem.criterion(), space, settings)
-          : search_from(context, problem.engine(), space, settings, parameters_.point_at(start));
+  Algorithm algorithm(context, *this, problem, request);
+  Search search = algorithm.run(request.start.empty() ? std::nullopt
+                                                      : std::optional(parameters_.point_at(request.start)));
   if (search.best.value < kInfinity && search.best.stop != Stop::max_iterations && problem.improve_pilot()) {
-    Search again = search_from(context, problem.engine(), space, settings, search.best.point);
+    Search again = algorithm.run(search.best.point);
     again.best.iterations += search.best.iterations;
     again.evaluations += search.evaluations;
     again.others = std::move(search.others);
@@ -100,6 +117,8 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
       is_unidentified |= space.cones[c].term == t && search.is_confounded[c];
     if (is_unidentified) fit.unidentified.push_back(t);
   }
+  if (request.method == Method::three_s) fit.solution.criterion = kNotGiven;
+  algorithm.describe(fit);
   return fit;
 }
 

@@ -14,6 +14,7 @@ class Problem {
   Problem(const Problem&) = delete;  // the engine points into it
 
   const Criterion& criterion() const { return criterion_; }
+  const ResponseProducts& response() const { return response_; }
   Henderson& engine() { return *engine_; }
   // By given column, at the last evaluation.
   Vector coef() { return response_.pilot + design_.fixed().map * engine_->fixed_effects(); }

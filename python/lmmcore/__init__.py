@@ -23,7 +23,7 @@ from ._errors import (
 )
 
 if TYPE_CHECKING:
-    from . import core, datasets
+    from . import core, datasets, efficiency
     from ._fit import Fit
     from ._model import Model, fit
     from .core import Control
@@ -45,11 +45,12 @@ __all__ = [
     "__version__",
     "core",
     "datasets",
+    "efficiency",
     "fit",
 ]
 
 # Loaded on first use, so that importing lmmcore.core does not bring in pandas.
-_SUBPACKAGES = ("core", "datasets")
+_SUBPACKAGES = ("core", "datasets", "efficiency")
 _HOMES = {"Control": ".core", "Fit": "._fit", "Model": "._model", "fit": "._model"}
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ._errors import LmmError
 from ._formula import Spec
+from ._history import history_table, label_findings
 from ._notes import ranks_by_grouping
 from ._options import PREDICT_OPTIONS, refuse_unknown
 from ._predict import predict_fitted, predict_new
@@ -21,6 +22,7 @@ from ._tables import ByGrouping, covariance_table, modes_covariance_table, modes
 from ._wording import show
 from .core import Diagnostics, Solution
 from .core._columns import Floats
+from .core._methods import LIKELIHOOD_METHODS, require_likelihood
 
 
 class Fit:
@@ -50,6 +52,10 @@ class Fit:
     def _spec(self) -> Spec:
         return self._problem.bound.spec
 
+    def _require_likelihood(self, what: str) -> None:
+        """Refuse `what`, such as `"aic"`, for a fit by 3S or Henderson III."""
+        require_likelihood(self.method, what)
+
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
@@ -57,7 +63,7 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """What was estimated: `"reml"` or `"ml"`."""
+        """What was estimated: `"reml"`, `"ml"`, `"3s"` or `"henderson3"`."""
         return self._solution.method
 
     @property
@@ -114,22 +120,26 @@ class Fit:
 
     @property
     def criterion(self) -> float:
-        """The REML criterion, or the deviance for ML: -2 `loglik`."""
+        """The REML criterion, or the deviance for ML: -2 `loglik`. 3S and Henderson III have none."""
+        self._require_likelihood("criterion")
         return float(self._solution.criterion)
 
     @property
     def loglik(self) -> float:
         """The log-likelihood, restricted for REML."""
+        self._require_likelihood("loglik")
         return -self.criterion / 2
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion. It counts fixed effects and covariance parameters."""
+        self._require_likelihood("aic")
         return self.criterion + 2 * self._solution.num_parameters
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, with `nobs` as the sample size."""
+        self._require_likelihood("bic")
         return self.criterion + math.log(self.nobs) * self._solution.num_parameters
 
     @property
@@ -154,12 +164,24 @@ class Fit:
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """How the optimiser ended. `ranks` and `unidentified` are by grouping name."""
+        """How the optimiser ended. What is by term in the core is by grouping name here."""
         labelled: dict[str, Any] = {
             "ranks": ByGrouping(ranks_by_grouping(self._problem, self._solution)),
             "unidentified": self._problem.grouping_names(self._solution.diagnostics.unidentified),
+            **label_findings(self._spec, self._solution.diagnostics),
         }
         return replace(self._solution.diagnostics, **labelled)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each step of the algorithm, with those of these columns that it has.
+
+        `run` counts the starts, and `iteration` 0 is one. `criterion` is named `objective` for 3S. `gain`
+        is what the algorithm's own model predicted, `step` the share of the step that was taken or the
+        spacing of a grid, and `change` the largest relative change of the estimates. `sigma` follows and,
+        for a named algorithm, each variance and covariance.
+        """
+        return history_table(self._spec, self._solution)
 
     def predict(
         self, new: Any = None, *, random: bool = True, new_groups: str = "error", **unknown: object
@@ -185,7 +207,8 @@ class Fit:
 
     def summary(self) -> str:
         """The text that printing the fit shows."""
-        return summarize(self._problem, self._solution, self._response, aic=self.aic, bic=self.bic)
+        scores = {"AIC": self.aic, "BIC": self.bic} if self.method in LIKELIHOOD_METHODS else {}
+        return summarize(self._problem, self._solution, self._response, scores)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -74,8 +74,11 @@ class Model:
         Args:
             y: A response to use in place of the formula's left side, on that side's scale. It has a
                 value for each row of the data, or for each row used.
-            method: `"reml"` or `"ml"`, in any letter case.
-            algorithm: `"auto"`.
+            method: What is estimated: `"reml"`, `"ml"`, the distribution-free `"3s"`, or `"henderson3"`
+                for variances alone. Any letter case.
+            algorithm: How. `"auto"` is the fastest and surest. For REML and ML there are also the Fisher
+                scoring variants `"fs"`, `"ffs"`, `"sfs"`, `"fsfs"` and `"csfs"`, and the simplex search
+                `"tsm"` for variances alone; for 3S and ML, `"3s-v1"` and `"3s-v2"`.
             control: The optimiser's settings. Its `start` may be an earlier `Fit`, or
                 `{grouping name: covariance relative to the residual variance}`.
         """

@@ -10,9 +10,11 @@ from ._errors import (
     UnidentifiedWarning,
     warn,
 )
+from ._history import label_findings
 from ._problem import Problem
 from ._wording import count, listing
 from .core import Solution
+from .core._methods import LIKELIHOOD_METHODS, THREE_STEP_ALGORITHMS
 
 
 def ranks_by_grouping(problem: Problem, solution: Solution) -> dict[str, int]:
@@ -28,7 +30,7 @@ def troubles(problem: Problem, solution: Solution) -> list[tuple[type[LmmWarning
     if solution.rank < problem.bound.X.num_columns:
         found.append((AliasedColumnWarning, describe_aliased(problem)))
     if not solution.converged:
-        found.append((ConvergenceWarning, _not_converged(solution)))
+        found.append((ConvergenceWarning, _not_converged(problem, solution)))
     if solution.singular:
         found.append((SingularFitWarning, _singular(problem, solution)))
     if solution._search.unidentified:
@@ -42,6 +44,31 @@ def warn_about(problem: Problem, solution: Solution) -> None:
         warn(message, category)
 
 
+def remarks(problem: Problem, solution: Solution) -> list[str]:
+    """What the summary says of a method's own findings. They draw no warning."""
+    diagnostics, found = solution.diagnostics, []
+    if "fixed_rank_deficient" in diagnostics.notes:
+        aliased = set(problem.aliased())
+        kept = [name for name in problem.bound.spec.fixed.names if name not in aliased]
+        found.append(f"The fixed columns have rank {solution.rank}. Those kept are {listing(kept, 10)}.")
+    if "effects_absent" in diagnostics.notes:
+        found.append(
+            f"The random effects are probably absent: the ratio of their variance to the residual's is at "
+            f"most {diagnostics.rho:.2g}, against a threshold of 0.01."
+        )
+    if "coef_at_ols" in diagnostics.notes:
+        found.append(
+            "The fixed effects never left their least-squares values. A balanced design does that; "
+            "otherwise a model without random effects may do."
+        )
+    if solution.method not in LIKELIHOOD_METHODS:
+        found.append(
+            "No distribution is assumed, so there is no likelihood. The standard errors take the variances "
+            "as known; for inference use bootstrap(n, kind='residual')."
+        )
+    return found
+
+
 def describe_aliased(problem: Problem) -> str:
     """The warning about aliased columns."""
     names = problem.aliased()
@@ -52,13 +79,31 @@ def describe_aliased(problem: Problem) -> str:
     )
 
 
-def _not_converged(solution: Solution) -> str:
+def _effects_to_keep(problem: Problem, solution: Solution) -> str:
+    spec = problem.bound.spec
+    parts = []
+    for name, kept in label_findings(spec, solution.diagnostics)["keep"].items():
+        if len(kept) < (size := len(spec.effect_names(name))):
+            parts.append(f"{name!r} has rank {len(kept)} of {size}, keep {listing(kept, 10) or 'no effect'}")
+    return "; ".join(parts)
+
+
+def _not_converged(problem: Problem, solution: Solution) -> str:
     diagnostics = solution.diagnostics
-    advice = (
-        "Raise Control(max_iterations=)"
-        if diagnostics.stop == "max_iterations"
-        else "Try another Control(start=), or simpler random terms"
-    )
+    if "rank_deficient" in diagnostics.notes and diagnostics.stop in ("rank_deficient", "effects_absent"):
+        advice = (
+            "Its steps can neither reach nor leave a singular covariance, and they lead to one: "
+            f"{_effects_to_keep(problem, solution)}. Use algorithm='auto', or fewer effects"
+        )
+    elif diagnostics.algorithm == "csfs":
+        advice = "A Cholesky factor stalls near a singular covariance. Use algorithm='auto'"
+    elif diagnostics.algorithm in THREE_STEP_ALGORITHMS or diagnostics.algorithm.endswith("fs"):
+        is_cut_short = diagnostics.stop == "max_iterations"
+        advice = "Use algorithm='auto'" + (", or raise Control(max_iterations=)" if is_cut_short else "")
+    elif diagnostics.stop == "max_iterations":
+        advice = "Raise Control(max_iterations=)"
+    else:
+        advice = "Try another Control(start=), or simpler random terms"
     return (
         f"The fit did not converge: it stopped ({diagnostics.stop}) after "
         f"{count(diagnostics.iterations, 'iteration')} with a predicted gain of {diagnostics.gap:.2g} left, "
@@ -74,10 +119,22 @@ def _singular(problem: Problem, solution: Solution) -> str:
             causes.append(f"the variance of {name!r} is zero")
         elif rank < size:
             causes.append(f"the covariance of {name!r} has rank {rank} of {size}")
-    return (
+    message = (
         f"Singular fit: {'; '.join(causes)}. The estimate lies on the boundary, and simpler random terms "
         "may fit as well."
     )
+    notes = solution.diagnostics.notes
+    if "rank_deficient" in notes and solution.converged:
+        message += f" By pivoted Cholesky, {_effects_to_keep(problem, solution)}."
+    if "negative_variance" in notes:
+        raw = label_findings(problem.bound.spec, solution.diagnostics)["raw_variances"]
+        negative = [
+            f"{value:.4g} for {effect!r} of {name!r}"
+            for name, variances in raw.items()
+            for effect, value in variances[variances < 0].items()
+        ]
+        message += f" Negative estimates were set to zero: {', '.join(negative)}."
+    return message
 
 
 def _unidentified(problem: Problem, solution: Solution) -> str:

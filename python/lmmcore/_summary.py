@@ -8,20 +8,21 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ._notes import troubles
+from ._notes import remarks, troubles
 from ._problem import Problem
 from ._wording import count
 from .core import Solution
 from .core._columns import Floats
+from .core._methods import TITLES
 
 _WIDTH = 100
 _MAX_FIXED_ROWS = 60
 
 
-def summarize(problem: Problem, solution: Solution, response: Floats, *, aic: float, bic: float) -> str:
-    """`response` is less the offset."""
+def summarize(problem: Problem, solution: Solution, response: Floats, scores: dict[str, float]) -> str:
+    """`response` is less the offset. `scores` has AIC and BIC, or nothing if there is no likelihood."""
     sections = [
-        _heading(problem, solution, aic, bic),
+        _heading(problem, solution, scores),
         _scaled_residuals(problem, solution, response),
         _random_effects(problem, solution) + _sizes(problem),
         _fixed_effects(problem, solution),
@@ -30,20 +31,23 @@ def summarize(problem: Problem, solution: Solution, response: Floats, *, aic: fl
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
-def _heading(problem: Problem, solution: Solution, aic: float, bic: float) -> list[str]:
-    is_reml = solution.method == "reml"
+def _heading(problem: Problem, solution: Solution, scores: dict[str, float]) -> list[str]:
     model = "Linear mixed model" if problem.bound.terms else "Linear model"
-    figures = {
-        "REML criterion" if is_reml else "Deviance": solution.criterion,
-        "Log-likelihood": -solution.criterion / 2,
-        "AIC": aic,
-        "BIC": bic,
-    }
-    return [
-        f"{model} fit by {'REML' if is_reml else 'maximum likelihood'}",
+    algorithm = solution.diagnostics.algorithm
+    lines = [
+        f"{model} fit by {TITLES[solution.method]}" + ("" if algorithm == "auto" else f" ({algorithm})"),
         f"Formula: {' '.join(problem.bound.spec.formula.text.split())}",
-        "   ".join(f"{name}: {value:.1f}" for name, value in figures.items()),
     ]
+    if scores:
+        figures = {
+            "REML criterion" if solution.method == "reml" else "Deviance": solution.criterion,
+            "Log-likelihood": -solution.criterion / 2,
+            **scores,
+        }
+        lines.append("   ".join(f"{name}: {value:.1f}" for name, value in figures.items()))
+    elif solution.method == "3s" and problem.bound.terms:
+        lines.append(f"Random effects ratio: {solution.diagnostics.rho:.4g}")
+    return lines
 
 
 def _scaled_residuals(problem: Problem, solution: Solution, response: Floats) -> list[str]:
@@ -109,7 +113,7 @@ def _fixed_effects(problem: Problem, solution: Solution) -> list[str]:
 
 
 def _notes(problem: Problem, solution: Solution) -> list[str]:
-    notes = [message for _, message in troubles(problem, solution)]
+    notes = [message for _, message in troubles(problem, solution)] + remarks(problem, solution)
     optima = solution.diagnostics.optima
     if len(optima) > 1:
         reached = ", ".join(f"{criterion:.4f}" for criterion in optima)

@@ -15,6 +15,7 @@ class Control:
 
     Attributes:
         tolerance: The fit stops when a step is predicted to lower the criterion by less than this.
+            `"3s-v1"` and `"3s-v2"` also wait until the estimates' relative changes are below it.
         max_iterations: The most steps from any one start.
         start: The only start to use, in place of the default ones: a list with each term's covariance
             relative to the residual variance. With a formula, also a dict by grouping or an earlier fit.

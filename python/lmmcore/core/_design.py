@@ -18,6 +18,7 @@ from ._compiled import Compiled
 from ._control import Control
 from ._inputs import check_count, choice, positive_number, read_matrix, read_vector, real_array
 from ._many import ManyFits
+from ._methods import ALGORITHMS, LIKELIHOOD_METHODS, METHODS, require_likelihood
 from ._responses import Responses
 from ._runtime import kernel
 from ._solution import Search, Solution
@@ -26,7 +27,6 @@ from ._terms import Term
 if TYPE_CHECKING:
     from ._native import _Options
 
-_METHODS = ("reml", "ml")
 _DEFAULT = Control()
 
 
@@ -106,7 +106,7 @@ class Design:
     def fit(
         self, y: Any, *, method: str = "reml", algorithm: str = "auto", control: Control | None = None
     ) -> Solution:
-        """Estimate the covariances and everything else, by `"reml"` or `"ml"`."""
+        """Estimate the covariances and everything else. `method` and `algorithm` are as in `Model.fit`."""
         return self._fit(self._response(y), method, algorithm, control, "y")
 
     def _fit(self, y: Floats, method: str, algorithm: str, control: Control | None, name: str) -> Solution:
@@ -117,7 +117,7 @@ class Design:
         began = perf_counter()
         with compiled.blas_limit(control.threads or compiled.threads):
             found, search = compiled.model.fit(call, options, _report if control.progress else None)
-        report = Search(*search, control.tolerance, kernel(), perf_counter() - began)
+        report = Search(*search, options[3], control.tolerance, kernel(), perf_counter() - began)
         return Solution(compiled, y, method, found, report)
 
     def fit_many(
@@ -151,8 +151,11 @@ class Design:
     ) -> ManyFits:
         method, options, control = self._request(method, algorithm, control)
         compiled = self._compiled
+        if hypothesis is not None:
+            require_likelihood(method, "The test of a contrast")
         tests = hypothesis or Hypothesis(np.empty((0, compiled.X.num_columns)), np.empty(0))
-        batch = fit_responses(compiled, responses, count, method, options, control, tests=tests)
+        wanted = tests if method in LIKELIHOOD_METHODS else None
+        batch = fit_responses(compiled, responses, count, method, options, control, tests=wanted)
         return ManyFits(batch, [term.num_effects for term in compiled.terms], tests, names)
 
     def _hypothesis(self, contrast: Any) -> Hypothesis:
@@ -177,24 +180,30 @@ class Design:
 
     def _request(self, method: str, algorithm: str, control: Control | None) -> tuple[str, _Options, Control]:
         """The checked method, the optimiser's options as the core takes them, and the control."""
-        choice(algorithm, "algorithm", ("auto",))
+        method, algorithm = choice(method, "method", METHODS), choice(algorithm, "algorithm", ALGORITHMS)
         if control is None:
             control = _DEFAULT
         elif not isinstance(control, Control):
             raise LmmError(f"control must be a Control, such as Control(tolerance=1e-6), not {control!r}.")
         start = [] if control.start is None else self._covariances(control.start, "start")
-        options = (control.tolerance, min(control.max_iterations, 2**31 - 1), start)
-        return choice(method, "method", _METHODS), options, control
+        limits = (control.tolerance, min(control.max_iterations, 2**31 - 1))
+        if method == "henderson3" and limits != (_DEFAULT.tolerance, _DEFAULT.max_iterations):
+            raise LmmError(
+                "Henderson's method III has a closed form, so tolerance and max_iterations do not apply. "
+                "Leave them out of the Control."
+            )
+        return method, (*limits, start, algorithm), control
 
     def solve(self, y: Any, covariances: Any, *, method: str = "reml") -> Solution:
         """The solution of Henderson's equations at given covariances."""
-        y, method = self._response(y), choice(method, "method", _METHODS)
+        y, method = self._response(y), choice(method, "method", LIKELIHOOD_METHODS)
         call = self._compiled.call(y, method)
         began = perf_counter()
         with self._compiled.blas_limit(self._compiled.threads):
             found = self._compiled.model.solve(call, self._covariances(covariances))
+        seconds = perf_counter() - began
         search = Search(
-            "not_optimised", False, math.nan, 0, 1, [], [], math.nan, kernel(), perf_counter() - began
+            "not_optimised", False, math.nan, 0, 1, [], [], {}, "auto", math.nan, kernel(), seconds
         )
         return Solution(self._compiled, y, method, found, search)
 
@@ -222,7 +231,7 @@ class Design:
         return f"<Design of {self.nobs:,} rows, rank {self.rank}, terms {list(self._compiled.terms)}>"
 
     def _differentiate(self, y: Any, covariances: Any, method: str, kind: str) -> Floats:
-        call = self._compiled.call(self._response(y), choice(method, "method", _METHODS))
+        call = self._compiled.call(self._response(y), choice(method, "method", LIKELIHOOD_METHODS))
         with self._compiled.blas_limit(self._compiled.threads):
             return self._compiled.model.differentiate(call, self._covariances(covariances), kind)
 
@@ -240,8 +249,5 @@ class Design:
 
 
 def _report(iteration: int, criterion: float, gain: float) -> None:
-    print(
-        f"step {iteration:3d}  criterion {criterion:.6f}  predicted gain {gain:.2e}",
-        file=sys.stderr,
-        flush=True,
-    )
+    predicted = "" if math.isnan(gain) else f"  predicted gain {gain:.2e}"
+    print(f"step {iteration:3d}  criterion {criterion:.6f}{predicted}", file=sys.stderr, flush=True)

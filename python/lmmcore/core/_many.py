@@ -62,7 +62,7 @@ class ManyFits:
 
     @property
     def df(self) -> Floats:
-        """Their Satterthwaite degrees of freedom."""
+        """Their Satterthwaite degrees of freedom. NaN, like `p`, for a method without a likelihood."""
         return frozen(self._batch.df)
 
     @property
@@ -93,7 +93,7 @@ class ManyFits:
 
     @property
     def criterion(self) -> Floats:
-        """The REML criteria, or the deviances for ML."""
+        """The REML criteria, or the deviances for ML. NaN for a method without a likelihood."""
         return frozen(self._batch.criterion)
 
     @property

@@ -8,14 +8,14 @@ from ._columns import Codes, Floats
 
 # y, its name, the method, threads, whether to use LAPACK
 _Call = tuple[Floats | None, str, str, int, bool]
-# tolerance, most iterations, start
-_Options = tuple[float, int, list[Floats]]
+# tolerance, most iterations, start, algorithm
+_Options = tuple[float, int, list[Floats], str]
 # by cone: eigenvalues and eigenvectors
 _Point = list[tuple[Floats, Floats]]
 # coef, vcov, sigma, criterion, and by term: roots, conditioned roots, modes; and the point
 _Solution = tuple[Floats, Floats, float, float, list[Floats], list[Floats], list[Floats], _Point]
-# stop, converged, gap, iterations, evaluations, optima, unidentified terms
-_Search = tuple[str, bool, float, int, int, list[float], list[int]]
+# stop, converged, gap, iterations, evaluations, optima, unidentified terms, details
+_Search = tuple[str, bool, float, int, int, list[float], list[int], dict[str, Floats]]
 
 def lapack_order() -> int: ...
 def kernel() -> str: ...

@@ -11,6 +11,7 @@ import numpy as np
 
 from ._columns import Floats, frozen
 from ._compiled import Compiled
+from ._methods import read_findings, read_history, require_likelihood
 from ._runtime import num_threads
 from ._variability import Variability
 
@@ -23,11 +24,13 @@ class Diagnostics:
     """How the optimiser ended.
 
     Attributes:
+        algorithm: The one that was asked for.
         iterations: The steps from the start that won.
         evaluations: The evaluations of the criterion, from all starts.
         stop: Why it ended. Converged: `"tolerance"`, `"rounding_floor"` (the gap is below the
-            criterion's rounding error), `"no_parameters"`. Not converged: `"max_iterations"`,
-            `"no_descent"`, and `"not_optimised"` for a solution at given covariances.
+            criterion's rounding error), `"no_parameters"`, `"closed_form"`. Not converged:
+            `"max_iterations"`, `"no_descent"`, `"not_optimised"` for a solution at given covariances,
+            and, from the algorithms of 3S, `"rank_deficient"` and `"effects_absent"`.
         gap: The gain that one more step was predicted to make.
         tolerance: What the gap was held against.
         ranks: The rank of each covariance.
@@ -36,8 +39,15 @@ class Diagnostics:
         seconds: The time from the response to the estimates, without setting the design up.
         optima: The criterion at each distinct local optimum found, the best first.
         unidentified: The terms whose parameters could take other values and fit as well.
+        notes: The findings that hold. For 3S and its algorithms: `"fixed_rank_deficient"`,
+            `"rank_deficient"`, `"effects_absent"` (rho is at most 0.01) and `"coef_at_ols"` (the fixed
+            effects never left least squares). For Henderson III: `"negative_variance"`.
+        keep: With the note `"rank_deficient"`, each term's effects to keep, as many as its covariance's
+            rank; otherwise None.
+        raw_variances: For Henderson III, each term's variances before truncation at zero; otherwise None.
     """
 
+    algorithm: str
     iterations: int
     evaluations: int
     stop: str
@@ -49,6 +59,9 @@ class Diagnostics:
     seconds: float
     optima: tuple[float, ...]
     unidentified: tuple[Any, ...]
+    notes: tuple[str, ...]
+    keep: Any
+    raw_variances: Any
 
 
 class Search(NamedTuple):
@@ -61,6 +74,8 @@ class Search(NamedTuple):
     evaluations: int
     optima: list[float]
     unidentified: list[int]
+    details: dict[str, Floats]
+    algorithm: str
     tolerance: float
     kernel: str
     seconds: float
@@ -80,7 +95,7 @@ class Solution:
 
     @property
     def method(self) -> str:
-        """`"reml"` or `"ml"`."""
+        """`"reml"`, `"ml"`, `"3s"` or `"henderson3"`."""
         return self._method
 
     @property
@@ -105,7 +120,7 @@ class Solution:
 
     @property
     def criterion(self) -> float:
-        """The REML criterion, or the deviance for ML."""
+        """The REML criterion, or the deviance for ML. NaN for a method without a likelihood."""
         return self._criterion
 
     @property
@@ -176,12 +191,25 @@ class Solution:
         ratio = self._compiled.model.largest_ratio(self._roots)
         reported = self._search._asdict()
         del reported["converged"]
+        sizes, is_aliased = [len(root) for root in self._roots], self.rank < len(self._coef)
+        reported |= read_findings(
+            reported.pop("details"), self._method, self._search.algorithm, sizes, is_aliased
+        )
         reported.update(optima=tuple(self._search.optima), unidentified=tuple(self._search.unidentified))
         return Diagnostics(ranks=tuple(root.shape[1] for root in self._roots), rho=ratio, **reported)
 
+    @property
+    def history(self) -> dict[str, Any]:
+        """The columns of `Fit.history`. `"cov_re"`, if there, is by term: steps x effects x effects."""
+        sizes = [len(root) for root in self._roots]
+        columns, covariances = read_history(self._search.details, self._method, sizes)
+        return {**columns, "cov_re": covariances} if covariances else columns
+
     @cached_property
     def _variability(self) -> Variability:
+        require_likelihood(self._method, "The sampling covariance of the variance parameters")
         return Variability(self._compiled, self._y, self._method, self._point, self._sigma)
 
     def __repr__(self) -> str:
-        return f"<Solution by {self._method}: criterion {self._criterion:.4f}, {self._search.stop}>"
+        criterion = "" if np.isnan(self._criterion) else f"criterion {self._criterion:.4f}, "
+        return f"<Solution by {self._method}: {criterion}{self._search.stop}>"

@@ -1,0 +1,157 @@
+#include "fit/algorithms.h"
+
+#include <cmath>
+
+#include "fit/three_step.h"
+#include "optimize/scoring.h"
+#include "optimize/simplex.h"
+
+namespace lmmcore {
+namespace {
+
+std::optional<ScoringVariant> scoring_variant(const std::string& algorithm) {
+  constexpr std::pair<const char*, ScoringVariant> kVariants[] = {{"fs", {Coordinates::half, true}},
+                                                                  {"ffs", {Coordinates::full, true}},
+                                                                  {"sfs", {Coordinates::half, false}},
+                                                                  {"fsfs", {Coordinates::full, false}},
+                                                                  {"csfs", {Coordinates::cholesky, false}}};
+  for (const auto& [name, variant] : kVariants) {
+    if (algorithm == name) return variant;
+  }
+  return std::nullopt;
+}
+
+bool is_three_step(const std::string& algorithm) { return algorithm == "3s-v1" || algorithm == "3s-v2"; }
+
+}  // namespace
+
+void Algorithm::check(const Model& model, const Request& request) {
+  const std::string& name = request.algorithm;
+  const Method method = request.method;
+  if (name == "auto" && (method == Method::reml || method == Method::ml)) return;
+  const std::string given = "algorithm='" + name + "'";
+  if (name != "auto" && name != "tsm" && !is_three_step(name) && !scoring_variant(name))
+    throw Error("There is no " + given + ".");
+  if (method == Method::henderson3 && name != "auto")
+    throw Error("Henderson's method III has a closed form, so " + given + " does not apply. Leave it out.");
+  if (method == Method::reml && is_three_step(name)) {
+    throw Error(given +
+                " does not maximise the restricted likelihood: its steps treat the fixed effects as known. "
+                "Use it with method='3s' or method='ml'.");
+  }
+  if (method == Method::three_s && name != "auto" && !is_three_step(name)) {
+    throw Error(given +
+                " maximises a likelihood, and 3S has none. Use 'auto', '3s-v1' or '3s-v2', or method='ml' or "
+                "'reml'.");
+  }
+  if (method == Method::three_s && model.design().spec().sigma) {
+    throw Error(
+        "3S differs from ML only in how it estimates sigma, and here sigma is known. Use method='ml'.");
+  }
+  if (method != Method::henderson3 && name != "tsm") return;
+
+  const std::string who = name == "tsm" ? given : "Henderson's method III";
+  if (!request.start.empty()) throw Error(who + " takes no start. Leave Control(start=) out.");
+  for (const Cone& cone : model.parameters().given_space().cones) {
+    if (cone.size() == 1) continue;
+    throw Error(who + " estimates variances only, but a term on '" +
+                model.design().spec().terms[cone.term].name + "' has " + std::to_string(cone.size()) +
+                " correlated effects. Make them independent, with || " +
+                "or diag(), or use the default method and algorithm.");
+  }
+}
+
+Algorithm::Algorithm(const Context& context, const Model& model, Problem& problem, const Request& request)
+    : context_(context), model_(model), problem_(problem), request_(request), settings_(request.settings) {
+  if (request.algorithm != "auto") {
+    for (const TermSpec& term : model.design().spec().terms)
+      num_entries_ += count_of(term.columns) * count_of(term.columns);
+  }
+  if (request.with_modes) {
+    settings_.report = [this](int iteration, double value, double gain) {
+      record({iteration, value, nullptr, gain});
+    };
+  }
+}
+
+void Algorithm::record(const Step& step) {
+  if (request_.settings.report) request_.settings.report(step.iteration, step.value, step.gain);
+  if (!request_.with_modes) return;
+  run_ += step.iteration == 0;
+  ++num_rows_;
+  const double variance = std::isnan(step.variance) ? problem_.engine().residual_variance() : step.variance;
+  history_.insert(history_.end(), {static_cast<double>(run_), static_cast<double>(step.iteration), step.value,
+                                   step.gain, step.length, step.change, std::sqrt(variance)});
+  history_.resize(history_.size() + num_entries_, kNotGiven);
+  if (step.point) {
+    VectorView(history_.data() + history_.size() - num_entries_, num_entries_) =
+        variance * covariance_entries(model_, *step.point);
+  }
+}
+
+Search Algorithm::run(const std::optional<Point>& start) {
+  const Space& space = model_.parameters().space();
+  const std::string& name = request_.algorithm;
+  if (name != "auto" && !space.cones.empty() && !(name == "tsm" && start)) return run_named(start);
+  return start ? search_from(context_, problem_.engine(), space, settings_, *start)
+               : search_from_all_starts(context_, model_.design(), problem_.engine(), problem_.criterion(),
+                                        space, settings_);
+}
+
+Search Algorithm::run_named(const std::optional<Point>& start) {
+  const Space& space = model_.parameters().space();
+  // This refuses a response without variation, and may replace the engine.
+  problem_.evaluate(space.covariances(start ? *start : space.multiple_of_identity(0)));
+  Henderson& engine = problem_.engine();
+  const Observer observe = [this](const Step& step) { record(step); };
+  int evaluations = 1;
+  if (request_.algorithm == "tsm") {
+    Search search =
+        search_from(context_, engine, space, settings_, search_simplex(engine, space, observe, evaluations));
+    search.evaluations += evaluations;
+    return search;
+  }
+
+  Judge judge(context_, engine, space, settings_.tolerance);
+  Optimum best;
+  if (const std::optional<ScoringVariant> variant = scoring_variant(request_.algorithm)) {
+    const auto paper_start = [&] {
+      Henderson ml(context_, model_.design().products(), problem_.response(), model_.criterion(Method::ml));
+      return scoring_start(context_, ml, space);
+    };
+    best = fisher_scoring(context_, engine, space, settings_, *variant, start ? *start : paper_start(), judge,
+                          observe, evaluations);
+  } else {
+    ThreeStepResult result = three_step(context_, model_, problem_, settings_, request_.algorithm == "3s-v2",
+                                        start, judge, observe, evaluations);
+    best = std::move(result.optimum);
+    stop_ = std::move(result.stop);
+    limit_ = std::move(result.limit);
+    coef_at_ols_ &= result.coef_at_ols;
+  }
+  return {std::move(best), {}, judge.is_confounded(), evaluations + judge.evaluations()};
+}
+
+void Algorithm::describe(Fit& fit) {
+  if (!stop_.empty()) fit.stop = stop_;
+  if (!request_.with_modes) return;
+  if (num_rows_ > 0)
+    fit.details["history"] =
+        ConstMatrixView(history_.data(), count_of(history_) / num_rows_, num_rows_).transpose();
+  const Space& space = model_.parameters().space();
+  if (space.cones.empty() || (request_.method != Method::three_s && !is_three_step(request_.algorithm)))
+    return;
+
+  const Point& point = fit.solution.point;
+  const Matrix keep = effects_to_keep(model_, limit_.empty() ? point : limit_);
+  if (keep.minCoeff() == 0) fit.details["keep"] = keep;
+  if (effects_seem_absent(context_, model_, point)) fit.details["effects_absent"] = {};
+  if (request_.algorithm == "auto") {
+    problem_.engine().evaluate(space.covariances(space.multiple_of_identity(0)));
+    coef_at_ols_ = is_near_ols(fit.solution.coef, problem_.coef(), settings_.tolerance);
+    problem_.engine().evaluate(space.covariances(point));
+  }
+  if (coef_at_ols_) fit.details["coef_at_ols"] = {};
+}
+
+}  // namespace lmmcore

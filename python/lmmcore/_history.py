@@ -1,0 +1,54 @@
+"""What an algorithm reports by term, labelled by grouping and effect."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._formula import Spec
+from ._tables import ByGrouping
+from .core import Diagnostics, Solution
+
+
+def _terms(spec: Spec) -> Iterator[tuple[str, int, list[str]]]:
+    """Each term's grouping, position and effects."""
+    for grouping, group in spec.groups.items():
+        names = iter(spec.effect_names(grouping))
+        for term in group.terms:
+            yield grouping, term, [next(names) for _ in spec.random[term].names]
+
+
+def covariance_labels(spec: Spec) -> Iterator[tuple[str, int, int, int]]:
+    """The label, term, row and column of each variance, and of each covariance that is not held at zero."""
+    for grouping, term, names in _terms(spec):
+        is_diagonal = spec.formula.random[term].structure == "diag"
+        for j, first in enumerate(names):
+            yield f"var({first} | {grouping})", term, j, j
+            for i in range(j + 1, 0 if is_diagonal else len(names)):
+                yield f"cov({first}, {names[i]} | {grouping})", term, i, j
+
+
+def history_table(spec: Spec, solution: Solution) -> Any:
+    """See `Fit.history`."""
+    columns = solution.history
+    if covariances := columns.pop("cov_re", None):
+        columns |= {label: covariances[term][:, i, j] for label, term, i, j in covariance_labels(spec)}
+    return pd.DataFrame(columns)
+
+
+def label_findings(spec: Spec, diagnostics: Diagnostics) -> dict[str, Any]:
+    """`keep` and `raw_variances` by grouping, where there are any."""
+    labelled: dict[str, Any] = {}
+    if diagnostics.keep is not None:
+        labelled["keep"] = keep = ByGrouping(dict.fromkeys(spec.groups, ()))
+        for grouping, term, names in _terms(spec):
+            keep[grouping] += tuple(names[effect] for effect in diagnostics.keep[term])
+    if diagnostics.raw_variances is not None:
+        labelled["raw_variances"] = raw = ByGrouping[Any]()
+        for grouping, group in spec.groups.items():
+            values = np.concatenate([diagnostics.raw_variances[term] for term in group.terms])
+            raw[grouping] = pd.Series(values, index=spec.effect_names(grouping))
+    return labelled
