@@ -229,22 +229,21 @@ ThreeStepResult three_step(const Context& context, const Model& model, Problem& 
     observe({at.iterations, at.value, &at.point, kNotGiven, kNotGiven, change, iterate.variance});
     result.coef_at_ols &= is_near_ols(stepper.coef(iterate.fixed), ols, settings.tolerance);
 
-    // A step never raises a rank, so a singular iterate is the last.
-    const bool is_singular = is_singular_point(at.point), is_last = at.iterations >= settings.max_iterations;
+    const bool is_last = at.iterations >= settings.max_iterations;
     const bool is_settled = at.iterations >= next_test && changes.others <= settings.tolerance;
+    const bool is_still = is_settled && changes.covariances <= settings.tolerance;
     const bool is_absent = (is_last || is_settled) && changes.covariances > settings.tolerance &&
                            changes.covariances <= 0.5 && effects_seem_absent(context, model, at.point);
-    if (is_singular || is_last || is_absent || (is_settled && change <= settings.tolerance)) {
+    if (is_last || is_absent || is_still) {
       if (judge.accepts(at)) return result;
       next_test = at.iterations + kLeastIterations;
     }
-    if (is_singular || is_last || is_absent) {
+    // A step never raises a rank, so at a singular iterate there is nothing to wait for.
+    if (is_last || is_absent || (is_still && is_singular_point(at.point))) {
       at.stop = is_last ? Stop::max_iterations : Stop::no_descent;
-      if (is_singular) {
-        result.limit = at.point;
-      } else if (at.iterations >= kLeastIterations) {
+      if (at.iterations >= kLeastIterations)
         result.limit = singular_limit(context, problem.engine(), model.parameters().space(), at, evaluations);
-      }
+      if (result.limit.empty() && is_singular_point(at.point)) result.limit = at.point;
       result.stop = is_absent ? "effects_absent" : result.limit.empty() ? "" : "rank_deficient";
       return result;
     }

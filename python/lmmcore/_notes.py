@@ -92,7 +92,7 @@ def _not_converged(problem: Problem, solution: Solution) -> str:
     diagnostics = solution.diagnostics
     if "rank_deficient" in diagnostics.notes and diagnostics.stop in ("rank_deficient", "effects_absent"):
         advice = (
-            "Its steps can neither reach nor leave a singular covariance, and they lead to one: "
+            "Its steps can neither reach nor leave a singular covariance, and that is where they end: "
             f"{_effects_to_keep(problem, solution)}. Use algorithm='auto', or fewer effects"
         )
     elif diagnostics.algorithm == "csfs":

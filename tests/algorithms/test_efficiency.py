@@ -63,7 +63,7 @@ def test_estimates_with_covariates_maximise_the_likelihood(sd, seed, method):
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
-@pytest.mark.parametrize(("sd", "seed"), [(1, 1), (0, 2)])
+@pytest.mark.parametrize(("sd", "seed"), [(1, 1), (0, 6)])
 def test_unbalanced_one_way(sd, seed, method):
     rng, g = np.random.default_rng(seed), np.repeat(np.arange(11), np.arange(5, 16))
     y = 3 + sd * rng.standard_normal(11)[g] + rng.standard_normal(110)

@@ -187,10 +187,25 @@ def test_a_rank_deficient_covariance_names_the_effects_to_keep(algorithm, stop, 
     assert ["'g' has rank 1 of 2, keep 'one'" in text for text in warned.values()] == [True]
 
 
-def test_a_singular_iterate_is_the_last():
+def test_a_singular_start_is_never_left():
     options = {"method": "3s", "algorithm": "3s-v2", "control": Control(start=[np.ones((2, 2))])}
     fit, _ = fit_quietly(MODELS["sleepstudy"][1], table("sleepstudy"), **options)
-    assert (fit.diagnostics.stop, fit.diagnostics.iterations, fit.converged) == ("rank_deficient", 0, False)
+    assert (fit.diagnostics.stop, fit.diagnostics.ranks, fit.converged) == (
+        "rank_deficient",
+        {"Subject": 1},
+        False,
+    )
+    assert fit.diagnostics.iterations < 200
+
+
+@pytest.mark.parametrize("algorithm", VERSIONS)
+def test_a_variance_that_starts_at_its_optimum_of_zero_does_not_stop_the_others(algorithm):
+    formula, data = "Reaction ~ factor(Days) + (1 | Days) + (1 | Subject)", table("sleepstudy")
+    fit, default = (
+        fit_quietly(formula, data, method="3s", algorithm=each)[0] for each in (algorithm, "auto")
+    )
+    assert fit.converged
+    assert_allclose(variances(fit), variances(default), rtol=1e-7)
 
 
 @pytest.mark.parametrize("algorithm", ["auto", *VERSIONS])
