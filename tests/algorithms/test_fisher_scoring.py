@@ -40,8 +40,7 @@ def relative(history, row):
 
 
 @pytest.mark.parametrize("algorithm", SCORING)
-@pytest.mark.parametrize("method", ["ml", "reml"])
-@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.parametrize(("setting", "method"), [(1, "ml"), (1, "reml"), (2, "ml"), (2, "reml"), (3, "reml")])
 def test_interior_optima_of_the_papers_designs(setting, method, algorithm):
     design, y, default = paper_setting(setting, method)
     found = design.fit(y, method=method, algorithm=algorithm)

@@ -99,6 +99,14 @@ def test_an_effect_for_each_row_with_known_variances():
     assert_allclose(found.diagnostics.raw_variances[0], fitting_constants(problem)[0], rtol=1e-7)
 
 
+def test_sparse_fixed_columns():
+    whole = designs.make("sparse_fixed")
+    problem = replace(whole, terms=[term | {"Z": term["Z"][:, :1]} for term in whole.terms[::-1]])
+    found = problem.design().fit(problem.y, method="henderson3")
+    raw, residual = fitting_constants(problem)
+    assert_allclose([*np.ravel(found.diagnostics.raw_variances), found.sigma**2], [*raw, residual], rtol=1e-6)
+
+
 def test_many_nested_levels_need_no_dense_matrix():
     rng, rows = np.random.default_rng(4), np.arange(120_000)
     data = {"a": rows // 4, "b": rows // 2}

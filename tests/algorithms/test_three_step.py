@@ -144,6 +144,14 @@ def test_ml_with_a_known_sigma(algorithm):
     assert found.criterion == pytest.approx(design.fit(problem.y, method="ml").criterion, abs=1e-8)
 
 
+@pytest.mark.parametrize("algorithm", VERSIONS)
+def test_without_fixed_effects_it_is_ml(algorithm):
+    model = lmm.Model("Reaction ~ 0 + (Days | Subject)", table("sleepstudy"))
+    fit, ml = model.fit(method="3s", algorithm=algorithm), model.fit(method="ml")
+    assert_allclose(fit.cov_re["Subject"], ml.cov_re["Subject"], rtol=1e-6)
+    assert fit.diagnostics.notes == ()
+
+
 def test_the_least_number_of_iterations():
     start = fit_case("sleepstudy", "auto")
     assert fit_case("sleepstudy", "3s-v1", start=start, tolerance=1e-4).diagnostics.iterations == 10
