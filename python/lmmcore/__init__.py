@@ -23,7 +23,7 @@ from ._errors import (
 )
 
 if TYPE_CHECKING:
-    from . import core, datasets
+    from . import core, datasets, efficiency
     from ._fit import Fit
     from ._kinship import kinship
     from ._inference.compare import compare
@@ -52,12 +52,13 @@ __all__ = [
     "compare",
     "core",
     "datasets",
+    "efficiency",
     "fit",
     "kinship",
 ]
 
 # Loaded on first use, so that importing lmmcore.core does not bring in pandas.
-_SUBPACKAGES = ("core", "datasets")
+_SUBPACKAGES = ("core", "datasets", "efficiency")
 _HOMES = {
     "Bootstrap": "._intervals.bootstrap",
     "Control": ".core",
