@@ -95,7 +95,7 @@ Parameters::Parameters(const Design& design)
         cone.term = t;
         cone.factor = f;
         cone.num_levels = factor.num_levels;
-        cone.resolution = cone.num_levels / static_cast<double>(design.num_rows());
+        cone.resolution = cone.num_levels / static_cast<double>(design.num_observations());
         space.cones.push_back(std::move(cone));
       };
       TermColumns columns{loadings_[t], {is_dependent, is_dependent + k}, term.homogeneous};

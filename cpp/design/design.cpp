@@ -14,7 +14,8 @@ void check_codes(const int32_t* codes, Index num_rows, int low, int end) {
 }
 
 DesignSpec checked(DesignSpec spec) {
-  const std::string rows = std::to_string(spec.num_rows) + (spec.num_rows == 1 ? " row" : " rows");
+  const Index count = spec.num_compressed ? spec.num_compressed : spec.num_rows;
+  const std::string rows = std::to_string(count) + (count == 1 ? " row" : " rows");
   if (spec.num_rows < 1 || spec.num_rows > std::numeric_limits<int32_t>::max()) {
     throw Error("The data has " + rows + ". A fit takes from 1 to 2147483647.");
   }
@@ -29,7 +30,7 @@ DesignSpec checked(DesignSpec spec) {
                   "cannot be estimated. Take the term out, or add data from other groups.");
     }
     const Index num_effects = Index{term.num_levels} * count_of(term.columns);
-    if (num_effects >= spec.num_rows && !spec.sigma) {
+    if (num_effects >= count && !spec.sigma) {
       throw Error("A term on '" + term.name + "' has " + std::to_string(num_effects) + " random effects (" +
                   std::to_string(term.columns.size()) + " for each of " + std::to_string(term.num_levels) +
                   " levels) for " + rows +
@@ -53,9 +54,9 @@ Design::Design(const Context& context, DesignSpec spec)
 
 void Design::reduce(const Context& context, bool may_sample) {
   fixed_ = whiten(context, spec_.fixed, num_rows(), weights_, may_sample);
-  if (fixed_.rank() >= num_rows()) {
+  if (fixed_.rank() >= num_observations()) {
     throw Error("The " + std::to_string(fixed_.rank()) + " fixed effects fit all " +
-                std::to_string(num_rows()) +
+                std::to_string(num_observations()) +
                 " rows exactly and leave no residual variation. Use fewer fixed effects.");
   }
   const int num_dense = fixed_.rank() - fixed_.num_sparse;

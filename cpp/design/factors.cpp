@@ -1,9 +1,11 @@
 #include "design/factors.h"
 
+#include <cmath>
+
 namespace lmmcore {
 namespace {
 
-void condition(const Context& context, Index num_rows, const RootWeights& weights, Factor& factor) {
+void condition(const Context& context, const DesignSpec& spec, const RootWeights& weights, Factor& factor) {
   const Columns& columns = *factor.columns;
   if (columns.num_columns == 1 && !columns.dense[0] && weights.empty()) {
     factor.loadings = Matrix::Ones(1, 1);
@@ -11,7 +13,10 @@ void condition(const Context& context, Index num_rows, const RootWeights& weight
     factor.is_dependent = {false};
     return;
   }
-  const Whitening whitening = whiten(context, columns, num_rows, weights, false);
+  Whitening whitening = whiten(context, columns, spec.num_rows, weights, false);
+  // The mean square is to be 1 over the rows as they were, so that the search starts where theirs would.
+  if (spec.num_compressed)
+    whitening.map *= std::sqrt(static_cast<double>(spec.num_compressed) / spec.num_rows);
   const int k = whitening.rank();
   if (k == 0) {
     throw Error("The random effects of '" + factor.name + "' multiply columns that are zero in every row. " +
@@ -41,6 +46,13 @@ double effective_levels(const Factor& factor, Index num_rows) {
   return count * count / sum_of_squares;
 }
 
+// Compressed rows show a level's size only in their weights.
+double levels_by_weight(const Factor& factor, const DesignSpec& spec) {
+  Vector sizes = Vector::Zero(factor.num_levels);
+  for (Index row = 0; row < spec.num_rows; ++row) sizes[factor.codes[row]] += spec.weights[row];
+  return 1 / (sizes / sizes.sum()).squaredNorm();
+}
+
 }  // namespace
 
 std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, const RootWeights& weights) {
@@ -59,8 +71,9 @@ std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, 
     for (const double* column : term.columns) factor.columns->append(column);
   }
   for (Factor& factor : factors) {
-    condition(context, spec.num_rows, weights, factor);
-    factor.effective_levels = effective_levels(factor, spec.num_rows);
+    condition(context, spec, weights, factor);
+    factor.effective_levels = spec.num_compressed && spec.weights ? levels_by_weight(factor, spec)
+                                                                  : effective_levels(factor, spec.num_rows);
   }
   std::stable_sort(factors.begin(), factors.end(), [](const Factor& a, const Factor& b) {
     return Index{a.num_levels} * a.size() > Index{b.num_levels} * b.size();

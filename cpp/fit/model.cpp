@@ -53,8 +53,9 @@ Criterion Model::criterion(Method method) const {
   return {restricted,
           static_cast<double>(design_.num_observations() - (restricted ? design_.fixed().rank() : 0)),
           design_.spec().sigma,
-          (restricted ? design_.fixed().log_det() : 0) - design_.weights().sum_of_logs() -
-              design_.spec().compressed_log_weights};
+          (restricted ? design_.fixed().log_det() : 0) - (design_.spec().num_compressed
+                                                              ? design_.spec().compressed_log_weights
+                                                              : design_.weights().sum_of_logs())};
 }
 
 Fit Model::fit(const Context& context, const double* y, const Request& request) const {

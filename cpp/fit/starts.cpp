@@ -10,9 +10,7 @@ constexpr double kMuchWork = 3e8;
 // Optima that differ by less are the same.
 constexpr double kDistinct = 1e-6;
 
-bool has_few_levels(const Factor& factor) {
-  return factor.effective_levels <= kFewLevels * (1 + factor.size());
-}
+bool has_few_levels(double effective_levels, int size) { return effective_levels <= kFewLevels * (1 + size); }
 
 // Separate terms whose columns are nearly parallel, such as an intercept and an uncentred slope, can
 // mimic their difference with very large variances. This is how large, or 1 if there are none.
@@ -133,7 +131,8 @@ Search search_from_all_starts(const Context& context, const Design& design, Hend
     return summarise(newton, std::move(found));
 
   std::vector<bool> has_few;
-  for (const Factor& factor : design.factors()) has_few.push_back(has_few_levels(factor));
+  for (const Factor& factor : design.factors())
+    has_few.push_back(has_few_levels(factor.effective_levels, factor.size()));
   const bool any_few = std::find(has_few.begin(), has_few.end(), true) != has_few.end();
   std::vector<Point> starts;
   if (any_few && !has_few[0] && found[0].converged() &&
@@ -145,6 +144,15 @@ Search search_from_all_starts(const Context& context, const Design& design, Hend
   }
   for (Point& start : other_starts(space, has_few)) starts.push_back(std::move(start));
   try_starts(newton, std::move(starts), found);
+  return summarise(newton, std::move(found));
+}
+
+Search search_one_grouping(const Context& context, Engine& engine, const Space& space,
+                           const Settings& settings, double effective_levels) {
+  Newton newton(context, engine, space, settings);
+  std::vector<Optimum> found{newton.minimise(space.multiple_of_identity(1))};
+  if (found[0].stop != Stop::max_iterations)
+    try_starts(newton, other_starts(space, {has_few_levels(effective_levels, space.factor_sizes[0])}), found);
   return summarise(newton, std::move(found));
 }
 

@@ -21,4 +21,8 @@ Search search_from(const Context& context, Engine& engine, const Space& space, c
 Search search_from_all_starts(const Context& context, const Design& design, Henderson& engine,
                               const Criterion& criterion, const Space& space, const Settings& settings);
 
+// The same starts, for any engine of one grouping. `effective_levels` is as in Factor.
+Search search_one_grouping(const Context& context, Engine& engine, const Space& space,
+                           const Settings& settings, double effective_levels);
+
 }  // namespace lmmcore

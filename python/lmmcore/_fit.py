@@ -104,11 +104,13 @@ class Fit:
     @property
     def fitted(self) -> pd.Series:
         """The fitted values of the rows used, in input order, with the offset and the random effects."""
+        self._problem.require_rows("fitted")
         return predict_fitted(self._problem, self._solution, random=True)
 
     @property
     def residuals(self) -> pd.Series:
         """The response less the fitted values. They are not weighted."""
+        self._problem.require_rows("residuals")
         index = self._problem.bound.rows.labels()
         return pd.Series(self._response - self._solution.fitted, index=index, copy=False)
 
@@ -179,6 +181,7 @@ class Fit:
         if not isinstance(new_groups, str) or new_groups not in ("error", "population"):
             raise LmmError(f"new_groups must be 'error' or 'population', not {show(new_groups)}.")
         if new is None:
+            self._problem.require_rows("predict() without a table")
             return predict_fitted(self._problem, self._solution, random=random)
         allowed = new_groups == "population"
         return predict_new(self._problem, self._solution, new, random=random, allow_new_groups=allowed)

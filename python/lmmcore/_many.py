@@ -2,41 +2,36 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
+
+import pandas as pd
 
 from ._errors import AliasedColumnWarning, ConvergenceWarning, warn
 from ._formula.table import check_row_order
+from ._formula.values import Mask
 from ._notes import describe_aliased
 from ._problem import Problem
-from .core import Control, ManyFits
+from .core import Control, Design, ManyFits
+from .core._batch import Hypothesis
 from .core._columns import Floats
 from .core._responses import Responses
+from .core._tasks import fit_matrix
 
 
 def fit_many(
     problem: Problem, Y: Any, method: str, algorithm: str, contrast: Any, control: Control | None
 ) -> ManyFits:
     """See `Model.fit_many`."""
-    bound, responses = problem.bound, Responses(Y)
-    rows = bound.rows
-    responses.require_rows(rows.total, rows.used)
-    is_whole = responses.num_rows == rows.total
-    if rows.table_index is not None:
-        check_row_order(Y, rows.table_index if is_whole else rows.labels(), "Y")
-
-    def on_rows_used(block: slice) -> Floats:
-        part = responses(block)
-        if is_whole and rows.keep is not None:
-            part = part[:, rows.keep]
-        if bound.offset is not None:
-            part -= bound.offset
-        return part
-
-    hypothesis = None if contrast is None else problem.design._hypothesis(contrast)
-    names = bound.spec.fixed.names
-    fits = problem.design._fit_many(
-        on_rows_used, responses.count, method, algorithm, control, hypothesis, names
+    problem.require_rows("fit_many")
+    design, rows, names = problem.design, problem.bound.rows, problem.bound.spec.fixed.names
+    if rows.table_index is not None and isinstance(Y, pd.DataFrame):
+        check_row_order(Y, rows.table_index if len(Y) == rows.total else rows.labels(), "Y")
+    hypothesis = None if contrast is None else design._hypothesis(contrast)
+    fit = partial(
+        _fit_responses, design, rows.keep, problem.bound.offset, names, method, algorithm, hypothesis
     )
+    fits = fit_matrix(fit, Y, (rows.total, rows.used), design._request(method, algorithm, control)[2])
     if problem.design.rank < len(names):
         warn(describe_aliased(problem), AliasedColumnWarning)
     if stalled := int((fits.status == "not_converged").sum()):
@@ -46,3 +41,25 @@ def fit_many(
             ConvergenceWarning,
         )
     return fits
+
+
+def _fit_responses(
+    design: Design,
+    keep: Mask | None,
+    offset: Floats | None,
+    names: tuple[str, ...],
+    method: str,
+    algorithm: str,
+    hypothesis: Hypothesis | None,
+    responses: Responses,
+    control: Control,
+) -> ManyFits:
+    def on_rows_used(block: slice) -> Floats:
+        part = responses(block)
+        if keep is not None and responses.num_rows == len(keep):
+            part = part[:, keep]
+        if offset is not None:
+            part -= offset
+        return part
+
+    return design._fit_many(on_rows_used, responses.count, method, algorithm, control, hypothesis, names)

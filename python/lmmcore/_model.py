@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from ._errors import LmmError
@@ -12,6 +13,7 @@ from ._options import FIT_OPTIONS, MODEL_OPTIONS, refuse_unknown
 from ._problem import Problem
 from ._start import translate_start
 from .core import Control, Design, ManyFits
+from .core._tasks import is_dask
 
 
 class Model:
@@ -19,7 +21,8 @@ class Model:
 
     Args:
         formula: As in lme4, such as `"y ~ x + (1 + x | group)"`.
-        data: A pandas, polars or Arrow table, or a dict of columns.
+        data: A pandas, polars or Arrow table, or a dict of columns. A Dask DataFrame is reduced on
+            its workers, and the model is then like one from `from_chunks`.
         weights: Precision weights, as a column's name or an array. Rows of weight 0 are dropped.
         offset: A known part of the mean, as a column's name or an array. It adds to any `offset()`.
         missing: `"drop"` leaves out rows that miss a value in use; `"raise"` refuses them.
@@ -46,9 +49,50 @@ class Model:
     def _bind(
         self, formula: str, data: Any, threads: int | None, *, sigma: float | None = None, **options: Any
     ) -> None:
+        if is_dask(data):
+            from ._large.shards import problem_from_dask
+
+            self._problem = problem_from_dask(formula, data, threads, sigma=sigma, **options)
+            return
         bound = bind(formula, data, threads=threads, **options)
         design = Design(bound.X, bound.terms, bound.weights, sigma=sigma, threads=threads)
         self._problem = Problem(bound, design, sigma is not None)
+
+    @classmethod
+    def from_chunks(
+        cls,
+        formula: str,
+        chunks: Callable[[], Iterable[Any]],
+        *,
+        weights: str | None = None,
+        offset: str | None = None,
+        missing: str = "drop",
+        sigma: float | None = None,
+        **unknown: object,
+    ) -> Model:
+        """A model on data that is read one table at a time, and need not fit in memory.
+
+        A group may span chunks, and a level may first appear in any. The rows are not kept, so what needs
+        them, such as `Fit.fitted`, is refused.
+
+        Args:
+            formula: As for `Model`, with a response.
+            chunks: A function that returns an iterable of tables, as in
+                `lambda: map(pd.read_parquet, paths)`. It is called at least twice, and must give the
+                same rows each time.
+            weights: A column's name.
+            offset: A column's name.
+            missing: As for `Model`.
+            sigma: As for `Model`.
+        """
+        from ._large import problem_from_chunks
+
+        refuse_unknown(unknown, "Model.from_chunks", MODEL_OPTIONS)
+        model = cls.__new__(cls)
+        model._problem = problem_from_chunks(
+            formula, chunks, weights=weights, offset=offset, missing=missing, sigma=sigma
+        )
+        return model
 
     @property
     def formula(self) -> str:
@@ -84,6 +128,7 @@ class Model:
         bound = problem.bound
         formula = bound.spec.formula
         if y is not None:
+            problem.require_rows("Model.fit(y=)")
             response, name = read_response(y, bound.rows), "y"
         elif bound.y is not None and formula.response is not None:
             response, name = bound.y, formula.nodes[formula.response].label
@@ -115,7 +160,7 @@ class Model:
         Args:
             Y: A row for each row of the data, or for each row used, and a column for each response. NaN
                 leaves a row out for that response alone. It is read a block of columns at a time, so
-                it may be a memory map of any real type.
+                it may be a memory map of any real type. The blocks of a Dask array are fitted by its workers.
             method: As in `fit`.
             algorithm: As in `fit`.
             contrast: A hypothesis, as for `Fit.test`, to test for every response. See the result's `test`.

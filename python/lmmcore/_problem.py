@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ._errors import LmmError
 from ._formula import Bound
 from .core import Design
 
@@ -14,6 +15,19 @@ class Problem(NamedTuple):
     bound: Bound
     design: Design
     sigma_is_known: bool
+
+    @property
+    def has_rows(self) -> bool:
+        """False for chunks and Dask. `bound` then holds compressed rows, which are not observations."""
+        return self.design._compiled.compression is None
+
+    def require_rows(self, what: str) -> None:
+        """Refuse what needs the observations, if they were not kept."""
+        if not self.has_rows:
+            raise LmmError(
+                f"{what} needs the rows, and a model from chunks or from Dask does not keep them. "
+                "predict(table) works on one chunk at a time; for anything else, fit a table in memory."
+            )
 
     def aliased(self) -> list[str]:
         """The names of the fixed columns that have no coefficient."""

@@ -22,7 +22,7 @@ def summarize(problem: Problem, solution: Solution, response: Floats, *, aic: fl
     """`response` is less the offset."""
     sections = [
         _heading(problem, solution, aic, bic),
-        _scaled_residuals(problem, solution, response),
+        _scaled_residuals(problem, solution, response) if problem.has_rows else [],
         _random_effects(problem, solution) + _sizes(problem),
         _fixed_effects(problem, solution),
         _notes(problem, solution),

@@ -44,17 +44,16 @@ def bind(
     offset: Any = None,
     missing: str = "drop",
     threads: int | None = None,
+    learned: Learned | None = None,
 ) -> Bound:
-    """Evaluate a formula on a table, or raise an LmmError that says why it cannot be."""
-    if not isinstance(text, str):
-        raise LmmError(
-            f"The formula comes first and is text, such as 'y ~ x + (1 | g)', not a {type(text).__name__}."
-        )
-    if not isinstance(missing, str) or missing not in ("drop", "raise"):
-        raise LmmError(f"missing must be 'drop' or 'raise', not {show(missing)}.")
-    formula = parse_formula(text)
-    learned: Learned = {}
-    frame = _read(formula, Table(data, formula.columns, threads), learned, weights, offset)
+    """Evaluate a formula on a table, or raise an LmmError that says why it cannot be.
+
+    `learned` has the states of calls that are not to learn from this table.
+    """
+    formula = read_formula(text, missing)
+    learned = {} if learned is None else learned
+    table = data if isinstance(data, Table) else Table(data, formula.columns, threads)
+    frame = read_frame(formula, table, learned, weights, offset)
     rows = frame.select_rows()
     check_rows_left(rows, missing)
 
@@ -64,7 +63,7 @@ def bind(
     fixed = lay_out(formula, formula.fixed, variables)
     random = [lay_out(formula, term.effects, variables) for term in formula.random]
     _check_random_terms(formula, random)
-    groupings, groups = _group(formula, frame.factors("group"), variables, threads)
+    groupings, groups = group_all(formula, frame.factors("group"), variables, threads)
 
     builder = MatrixBuilder(values, rows.used)
     X = builder.build(fixed, sparse=True)
@@ -81,7 +80,19 @@ def bind(
     return Bound(spec, rows, frame.total("response"), X, terms, frame.total("weights"), frame.total("offset"))
 
 
-def _read(formula: Formula, table: Table, learned: Learned, weights: Any, offset: Any) -> Frame:
+def read_formula(text: str, missing: str) -> Formula:
+    """Parse a formula, and check the option `missing`."""
+    if not isinstance(text, str):
+        raise LmmError(
+            f"The formula comes first and is text, such as 'y ~ x + (1 | g)', not a {type(text).__name__}."
+        )
+    if not isinstance(missing, str) or missing not in ("drop", "raise"):
+        raise LmmError(f"missing must be 'drop' or 'raise', not {show(missing)}.")
+    return parse_formula(text)
+
+
+def read_frame(formula: Formula, table: Table, learned: Learned, weights: Any, offset: Any) -> Frame:
+    """All variables of a model, on all rows."""
     response = () if formula.response is None else (formula.response,)
     nodes = [formula.nodes[key] for key in (*response, *formula.predictors)]
     table.load([node.value for node in nodes if node.kind == "name"])
@@ -141,7 +152,7 @@ def _check_random_terms(formula: Formula, layouts: list[Layout]) -> None:
             )
 
 
-def _group(
+def group_all(
     formula: Formula, factors: dict[str, Factor], predictors: dict[str, Variable], threads: int | None = None
 ) -> tuple[dict[str, Grouping], dict[str, GroupSpec]]:
     """The row codes and the description of each distinct grouping."""

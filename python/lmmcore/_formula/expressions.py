@@ -38,8 +38,8 @@ _COMPARISONS: dict[str, np.ufunc] = {
     "<=": np.less_equal,
     ">=": np.greater_equal,
 }
-_CONVERSIONS = ("as.numeric", "as.double", "as.integer")
-FUNCTIONS = ("I", "c", "is.na", *_CONVERSIONS, *PLAIN, *LEARNING, *ON_LABELS)
+CONVERSIONS = ("as.numeric", "as.double", "as.integer")
+FUNCTIONS = ("I", "c", "is.na", *CONVERSIONS, *PLAIN, *LEARNING, *ON_LABELS)
 
 _MAX_RANGE = 100_000
 
@@ -96,6 +96,10 @@ class Evaluator:
                 if missing is not None:
                     mask |= missing
         return mask
+
+    def learning_arguments(self, call: Node) -> tuple[list[Any], dict[str, Any]]:
+        """The positional and the keyword arguments of a call such as `scale(x)`."""
+        return _split(call, [self._learning_argument(call, at, arg) for at, arg in enumerate(call.args)])
 
     def _column(self, item: Any) -> Any:
         if isinstance(item, np.ndarray):
@@ -203,7 +207,7 @@ class Evaluator:
         name = node.value
         if name == "c":
             return self._list(node)
-        if name in ("I", "is.na", *_CONVERSIONS):
+        if name in ("I", "is.na", *CONVERSIONS):
             if node.tags != ("",):
                 raise LmmError(f"{name}() takes one argument.")
             return self._conversion(node, self._evaluate(node.args[0]))

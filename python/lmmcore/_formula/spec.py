@@ -85,7 +85,7 @@ class Spec:
         frame.require_numbers("offset")
         rows = frame.select_rows(optional="group" if allow_new_groups else None)
 
-        values = {key: self._conform(key, value) for key, value in frame.values("predictor").items()}
+        values = {key: self.conform(key, value) for key, value in frame.values("predictor").items()}
         builder = MatrixBuilder(values, rows.used)
         X = builder.build(self.fixed, sparse=True)
         if not random:
@@ -98,7 +98,7 @@ class Spec:
         }
         return NewRows(rows, X, frame.total("offset"), Z, codes)
 
-    def _conform(self, key: str, value: Value) -> Value:
+    def conform(self, key: str, value: Value) -> Value:
         """A new value as what the variable was in the fit."""
         variable = self.variables[key]
         if variable.levels is None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .._errors import LmmError
 from . import _native
 from ._columns import Columns, Floats
+from ._compression import Compression
 from ._runtime import limit_blas, load_lapack, num_threads
 from ._terms import Term
 
@@ -30,7 +31,10 @@ class Compiled:
         weights: Floats | None,
         sigma: float | None,
         threads: int | None,
+        compression: Compression | None = None,
     ) -> None:
+        self.compression = compression  # None: the rows are the observations themselves
+        self.nobs = X.num_rows if compression is None else compression.num_rows
         self.terms, self.weights, self.sigma, self.threads = terms, weights, sigma, threads
         size = X.num_rows * X.num_columns
         if self._build(X.densified() if size <= _SMALL else X):
@@ -53,6 +57,7 @@ class Compiled:
             self.weights,
             self.sigma,
             num_threads(self.threads),
+            *((0, 0.0) if self.compression is None else self.compression[:2]),
         )
         self.kept, imprecise, self.num_covariance_parameters, self.num_coordinates, dense_order = (
             self.model.describe()
@@ -61,7 +66,11 @@ class Compiled:
         return imprecise
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Compiled, (self.X, self.terms, self.weights, self.sigma, self.threads)
+        return Compiled, (self.X, self.terms, self.weights, self.sigma, self.threads, self.compression)
+
+    def largest_ratio(self, roots: list[Floats]) -> float:
+        """As `Diagnostics.rho`."""
+        return (self.compression or self.model).largest_ratio(roots)
 
     def call(self, y: Floats | None, method: str, threads: int | None = None, name: str = "y") -> _Call:
         """The arguments that every call on a response starts with."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
@@ -16,11 +17,12 @@ from ._batch import Hypothesis, fit_responses
 from ._columns import Floats
 from ._compiled import Compiled
 from ._control import Control
-from ._inputs import check_count, choice, positive_number, read_matrix, read_vector, real_array
+from ._inputs import check_count, choice, read_matrix, read_sigma, read_vector, real_array
 from ._many import ManyFits
 from ._responses import Responses
 from ._runtime import kernel
 from ._solution import Search, Solution
+from ._tasks import fit_matrix
 from ._terms import Term
 
 if TYPE_CHECKING:
@@ -62,10 +64,7 @@ class Design:
     ) -> None:
         if threads is not None:
             check_count(threads, "threads", 1)
-        if sigma is not None and not 1e-150 < (sigma := positive_number(sigma, "sigma")) < 1e150:
-            raise LmmError(
-                f"The square of sigma = {sigma:g} is beyond double precision. Rescale the response."
-            )
+        sigma = read_sigma(sigma)
         X = read_matrix(X, "X", threads)
         listed = tuple(terms) if isinstance(terms, Iterable) else None
         if listed is None or not all(isinstance(term, Term) for term in listed):
@@ -82,10 +81,16 @@ class Design:
                 )
         self._compiled = Compiled(X, listed, weights, sigma, threads)
 
+    @staticmethod
+    def _of(compiled: Compiled) -> Design:
+        design = Design.__new__(Design)
+        design._compiled = compiled
+        return design
+
     @property
     def nobs(self) -> int:
         """The number of rows."""
-        return self._compiled.X.num_rows
+        return self._compiled.nobs
 
     @property
     def rank(self) -> int:
@@ -131,12 +136,22 @@ class Design:
     ) -> ManyFits:
         """Fit each column of Y, as `fit` would. NaN leaves a row out for that response alone.
 
-        Y is read a block of columns at a time, so it may be a memory map of any real type. `contrast`
-        is a vector or matrix L, with a column for each of X, to test L coef = 0 for every response.
+        Y is read a block of columns at a time, so it may be a memory map of any real type, or a Dask
+        array. `contrast` is a vector or matrix L, with a column for each of X, to test L coef = 0 for every
+        response.
         """
-        responses = Responses(Y)
-        responses.require_rows(self.nobs)
         hypothesis = None if contrast is None else self._hypothesis(contrast)
+        fit = partial(self._fit_responses, method, algorithm, hypothesis)
+        return fit_matrix(fit, Y, (self.nobs,), self._request(method, algorithm, control)[2])
+
+    def _fit_responses(
+        self,
+        method: str,
+        algorithm: str,
+        hypothesis: Hypothesis | None,
+        responses: Responses,
+        control: Control,
+    ) -> ManyFits:
         return self._fit_many(responses, responses.count, method, algorithm, control, hypothesis, None)
 
     def _fit_many(

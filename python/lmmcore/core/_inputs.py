@@ -118,6 +118,15 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
+def read_sigma(sigma: Any) -> float | None:
+    """A known residual standard deviation, or None."""
+    if sigma is None:
+        return None
+    if not 1e-150 < (value := positive_number(sigma, "sigma")) < 1e150:
+        raise LmmError(f"The square of sigma = {value:g} is beyond double precision. Rescale the response.")
+    return value
+
+
 def check_count(value: Any, name: str, least: int) -> None:
     """Refuse what is not a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:

@@ -40,6 +40,8 @@ class Model:
         weights: Floats | None,
         sigma: float | None,
         threads: int,
+        num_compressed: int,
+        log_weights: float,
         /,
     ) -> None: ...
     def describe(self) -> tuple[list[int], bool, int, int, int]: ...
@@ -64,11 +66,27 @@ class Model:
         /,
     ) -> Floats: ...
 
+# The three functions below also take this in place of a Model.
+class RemoteModel:
+    def __init__(self, outline: Model, num_levels: float, sums: Any, /) -> None: ...
+    def fit(
+        self,
+        call: _Call,
+        options: _Options,
+        effective_levels: float,
+        report: Callable[[int, float, float], None] | None,
+        /,
+    ) -> tuple[float, _Point, list[Floats], list[Floats], _Search]: ...
+
 def parameter_covariances(model: Model, call: _Call, point: _Point, /) -> tuple[Floats, Floats, Floats]: ...
 def differentiate_contrasts(
     model: Model, call: _Call, point: _Point, contrasts: Floats, block: int, combinations: Floats, /
 ) -> list[tuple[Floats, list[Floats], Floats]]: ...
 def covariance_jacobians(model: Model, point: _Point, /) -> list[Floats]: ...
+def conditioning_of(model: Model, /) -> tuple[Floats, Floats, list[bool]]: ...
+def compress_cells(
+    cells: Codes, num_cells: int, columns: list[Floats], num_local: int, weights: Floats, /
+) -> Floats: ...
 def combine_degrees(degrees: Floats, /) -> float: ...
 def fit_many(
     model: Model,

@@ -32,6 +32,7 @@ class Diagnostics:
         tolerance: What the gap was held against.
         ranks: The rank of each covariance.
         rho: The largest ratio, over the rows, of the random effects' variance to the residual's at weight 1.
+            It is NaN for a fit from chunks that has more than one column of random slopes.
         kernel: The vector instructions used.
         seconds: The time from the response to the estimates, without setting the design up.
         optima: The criterion at each distinct local optimum found, the best first.
@@ -148,7 +149,7 @@ class Solution:
     @property
     def nobs(self) -> int:
         """The number of rows."""
-        return self._compiled.X.num_rows
+        return self._compiled.nobs
 
     @property
     def rank(self) -> int:
@@ -173,7 +174,7 @@ class Solution:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """How the optimiser ended."""
-        ratio = self._compiled.model.largest_ratio(self._roots)
+        ratio = self._compiled.largest_ratio(self._roots)
         reported = self._search._asdict()
         del reported["converged"]
         reported.update(optima=tuple(self._search.optima), unidentified=tuple(self._search.unidentified))

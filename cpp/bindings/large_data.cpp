@@ -1,0 +1,176 @@
+// Compression of rows, and fits whose levels are held elsewhere.
+#include "bindings/calls.h"
+#include "design/compression.h"
+#include "fit/starts.h"
+#include "inference/variability.h"
+
+namespace lmmcore::bindings {
+namespace {
+
+double* borrow_to_write(py::handle array, Index size) {
+  borrow<double>(array, size);
+  return static_cast<double*>(py::reinterpret_borrow<py::array>(array).mutable_data());
+}
+
+Matrix compress_cells(const Array<int32_t>& cells, int num_cells, const py::list& columns, int num_local,
+                      py::handle weights) {
+  const Index size = cells.size();
+  CellRows rows{size, cells.data(), num_cells, {}, num_local, borrow_to_write(weights, size)};
+  for (const py::handle column : columns) rows.columns.push_back(borrow_to_write(column, size));
+  const auto is_cell = [&](int32_t cell) { return cell >= 0 && cell < num_cells; };
+  if (size == 0 || num_local < 0 || num_local > count_of(rows.columns) ||
+      !std::all_of(rows.cells, rows.cells + size, is_cell)) {
+    throw py::index_error("expected rows, with cells and local columns in range");
+  }
+  return run(1, false, [&](const Context& context) { return compress_rows(context, rows); });
+}
+
+// The engine of one grouping, from the sums of a Python object (core/_level_sums.py). It needs the GIL.
+class RemoteEngine : public Engine {
+ public:
+  RemoteEngine(py::object sums, const Criterion& criterion)
+      : sums_(std::move(sums)),
+        criterion_(
+            py::make_tuple(criterion.restricted, criterion.degrees, criterion.sigma, criterion.constant)),
+        profiled_(criterion.sigma ? 0 : 1 / criterion.degrees) {}
+
+  double evaluate(const Covariances& covariances) override {
+    const py::tuple found = sums_.attr("evaluate")(covariances[0], criterion_);
+    noise_ = found[1].cast<double>();
+    return found[0].cast<double>();
+  }
+  double noise() const override { return noise_; }
+  Derivatives differentiate(const Directions& directions, Detail) override {
+    const py::tuple d = sums_.attr("differentiate")(directions[0], criterion_);
+    return {d[0].cast<Vector>(), d[1].cast<Vector>(), d[2].cast<Matrix>(),
+            d[3].cast<Matrix>(), profiled_,           std::vector<bool>(directions[0].cols(), true)};
+  }
+  ContrastDerivatives differentiate_contrasts(const Directions& directions, const Matrix& contrasts,
+                                              const Matrix& combinations) override {
+    const py::tuple d = sums_.attr("differentiate_contrasts")(directions[0], contrasts, combinations);
+    return {d[0].cast<Matrix>(), d[1].cast<Matrices>(), d[2].cast<Matrix>()};
+  }
+  // An exchange with the workers costs the same whatever is asked, so nothing is worth saving.
+  Work work(int) const override { return {0, 0}; }
+
+ private:
+  py::object sums_;
+  py::tuple criterion_;
+  double profiled_, noise_ = 0;
+};
+
+// `outline` has the cross-products of all rows, but not their levels. It gives the conditioning, the
+// parameters and the criterion's constants.
+struct RemoteModel {
+  RemoteModel(const Model& model, double num_levels, py::object level_sums)
+      : outline(model), space(model.parameters().space()), sums(std::move(level_sums)) {
+    if (space.factor_sizes.size() != 1 || model.design().spec().terms.empty())
+      throw py::type_error("expected a model with one grouping");
+    for (Cone& cone : space.cones) {
+      cone.num_levels = num_levels;
+      cone.resolution = num_levels / static_cast<double>(model.design().num_observations());
+    }
+  }
+
+  const Model& outline;
+  Space space;
+  py::object sums;
+};
+
+// The criterion, the point, the roots by term, and the report. The sums are left at the estimate.
+py::tuple fit_remote(const RemoteModel& model, const py::tuple& arguments, const py::tuple& options,
+                     double effective_levels, const py::object& report) {
+  const Call call(model.outline, arguments);
+  const Parameters& parameters = model.outline.parameters();
+  Request request = to_request(model.outline, call, options);
+  if (!report.is_none()) {
+    request.settings.report = [&](int step, double value, double gain) { report(step, value, gain); };
+  }
+  const Context context = make_context(1, false);
+  RemoteEngine engine(model.sums, model.outline.criterion(call.method));
+  const Search search =
+      request.start.empty()
+          ? search_one_grouping(context, engine, model.space, request.settings, effective_levels)
+          : search_from(context, engine, model.space, request.settings, parameters.point_at(request.start));
+  const Optimum& best = search.best;
+  py::list given, conditioned, optima, unidentified;
+  optima.append(best.value);
+  for (const double value : search.others) optima.append(value);
+  const std::vector<TermRoot> roots = parameters.roots(best.point);
+  for (int t = 0; t < count_of(roots); ++t) {
+    given.append(Matrix(roots[t].given));
+    conditioned.append(Matrix(roots[t].conditioned));
+    bool is_unidentified = parameters.is_redundant(t);
+    for (int c = 0; c < count_of(search.is_confounded); ++c)
+      is_unidentified |= model.space.cones[c].term == t && search.is_confounded[c];
+    if (is_unidentified) unidentified.append(t);
+  }
+  return py::make_tuple(best.value, to_python(best.point), given, conditioned,
+                        py::make_tuple(name_of(best.stop), best.converged(), best.gap, best.iterations,
+                                       search.evaluations, optima, unidentified));
+}
+
+py::tuple remote_parameter_covariances(const RemoteModel& model, const py::tuple& arguments,
+                                       const py::list& estimate) {
+  const Criterion criterion = model.outline.criterion(Call(model.outline, arguments).method);
+  const Point point = to_point(model.outline, estimate);
+  RemoteEngine engine(model.sums, criterion);
+  engine.evaluate(model.space.covariances(point));
+  Variability found = variability(make_context(1, false), engine, criterion, Chart(model.space, point), true);
+  return py::make_tuple(std::move(found.observed), std::move(found.expected), std::move(found.unconstrained));
+}
+
+py::list remote_contrasts(const RemoteModel& model, const py::tuple&, const py::list& estimate,
+                          const Matrix& contrasts, Index block, const Matrix& combinations) {
+  const Point point = to_point(model.outline, estimate);
+  const Matrix& map = model.outline.design().fixed().map;
+  if (contrasts.cols() != map.rows() || combinations.rows() != model.space.num_parameters() || block < 1) {
+    throw py::type_error("expected a column for each fixed effect, and a row for each parameter");
+  }
+  RemoteEngine engine(model.sums, model.outline.criterion(Method::ml));
+  engine.evaluate(model.space.covariances(point));
+  const Chart chart(model.space, point);
+  py::list result;
+  for (Index first = 0; first < contrasts.rows(); first += block) {
+    const Matrix conditioned =
+        contrasts.middleRows(first, std::min(block, contrasts.rows() - first)).lazyProduct(map);
+    ContrastDerivatives d = engine.differentiate_contrasts(chart.directions, conditioned, combinations);
+    result.append(py::make_tuple(std::move(d.covariance), std::move(d.first), std::move(d.second)));
+  }
+  return result;
+}
+
+Matrices remote_jacobians(const RemoteModel& model, const py::list& estimate) {
+  const Chart chart(model.space, to_point(model.outline, estimate));
+  Matrices result;
+  for (const TermSpec& term : model.outline.design().spec().terms) {
+    result.push_back(Matrix::Zero(count_of(term.columns) * count_of(term.columns), chart.origin.size()));
+  }
+  for (int c = 0; c < count_of(model.space.cones); ++c) {
+    const Cone& cone = model.space.cones[c];
+    result[cone.term].middleCols(chart.first[c], chart.count(c)) =
+        directions_of(cone.to_given, chart.scalings[c], 1 / kRootTwo);
+  }
+  return result;
+}
+
+// The fixed columns' map, and the first grouping's loadings and dependent columns.
+py::tuple conditioning_of(const Model& model) {
+  const Factor& factor = model.design().factors()[0];
+  return py::make_tuple(Matrix(model.design().fixed().map), Matrix(factor.loadings), factor.is_dependent);
+}
+
+const Binder kLargeData([](py::module_& module) {
+  py::class_<RemoteModel>(module, "RemoteModel")
+      .def(py::init<const Model&, double, py::object>(), py::keep_alive<1, 2>())
+      .def("fit", fit_remote);
+  module.def("compress_cells", compress_cells);
+  module.def("conditioning_of", conditioning_of);
+  // Overloads of the functions on a Model.
+  module.def("parameter_covariances", remote_parameter_covariances);
+  module.def("differentiate_contrasts", remote_contrasts);
+  module.def("covariance_jacobians", remote_jacobians);
+});
+
+}  // namespace
+}  // namespace lmmcore::bindings

@@ -1,0 +1,159 @@
+"""A design with one grouping whose levels are held elsewhere, and its solutions.
+
+The *outline* is a Design on a few rows that have the cross-products of all, under made-up levels. It gives
+what does not depend on the levels: the conditioning, the aliased columns and the parameters.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from operator import attrgetter, methodcaller
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import LmmError
+from . import _native
+from ._columns import Floats, frozen
+from ._compiled import Compiled
+from ._compression import pooled
+from ._control import Control
+from ._design import Design, _report
+from ._level_sums import LevelSums, Shards
+from ._runtime import kernel
+from ._solution import Search, Solution
+
+_EPSILON = float(np.finfo(float).eps)
+_NOTHING_LEFT = 1e-13
+
+
+class Conditioning(NamedTuple):
+    """The engine sees Z `effects` and [X y] `columns`: orthonormal columns, and y less a pilot fit."""
+
+    effects: Floats
+    columns: Floats
+    rounding: float  # the sum of squares that rounding alone would leave
+
+
+def conditioning_of(outline: Compiled, y: Floats) -> Conditioning:
+    """Z is the columns of all terms, side by side."""
+    from scipy.linalg import solve_triangular
+
+    assert outline.weights is not None
+    fixed, loadings, is_dependent = _native.conditioning_of(outline.model)
+    kept = ~np.array(is_dependent)
+    effects = np.zeros(loadings.T.shape)
+    effects[kept] = solve_triangular(loadings[:, kept], np.eye(len(loadings)))
+    root = np.sqrt(outline.weights)
+    X, response = outline.X.to_array() * root[:, None], y * root
+    with np.errstate(all="ignore"):
+        pilot = fixed @ ((X @ fixed).T @ response) / len(y)
+        rounding = float(_EPSILON**2 * (response @ response + ((X * pilot) ** 2).sum()))
+    columns = np.block([[fixed, -pilot[:, None]], [np.zeros((1, fixed.shape[1])), np.ones((1, 1))]])
+    return Conditioning(effects, columns, rounding)
+
+
+class RemoteDesign(Design):
+    """It fits the one response that its shards hold."""
+
+    __slots__ = ("_conditioning", "_effective_levels", "_num_levels", "_shards", "_within")
+
+    def __init__(
+        self,
+        outline: Compiled,
+        conditioning: Conditioning,
+        shards: Shards,
+        num_levels: int,
+        effective_levels: float,
+    ) -> None:
+        self._compiled, self._conditioning, self._shards = outline, conditioning, shards
+        self._num_levels, self._effective_levels = num_levels, effective_levels
+        self._within = pooled(shards.gather(attrgetter("within")))
+
+    def _fit(self, y: Floats, method: str, algorithm: str, control: Control | None, name: str) -> Solution:
+        method, options, control = self._request(method, algorithm, control)
+        outline, rounding = self._compiled, self._conditioning.rounding
+        if not rounding < math.inf or (rounding < 1e-300 and y.any()):
+            raise LmmError(
+                f"The response {name!r} has squares beyond the range of double precision. Rescale it."
+            )
+        if outline.sigma is None and np.ptp(y) == 0:
+            raise LmmError(
+                f"The response {name!r} is constant, so there is no variation to explain. Check that it is "
+                "the right column."
+            )
+        began = perf_counter()
+        sums = LevelSums(self._shards, self._within, self._num_levels / self.nobs)
+        remote = _RemoteCompiled(outline, self._num_levels, sums)
+        value, point, roots, conditioned, ended = remote.model.fit(
+            outline.call(None, method), options, self._effective_levels, _report if control.progress else None
+        )
+        search = Search(*ended, control.tolerance, kernel(), math.nan)
+        largest = max((values[0] for values, _ in point), default=0.0)
+        self._check(sums, value, not search.converged and largest * _EPSILON > 0.05, name)
+        # With an effect for every row the best sigma may be zero, and rounding stops the search on its way.
+        is_saturated = self.rank + self._num_levels * len(sums.basis.effects) >= self.nobs
+        if search.stop == "rounding_floor" and search.gap > 1e-7 and is_saturated and outline.sigma is None:
+            search = search._replace(stop="no_descent", converged=False)
+        sums.moments()  # Inference then works after the cluster has gone.
+
+        sigma = math.sqrt(sums.variance(self.nobs - self.rank * (method == "reml"), outline.sigma))
+        given = (self._conditioning.columns @ sums.basis.columns)[:-1]
+        half = sigma * given[:, :-1]
+        found = (0 - given[:, -1], half @ half.T, sigma, value, roots, conditioned, [], point)
+        return RemoteSolution(remote, y, method, found, search._replace(seconds=perf_counter() - began))
+
+    def _check(self, sums: LevelSums, value: float, is_at_precision_limit: bool, name: str) -> None:
+        if sums.last is not None and self._compiled.sigma is None:
+            least = max(64 * self._conditioning.rounding, _NOTHING_LEFT * sums.last.total_squares)
+            if sums.last.residual_squares <= least or is_at_precision_limit:
+                raise LmmError(
+                    f"The response {name!r} has no residual variation: the model's effects fit it exactly, "
+                    "to rounding error. Look for a predictor that repeats the response, or a response that "
+                    "is the same within each group."
+                )
+        if value == math.inf:
+            raise LmmError("The covariances are too large for double precision.")
+
+
+class _RemoteCompiled(Compiled):
+    """The outline, with a model whose engine is one fit's sums."""
+
+    model: Any
+
+    def __init__(self, outline: Compiled, num_levels: int, sums: LevelSums) -> None:
+        vars(self).update(vars(outline))
+        self.outline, self.num_levels, self.sums = outline, num_levels, sums
+        self.model = _native.RemoteModel(outline.model, num_levels, sums)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _RemoteCompiled, (self.outline, self.num_levels, self.sums)
+
+
+class RemoteSolution(Solution):
+    """What has an entry for each level is fetched when it is read, in the order of the shards."""
+
+    _compiled: _RemoteCompiled
+
+    @property
+    def ranef(self) -> list[Floats]:
+        """The conditional modes: levels x effects."""
+        return [frozen(modes) for modes in self._gathered_modes]
+
+    @cached_property
+    def _gathered_modes(self) -> list[Floats]:
+        sums = self._compiled.sums
+        basis = sums.basis._replace(effects=np.eye(len(sums.basis.effects)))
+        scores = np.vstack(sums.shards.gather(methodcaller("scores", basis)))
+        return [scores @ (own @ given.T) for given, own in zip(self._roots, self._conditioned, strict=True)]
+
+    def _joint_ranef_cov(self, terms: Sequence[int]) -> Floats:
+        from scipy.linalg import block_diag
+
+        owner = np.repeat(np.arange(len(self._roots)), [len(root) for root in self._roots])
+        given = block_diag(*self._roots)[np.concatenate([np.flatnonzero(owner == term) for term in terms])]
+        ask = methodcaller("conditional_covariances", self._sigma * given, np.hstack(self._conditioned))
+        return frozen(np.concatenate(self._compiled.sums.shards.gather(ask)))
