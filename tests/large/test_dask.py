@@ -118,6 +118,15 @@ def test_refusals(locally, formula, table, message):
         lmm.fit(formula, dd.from_pandas(table, npartitions=2))
 
 
+def test_labels_are_checked_across_partitions(locally):
+    names = TABLE.name.mask(TABLE.index == 5, TABLE.name.str.upper()).mask(TABLE.index == 400, "NULL")
+    with pytest.warns(lmm.DataWarning) as caught:
+        lmm.Model("y ~ (1 | name)", dd.from_pandas(TABLE.assign(name=names), npartitions=4))
+    gaps, lookalikes = (str(warning.message) for warning in caught)
+    assert "'NULL'" in gaps
+    assert repr(names[5]) in lookalikes
+
+
 def test_partitions_that_change_are_refused(locally):
     def jitter(part):
         return part.assign(dose=np.random.default_rng().normal(size=len(part)))

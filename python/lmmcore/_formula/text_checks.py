@@ -107,6 +107,23 @@ def check_labels(factor: Factor, name: str) -> None:
         _warn_of_debris(labels, name)
 
 
+def bare_label(label: str) -> str:
+    """What the labels that `check_labels` would take for one another have in common."""
+    return _fold(_DEBRIS.sub("", label.strip()))
+
+
+def suspect_labels(labels: list[str]) -> list[str]:
+    """A few labels on which `check_labels` warns as it would on all."""
+    families: dict[str, list[str]] = {}
+    for label in labels:
+        families.setdefault(bare_label(label), []).append(label)
+    clashes = [family[:_FEW_CODES] for family in families.values() if len(family) > 1][:_FEW_CODES]
+    markers = {"NA", *_SURE_GAP_MARKERS}
+    suspects = [label for family in clashes for label in family] + sorted(markers.intersection(labels))
+    word = next((label for label in labels if not label.isdigit() and label not in markers), None)
+    return suspects if word is None else [*suspects, word]
+
+
 def check_new_labels(new: Labels, fitted: Labels, name: str) -> None:
     """Stop fitted groups from passing for new ones because of their type or spelling."""
     known = {_fold(spelled(label)): label for label in fitted.tolist()}

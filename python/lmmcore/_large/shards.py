@@ -13,8 +13,10 @@ import numpy as np
 
 from .._errors import LmmError
 from .._formula import Rows, Spec
+from .._formula.factor_functions import spelled
 from .._formula.groups import GroupLevels
-from .._formula.values import Factor, cross
+from .._formula.text_checks import bare_label, check_labels, suspect_labels
+from .._formula.values import Factor, cross, object_array
 from .._problem import Problem
 from ..core._columns import Codes, Grouping
 from ..core._inputs import read_sigma
@@ -61,14 +63,19 @@ def problem_from_dask(
 def _sharded_problem(
     plan: Plan, source: Partitions, rows: Rows, sigma: float | None, threads: int | None
 ) -> Problem:
-    parts = source.read(Pass[Any](plan.request, plan.read, merge_reduced))
+    read = source.read(Pass[Any](plan.request, plan.read, merge_reduced))
     # It depends on the data alone, so the order of every sum does too.
-    count = min(len(parts), max(_LEAST_SHARDS, math.ceil(rows.used * plan.width / _NUMBERS_A_SHARD)))
-    dealt = [task(partial(_deal, count), part) for part in parts]
+    count = min(len(read), max(_LEAST_SHARDS, math.ceil(rows.used * plan.width / _NUMBERS_A_SHARD)))
+    dealt = [task(partial(_deal, count), part) for part in read]
     shards = Held(
         [task(_collect, *[task(itemgetter(shard), pieces) for pieces in dealt]) for shard in range(count)]
     )
-    source.check(add_tallies(shards.gather(attrgetter("tally"))))
+    tallies, suspects = zip(*shards.gather(_inspect), strict=True)
+    source.check(add_tallies(tallies))
+    formula = plan.request.formula
+    for key, parts in zip(formula.groupers, zip(*suspects, strict=True), strict=True):
+        if key not in plan.spec.variables:
+            check_labels(join_factors(parts), formula.nodes[key].label)
     (whole,) = shards.compute([tree(_merge_outlines, shards.map(_outline))])
     _check_effects(plan.spec, whole.num_levels, rows.used, sigma)
 
@@ -100,7 +107,10 @@ def _deal(count: int, read: tuple[Tally, Reduced | None]) -> list[_Shard]:
     hashes = np.zeros(len(reduced), np.uint64)
     for factor in reduced.labels:
         used = factor.without_unused()
-        hashes = hashes * np.uint64(1_000_003) + hash_labels(used.levels)[used.codes]
+        labels = used.levels
+        if labels.dtype == object:  # Labels that look alike meet in one shard, where they are noticed.
+            labels = object_array([bare_label(spelled(label)) for label in labels.tolist()])
+        hashes = hashes * np.uint64(1_000_003) + hash_labels(labels)[used.codes]
     shards = ((hashes >> np.uint64(24)) % np.uint64(count)).astype(np.intp)
     ends = np.cumsum(np.bincount(shards, minlength=count))[:-1]
     pieces = [reduced.take(rows) for rows in np.split(np.argsort(shards, kind="stable"), ends)]
@@ -120,6 +130,18 @@ def _lightened(factor: Factor) -> Factor:
 def _collect(*pieces: _Shard) -> _Shard:
     parts = [piece.reduced for piece in pieces if piece.reduced is not None]
     return _Shard(add_tallies(piece.tally for piece in pieces), merge_reduced(parts) if parts else None)
+
+
+def _inspect(shard: _Shard) -> tuple[Tally, list[Factor]]:
+    """With the few labels of each variable that might deserve a warning."""
+    suspects = []
+    for factor in [] if shard.reduced is None else shard.reduced.labels:
+        labels = factor.without_unused().levels.tolist() if factor.levels.dtype == object else []
+        found = list(dict.fromkeys(suspect_labels([label for label in labels if isinstance(label, str)])))
+        suspects.append(
+            Factor(np.arange(len(found), dtype=np.int32), object_array(found), factor.origin, False)
+        )
+    return shard.tally, suspects
 
 
 def _levels_of(reduced: Reduced) -> tuple[Grouping, tuple[Factor, ...]]:

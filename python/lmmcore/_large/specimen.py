@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,11 +59,13 @@ def pick(
     )
     taken = {name: _take(vector, chosen) for name, vector in vectors.items()}
     for name, vector in taken.items():
-        # The unused levels of a declared predictor count in as.numeric().
-        if isinstance(vector, Factor) and vector.origin != "logical":
-            taken[name] = (
-                vector if vector.origin == "declared" and name not in only_groups else vector.without_unused()
-            )
+        if not isinstance(vector, Factor) or vector.origin == "logical":
+            continue
+        if name in only_groups:
+            # Their labels are checked later, all together. Declaring them stops a verdict on these few.
+            taken[name] = replace(vector.without_unused(), origin="declared")
+        elif vector.origin != "declared":  # Declared levels count in as.numeric(), even if unused.
+            taken[name] = vector.without_unused()
     return (Piece(tags, taken),) if tags else ()
 
 
