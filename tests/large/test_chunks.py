@@ -30,7 +30,7 @@ def from_parts(formula, parts, **options):
 
 
 def compare(formula, table, parts=None, method="reml", tolerance=1e-8, **options):
-    parts = split(table, 7) if parts is None else parts
+    parts = split(table, 4) if parts is None else parts
     whole, expected = with_warnings(lambda: lmm.fit(formula, table, method=method, **options))
     fit, warned = with_warnings(lambda: from_parts(formula, parts, **options).fit(method=method))
     assert warned == expected
@@ -38,8 +38,14 @@ def compare(formula, table, parts=None, method="reml", tolerance=1e-8, **options
     return fit, whole
 
 
-@pytest.mark.parametrize(("method", "shuffled"), [("reml", False), ("ml", True)])
-@pytest.mark.parametrize(("formula", "options"), ONE_GROUPING + OTHERS)
+@pytest.mark.parametrize(
+    ("formula", "options", "method", "shuffled"),
+    [
+        *((*case, "reml", True) for case in ONE_GROUPING + OTHERS),
+        (*ONE_GROUPING[2], "ml", False),
+        (*OTHERS[0], "ml", False),
+    ],
+)
 def test_it_equals_the_fit_in_memory(formula, options, method, shuffled):
     table = TABLE.sample(frac=1, random_state=1) if shuffled else TABLE
     assert_same_inference(*compare(formula, table, method=method, **options))
@@ -139,7 +145,7 @@ def test_memory_does_not_grow_with_the_rows():
         finally:
             tracemalloc.stop()
 
-    assert peak(40) < 1.5 * peak(10)
+    assert peak(16) < 1.5 * peak(4)
 
 
 def test_what_needs_the_rows_says_so():

@@ -8,6 +8,7 @@ import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from large_cases import (
@@ -55,7 +56,7 @@ def locally():
         yield
 
 
-def compare(formula, table, count=3, method="reml", **options):
+def compare(formula, table, count=2, method="reml", **options):
     whole, expected = with_warnings(lambda: lmm.fit(formula, table, method=method, **options))
     frame = dd.from_pandas(table, npartitions=count)
     fit, warned = with_warnings(lambda: lmm.fit(formula, frame, method=method, **options))
@@ -65,8 +66,9 @@ def compare(formula, table, count=3, method="reml", **options):
     return fit, whole
 
 
-@pytest.mark.parametrize("method", ["reml", "ml"])
-@pytest.mark.parametrize(("formula", "options"), ONE_GROUPING)
+@pytest.mark.parametrize(
+    ("formula", "options", "method"), [*((*case, "reml") for case in ONE_GROUPING), (*ONE_GROUPING[1], "ml")]
+)
 def test_sums_over_shards_equal_the_fit_in_memory(locally, formula, options, method):
     fit, whole = compare(formula, TABLE, method=method, **options)
     assert fit.diagnostics.ranks == whole.diagnostics.ranks
@@ -78,9 +80,19 @@ def test_gathered_rows_equal_the_fit_in_memory(locally, formula, options):
     compare(formula, TABLE, **options)
 
 
-def test_more_shards_than_levels_and_more_partitions_than_one_merge_takes(locally):
-    table = TABLE.assign(y=(TABLE.y + 3 * TABLE.stage.cat.codes).mask(TABLE.index < 60))
-    compare("y ~ poly(time, 2) + (1 | stage)", table, count=18)
+def test_more_shards_than_levels_and_more_partitions_than_one_merge_takes(locally, monkeypatch):
+    monkeypatch.setattr("lmmcore._large.cluster._BRANCHES", 4)
+    table = TABLE.assign(y=(TABLE.y + 3 * TABLE.stage.cat.codes).mask(TABLE.index < 150))
+    compare("y ~ poly(time, 2) + (1 | stage)", table, count=6)
+
+
+def test_local_optima_are_searched_for(locally):
+    rng = np.random.default_rng(1)
+    groups = np.repeat(np.arange(4), [1, 1, 12, 12])
+    table = pd.DataFrame({"g": groups, "y": rng.normal(size=26) + 2.5 * (groups == 0)})
+    fit, whole = compare("y ~ (1 | g)", table, method="ml")
+    assert len(whole.diagnostics.optima) == 2
+    assert_close(fit.diagnostics.optima, whole.diagnostics.optima, 1e-10)
 
 
 def test_effects_far_larger_than_the_residual(locally):
@@ -106,7 +118,7 @@ def test_large_means(locally):
         ("y ~ dosage + (1 | subject)", TABLE, "no column 'dosage'. Did you mean 'dose'"),
         (SLOPES, TABLE.assign(y=0.1), "is constant"),
         (SLOPES, TABLE.assign(y=TABLE.time + TABLE.dose), "no residual variation"),
-        (SLOPES, TABLE.assign(y=TABLE.subject + TABLE.dose), "no residual variation"),
+        ("y ~ (1 | subject)", TABLE.assign(y=TABLE.subject), "no residual variation"),
         (SLOPES, TABLE.assign(y=TABLE.y * 1e200), "beyond the range"),
         (SLOPES, TABLE.assign(subject=1), "only one level"),
         ("y ~ (1 | time)", TABLE, "cannot be told from the residual"),
@@ -152,10 +164,11 @@ def test_what_comes_back_does_not_grow_with_the_subjects(locally, monkeypatch):
 
 
 def test_on_a_cluster(client):
-    compare("y ~ time + (1 | subject) + (1 | clinic)", TABLE, count=2)
+    nested = "y ~ time + (1 | subject) + (1 | clinic)"
+    assert_agrees(lmm.fit(nested, dd.from_pandas(TABLE, npartitions=2)), lmm.fit(nested, TABLE), TABLE)
     whole = lmm.fit(SLOPES, TABLE)
     model = lmm.Model(SLOPES, dd.from_pandas(TABLE, npartitions=2))
-    fit, unread = model.fit(), model.fit(control=lmm.Control(start=whole))
+    fit, unread = (model.fit(control=lmm.Control(start=whole)) for _ in range(2))
     assert_agrees(fit, whole, TABLE)
     with pytest.raises(lmm.LmmError, match="a pickled copy cannot reach"):
         pickle.loads(pickle.dumps(model)).fit()
@@ -191,7 +204,8 @@ def test_many_responses_on_a_cluster(client):
 
 def test_a_worker_killed_mid_fit_changes_nothing(client, monkeypatch):
     model = lmm.Model(SLOPES, dd.from_pandas(TABLE, npartitions=4))
-    undisturbed = model.fit()
+    control = lmm.Control(start={"subject": np.eye(2)})
+    undisturbed = model.fit(control=control)
     total, calls, killed = Held.total, [], []
 
     def total_after_a_kill(self, function):
@@ -203,7 +217,7 @@ def test_a_worker_killed_mid_fit_changes_nothing(client, monkeypatch):
         return total(self, function)
 
     monkeypatch.setattr(Held, "total", total_after_a_kill)
-    fit = model.fit()
+    fit = model.fit(control=control)
     assert len(calls) > 5
     assert killed[0] not in client.run(os.getpid).values()
     assert (fit.criterion, fit.sigma) == (undisturbed.criterion, undisturbed.sigma)

@@ -29,6 +29,7 @@ Result = TypeVar("Result")
 
 SAME_DATA = "The data is read several times, and must be the same each time."
 _RESULTS_AT_ONCE = 8
+_VALUES_IN_CACHE = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,14 +103,17 @@ def hash_labels(labels: Labels) -> NDArray[np.uint64]:
 
 
 def _checksum(vector: Vector) -> int:
-    """Of the values that are present."""
+    """Of the values that are present, modulo 2^64."""
     if isinstance(vector, Factor):
         used = vector.without_unused()
-        hashes = used.lookup(hash_labels(used.levels), 0)
-    else:
-        values, missing = vector if isinstance(vector, Gappy) else (vector, np.isnan(vector))
-        hashes = hash_labels(values[~missing] if missing.any() else values)
-    return int(hashes.sum(dtype=np.uint64))
+        return int(used.lookup(hash_labels(used.levels), 0).sum(dtype=np.uint64))
+    values, missing = vector if isinstance(vector, Gappy) else (vector, np.isnan(vector))
+    values, total = values[~missing] if missing.any() else values, 0
+    for first in range(0, len(values), _VALUES_IN_CACHE):
+        bits = np.add(values[first : first + _VALUES_IN_CACHE], 0.0, dtype=np.float64).view(np.uint64)
+        bits ^= bits >> np.uint64(32)  # Whole numbers end in zeros.
+        total += int(bits.sum()) + int(bits @ bits)
+    return total
 
 
 @dataclass(frozen=True)

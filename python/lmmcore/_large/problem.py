@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -17,6 +19,8 @@ from ..core._inputs import read_sigma
 from .passes import Chunks, Pass, Request, Source
 from .reduced import Plan, Reduced, merge_reduced
 from .survey import survey
+
+_MANY_ROWS = 1_000_000
 
 
 def problem_from_chunks(
@@ -48,6 +52,8 @@ def gathered_problem(
     """With all compressed rows in this process."""
     each: Pass[Any] = Pass(plan.request, plan.read, merge_reduced)
     reduced = source.run(each).carrying_pool()
+    if len(reduced) > _MANY_ROWS:
+        _return_free_memory()
     formula = plan.request.formula
     factors = dict(zip(formula.groupers, reduced.labels, strict=True))
     groupings, groups = group_all(formula, factors, plan.spec.variables)
@@ -55,6 +61,12 @@ def gathered_problem(
     return Problem(
         bound._replace(spec=replace(plan.spec, groups=groups)), Design._of(compiled), sigma is not None
     )
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what the chunks used, in pieces that are too small for the design's arrays."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def compile_reduced(

@@ -43,7 +43,7 @@ class Reduced:
     @property
     def num_local(self) -> int:
         """The number of columns that enter the model once for each level."""
-        return len(self.columns) - self.pool.shape[1]
+        return len(self.columns) - int(self.pool.shape[1])
 
     def take(self, rows: Any) -> Reduced:
         """Some of the weighted rows, and nothing else."""

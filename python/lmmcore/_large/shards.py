@@ -148,7 +148,7 @@ def _levels_of(reduced: Reduced) -> tuple[Grouping, tuple[Factor, ...]]:
     """The rows' levels, and each level's labels."""
     codes, cells = cross([factor.without_unused() for factor in reduced.labels])
     grouping = Grouping(codes, len(cells[0]))
-    rows = np.empty(grouping.num_levels, np.intp)
+    rows: Any = np.empty(grouping.num_levels, np.intp)
     rows[grouping.codes] = np.arange(len(reduced))
     return grouping, tuple(factor.take(rows) for factor in reduced.labels)
 
@@ -244,7 +244,7 @@ class _HeldLevels(GroupLevels):
         return np.argsort(self.parts[0].codes).astype(np.int32)
 
     @cached_property
-    def parts(self) -> tuple[Factor, ...]:  # type: ignore[override]
+    def parts(self) -> tuple[Factor, ...]:
         """Each with one row per level."""
         stacks = zip(*self._blocks.gather(attrgetter("labels")), strict=True)
         return tuple(join_factors(stack).without_unused() for stack in stacks)

@@ -56,7 +56,7 @@ def pooled(factors: Sequence[Floats]) -> Floats:
     """The triangular factor of several matrices, one under the other."""
     stacked = np.vstack(factors)
     stacked = stacked[stacked.any(axis=1)]
-    return np.linalg.qr(stacked, mode="r") if len(stacked) > stacked.shape[1] else stacked
+    return np.asarray(np.linalg.qr(stacked, mode="r")) if len(stacked) > stacked.shape[1] else stacked
 
 
 class Carriers:

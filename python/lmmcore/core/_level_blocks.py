@@ -118,7 +118,7 @@ def factor_levels(grouping: Grouping, rows: Floats, k: int, pool: Floats, labels
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes).tolist():
         levels = np.flatnonzero(sizes == size)
-        factors = np.linalg.qr(rows[order[starts[levels, None] + np.arange(size)]], mode="r")
+        factors: Any = np.linalg.qr(rows[order[starts[levels, None] + np.arange(size)]], mode="r")
         blocks[: min(k, size), :, levels] = factors[:, :k].transpose(1, 2, 0)
         within = pooled([within, factors[:, k:, k:].reshape(-1, width - k)])
     return LevelBlocks(blocks, within, labels)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from operator import attrgetter, methodcaller
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,13 @@ from ._compiled import Compiled
 from ._compression import pooled
 from ._control import Control
 from ._design import Design, _report
+from ._inputs import choice
 from ._level_sums import LevelSums, Shards
 from ._runtime import kernel
 from ._solution import Search, Solution
+
+if TYPE_CHECKING:
+    from ._native import _Solution
 
 _EPSILON = float(np.finfo(float).eps)
 _NOTHING_LEFT = 1e-13
@@ -59,7 +63,9 @@ def conditioning_of(outline: Compiled, y: Floats) -> Conditioning:
 class RemoteDesign(Design):
     """It fits the one response that its shards hold."""
 
-    __slots__ = ("_conditioning", "_effective_levels", "_num_levels", "_shards", "_within")
+    __slots__ = ("_conditioning", "_effective_levels", "_within")
+
+    _compiled: _RemoteCompiled
 
     def __init__(
         self,
@@ -69,13 +75,24 @@ class RemoteDesign(Design):
         num_levels: int,
         effective_levels: float,
     ) -> None:
-        self._compiled, self._conditioning, self._shards = outline, conditioning, shards
-        self._num_levels, self._effective_levels = num_levels, effective_levels
+        self._conditioning, self._effective_levels = conditioning, effective_levels
         self._within = pooled(shards.gather(attrgetter("within")))
+        self._compiled = self._with_new_sums(outline, num_levels, shards)
+
+    def _with_new_sums(self, outline: Compiled, num_levels: int, shards: Shards) -> _RemoteCompiled:
+        return _RemoteCompiled(
+            outline, num_levels, LevelSums(shards, self._within, num_levels / outline.nobs)
+        )
+
+    def null_space(self) -> Floats:
+        """As for any Design."""
+        return self._compiled.outline.model.null_space()
 
     def _fit(self, y: Floats, method: str, algorithm: str, control: Control | None, name: str) -> Solution:
+        choice(method, "With the groups on Dask's workers, method", ("reml", "ml"))
+        choice(algorithm, "With the groups on Dask's workers, algorithm", ("auto",))
         method, options, control = self._request(method, algorithm, control)
-        outline, rounding = self._compiled, self._conditioning.rounding
+        outline, rounding = self._compiled.outline, self._conditioning.rounding
         if not rounding < math.inf or (rounding < 1e-300 and y.any()):
             raise LmmError(
                 f"The response {name!r} has squares beyond the range of double precision. Rescale it."
@@ -86,16 +103,17 @@ class RemoteDesign(Design):
                 "the right column."
             )
         began = perf_counter()
-        sums = LevelSums(self._shards, self._within, self._num_levels / self.nobs)
-        remote = _RemoteCompiled(outline, self._num_levels, sums)
-        value, point, roots, conditioned, ended = remote.model.fit(
+        remote = self._with_new_sums(outline, self._compiled.num_levels, self._compiled.sums.shards)
+        sums = remote.sums
+        model: _native.RemoteModel = remote.model
+        value, point, roots, conditioned, ended = model.fit(
             outline.call(None, method), options, self._effective_levels, _report if control.progress else None
         )
         search = Search(*ended, control.tolerance, kernel(), math.nan)
         largest = max((values[0] for values, _ in point), default=0.0)
         self._check(sums, value, not search.converged and largest * _EPSILON > 0.05, name)
         # With an effect for every row the best sigma may be zero, and rounding stops the search on its way.
-        is_saturated = self.rank + self._num_levels * len(sums.basis.effects) >= self.nobs
+        is_saturated = self.rank + remote.num_levels * len(sums.basis.effects) >= self.nobs
         if search.stop == "rounding_floor" and search.gap > 1e-7 and is_saturated and outline.sigma is None:
             search = search._replace(stop="no_descent", converged=False)
         sums.moments()  # Inference then works after the cluster has gone.
@@ -103,7 +121,7 @@ class RemoteDesign(Design):
         sigma = math.sqrt(sums.variance(self.nobs - self.rank * (method == "reml"), outline.sigma))
         given = (self._conditioning.columns @ sums.basis.columns)[:-1]
         half = sigma * given[:, :-1]
-        found = (0 - given[:, -1], half @ half.T, sigma, value, roots, conditioned, [], point)
+        found: _Solution = (0 - given[:, -1], half @ half.T, sigma, value, roots, conditioned, [], point)
         return RemoteSolution(remote, y, method, found, search._replace(seconds=perf_counter() - began))
 
     def _check(self, sums: LevelSums, value: float, is_at_precision_limit: bool, name: str) -> None:
@@ -120,7 +138,9 @@ class RemoteDesign(Design):
 
 
 class _RemoteCompiled(Compiled):
-    """The outline, with a model whose engine is one fit's sums."""
+    """The outline, with a model whose engine is one fit's sums. What has not been taught to use those sums
+    cannot take that model, so nothing fits the made-up levels by mistake.
+    """
 
     model: Any
 

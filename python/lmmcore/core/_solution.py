@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._errors import LmmError
 from ._columns import Floats, frozen
 from ._compiled import Compiled
 from ._runtime import num_threads
@@ -141,6 +142,8 @@ class Solution:
 
     @cached_property
     def _fitted(self) -> Floats:
+        if self._compiled.compression is not None:
+            raise LmmError("This needs the rows, and a model from chunks or from Dask does not keep them.")
         fitted = self._compiled.X.times(np.where(np.isnan(self._coef), 0.0, self._coef))
         for term, modes in zip(self._compiled.terms, self._modes, strict=True):
             fitted += term._Z.times_by_level(modes, term._grouping.codes)
