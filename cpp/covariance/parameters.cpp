@@ -111,7 +111,7 @@ Parameters::Parameters(const Design& design)
     cone.term = term;
     cone.factor = factor;
     cone.num_levels = num_levels;
-    cone.resolution = num_levels / static_cast<double>(design.num_rows());
+    cone.resolution = num_levels / static_cast<double>(design.num_observations());
     return cone;
   };
   std::vector<Curve::Term> linear;

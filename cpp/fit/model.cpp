@@ -67,12 +67,12 @@ Fit fit_by_moments(const Context& context, const Model& model, Problem& problem,
 Criterion Model::criterion(Method method) const {
   // The 3S estimate minimises the deviance with REML's degrees of freedom.
   const bool restricted = method == Method::reml;
-  return {
-      restricted,
-      static_cast<double>(design_.num_observations() - (method == Method::ml ? 0 : design_.fixed().rank())),
-      design_.spec().sigma,
-      (restricted ? design_.fixed().log_det() : 0) - design_.weights().sum_of_logs() -
-          design_.spec().compressed_log_weights};
+  return {restricted,
+          static_cast<double>(design_.num_observations() - (method == Method::ml ? 0 : design_.fixed().rank())),
+          design_.spec().sigma,
+          (restricted ? design_.fixed().log_det() : 0) - (design_.spec().num_compressed
+                                                              ? design_.spec().compressed_log_weights
+                                                              : design_.weights().sum_of_logs())};
 }
 
 Fit Model::fit(const Context& context, const double* y, const Request& request) const {

@@ -25,7 +25,7 @@ def summarize(problem: Problem, solution: Solution, response: Floats, scores: di
     """`response` is less the offset. `scores` has AIC and BIC, or nothing if there is no likelihood."""
     sections = [
         _heading(problem, solution, scores),
-        _scaled_residuals(problem, solution, response),
+        _scaled_residuals(problem, solution, response) if problem.has_rows else [],
         _random_effects(problem, solution) + _sizes(problem),
         _residual_structure(problem, solution),
         _fixed_effects(problem, solution),

@@ -95,7 +95,7 @@ class Spec:
         frame.require_numbers("offset", "weights")
         rows = frame.select_rows(optional="group" if allow_new_groups else None)
 
-        values = {key: self._conform(key, value) for key, value in frame.values("predictor").items()}
+        values = {key: self.conform(key, value) for key, value in frame.values("predictor").items()}
         builder = MatrixBuilder(values, rows.used)
         X = builder.build(self.fixed, sparse=True)
         Z = [builder.build(layout, sparse=False) for layout in self.random if random or with_slopes]
@@ -107,7 +107,7 @@ class Spec:
         }
         return NewRows(rows, X, frame.total("offset"), Z, codes, frame.total("weights"))
 
-    def _conform(self, key: str, value: Value) -> Value:
+    def conform(self, key: str, value: Value) -> Value:
         """A new value as what the variable was in the fit."""
         variable = self.variables[key]
         if variable.levels is None:

@@ -10,6 +10,7 @@ from . import _native
 from ._basis import number_parameters
 from ._columns import Columns, Floats
 from ._marginal import Residual
+from ._compression import Compression
 from ._runtime import limit_blas, load_lapack, num_threads
 from ._terms import Term
 
@@ -33,7 +34,10 @@ class Compiled:
         sigma: float | None,
         threads: int | None,
         residual: Residual | None = None,
+        compression: Compression | None = None,
     ) -> None:
+        self.compression = compression  # None: the rows are the observations themselves
+        self.nobs = X.num_rows if compression is None else compression.num_rows
         self.terms, self.weights, self.sigma, self.threads = terms, weights, sigma, threads
         self.residual = residual
         self.basis_numbers = number_parameters([term._basis for term in terms])
@@ -59,6 +63,7 @@ class Compiled:
             self.sigma,
             num_threads(self.threads),
             self.residual,
+            *((0, 0.0) if self.compression is None else self.compression[:2]),
         )
         self.kept, imprecise, self.num_covariance_parameters, self.num_coordinates, dense_order = (
             self.model.describe()
@@ -72,7 +77,11 @@ class Compiled:
         return self.residual is not None or any(term._known is not None for term in self.terms)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Compiled, (self.X, self.terms, self.weights, self.sigma, self.threads, self.residual)
+        return Compiled, (self.X, self.terms, self.weights, self.sigma, self.threads, self.residual, self.compression)
+
+    def largest_ratio(self, roots: list[Floats]) -> float:
+        """As `Diagnostics.rho`."""
+        return (self.compression or self.model).largest_ratio(roots)
 
     def call(self, y: Floats | None, method: str, threads: int | None = None, name: str = "y") -> _Call:
         """The arguments that every call on a response starts with."""

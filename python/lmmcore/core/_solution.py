@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ._basis import stacked
+from .._errors import LmmError
 from ._columns import Floats, frozen
 from ._compiled import Compiled
 from ._methods import read_findings, read_history, require_likelihood
@@ -36,6 +37,7 @@ class Diagnostics:
         tolerance: What the gap was held against.
         ranks: The rank of each covariance.
         rho: The largest ratio, over the rows, of the random effects' variance to the residual's at weight 1.
+            It is NaN for a fit from chunks that has more than one column of random slopes.
         kernel: The vector instructions used.
         seconds: The time from the response to the estimates, without setting the design up.
         optima: The criterion at each distinct local optimum found, the best first.
@@ -174,6 +176,8 @@ class Solution:
 
     @cached_property
     def _fitted(self) -> Floats:
+        if self._compiled.compression is not None:
+            raise LmmError("This needs the rows, and a model from chunks or from Dask does not keep them.")
         fitted = self._compiled.X.times(np.where(np.isnan(self._coef), 0.0, self._coef))
         for term, modes in zip(self._compiled.terms, self._modes, strict=True):
             fitted += term._Z.times_by_level(modes, term._grouping.codes)
@@ -182,7 +186,7 @@ class Solution:
     @property
     def nobs(self) -> int:
         """The number of rows."""
-        return self._compiled.X.num_rows
+        return self._compiled.nobs
 
     @property
     def rank(self) -> int:
@@ -207,7 +211,7 @@ class Solution:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """How the optimiser ended."""
-        ratio = self._compiled.model.largest_ratio(self._roots)
+        ratio = self._compiled.largest_ratio(self._roots)
         reported = self._search._asdict()
         del reported["converged"]
         sizes, is_aliased = [len(root) for root in self._roots], self.rank < len(self._coef)
