@@ -3,6 +3,7 @@ project(lmmcore LANGUAGES CXX)
 
 option(LMMCORE_PYTHON "Build the Python extension" ${SKBUILD})
 option(LMMCORE_STRICT "Make compiler warnings errors" OFF)
+option(LMMCORE_UNITY "Compile in a few large units: a faster clean build, and slower rebuilds" ON)
 set(LMMCORE_EIGEN_DIR "" CACHE PATH "The folder that holds Eigen/Core")
 
 if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES AND CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR)
@@ -32,6 +33,7 @@ file(GLOB sources CONFIGURE_DEPENDS cpp/*/*.cpp)
 list(FILTER sources EXCLUDE REGEX "/cpp/(bindings|kernels)/[^/]*$")
 add_library(lmmcore_core STATIC ${sources} cpp/kernels/dispatch.cpp)
 add_library(lmmcore::core ALIAS lmmcore_core)
+set_target_properties(lmmcore_core PROPERTIES UNITY_BUILD ${LMMCORE_UNITY} UNITY_BUILD_BATCH_SIZE 24)
 find_package(Threads REQUIRED)
 target_link_libraries(lmmcore_core PUBLIC Threads::Threads)
 target_compile_features(lmmcore_core PUBLIC cxx_std_20)
@@ -72,6 +74,7 @@ if(LMMCORE_PYTHON)
   file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
   pybind11_add_module(_native NO_EXTRAS ${bindings})
   target_link_libraries(_native PRIVATE lmmcore::core)
+  set_target_properties(_native PROPERTIES UNITY_BUILD ${LMMCORE_UNITY} UNITY_BUILD_BATCH_SIZE 0)
   install(TARGETS _native DESTINATION lmmcore/core)
   execute_process(
     COMMAND "${Python_EXECUTABLE}" -c

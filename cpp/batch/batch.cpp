@@ -16,7 +16,7 @@ constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 constexpr Index kContrastsAtOnce = 16;
 
 Batch empty_batch(const Model& model, Index count) {
-  Index entries = 0;
+  Index entries = model.parameters().residual() ? model.parameters().residual()->curve()->size() : 0;
   for (const TermSpec& term : model.design().spec().terms)
     entries += count_of(term.columns) * count_of(term.columns);
   const Matrix by_column = Matrix::Constant(model.design().spec().fixed.num_columns, count, kNaN);
@@ -77,6 +77,10 @@ Status record(const Context& context, const Model& model, const double* y, const
           root.given.lazyProduct(root.given.transpose());
       batch.singular[j] |= root.given.cols() < k;
     }
+    // A response that lacks a whole stratum has other parameters.
+    const Index rest = batch.covariances.rows() - at;
+    if (rest > 0 && model.parameters().residual()->curve()->size() == rest)
+      batch.covariances.col(j).tail(rest) = solution.point.back().values;
     batch.sigma[j] = solution.sigma;
     batch.criterion[j] = solution.criterion;
     if (request.with_ratio) batch.ratio[j] = model.largest_ratio(context, solution.roots);

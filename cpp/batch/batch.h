@@ -28,7 +28,7 @@ struct BatchRequest {
 // A column or an entry for each fit. NaN where there is no value.
 struct Batch {
   Matrix coef, se, df;
-  Matrix covariances;  // the entries of each term's relative covariance, term after term
+  Matrix covariances;  // the entries of each term's relative covariance, then the residuals' parameters
   Vector sigma, criterion;
   Vector ratio;  // see Model::largest_ratio
   // The contrast: its first row less its value, with a standard error; F, and the denominator's degrees.

@@ -1,5 +1,5 @@
 #include "bindings/calls.h"
-#include "covariance/chart.h"
+#include "engine/chart.h"
 #include "inference/held_fit.h"
 #include "inference/row_variances.h"
 
@@ -7,10 +7,15 @@ namespace lmmcore::bindings {
 namespace {
 
 // The point whose coordinates in its own chart are moved by `shift`, less any negative eigenvalues.
-Point shifted_point(const Space& space, Point point, const Vector& shift) {
-  const Chart chart(space, point);
+Point shifted_point(const Space& space, const Point& from, const Vector& shift) {
+  const Chart chart(space, from);
+  Point point = from;
   const Vector moved = chart.origin + shift;
   for (int c = 0; c < count_of(point); ++c) {
+    if (space.cones[c].curve) {
+      point[c].values = chart.parameters_at(c, moved);
+      continue;
+    }
     const Matrix half = chart.scalings[c].lazyProduct(unpack(&moved[chart.first[c]], chart.sizes[c]));
     point[c] = dense::spectrum(half.lazyProduct(chart.scalings[c].transpose()));
     point[c].values = point[c].values.cwiseMax(0);
@@ -54,12 +59,10 @@ Vector shifted_row_variances(const Model& model, const py::tuple& arguments, con
   const Space& space = model.parameters().space();
   if (shift.size() != space.num_parameters()) throw py::type_error("expected a shift for each parameter");
   Point point = to_point(model, estimate);
-  if (!shift.isZero(0)) point = shifted_point(space, std::move(point), shift);
+  if (!shift.isZero(0)) point = shifted_point(space, point, shift);
   PredictedRows rows = to_predicted_rows(model.design().spec(), count, dense, sparse, terms);
   rows.with_new_effects = with_new_effects;
-  return call([&](const Context& context) {
-    return row_variances(context, model, model.parameters().roots(point), rows);
-  });
+  return call([&](const Context& context) { return row_variances(context, model, point, rows); });
 }
 
 py::tuple held_fit(const Model& model, const py::tuple& arguments, const py::list& start,

@@ -134,24 +134,15 @@ py::list remote_contrasts(const RemoteModel& model, const py::tuple&, const py::
   for (Index first = 0; first < contrasts.rows(); first += block) {
     const Matrix conditioned =
         contrasts.middleRows(first, std::min(block, contrasts.rows() - first)).lazyProduct(map);
-    ContrastDerivatives d = engine.differentiate_contrasts(chart.directions, conditioned, combinations);
+    ContrastDerivatives d = chart.differentiate_contrasts(engine, conditioned, combinations);
     result.append(py::make_tuple(std::move(d.covariance), std::move(d.first), std::move(d.second)));
   }
   return result;
 }
 
 Matrices remote_jacobians(const RemoteModel& model, const py::list& estimate) {
-  const Chart chart(model.space, to_point(model.outline, estimate));
-  Matrices result;
-  for (const TermSpec& term : model.outline.design().spec().terms) {
-    result.push_back(Matrix::Zero(count_of(term.columns) * count_of(term.columns), chart.origin.size()));
-  }
-  for (int c = 0; c < count_of(model.space.cones); ++c) {
-    const Cone& cone = model.space.cones[c];
-    result[cone.term].middleCols(chart.first[c], chart.count(c)) =
-        directions_of(cone.to_given, chart.scalings[c], 1 / kRootTwo);
-  }
-  return result;
+  const Point point = to_point(model.outline, estimate);
+  return Chart(model.space, point).term_jacobians(model.outline.design().spec().terms);
 }
 
 // The fixed columns' map, and the first grouping's loadings and dependent columns.

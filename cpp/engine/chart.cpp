@@ -76,7 +76,7 @@ Derivatives Chart::differentiate(Engine& engine, Detail detail) const {
     if (!curve || curve->is_linear || curve->terms.empty()) continue;
     if (d.curvature.size() == 0) d.curvature = Matrix::Zero(origin.size(), origin.size());
     const Curve::Term& term = curve->terms[0];
-    const Matrix slope = term.loadings.transpose() * d.slopes[term.factor] * term.loadings;
+    const Matrix slope = term.loadings.transpose() * d.slopes.at(term.factor) * term.loadings;
     const Vector own = units.segment(first[c], count(c));
     d.curvature.block(first[c], first[c], count(c), count(c)) =
         own.asDiagonal() *
@@ -109,6 +109,10 @@ std::vector<Matrix> Chart::term_jacobians(const std::vector<TermSpec>& terms) co
       result[cone.term].middleCols(first[c], count(c)) =
           directions_of(cone.to_given, scalings[c], 1 / kRootTwo);
       continue;
+    }
+    if (cone.curve->terms.empty()) {
+      result.push_back(Matrix::Zero(count(c), origin.size()));
+      result.back().rightCols(count(c)).diagonal() = units.tail(count(c));
     }
     for (const Curve::Term& term : cone.curve->terms) {
       result[term.term].middleCols(first[c], count(c)) =

@@ -246,6 +246,55 @@ std::vector<Matrix> Marginal::conditional_covariances() {
   return result;
 }
 
+void Marginal::condition(const std::vector<Target>& targets, Matrix& x, Vector& variances) {
+  // Each new row's parts, at the place in the blocks' order of a row of their level.
+  struct Part {
+    Index block, row, position;
+    const Target* target;
+  };
+  std::vector<Part> parts;
+  for (const Target& target : targets) {
+    const Factor& factor = design_.factors()[target.factor];
+    std::vector<std::pair<Index, Index>> places(factor.num_levels);
+    for (const Blocks::Chunk& chunk : blocks_.chunks()) {
+      for (Index i = 0; i < chunk.size * chunk.count; ++i)
+        places[factor.codes[blocks_.order()[chunk.first + i]]] = {chunk.first + i % chunk.count,
+                                                                  i / chunk.count};
+    }
+    for (Index row = 0; row < x.rows(); ++row) {
+      if (target.codes[row] >= 0)
+        parts.push_back({places[target.codes[row]].first, row, places[target.codes[row]].second, &target});
+    }
+  }
+  std::stable_sort(parts.begin(), parts.end(), [](const Part& a, const Part& b) {
+    return std::pair(a.block, a.row) < std::pair(b.block, b.row);
+  });
+  auto next = parts.begin();
+  sum_chunks(work(0).iteration, 0, [&](Task& task, double*) {
+    const Index size = task.size;
+    const double* w = task.inverse();
+    Vector c(size), weighted(size);
+    while (next != parts.end() && next->block < task.chunk->first + task.count) {
+      const Index block = next->block, row = next->row;
+      for (c.setZero(); next != parts.end() && next->block == block && next->row == row; ++next) {
+        const Pattern::Effects& effects = task.pattern.effects[next->target->factor];
+        for (Index u = 0; u < next->target->loadings.cols(); ++u) {
+          for (Index j = 0; j < size; ++j)
+            c[j] +=
+                effects.link(j, next->position) * effects.z[u * size + j] * next->target->loadings(row, u);
+        }
+      }
+      task.multiply(w, size, c.data(), 1, weighted.data());
+      variances[row] -= c.dot(weighted);
+      for (Index i = 0; i < size; ++i) {
+        for (Index j = 0; j < p_; ++j)
+          x(row, j) -=
+              weighted[i] * blocks_.fixed(*task.chunk, i)[j * task.count + block - task.chunk->first];
+      }
+    }
+  });
+}
+
 void Marginal::correlate(double* normals, Index num_columns) {
   const Index n = design_.num_rows();
   const double* weights = design_.weights().empty() ? nullptr : design_.weights().data();

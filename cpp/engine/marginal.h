@@ -40,6 +40,15 @@ class Marginal final : public Solver {
   // Gives `count` columns of independent standard normal numbers, one a row, the covariance of y / sigma.
   void correlate(double* normals, Index count);
 
+  // A part of some new rows: the covariance of row i with the effects of level codes[i] (-1: none).
+  struct Target {
+    int factor;
+    const int32_t* codes;
+    Matrix loadings;
+  };
+  // With c each new row's covariance with y: x -= X'Wc and variances -= c'Wc. It needs a single thread.
+  void condition(const std::vector<Target>& targets, Matrix& x, Vector& variances);
+
  private:
   // One chunk, with its thread's work areas. Values by row and column of the model are laid out as a
   // matrix with a column for each position in a block, and row j * count + b for column j of block b.

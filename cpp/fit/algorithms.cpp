@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "engine/henderson.h"
 #include "fit/three_step.h"
 #include "optimize/scoring.h"
 #include "optimize/simplex.h"
@@ -47,6 +48,21 @@ void Algorithm::check(const Model& model, const Request& request) {
   if (method == Method::three_s && model.design().spec().sigma) {
     throw Error(
         "3S differs from ML only in how it estimates sigma, and here sigma is known. Use method='ml'.");
+  }
+  const DesignSpec& spec = model.design().spec();
+  const std::string used = name != "auto"              ? given
+                           : method == Method::three_s ? "method='3s'"
+                                                       : "method='henderson3'";
+  const bool is_general = scoring_variant(name) && name != "csfs";
+  if (!is_general && spec.is_marginal() && !(spec.residual.is_plain() && (name == "tsm" || name == "csfs"))) {
+    throw Error(used + " is not defined for a model with " +
+                (spec.residual.is_plain() ? "known=" : "residual=") +
+                ". Use REML or ML, with the default algorithm or 'fs'.");
+  }
+  for (const TermSpec& term : spec.terms) {
+    if (is_general || term.structure == "us" || term.structure == "diag") continue;
+    throw Error(used + " is not defined for the structure '" + term.structure + "' of '" + term.name +
+                "'. Use REML or ML, with the default algorithm or 'fs'.");
   }
   if (method != Method::henderson3 && name != "tsm") return;
 
@@ -102,7 +118,7 @@ Search Algorithm::run_named(const std::optional<Point>& start) {
   const Space& space = model_.parameters().space();
   // This refuses a response without variation, and may replace the engine.
   problem_.evaluate(space.covariances(start ? *start : space.multiple_of_identity(0)));
-  Henderson& engine = problem_.engine();
+  Solver& engine = problem_.engine();
   const Observer observe = [this](const Step& step) { record(step); };
   int evaluations = 1;
   if (request_.algorithm == "tsm") {
@@ -116,6 +132,7 @@ Search Algorithm::run_named(const std::optional<Point>& start) {
   Optimum best;
   if (const std::optional<ScoringVariant> variant = scoring_variant(request_.algorithm)) {
     const auto paper_start = [&] {
+      if (space.has_curves() || model_.design().blocks()) return space.multiple_of_identity(1);
       Henderson ml(context_, model_.design().products(), problem_.response(), model_.criterion(Method::ml));
       return scoring_start(context_, ml, space);
     };

@@ -2,6 +2,7 @@
 
 #include <numeric>
 
+#include "engine/henderson.h"
 #include "optimize/steps.h"
 
 namespace lmmcore {

@@ -2,6 +2,8 @@
 
 #include <cmath>
 
+#include "engine/henderson.h"
+
 namespace lmmcore {
 namespace {
 
@@ -188,7 +190,7 @@ class ThreeStepper {
   const Model& model_;
   const Space& space_;
   Problem& problem_;
-  Henderson& engine_;
+  Solver& engine_;
   bool is_version_2_, is_anova_;
   int& evaluations_;
   Vector ols_, pull_;  // the pull is X'(y - X beta - Z b) at the last iterate

@@ -15,16 +15,27 @@ std::vector<Vector> weights_by_factor(const Space& space, const Hold::Form& form
   std::vector<Vector> result;
   for (int f = 0; f < count_of(space.factor_sizes); ++f) {
     const Index entries = Index{space.factor_sizes[f]} * space.factor_sizes[f];
-    Matrix directions(entries, space.num_parameters());
-    Vector wanted(space.num_parameters());
+    Matrix directions(entries, 0);
+    Vector wanted;
     Index count = 0;
-    for (const Cone& cone : space.cones) {
-      if (cone.factor != f) continue;
-      const Matrix identity = Matrix::Identity(cone.size(), cone.size());
-      const Matrix given = directions_of(cone.to_given, identity, 1);
-      directions.middleCols(count, given.cols()) = directions_of(cone.to_conditioned, identity, 1);
+    const auto add = [&](int term, const std::vector<Matrix>& to_given,
+                         const std::vector<Matrix>& to_conditioned) {
+      const Matrix identity = Matrix::Identity(to_given[0].cols(), to_given[0].cols());
+      const Matrix given = directions_of(to_given, identity, 1);
+      directions.conservativeResize(entries, count + given.cols());
+      wanted.conservativeResize(count + given.cols());
+      directions.rightCols(given.cols()) = directions_of(to_conditioned, identity, 1);
       for (Index a = 0; a < given.cols(); ++a)
-        wanted[count++] = given.col(a).dot(ConstVectorView(form.weights[cone.term].data(), given.rows()));
+        wanted[count++] = given.col(a).dot(ConstVectorView(form.weights[term].data(), given.rows()));
+    };
+    for (const Cone& cone : space.cones) {
+      if (!cone.curve && cone.factor == f) add(cone.term, cone.to_given, cone.to_conditioned);
+      // A curve bends, so all symmetric directions count.
+      for (int i = 0; cone.curve && i < count_of(cone.curve->terms); ++i) {
+        const Curve::Term& term = cone.curve->terms[i];
+        if (term.factor == f)
+          add(term.term, {Matrix::Identity(term.loadings.cols(), term.loadings.cols())}, {term.loadings});
+      }
     }
     Vector& weights = result.emplace_back(Vector::Zero(entries));
     if (wanted.head(count).isZero(0)) continue;
@@ -63,7 +74,7 @@ class HeldEngine final : public Engine {
     value_ = 1;
     for (int i = 0; i < count_of(weights_); ++i) {
       double& form = forms_.emplace_back(hold_.forms[i].constant);
-      for (int f = 0; f < count_of(covariances); ++f)
+      for (int f = 0; f < count_of(weights_[i]); ++f)
         form += weights_[i][f].dot(ConstVectorView(covariances[f].data(), covariances[f].size()));
       value_ *= std::pow(form, hold_.forms[i].power);
     }
@@ -98,6 +109,17 @@ class HeldEngine final : public Engine {
       return own;
     };
     Derivatives held{Vector::Zero(slope.size()), -d.score() - pull() * slope, Matrix(), Matrix(), 0};
+    // These only shape the steps, so they leave out the small change that s makes.
+    held.curvature = std::move(d.curvature);
+    held.slopes = std::move(d.slopes);
+    for (int f = 0; f < count_of(held.slopes); ++f) {
+      for (int i = 0; i < count_of(forms_); ++i) {
+        double slope_in_form = scale_ * hold_.forms[i].power;
+        for (int j = 0; j < count_of(forms_); ++j)
+          slope_in_form *= std::pow(forms_[j], hold_.forms[j].power - (i == j));
+        VectorView(held.slopes[f].data(), held.slopes[f].size()) += pull() * slope_in_form * weights_[i][f];
+      }
+    }
     if (!is_exact) {
       held.moved = reduce(d.moved, d.quadratic, degrees * shrink);
       return held;
@@ -136,10 +158,10 @@ class HeldEngine final : public Engine {
   // G's gradient and Hessian at a fixed sigma, by the product rule.
   std::pair<Vector, Matrix> differentiate_value(const Directions& directions, Index m) const {
     double product = scale_;
-    Vector slope = Vector::Zero(m), along(m);
+    Vector slope = Vector::Zero(m), along = slope;
     Matrix curvature = Matrix::Zero(m, m);
     for (int i = 0; i < count_of(forms_); ++i) {
-      for (Index f = 0, a = 0; f < count_of(directions); ++f) {
+      for (Index f = 0, a = 0; f < count_of(weights_[i]); ++f) {
         for (Index j = 0; j < directions[f].cols(); ++j)
           along[a++] = directions[f].col(j).dot(weights_[i][f]);
       }
@@ -176,7 +198,7 @@ bool is_worth_more_starts(const Design& design, const Work& work) {
 HeldFit fit_held(const Context& context, const Model& model, const double* y, Method method, const Hold& hold,
                  const Point& start) {
   const Space& space = model.parameters().space();
-  Problem problem(context, model.design(), y, model.criterion(method));
+  Problem problem(context, model, y, model.criterion(method));
   problem.evaluate(space.covariances(start));
   HeldEngine engine(
       problem.engine(), [&] { return problem.engine().residual_variance(); }, problem.criterion(), space,

@@ -308,10 +308,11 @@ void add_by_solves(const Context& context, const SphericalSystem& system, std::v
 
 }  // namespace
 
-Vector row_variances(const Context& context, const Model& model, const std::vector<TermRoot>& roots,
+Vector row_variances(const Context& context, const Model& model, const Point& point,
                      const PredictedRows& rows) {
   const Design& design = model.design();
-  const SphericalSystem system(context, design, roots);
+  if (design.blocks()) return marginal_row_variances(context, model, point, rows);
+  const SphericalSystem system(context, design, model.parameters().roots(point));
 
   std::vector<int> levels(rows.count);
   std::vector<Index> next(design.factors()[0].num_levels + 3), by_level(rows.count);

@@ -25,7 +25,11 @@ struct PredictedRows {
   bool with_new_effects = false;  // whether the effects of a level that was not fitted are to be predicted
 };
 
-Vector row_variances(const Context& context, const Model& model, const std::vector<TermRoot>& roots,
+Vector row_variances(const Context& context, const Model& model, const Point& point,
                      const PredictedRows& rows);
+
+// The same for a marginal design.
+Vector marginal_row_variances(const Context& context, const Model& model, const Point& point,
+                              const PredictedRows& rows);
 
 }  // namespace lmmcore

@@ -159,6 +159,32 @@ ConeMinimum minimise_with_matrices(const Context& context, std::vector<int> size
 
 }  // namespace
 
+Bounds bounds_of(const Chart& chart, const std::vector<int>& cones, const Vector& scale) {
+  if (chart.units.size() == 0) return {};
+  Bounds bounds{Vector(scale.size()), Vector(scale.size())};
+  Index first = 0;
+  for (const int c : cones) {
+    const int from = chart.first[c], count = chart.count(c);
+    for (int j = 0; j < count; ++j) {
+      bounds.lower[first + j] = chart.lower[from + j] / scale[first + j];
+      bounds.upper[first + j] = chart.upper[from + j] / scale[first + j];
+    }
+    const Curve* curve = chart.space.cones[c].curve.get();
+    for (int i = 0; curve && i < count_of(curve->constraints); ++i) {
+      const Curve::Constraint& constraint = curve->constraints[i];
+      const int k = constraint.size, entries = k * (k + 1) / 2;
+      Bounds::Tied& tied =
+          bounds.matrices.emplace_back(Bounds::Tied{k, Vector(entries), Matrix::Zero(entries, scale.size())});
+      pack(constraint.at(chart.point[c].values), tied.at_start.data());
+      for (int j = 0; j < count; ++j)
+        pack(ConstMatrixView(&constraint.map(0, j), k, k) * (chart.units[from + j] * scale[first + j]),
+             &tied.map(0, first + j));
+    }
+    first += count;
+  }
+  return bounds;
+}
+
 bool solve_positive(const Context& context, Matrix matrix, Vector& x) {
   const Index order = matrix.rows();
   if (!dense::cholesky(context, order, matrix.data(), order)) return false;

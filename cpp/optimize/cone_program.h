@@ -27,6 +27,9 @@ struct Bounds {
   std::vector<Tied> matrices = {};
 };
 
+// For the chart's coordinates of some cones, each divided by its `scale`.
+Bounds bounds_of(const Chart& chart, const std::vector<int>& cones, const Vector& scale);
+
 // Minimises gradient'(x - start) + (x - start)'hessian (x - start) / 2. The start must be feasible.
 // The Hessian must be positive definite, and its blocks of like size.
 ConeMinimum minimise_on_cones(const Context& context, const std::vector<int>& sizes, const Vector& start,

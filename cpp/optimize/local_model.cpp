@@ -1,6 +1,7 @@
 #include "optimize/local_model.h"
 
 #include <cmath>
+#include <numeric>
 #include <utility>
 
 namespace lmmcore {
@@ -133,25 +134,6 @@ void LocalModel::prepare_curve(int c, bool is_absorbed, Vector& scale) {
   }
 }
 
-Bounds LocalModel::bounds_in(const Vector& scale) const {
-  if (chart_.units.size() == 0) return {};
-  Bounds bounds{chart_.lower.cwiseQuotient(scale), chart_.upper.cwiseQuotient(scale)};
-  for (int c = 0; c < count_of(chart_.sizes); ++c) {
-    const Curve* curve = space_.cones[c].curve.get();
-    if (!curve) continue;
-    for (const Curve::Constraint& constraint : curve->constraints) {
-      const int k = constraint.size, count = k * (k + 1) / 2;
-      Bounds::Tied& tied =
-          bounds.matrices.emplace_back(Bounds::Tied{k, Vector(count), Matrix::Zero(count, scale.size())});
-      pack(constraint.at(point_[c].values), tied.at_start.data());
-      for (int j = 0, a = chart_.first[c]; j < curve->size(); ++j, ++a) {
-        pack(ConstMatrixView(&constraint.map(0, j), k, k) * (chart_.units[a] * scale[a]), &tied.map(0, a));
-      }
-    }
-  }
-  return bounds;
-}
-
 ConeMinimum LocalModel::scoring_step(const std::vector<bool>& is_absorbed, double ridge) {
   // A cone that others overshadow has little information at any scale. Level them all.
   Vector scale(chart_.origin.size());
@@ -181,7 +163,9 @@ ConeMinimum LocalModel::scoring_step(const std::vector<bool>& is_absorbed, doubl
     if (dense::cholesky(context_, factor.rows(), factor.data(), factor.rows())) break;
   }
   const Vector start = chart_.origin.cwiseQuotient(scale), gradient = gradient_.cwiseProduct(scale);
-  const Bounds bounds = bounds_in(scale);
+  std::vector<int> all(chart_.sizes.size());
+  std::iota(all.begin(), all.end(), 0);
+  const Bounds bounds = bounds_of(chart_, all, scale);
   std::optional<ConeMinimum> joint = joint_step(start, gradient, hessian, trace_.cwiseProduct(scale), bounds);
   ConeMinimum target =
       joint ? std::move(*joint) : minimise_on_cones(context_, chart_.sizes, start, gradient, hessian, bounds);

@@ -43,7 +43,7 @@ class LocalModel {
   std::optional<ConeMinimum> joint_step(const Vector& start, const Vector& gradient, const Matrix& hessian,
                                         const Vector& trace, const Bounds& bounds) const;
   void prepare_curve(int cone, bool is_absorbed, Vector& scale);
-  Bounds bounds_in(const Vector& scale) const;
+
   void approximate(const Derivatives& derivatives);
   OnFactors on_factors() const;
   Point after_factor_step(const Vector& step) const;

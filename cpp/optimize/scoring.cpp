@@ -77,7 +77,11 @@ class Proposal {
     const Vector x = (share * target_.x + (1 - share) * origin_).cwiseProduct(scale_);
     for (int b = 0, first = 0; b < count_of(block_); first += chart_.count(block_[b++])) {
       const int c = block_[b], k = sizes_[b];
-      if (is_cholesky_) {
+      if (k < 0) {
+        Vector whole = chart_.origin;
+        whole.segment(chart_.first[c], -k) = x.segment(first, -k);
+        point[c].values = chart_.parameters_at(c, whole);
+      } else if (is_cholesky_) {
         for (int j = 0, a = first; j < k; ++j) {
           for (int i = j; i < k; ++i) roots[c](i, j) += share * own_step_[a++];
         }
@@ -89,20 +93,34 @@ class Proposal {
   }
 
  private:
-  // The block's score and information, in chart coordinates that are levelled from cone to cone.
-  void read_model(Engine& engine, const Space& space, bool is_joint) {
-    Directions directions;
-    for (const int size : space.factor_sizes) directions.emplace_back(size * size, 0);
-    std::vector<double> origin;
+  Directions block_directions(const Space& space) const {
+    Directions directions = chart_.directions;
+    for (Matrix& of_factor : directions) of_factor.resize(of_factor.rows(), 0);
     for (const int c : block_) {
       const Matrix own = directions_of(space.cones[c].to_conditioned, chart_.scalings[c], 1 / kRootTwo);
       Matrix& all = directions[space.cones[c].factor];
       all.conservativeResize(Eigen::NoChange, all.cols() + own.cols());
       all.rightCols(own.cols()) = own;
-      sizes_.push_back(chart_.sizes[c]);
-      for (int a = chart_.first[c]; a < chart_.first[c + 1]; ++a) origin.push_back(chart_.origin[a]);
     }
-    const Derivatives derivatives = engine.differentiate(directions, Detail::exact);
+    return directions;
+  }
+
+  static Derivatives part_of(const Derivatives& d, const std::vector<int>& own) {
+    return {d.trace(own), d.quadratic(own), d.moved(own, own), d.products(own, own), d.profiled};
+  }
+
+  // The block's score and information, in chart coordinates that are levelled from cone to cone.
+  void read_model(Engine& engine, const Space& space, bool is_joint) {
+    std::vector<double> origin;
+    std::vector<int> own;
+    for (const int c : block_) {
+      sizes_.push_back(chart_.sizes[c]);
+      for (int a = chart_.first[c]; a < chart_.first[c + 1]; ++a)
+        origin.push_back(chart_.origin[own.emplace_back(a)]);
+    }
+    const Derivatives derivatives = space.has_curves()
+                                        ? part_of(chart_.differentiate(engine, Detail::exact), own)
+                                        : engine.differentiate(block_directions(space), Detail::exact);
     information_ = is_joint ? derivatives.expected() : derivatives.products;
     scale_.resize(count_of(origin));
     for (int b = 0, first = 0; b < count_of(block_); first += chart_.count(block_[b++])) {
@@ -119,7 +137,10 @@ class Proposal {
   Vector free_step(const Context& context, const std::vector<Matrix>& roots, Coordinates coordinates) {
     Matrix jacobian(origin_.size(), 0);
     for (int b = 0, first = 0; b < count_of(block_); first += chart_.count(block_[b++])) {
-      const Matrix own = cone_jacobian(coordinates, chart_.scalings[block_[b]], roots[block_[b]]);
+      // A curve's Jacobian is the paper's constraint matrix, and the chart has applied it.
+      const Matrix own = sizes_[b] < 0
+                             ? Matrix::Identity(-sizes_[b], -sizes_[b]).eval()
+                             : cone_jacobian(coordinates, chart_.scalings[block_[b]], roots[block_[b]]);
       jacobian.conservativeResize(Eigen::NoChange, jacobian.cols() + own.cols());
       jacobian.rightCols(own.cols()).setZero();
       jacobian.block(first, jacobian.cols() - own.cols(), own.rows(), own.cols()) = own / scale_[first];
@@ -138,7 +159,8 @@ class Proposal {
 
   bool is_inside(const Vector& x) const {
     for (int b = 0, first = 0; b < count_of(block_); first += chart_.count(block_[b++])) {
-      if (!(dense::spectrum(unpack(&x[first], sizes_[b])).values.minCoeff() > 0)) return false;
+      if (sizes_[b] < 0 || !(dense::spectrum(unpack(&x[first], sizes_[b])).values.minCoeff() > 0))
+        return false;
     }
     return true;
   }
@@ -152,7 +174,8 @@ class Proposal {
       factor.diagonal().array() += ridge / 2;
       if (dense::cholesky(context, factor.rows(), factor.data(), factor.rows())) break;
     }
-    target_ = minimise_on_cones(context, sizes_, origin_, small_product(metric, -move), metric);
+    target_ = minimise_on_cones(context, sizes_, origin_, small_product(metric, -move), metric,
+                                bounds_of(chart_, block_, scale_));
     gain_ = target_.gain;
   }
 
@@ -171,11 +194,11 @@ std::vector<bool> absorbed_cones(Engine& engine, const Space& space) {
   const Point zero = space.multiple_of_identity(0);
   const Chart chart(space, zero);
   engine.evaluate(space.covariances(zero));
-  const Vector trace = engine.differentiate(chart.directions, Detail::none).trace;
+  const Vector trace = chart.differentiate(engine, Detail::none).trace;
   std::vector<bool> is_absorbed;
   for (int c = 0; c < count_of(zero); ++c) {
-    is_absorbed.push_back(trace.segment(chart.first[c], chart.count(c)).maxCoeff() <
-                          1e-11 * space.cones[c].num_levels);
+    is_absorbed.push_back(!space.cones[c].curve && trace.segment(chart.first[c], chart.count(c)).maxCoeff() <
+                                                       1e-11 * space.cones[c].num_levels);
   }
   return is_absorbed;
 }

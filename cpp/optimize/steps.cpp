@@ -3,7 +3,7 @@
 namespace lmmcore {
 
 Judge::Judge(const Context& context, Engine& engine, const Space& space, double tolerance)
-    : settings_{tolerance, 0, {}}, newton_(context, engine, space, settings_) {}
+    : space_(space), settings_{tolerance, 0, {}}, newton_(context, engine, space, settings_) {}
 
 bool Judge::accepts(Optimum& at) {
   Optimum verdict = newton_.minimise(at.point);
@@ -16,7 +16,7 @@ bool Judge::accepts(Optimum& at) {
     at.stop = verdict.stop;
     bool is_lowered = false;
     for (int c = 0; c < count_of(at.point); ++c)
-      is_lowered |= rank_of(verdict.point[c]) < rank_of(at.point[c]);
+      is_lowered |= rank_of(space_.cones[c], verdict.point[c]) < rank_of(space_.cones[c], at.point[c]);
     if (is_lowered) {
       at.point = std::move(verdict.point);
       at.value = verdict.value;

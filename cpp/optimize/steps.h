@@ -34,6 +34,7 @@ class Judge {
   int evaluations() const { return newton_.evaluations(); }
 
  private:
+  const Space& space_;
   Settings settings_;
   Newton newton_;
 };

@@ -25,10 +25,10 @@ from ._errors import (
 if TYPE_CHECKING:
     from . import core, datasets, efficiency
     from ._fit import Fit
-    from ._kinship import kinship
     from ._inference.compare import compare
     from ._inference.means import MarginalMeans
     from ._intervals.bootstrap import Bootstrap
+    from ._kinship import kinship
     from ._model import Model, fit
     from .core import Control
 

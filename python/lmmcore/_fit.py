@@ -307,6 +307,7 @@ class Fit:
         """
         from ._inference.means import MarginalMeans
 
+        self._problem.require_rows("marginal_means")
         return MarginalMeans(self._problem, self._solution, by, at, weights, df, cov)
 
     def r_squared(self) -> pd.Series:
@@ -323,6 +324,17 @@ class Fit:
         from ._inference.explained import icc
 
         return icc(self._problem, self._solution)
+
+    def heritability(self, grouping: str | None = None, *, level: float = 0.95) -> pd.Series:
+        """A grouping's share of the variance that the fixed effects leave: `estimate, lower, upper`.
+
+        By default it is that of the one grouping in `known`. The interval is a profile of the fit's own
+        criterion.
+        """
+        from ._intervals.heritability import heritability
+
+        return heritability(self._problem, self._solution, grouping, level)
+
     def influence(self) -> pd.DataFrame:
         """For each row used: `leverage`, the `studentized` residual and `cooks_distance`, as in lme4."""
         from ._intervals.influence import influence

@@ -10,6 +10,7 @@ import pandas as pd
 from ._errors import AliasedColumnWarning, ConvergenceWarning, warn
 from ._formula.table import check_row_order
 from ._formula.values import Mask
+from ._inference.hypotheses import read_hypothesis
 from ._notes import describe_aliased
 from ._problem import Problem
 from .core import Control, Design, ManyFits
@@ -27,7 +28,7 @@ def fit_many(
     design, rows, names = problem.design, problem.bound.rows, problem.bound.spec.fixed.names
     if rows.table_index is not None and isinstance(Y, pd.DataFrame):
         check_row_order(Y, rows.table_index if len(Y) == rows.total else rows.labels(), "Y")
-    hypothesis = None if contrast is None else design._hypothesis(contrast)
+    hypothesis = None if contrast is None else read_hypothesis(problem, contrast)
     fit = partial(
         _fit_responses, design, rows.keep, problem.bound.offset, names, method, algorithm, hypothesis
     )

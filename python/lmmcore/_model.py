@@ -103,9 +103,10 @@ class Model:
             missing: As for `Model`.
             sigma: As for `Model`.
         """
-        from ._large import problem_from_chunks
+        from ._large.problem import problem_from_chunks, refuse_blocks
 
-        refuse_unknown(unknown, "Model.from_chunks", MODEL_OPTIONS)
+        refuse_blocks(unknown.pop("residual", None), unknown.pop("known", None))
+        refuse_unknown(unknown, "Model.from_chunks", MODEL_OPTIONS[:4])
         model = cls.__new__(cls)
         model._problem = problem_from_chunks(
             formula, chunks, weights=weights, offset=offset, missing=missing, sigma=sigma

@@ -29,6 +29,14 @@ class Problem(NamedTuple):
                 "predict(table) works on one chunk at a time; for anything else, fit a table in memory."
             )
 
+    def require_plain(self, what: str) -> None:
+        """Refuse what assumes that residuals and levels are independent, if they are not."""
+        if self.design._compiled.is_marginal:
+            option = "known=" if self.bound.residual is None else "residual="
+            raise LmmError(
+                f"{what} assumes independent residuals and levels, so it does not go with {option}."
+            )
+
     def aliased(self) -> list[str]:
         """The names of the fixed columns that have no coefficient."""
         names = self.bound.spec.fixed.names

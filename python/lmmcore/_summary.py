@@ -14,7 +14,7 @@ from ._residual_structure import describe_residual, residual_sd
 from ._wording import count
 from .core import Solution
 from .core._columns import Floats
-from .core._methods import TITLES
+from .core._methods import LIKELIHOOD_METHODS, TITLES
 
 _WIDTH = 100
 _MAX_FIXED_ROWS = 60
@@ -135,13 +135,19 @@ def _fixed_effects(problem: Problem, solution: Solution) -> list[str]:
         return ["Fixed effects: none"]
     shown = len(names) if len(names) <= _MAX_FIXED_ROWS else _MAX_FIXED_ROWS - 10
     coef, se = solution.coef[:shown], solution.se[:shown]
+    more = [f" ... and {len(names) - shown:,} more in .coef and .se"] if shown < len(names) else []
+    if solution.method not in LIKELIHOOD_METHODS:
+        rows = [["", "Estimate", "Std. Error"]]
+        for name, estimate, error, value in zip(names, _numbers(coef), _numbers(se), coef, strict=False):
+            rows.append([name, "aliased"] if math.isnan(value) else [name, estimate, error])
+        return ["Fixed effects:", *_grid(rows, num_left=1), *more]
     _, df = first_coefficients(Tester(problem, solution, "satterthwaite", "model"), shown)
     rows = [["", "Estimate", "Std. Error", "df", "t value", "Pr(>|t|)"]]
     cells = zip(names, _numbers(coef), _numbers(se), df, coef / se, two_sided(coef / se, df), strict=False)
     for name, estimate, error, degrees, t, p in cells:
         tested = [estimate, error, f"{degrees:.1f}", f"{t:.3f}", _p_value(p)]
         rows.append([name, "aliased"] if math.isnan(t) else [name, *tested])
-    more = [f" ... and {len(names) - shown:,} more in .coef_table()"] if shown < len(names) else []
+    more = [line.replace(".coef and .se", ".coef_table()") for line in more]
     return ["Fixed effects, with Satterthwaite's df:", *_grid(rows, num_left=1), *more]
 
 

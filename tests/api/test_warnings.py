@@ -21,7 +21,7 @@ def fit_with_warning(category, text, *arguments, **options):
 def test_not_converged(sleep):
     control = lmm.Control(max_iterations=1, start={"Subject": np.diag([2, 0.1])})
     text = r"did not converge.*after 1 iteration .*Control\(max_iterations=\)"
-    fit = fit_with_warning(lmm.ConvergenceWarning, text, SLOPES, sleep, control=control)
+    fit = fit_with_warning(lmm.ConvergenceWarning, text, SLOPES, sleep[sleep.index % 7 > 1], control=control)
     assert not fit.converged
     assert fit.diagnostics.stop == "max_iterations"
     assert fit.diagnostics.gap > fit.diagnostics.tolerance

@@ -19,7 +19,8 @@ from ..core._batch import STATUSES, fit_responses
 from ..core._columns import Floats
 from ..core._inputs import check_count, choice
 from ..core._simulation import read_seed, simulate_responses
-from .nesting import mean_is_nested, offset_change, place_covariances, same_fixed_columns
+from .nesting import Place, mean_is_nested, offset_change, same_fixed_columns
+from .structured_nesting import is_structured, place_structures
 
 _TIE = 1e-6  # Criteria this close are equal.
 
@@ -43,7 +44,8 @@ def compare(
         *fits: Two or more.
         test: `"auto"` takes the chi-square distribution where it is valid, an equal mixture of two where one
             variance or random effect is removed, and otherwise a parametric bootstrap. `"bootstrap"` and
-            `"chi-square"` force that choice; the second is conservative for variances.
+            `"chi-square"` force that choice; the second is conservative for variances. With structured
+            covariances they also assert that the models are nested, where that cannot be told.
         n: The number of replicates of a bootstrap.
         seed: Of a bootstrap: a whole number or a NumPy generator.
         control: For the refits and the replicates, such as `Control(progress=True)`.
@@ -98,6 +100,9 @@ def _check_fits(fits: tuple[Fit, ...]) -> None:
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         kinds = ", ".join(type(fit).__name__ for fit in fits) or "nothing"
         raise LmmError(f"compare takes two or more fits, as in compare(small, large), but got: {kinds}.")
+    for fit in fits:
+        fit._require_likelihood("compare")
+        fit._problem.require_rows("compare")
     first = fits[0]
     for other in fits[1:]:
         both = f"{show(first.formula)} and {show(other.formula)}"
@@ -149,9 +154,14 @@ def _likelihood_ratio(small: Fit, large: Fit, request: _Request) -> tuple[float,
     """The statistic, its degrees of freedom, the p-value and the name of the test."""
     null, full = small._solution, large._solution
     shift = offset_change(small._problem, large._problem)
-    place = place_covariances(null._compiled, full._compiled) if mean_is_nested(null, full, shift) else None
-    if place is None:
+    if not mean_is_nested(null, full, shift):
         return math.nan, math.nan, math.nan, "none: not nested"
+    place = place_structures(null._compiled, full._compiled)
+    if place is None and not (is_structured(null._compiled) or is_structured(full._compiled)):
+        return math.nan, math.nan, math.nan, "none: not nested"
+    if place is None and request.test == "auto":
+        return math.nan, math.nan, math.nan, "none: not known to be nested"
+    place = place or Place(0, identified=False)
     df, statistic = full.num_parameters - null.num_parameters, null.criterion - full.criterion
     if df == 0:
         return math.nan, math.nan, math.nan, "none: as many parameters"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._errors import LmmError
 from ..core import Design, Solution
 from ..core._columns import Floats
 
@@ -31,6 +32,12 @@ def vcov_root(solution: Solution) -> Floats:
 
 def least_squares(solution: Solution, y: Floats) -> Solution:
     """The unweighted fit of y on the fixed columns alone. Its vcov is (X'X)^-1."""
-    return Design(solution._compiled.X, sigma=1.0, threads=solution._compiled.threads).solve(
-        y, [], method="ml"
-    )
+    compiled = solution._compiled
+    # Compressed rows stand for many through their weights, and cannot shed those that the user gave.
+    if compiled.compression is not None and compiled.compression.log_weights:
+        raise LmmError(
+            "These hypotheses need the rows without their weights, which a model from chunks or from Dask "
+            "does not keep. Use test(), or fit a table in memory."
+        )
+    weights = None if compiled.compression is None else compiled.weights
+    return Design(compiled.X, (), weights, sigma=1.0, threads=compiled.threads).solve(y, [], method="ml")

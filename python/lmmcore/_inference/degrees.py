@@ -14,6 +14,7 @@ from ..core import Solution
 from ..core._batch import Hypothesis
 from ..core._columns import Floats
 from ..core._inputs import choice
+from ..core._methods import require_likelihood
 from ..core._variability import Contrasts, combine_degrees
 from .covariance import vcov_root
 from .estimable import coefficients
@@ -30,6 +31,7 @@ class FTest(NamedTuple):
 
 def read_df(solution: Solution, df: str) -> str:
     """The checked name of a method."""
+    require_likelihood(solution.method, "A t or F test")
     df = choice(df, "df", DF_METHODS)
     if df == "kenward-roger" and solution.method != "reml":
         raise LmmError(

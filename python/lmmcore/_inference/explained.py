@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._problem import Problem
+from .._residual_structure import residual_sd
 from ..core import Solution
 from .estimable import coefficients
 
@@ -26,13 +27,14 @@ def icc(problem: Problem, solution: Solution) -> pd.Series:
 
 def _random_variances(problem: Problem, solution: Solution) -> dict[str, float]:
     """By grouping, the mean over the rows of z' cov z."""
+    problem.require_rows("A share of the variance")
     variances = dict.fromkeys(problem.bound.spec.groups, 0.0)
     for term, root in zip(problem.bound.terms, solution._roots, strict=True):
         for direction in solution.sigma * root.T:
-            variances[term.name] += float(np.mean(term._Z.times(direction) ** 2))
+            variances[term.name] += float(np.mean(term._Z.times(direction) ** 2 * term._level_variances()))
     return variances
 
 
 def _residual_variance(problem: Problem, solution: Solution) -> float:
     weights = problem.bound.weights
-    return solution.sigma**2 * (1.0 if weights is None else float(np.mean(1 / weights)))
+    return float(np.mean(residual_sd(solution) ** 2 / (1.0 if weights is None else weights)))

@@ -7,14 +7,13 @@ x within poly(x, 2). Random vectors stand for whole subspaces; their seed is fix
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import LmmError
 from .._problem import Problem
-from ..core import Solution
+from ..core import Solution, Term
 from ..core._columns import Codes, Floats
 from ..core._compiled import Compiled
 from .covariance import least_squares, vcov_root
@@ -34,6 +33,7 @@ class _Cone(NamedTuple):
 
     codes: Codes
     copies: list[Floats]  # rows x effects, well scaled
+    known: Any = None  # the covariance between the levels
 
     @property
     def size(self) -> int:
@@ -73,15 +73,18 @@ def mean_is_nested(small: Solution, large: Solution, shift: Floats) -> bool:
     return True
 
 
-def place_covariances(small: Compiled, large: Compiled) -> Place | None:
+def place_covariances(
+    small: Compiled, large: Compiled, small_terms: Sequence[Term], large_terms: Sequence[Term]
+) -> Place | None:
     """None unless every covariance of y under the smaller model is one under the larger.
 
+    Only the given terms count. The larger's are all "us", "diag", or "cs" with one variance.
     Each extreme covariance V of the smaller is written in the larger's parameters, by least squares on V z.
     """
     if large.sigma is not None and small.sigma is None:
         return None
     rng = np.random.default_rng(0)
-    cones, num_rows = _cones(large), large.X.num_rows
+    cones, num_rows = _cones(large_terms), large.X.num_rows
     probe = _Probe(rng, num_rows, sum(cone.size**2 for cone in cones))
     columns = [probe.times(cone, direction) for cone in cones for direction in _directions(cone.size)]
     residual = probe.residual(small)
@@ -92,7 +95,7 @@ def place_covariances(small: Compiled, large: Compiled) -> Place | None:
     else:
         residual = np.zeros_like(residual)
     targets = [residual] if residual.any() else []
-    for cone in _cones(small):
+    for cone in _cones(small_terms):
         targets += [probe.times(cone, np.outer(u, u)) for u in rng.standard_normal((cone.size**2, cone.size))]
     if not columns or not targets:
         return None if targets else Place(sum(cone.size for cone in cones), True)
@@ -129,7 +132,10 @@ class _Probe:
         product = np.zeros(len(self._z))
         for Z in cone.copies:
             for j in np.flatnonzero(covariance.any(axis=0)):
-                product += np.bincount(cone.codes, Z[:, j] * self._z)[cone.codes] * (Z @ covariance[:, j])
+                sums = np.bincount(cone.codes, Z[:, j] * self._z)
+                product += (sums if cone.known is None else cone.known @ sums)[cone.codes] * (
+                    Z @ covariance[:, j]
+                )
         return self._hashed(product)
 
     def residual(self, model: Compiled) -> Floats:
@@ -141,19 +147,21 @@ class _Probe:
         return np.asarray(np.bincount(self._buckets, self._mix * vector), np.float64)
 
 
-def _cones(model: Compiled) -> list[_Cone]:
+def _cones(terms: Sequence[Term]) -> list[_Cone]:
+    """A structure that is no sum of cones gets the smallest that holds it."""
     cones = []
-    for term in model.terms:
-        codes, Z = term._grouping.codes, term._Z.to_array()
-        if term._structure == "us":
-            cones.append(_Cone(codes, [_orthonormal(Z)]))
-        elif term._structure == "diag":
-            single = [Z[:, [j]] for j in range(Z.shape[1])]
-            cones += [_Cone(codes, single)] if term._hom else [_Cone(codes, [column]) for column in single]
+    for term in terms:
+        Z, size = term._Z.to_array(), term.num_effects
+        if term._structure == "diag":
+            single = [Z[:, [j]] for j in range(size)]
+            parts = [single] if term._hom else [[column] for column in single]
+        elif term._structure == "cs" and term._hom and size > 1:
+            centred = Z - Z.mean(axis=1, keepdims=True)
+            parts = [[Z.sum(axis=1, keepdims=True)], [centred[:, [j]] for j in range(size)]]
         else:
-            raise LmmError(
-                f"compare cannot tell whether a {term._structure!r} term is nested. Use aic or bic."
-            )
+            parts = [[_orthonormal(Z)]]
+        known = None if term._known is None else term._known.matrix()
+        cones += [_Cone(term._grouping.codes, copies, known) for copies in parts]
     return cones
 
 

@@ -27,6 +27,8 @@ class Sandwich:
     """CR0 or CR2 by the outermost grouping."""
 
     def __init__(self, problem: Problem, solution: Solution, cov: str, df: str) -> None:
+        problem.require_rows(f"cov={cov!r}")
+        problem.require_plain(f"cov={cov!r}")
         if df not in ("satterthwaite", "residual", "normal"):
             raise LmmError(
                 f"df={df!r} relies on the model's covariance, so it does not go with cov={cov!r}. Use "

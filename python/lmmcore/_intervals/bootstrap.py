@@ -29,6 +29,7 @@ from .parameters import (
     parameter_table,
     tail_of,
 )
+from .residual_parts import residual_matrices
 
 _IN_TABLE = ("coef", "var", "cov", "cor", "sigma2", "rho")
 _COLUMNS = ("estimate", "lower", "upper", "bias", "sd", "rmse", "t", "p", "n")
@@ -46,6 +47,7 @@ class Bootstrap:
         sizes = [term.num_effects for term in problem.bound.terms]
         entries = np.split(batch.covariances, np.cumsum([size * size for size in sizes], dtype=int), axis=1)
         relative = [each.reshape(-1, size, size) for each, size in zip(entries, sizes, strict=False)]
+        relative += residual_matrices(solution, entries[-1])
         self._refits = Estimates(batch.coef, relative, batch.sigma, batch.ratio)
 
     @property
@@ -116,6 +118,7 @@ class Bootstrap:
 
 def simulate(problem: Problem, solution: Solution, n: int, seed: Any) -> Any:
     """A column for each response, with the offset."""
+    problem.require_rows("simulate")
     check_count(n, "n", 1)
     responses, drawn = simulate_responses(solution, seed), np.empty((n, solution.nobs))
     for block in blocks(n, solution.nobs, 1, False, "responses"):
@@ -137,6 +140,9 @@ def bootstrap(
     """Refit by the solution's method, and warn of the refits that fail."""
     check_count(n, "n", 2)
     kind = choice(kind, "kind", ("parametric", "residual", "cluster"))
+    problem.require_rows("The bootstrap")
+    if kind != "parametric":
+        problem.require_plain(f"The {kind} bootstrap")
     if cluster is not None and kind != "cluster":
         raise LmmError(f"cluster is for kind='cluster', but the kind is {kind!r}.")
     if isinstance(control, Control) and control.start is not None:

@@ -8,6 +8,7 @@ from .._errors import LmmError
 from .._problem import Problem
 from ..core import Solution
 from ..core._inputs import choice
+from ..core._methods import require_likelihood
 from .bootstrap import bootstrap
 from .parameters import parameter_table, select_parameters, tail_of
 from .profile import profile_limits
@@ -25,6 +26,10 @@ def confint(
         limits = bootstrap(problem, solution, **given)._limits(parameters, tail)
     elif given:
         raise LmmError(f"{next(iter(given))} is for method='bootstrap', but the method is {method!r}.")
+    elif method == "wald":
+        require_likelihood(solution.method, "A Wald interval")
+        limits = wald_limits(solution, parameters, tail)
     else:
-        limits = (wald_limits if method == "wald" else profile_limits)(solution, parameters, tail)
+        problem.require_rows("A profile")
+        limits = profile_limits(solution, parameters, tail)
     return parameter_table(parameters, ("lower", "upper"), limits)

@@ -17,6 +17,8 @@ _FITTED_EXACTLY = 1e-10
 
 def influence(problem: Problem, solution: Solution) -> Any:
     """The hat matrix's diagonal h, t = sqrt(w) e / (sigma sqrt(1 - h)), and t^2 h / (rank (1 - h))."""
+    problem.require_rows("influence")
+    problem.require_plain("influence")
     weights = 1.0 if problem.bound.weights is None else problem.bound.weights
     leverage = np.minimum(weights * row_variances(solution, fitted_target(solution)), 1.0)
     left = np.where(1 - leverage > _FITTED_EXACTLY, 1 - leverage, np.nan)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from .._wording import did_you_mean, listing, show
 from ..core import Solution
 from ..core._columns import Floats
 from ..core._held import AT_BOUND
+from .residual_parts import residual_matrices
 
 # The kinds of parameter that have intervals.
 WITH_INTERVALS = ("coef", "sd", "cor", "sigma")
@@ -35,7 +36,7 @@ class Estimates(NamedTuple):
     """Of some fits, which are the first axis."""
 
     coef: Floats
-    relative: list[Floats]  # by term: its covariance over sigma^2
+    relative: list[Floats]  # by term: its covariance over sigma^2; then `residual_matrices`
     sigma: Floats
     rho: Floats
 
@@ -58,7 +59,7 @@ class Estimates(NamedTuple):
 
 def estimates_of(solution: Solution, rho: float = np.nan) -> Estimates:
     """Of one fit."""
-    relative = [(root @ root.T)[None] for root in solution._roots]
+    relative = [(root @ root.T)[None] for root in solution._roots] + residual_matrices(solution)
     return Estimates(solution.coef[None], relative, np.array([solution.sigma]), np.array([rho]))
 
 
@@ -86,9 +87,31 @@ def list_parameters(problem: Problem, kinds: Sequence[str]) -> list[Parameter]:
                     add(f"{kind}({names[i]}, {names[j]} | {grouping})", kind, t, i, j)
     for kind in () if problem.sigma_is_known else ("sigma", "sigma2"):
         add(kind, kind)
+    found += _residual_parameters(problem)
     if spec.groups:
         add("rho", "rho")
     return [parameter for parameter in found if parameter.kind in kinds]
+
+
+def _residual_parameters(problem: Problem) -> Iterator[Parameter]:
+    """Those beside sigma, which stands for the first visit and the first level."""
+    labels, t = problem.bound.residual_labels, len(problem.bound.terms)
+    if labels is None:
+        return
+    structure = labels.formula.structure
+    visits = [] if labels.visits is None else labels.visits.tolist()
+    levels = [] if labels.strata is None else labels.strata.index().tolist()
+    for kind in ("sd", "var"):
+        for term, names in ((t, visits if structure == "us" else []), (t + 1, levels)):
+            for i in range(1, len(names)):
+                yield Parameter(f"{kind}({names[i]} | residual)", kind, term, i, i)
+    if structure in ("ar1", "cs"):
+        yield Parameter("cor(residual)", "cor", t, 0, 1)
+    for lag in range(1, len(visits)) if structure == "toep" else ():
+        yield Parameter(f"cor(lag {lag} | residual)", "cor", t, 0, lag)
+    for kind in ("cov", "cor") if structure == "us" else ():
+        for i, j in combinations(range(len(visits)), 2):
+            yield Parameter(f"{kind}({visits[i]}, {visits[j]} | residual)", kind, t, i, j)
 
 
 def select_parameters(problem: Problem, names: Any) -> list[Parameter]:

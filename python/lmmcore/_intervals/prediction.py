@@ -16,6 +16,7 @@ from .._problem import Problem
 from ..core import Solution
 from ..core._columns import Codes, Columns, Floats
 from ..core._inputs import choice, positive_number
+from ..core._remote import RemoteDesign
 from ..core._row_variances import Target, fitted_target, row_degrees, row_variances
 from .parameters import tail_of
 
@@ -39,6 +40,13 @@ def predict_interval(
     tail, df = tail_of(level), choice(df, "df", ("satterthwaite", "residual", "normal"))
     _check_weights(problem, data, is_observed, weights)
     bound = problem.bound
+    if data is None or isinstance(problem.design, RemoteDesign):
+        problem.require_rows("An interval from predict")
+    if is_observed and bound.residual is not None:
+        raise LmmError(
+            "With residual=, a new observation's variance depends on its visit and on its group's other "
+            "residuals, so interval='prediction' is not available. Use interval='confidence', or simulate."
+        )
     if data is None:
         mean = predict_fitted(problem, solution, random=random).to_numpy()
         X, terms, _ = fitted_target(solution)

@@ -11,12 +11,14 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._errors import ConvergenceWarning, LmmError, warn
+from .._errors import ConvergenceWarning, LmmError, LmmWarning, warn
 from .._problem import Problem
+from .._wording import listing
 from ..core import Control, Design, Solution, Term
 from ..core._columns import Columns, Floats
 from ..core._held import Form, Function, Holder
 from ..core._inputs import check_count
+from ..core._methods import require_likelihood
 from ..core._progress import one_by_one
 from .parameters import Parameter, select_parameters, tail_of
 from .profile_search import Curve, ProfileError
@@ -39,6 +41,7 @@ def profile_curves(problem: Problem, solution: Solution, names: Any, level: floa
     """A table of `parameter, value, zeta`."""
     parameters, zeta = select_parameters(problem, names), -NormalDist().inv_cdf(tail_of(level))
     check_count(points, "points", 1)
+    problem.require_rows("A profile")
 
     def trace(curve: Curve) -> list[tuple[float, float]]:
         knots = {curve.estimate: 0.0}
@@ -61,9 +64,19 @@ def _for_each_curve(
     solution: Solution, parameters: Sequence[Parameter], use: Callable[[Curve], Result]
 ) -> list[Result | None]:
     """None for an aliased column, and with a warning for a profile that does not exist or was lost."""
+    require_likelihood(solution.method, "A profile")
     profiles = Profiles(solution)
     unknown = [parameter for parameter in parameters if parameter.term in solution._search.unidentified]
     warn_unidentified(unknown, "profile")
+    if of_residuals := [
+        each for each in parameters if each.term >= len(solution._roots) and each not in unknown
+    ]:
+        warn(
+            f"There is no profile for {listing([each.name for each in of_residuals])}. The parameters of "
+            "residual= have Wald and bootstrap intervals.",
+            LmmWarning,
+        )
+        unknown += of_residuals
     results: list[Result | None] = [None] * len(parameters)
     for i in one_by_one(len(parameters), "profiles"):
         parameter = parameters[i]
@@ -161,8 +174,11 @@ class Profiles:
             old = terms.pop(term)
             if old.num_effects > 1 and not old._hom:
                 kept = [old._Z.dense[j] for j in range(old.num_effects) if j != effect]
+                if old._structure not in ("us", "diag"):
+                    kept.insert(effect, np.zeros(old._Z.num_rows))  # The others keep their lags.
                 Z = Columns(old._Z.num_rows, len(kept), dict(enumerate(kept)))
-                terms.insert(term, Term(old._grouping, Z, structure=old._structure, name=old.name))
+                terms.insert(term, Term(old._grouping, Z, structure=old._structure, hom=False, name=old.name))
+                terms[term]._known = old._known
             refit = self._fit(self._design(self._compiled.X, terms), self._y)
             self._rises_at_zero[term, effect] = self._rise(refit.criterion, refit.converged)
         return self._rises_at_zero[term, effect]
@@ -177,7 +193,14 @@ class Profiles:
 
     def _design(self, X: Columns, terms: Sequence[Term]) -> Design:
         compiled = self._compiled
-        return Design(X, terms, compiled.weights, sigma=compiled.sigma, threads=compiled.threads)
+        return Design(
+            X,
+            terms,
+            compiled.weights,
+            sigma=compiled.sigma,
+            threads=compiled.threads,
+            _residual=compiled.residual,
+        )
 
     @staticmethod
     def _fit(design: Design, y: Floats, start: list[Floats] | None = None) -> Solution:

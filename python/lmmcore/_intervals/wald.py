@@ -15,6 +15,7 @@ from .._wording import listing
 from ..core import Solution
 from ..core._columns import Floats
 from .parameters import Parameter, estimates_of, list_parameters, parameter_table
+from .residual_parts import residual_jacobians
 
 
 class DeltaMethod:
@@ -22,7 +23,7 @@ class DeltaMethod:
 
     def __init__(self, solution: Solution) -> None:
         self._solution, self._estimates = solution, estimates_of(solution)
-        self._jacobians = solution._variability.relative_jacobians()
+        self._jacobians = solution._variability.relative_jacobians() + residual_jacobians(solution)
 
     def estimate(self, parameter: Parameter) -> float:
         """The parameter's value."""
@@ -42,7 +43,10 @@ class DeltaMethod:
         if parameter.term < 0:
             return False
         variances = self._estimates.relative[parameter.term][0].diagonal()[[parameter.row, parameter.column]]
-        return not variances.all() or (parameter.kind == "cor" and abs(self.estimate(parameter)) == 1)
+        if not variances.all() or parameter.kind != "cor":
+            return not variances.all()
+        # A structure's own bound holds a correlation still.
+        return abs(self.estimate(parameter)) == 1 or self.se(parameter) == 0
 
     def _gradient(self, parameter: Parameter) -> Floats:
         _, kind, term, i, j = parameter
@@ -102,7 +106,9 @@ def _standard_errors(
     solution: Solution, delta: DeltaMethod, parameters: Sequence[Parameter], what: str
 ) -> list[float]:
     """NaN, with a warning, where the normal approximation says nothing."""
-    terms = solution._search.unidentified
+    terms = list(solution._search.unidentified)
+    if len(solution._roots) in terms:
+        terms.append(len(solution._roots) + 1)  # The residuals have two matrices.
     # The residual variance may be among those that are confounded.
     unknown = [each for each in parameters if terms and each.kind != "coef" and each.term in (-1, *terms)]
     warn_unidentified(unknown, what)

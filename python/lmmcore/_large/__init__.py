@@ -7,7 +7,3 @@ reduced     the last pass: compressed rows
 problem     an ordinary design on the compressed rows
 cluster     the same passes as Dask tasks; with one grouping, `shards` keeps the levels on the workers
 """
-
-from .problem import problem_from_chunks
-
-__all__ = ["problem_from_chunks"]

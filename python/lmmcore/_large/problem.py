@@ -32,6 +32,15 @@ def problem_from_chunks(
     return gathered_problem(Plan(request, spec, sparse=True), source, rows, sigma, None)
 
 
+def refuse_blocks(residual: Any, known: Any) -> None:
+    """Compression loses the single rows that these options relate."""
+    for name, given in (("residual", residual), ("known", known)):
+        if given is not None:
+            raise LmmError(
+                f"{name}= needs the rows, so it does not go with chunks or Dask. Fit a table in memory."
+            )
+
+
 def read_request(text: str, weights: Any, offset: Any, missing: str) -> Request:
     """Refuse what can be refused before any data is read."""
     formula = read_formula(text, missing)
@@ -85,4 +94,4 @@ def compile_reduced(
         name = formula.label(term.grouping)
         terms.append(Term(groupings[name], Z, structure=term.structure, hom=term.hom, name=name))
     compiled = Compiled(X, tuple(terms), reduced.weights, sigma, threads, plan.compression(reduced))
-    return Bound(plan.spec, rows, reduced.columns[-1], X, terms, reduced.weights, None), compiled
+    return Bound(plan.spec, rows, reduced.columns[-1], X, terms, reduced.weights, None, {}), compiled

@@ -26,7 +26,7 @@ from ..core._tasks import task
 from .cluster import Held, Partitions, tree
 from .joining import join_factors
 from .passes import Pass, Tally, add_tallies, hash_labels
-from .problem import compile_reduced, gathered_problem, read_request
+from .problem import compile_reduced, gathered_problem, read_request, refuse_blocks
 from .reduced import Plan, Reduced, merge_reduced
 from .survey import survey
 
@@ -49,13 +49,17 @@ def problem_from_dask(
     offset: Any = None,
     missing: str = "drop",
     sigma: float | None = None,
+    residual: Any = None,
+    known: Any = None,
 ) -> Problem:
     """See `Model`."""
+    refuse_blocks(residual, known)
     request, sigma = read_request(text, weights, offset, missing), read_sigma(sigma)
     source = Partitions(frame, request)
     spec, rows = survey(request, source, missing)
     k, p = sum(len(layout.names) for layout in spec.random), len(spec.fixed.names)
-    if len(spec.groups) != 1 or k > _MOST_EFFECTS or p > _MOST_FIXED or k * p > _MOST_PAIRS:
+    is_structured = any(term.structure not in ("us", "diag") for term in spec.formula.random)
+    if len(spec.groups) != 1 or is_structured or k > _MOST_EFFECTS or p > _MOST_FIXED or k * p > _MOST_PAIRS:
         return gathered_problem(Plan(request, spec, sparse=True), source, rows, sigma, threads)
     return _sharded_problem(Plan(request, spec, sparse=False), source, rows, sigma, threads)
 

@@ -9,8 +9,8 @@ from .._errors import LmmError
 from . import _native
 from ._basis import number_parameters
 from ._columns import Columns, Floats
-from ._marginal import Residual
 from ._compression import Compression
+from ._marginal import Residual
 from ._runtime import limit_blas, load_lapack, num_threads
 from ._terms import Term
 
@@ -77,7 +77,15 @@ class Compiled:
         return self.residual is not None or any(term._known is not None for term in self.terms)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Compiled, (self.X, self.terms, self.weights, self.sigma, self.threads, self.residual, self.compression)
+        return Compiled, (
+            self.X,
+            self.terms,
+            self.weights,
+            self.sigma,
+            self.threads,
+            self.residual,
+            self.compression,
+        )
 
     def largest_ratio(self, roots: list[Floats]) -> float:
         """As `Diagnostics.rho`."""

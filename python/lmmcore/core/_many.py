@@ -77,7 +77,7 @@ class ManyFits:
 
     @cached_property
     def _p(self) -> Floats:
-        return _upper_tail(self.t**2, 1, self._batch.df)
+        return np.asarray(_upper_tail(self.t**2, 1, self._batch.df))
 
     @property
     def sigma(self) -> Floats:
@@ -104,12 +104,12 @@ class ManyFits:
     @property
     def converged(self) -> NDArray[np.bool_]:
         """Whether each was fitted and meets the first-order condition."""
-        return frozen(self._batch.status == STATUSES.index("ok"))
+        return frozen(np.equal(self._batch.status, STATUSES.index("ok")))
 
     @property
     def singular(self) -> NDArray[np.bool_]:
         """Whether each has a rank-deficient covariance."""
-        return frozen(self._batch.singular != 0)
+        return frozen(self._batch.singular.astype(np.bool_))
 
     @property
     def status(self) -> NDArray[np.str_]:

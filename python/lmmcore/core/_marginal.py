@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,12 @@ class Known(NamedTuple):
     start: NDArray[np.int64]
     columns: Codes
     values: Floats
+
+    def matrix(self) -> Any:
+        """As a SciPy matrix."""
+        from scipy import sparse
+
+        return sparse.csr_matrix((self.values, self.columns, self.start), shape=(len(self.start) - 1,) * 2)
 
 
 class Residual(NamedTuple):

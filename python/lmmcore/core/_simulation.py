@@ -47,6 +47,8 @@ def random_rows(
 
 def simulate_responses(solution: Solution, seed: Any) -> Callable[[slice], Floats]:
     """New normal effects and residuals: a row for each replicate of a slice, less the offset."""
+    if solution._compiled.is_marginal:
+        return _simulate_blocks(solution, seed)
     roots = [solution.sigma * _canonical(root) for root in solution._roots]
     ends = np.cumsum([solution.nobs, *(modes.size for modes in solution.ranef)])
     normals = random_rows(seed, int(ends[-1]), lambda generator, shape: generator.standard_normal(shape))
@@ -59,6 +61,18 @@ def simulate_responses(solution: Solution, seed: Any) -> Callable[[slice], Float
             for draws, modes, root in zip(spherical, solution.ranef, roots, strict=True)
         ]
         return _assemble(solution, mean, solution.sigma * residuals, effects)
+
+    return responses
+
+
+def _simulate_blocks(solution: Solution, seed: Any) -> Callable[[slice], Floats]:
+    compiled, mean = solution._compiled, fixed_part(solution)
+    normals = random_rows(seed, solution.nobs, lambda generator, shape: generator.standard_normal(shape))
+
+    def responses(block: slice) -> Floats:
+        drawn = np.ascontiguousarray(normals(block))
+        compiled.model.correlate(compiled.call(None, "ml"), solution._point, drawn)
+        return mean + solution.sigma * drawn
 
     return responses
 

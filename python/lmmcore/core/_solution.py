@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ._basis import stacked
 from .._errors import LmmError
+from ._basis import stacked
 from ._columns import Floats, frozen
 from ._compiled import Compiled
 from ._methods import read_findings, read_history, require_likelihood

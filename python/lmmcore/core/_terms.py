@@ -97,6 +97,12 @@ class Term:
         codes, num_levels = self._grouping.codes, self._grouping.num_levels
         return name, codes, num_levels, columns, self._structure, self._hom, basis, self._known
 
+    def _level_variances(self) -> Floats:
+        """For each row, the multiple of the covariance that its level has."""
+        if self._known is None:
+            return np.ones(len(self._grouping.codes))
+        return np.asarray(self._known.matrix().diagonal()[self._grouping.codes])
+
     def _read_covariance(self, given: Any) -> Floats:
         """A copy, checked to be a covariance with this term's structure."""
         what, size = f"The covariance of {self._name!r}", self.num_effects

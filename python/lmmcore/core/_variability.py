@@ -69,8 +69,13 @@ class Variability:
         sizes = [term.num_effects for term in self._compiled.terms]
         return [
             np.vstack([np.zeros(size * size), each.T]).reshape(-1, size, size)
-            for each, size in zip(columns, sizes, strict=True)
+            for each, size in zip(columns, sizes, strict=False)
         ]
+
+    def residual_jacobian(self) -> Floats:
+        """The derivatives of the core's parameters of the residuals, with the parameter as the first axis."""
+        own = _native.covariance_jacobians(self._compiled.model, self._point)[-1]
+        return np.vstack([np.zeros(len(own)), own.T])
 
     def _blocks(self, L: Floats, size: int, adjust: bool) -> list[Contrasts]:
         compiled = self._compiled

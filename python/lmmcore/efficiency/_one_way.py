@@ -34,9 +34,11 @@ class Balanced(NamedTuple):
 
 
 def require_fit(fit: object, what: str) -> None:
-    """Refuse what is not a Fit."""
+    """Refuse what is not a Fit with its rows, and independent residuals and levels."""
     if not isinstance(fit, Fit):
         raise LmmError(f"efficiency.{what} takes a Fit, from lmm.fit, not a {type(fit).__name__}.")
+    fit._problem.require_rows(f"efficiency.{what}")
+    fit._problem.require_plain(f"efficiency.{what}")
 
 
 class OneWay:

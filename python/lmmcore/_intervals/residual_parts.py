@@ -1,0 +1,42 @@
+"""The residuals' covariance as two small matrices, which then have parameters as a random term does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core import Solution
+from ..core._columns import Floats
+
+
+def residual_matrices(solution: Solution, thetas: Floats | None = None) -> list[Floats]:
+    """The correlation part and the strata's variances over sigma^2, for each row of the core's parameters.
+
+    Without `thetas`, for the estimate. There are none without `residual=`.
+    """
+    compiled = solution._compiled
+    if compiled.residual is None:
+        return []
+    estimate, vectors = solution._point[-1]
+    within, scales = [], []
+    for theta in estimate[None] if thetas is None else thetas:
+        matrix, sd = compiled.model.describe_residual([*solution._point[:-1], (theta, vectors)])
+        is_one_number = compiled.residual.structure in ("ar1", "cs")
+        within.append(np.where(np.eye(2), 1.0, matrix) if is_one_number else matrix)
+        scales.append(sd**2)
+    size = len(scales[0])
+    # Only the diagonal of the second is read, so its rows need no memory of their own.
+    return [np.array(within), np.broadcast_to(np.array(scales)[:, None, :], (len(scales), size, size))]
+
+
+def residual_jacobians(solution: Solution) -> list[Floats]:
+    """Their derivatives in the parameters of the solution's `Variability`, by central differences."""
+    if solution._compiled.residual is None:
+        return []
+    theta, moves = solution._point[-1][0], 1e-6 * solution._variability.residual_jacobian()
+    up, down = (residual_matrices(solution, theta + sign * moves) for sign in (1, -1))
+    # A step across a bound may have no value. A parameter on its bound has no variance either.
+    within, scales = (
+        np.nan_to_num((up[0] - down[0]) / 2e-6),
+        np.nan_to_num((up[1][:, :1] - down[1][:, :1]) / 2e-6),
+    )
+    return [within, np.broadcast_to(scales, up[1].shape)]
