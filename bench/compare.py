@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import json
+import math
 import sys
 import tempfile
 from datetime import datetime
@@ -27,6 +28,12 @@ def parse_options() -> argparse.Namespace:
     add("workloads", nargs="*", metavar="workload", help=f"any of {', '.join(compare_tables.GOALS)} (all)")
     add("--tools", nargs="+", choices=TOOLS, default=TOOLS)
     measure.Limits.add_options(parser)
+    add(
+        "--give-up",
+        type=float,
+        metavar="RATIO",
+        help="stop a peer this many times slower than an earlier one",
+    )
     add("--scale", type=float, default=1.0, help="multiplies the size of the simulated workloads (1)")
     add("--peer-python", default=sys.executable, metavar="PATH", help="the interpreter that has the peers")
     add("--parse-each-time", action="store_true", help="empty lmmcore's cache of parsed formulas each time")
@@ -39,8 +46,16 @@ def parse_options() -> argparse.Namespace:
     return options
 
 
-def measure_tool(tool: str, folder: str, warm_ups: list[str], options: argparse.Namespace) -> measure.Result:
+def measure_tool(
+    tool: str, folder: str, warm_ups: list[str], options: argparse.Namespace, earlier: measure.Result
+) -> measure.Result:
     limits = measure.Limits.from_options(options)
+    times = [
+        cell["seconds"] for name, cell in earlier.items() if name != "lmmcore" and cell["status"] == "ok"
+    ]
+    if options.give_up and times:
+        seconds = min(limits.seconds, math.ceil(max(options.give_up * min(times), 5)))
+        limits = dataclasses.replace(limits, seconds=seconds)
     if tool == "lme4":
         return measure.run_command(["Rscript", str(HERE / "fit_lme4.R"), folder, *warm_ups], limits)
     arguments = {"tool": tool, "folder": folder, "warm_up_folders": warm_ups}
@@ -82,7 +97,7 @@ def run(options: argparse.Namespace, scratch: Path) -> measure.Result:
         entry.update(formula=formula, rows=len(frame))
         folder = workload_files.write((formula, frame), scratch / name)
         for tool in options.tools:
-            cell = entry["tools"][tool] = measure_tool(tool, folder, warm_ups, options)
+            cell = entry["tools"][tool] = measure_tool(tool, folder, warm_ups, options, entry["tools"])
             save()
             print(f"{name}, {tool}: {markdown_text.outcome(cell)}", file=sys.stderr)
     return results

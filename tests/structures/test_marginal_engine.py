@@ -74,7 +74,7 @@ CASES = {
     "us": ("", {"residual": "us(visit | subject)"}, [0.5, 0.3, 0.2, 2, 0.6, 0.1, 1.5, 0.7, 3],
            lambda d, t: by_visit(d, symmetric([1, *t], 4))),
     "by_weighted": ("+ (1 | subject)", {"residual": "by(arm)", "weights": "w"}, [1.2, 2.0, 0.6],
-                    lambda d, t: t[0] * same(d["subject"]) + by_arm(d, np.diag(1 / d["w"]), np.log(t[1:]) / 2)),
+                    lambda d, t: t[0] * same(d["subject"]) + np.diag(np.r_[1, t[1:]][d["arm"]] / d["w"])),
     "ar1_by": ("", {"residual": "by(arm) + ar1(visit | subject)"}, [0.4, 0.4, -0.3],
                lambda d, t: by_arm(d, ar1(d, "visit", t[0]), t[1:])),
     "known": ("+ (x | subject)", {"known": {"subject": (KNOWN, range(30))}}, [1, 0.2, 0.8],

@@ -93,5 +93,7 @@ def compile_reduced(
     for term, Z in zip(formula.random, matrices, strict=True):
         name = formula.label(term.grouping)
         terms.append(Term(groupings[name], Z, structure=term.structure, hom=term.hom, name=name))
-    compiled = Compiled(X, tuple(terms), reduced.weights, sigma, threads, plan.compression(reduced))
+    compiled = Compiled(
+        X, tuple(terms), reduced.weights, sigma, threads, compression=plan.compression(reduced)
+    )
     return Bound(plan.spec, rows, reduced.columns[-1], X, terms, reduced.weights, None, {}), compiled
