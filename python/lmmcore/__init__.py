@@ -23,9 +23,10 @@ from ._errors import (
 )
 
 if TYPE_CHECKING:
-    from . import core, datasets
+    from . import core, datasets, small_area
     from ._fit import Fit
     from ._kinship import kinship
+    from ._lasso import lasso, lasso_path
     from ._model import Model, fit
     from .core import Control
 
@@ -48,11 +49,15 @@ __all__ = [
     "datasets",
     "fit",
     "kinship",
+    "lasso",
+    "lasso_path",
+    "small_area",
 ]
 
 # Loaded on first use, so that importing lmmcore.core does not bring in pandas.
-_SUBPACKAGES = ("core", "datasets")
+_SUBPACKAGES = ("core", "datasets", "small_area")
 _HOMES = {"Control": ".core", "Fit": "._fit", "Model": "._model", "fit": "._model", "kinship": "._kinship"}
+_HOMES |= {"lasso": "._lasso", "lasso_path": "._lasso"}
 
 
 def __getattr__(name: str) -> object:

@@ -1,0 +1,80 @@
+"""What the confidence ellipsoids for clusters and for the Lasso share: their input, and their radius."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ._errors import LmmError
+from ._wording import listing, show
+from .core._columns import Floats
+from .core._inputs import real_array
+
+
+def read_level(level: Any) -> float:
+    """A confidence level."""
+    if not isinstance(level, numbers.Real) or level <= 0 or not level < 1:
+        raise LmmError(f"level must be between 0 and 1, such as 0.95, not {show(level)}.")
+    return float(level)
+
+
+def chi2_quantile(level: float, degrees: int, noncentrality: float = 0.0) -> float:
+    """A quantile of the chi-squared distribution."""
+    if noncentrality == 0:
+        return float(special.chdtri(degrees, 1 - level))
+    if noncentrality > 1e8:  # Beyond SciPy's series. The variable is (sqrt(that) + Z)^2 + a central one.
+        return float((math.sqrt(noncentrality) + special.ndtri(level)) ** 2 + degrees - 1)
+    return float(special.chndtrix(level, degrees, noncentrality))
+
+
+def finite_array(values: Any, name: str) -> Floats:
+    """A copy, as floats."""
+    array = np.array(real_array(values, name), np.float64)
+    if not np.isfinite(array).all():
+        raise LmmError(f"{name} has values that are missing or infinite. Give finite numbers.")
+    return array
+
+
+def find_labels(labels: Any, index: Any, name: str, noun: str) -> Any:
+    """The positions of distinct labels in an index. `noun` is what the index lists, in the plural."""
+    labels = labels if isinstance(labels, pd.Index) else pd.Index(list(labels))
+    if labels.has_duplicates:
+        raise LmmError(f"{name} repeats {listing(labels[labels.duplicated()].tolist())}. Name each once.")
+    positions = index.get_indexer(labels) if labels.nlevels == index.nlevels else np.full(len(labels), -1)
+    if (positions < 0).any():
+        raise LmmError(
+            f"{name} names {listing(labels[positions < 0].tolist())}, but the {noun} are "
+            f"{listing(index.tolist())}."
+        )
+    return positions
+
+
+def read_labelled(values: Any, index: Any, name: str, noun: str, unused: Any = None) -> Floats:
+    """A number for each label: from an array in order, or from a Series or dict by label.
+
+    Those of the mask `unused` may be absent or NaN, and become zero.
+    """
+    if isinstance(values, Mapping):
+        values = pd.Series(list(values.values()), index=pd.Index(list(values)))
+    needed = np.ones(len(index), bool) if unused is None else ~unused
+    vector = np.array(real_array(values, name), np.float64)
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        positions, absent = find_labels(values.index, index, name, noun), needed.copy()
+        absent[positions] = False
+        if absent.any():
+            raise LmmError(
+                f"{name} lacks {listing(index[absent].tolist())}. Give a value for all the {noun}."
+            )
+        vector, given = np.zeros(len(index)), vector
+        vector[positions] = given
+    if vector.shape != (len(index),):
+        raise LmmError(
+            f"{name} has shape {vector.shape}. Give a number for each of the {len(index):,} {noun}."
+        )
+    return finite_array(np.where(needed, vector, 0.0), name)

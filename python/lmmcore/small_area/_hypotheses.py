@@ -1,0 +1,70 @@
+"""Linear hypotheses L (mu - a) = 0 about the clusters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from .._confidence_sets import find_labels, finite_array
+from .._errors import LmmError
+from ..core._columns import Floats
+
+MOST_DENSE = 5000
+
+
+def require_small(count: int, what: str, advice: str) -> None:
+    """Refuse a dense matrix that would take too much memory."""
+    if count > MOST_DENSE:
+        raise LmmError(
+            f"{what} would be a dense matrix of order {count:,}; the limit is {MOST_DENSE:,}. {advice}"
+        )
+
+
+def read_rows(L: Any, labels: Any) -> Floats | None:
+    """Independent rows that span the same hypothesis. None is all the parameters."""
+    if L is None:
+        return None
+    if isinstance(L, dict):
+        L = pd.Series(list(L.values()), index=pd.Index(list(L)))
+    if isinstance(L, pd.Series):
+        L = L.to_frame().T
+    if len(shape := getattr(L, "shape", ())) == 2:
+        require_small(
+            shape[0], "The covariance of the rows of L", "L=None tests all the clusters at any size."
+        )
+    if isinstance(L, pd.DataFrame):
+        rows = np.zeros((len(L), len(labels)))
+        rows[:, find_labels(L.columns, labels, "L", "clusters")] = finite_array(L, "L")
+    else:
+        rows = np.atleast_2d(finite_array(L.toarray() if hasattr(L, "toarray") else L, "L"))
+    if rows.ndim != 2 or rows.shape[1] != len(labels):
+        raise LmmError(
+            f"L has shape {rows.shape}. Give a column for each of the {len(labels):,} clusters, or a "
+            "DataFrame whose columns name some of them."
+        )
+    sizes = np.abs(rows).max(axis=1)
+    if not sizes.any():
+        raise LmmError("L has no entry but zero, so there is nothing to test.")
+    rows = rows[sizes > 0] / sizes[sizes > 0, None]
+    used = rows.any(axis=0)
+    basis, triangle, _ = linalg.qr(rows[:, used].T, mode="economic", pivoting=True)
+    pivots = np.abs(triangle.diagonal())
+    rank = int((pivots > 1e-10 * pivots[0]).sum())
+    orthonormal = np.zeros((rank, len(labels)))
+    orthonormal[:, used] = basis[:, :rank].T
+    return orthonormal
+
+
+def factorise(covariance: Floats, law: str) -> tuple[Floats, bool]:
+    """The Cholesky factor, as `scipy.linalg.cho_solve` takes it."""
+    try:
+        factor = np.linalg.cholesky(covariance)
+        if (factor.diagonal() ** 2 > 1e-12 * covariance.diagonal()).all():
+            return factor, True
+    except np.linalg.LinAlgError:
+        pass
+    advice = "Use law='marginal'." if law == "conditional" else "Leave out parameters with no random part."
+    raise LmmError(f"The {law} covariance of these parameters is not positive definite. {advice}")
