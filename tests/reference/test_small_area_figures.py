@@ -9,6 +9,7 @@ from reference_cases import HERE, load_table
 from scipy.stats import norm
 
 import lmmcore as lmm
+from henderson_stand_in import henderson_fit
 
 FIGURES = json.loads((HERE / "small_area.json").read_text("utf-8"))
 CASES = [(name, key) for name, case in FIGURES.items() for key in ("REML", "Henderson_III") if key in case]
@@ -36,20 +37,9 @@ def model_of(name):
     return model, {"population": table("corn_counties")}
 
 
-def henderson_fit(model, delta):
-    """A fit at the Henderson III estimate of the reference."""
-    problem = model._problem
-    solution = problem.design.solve(problem.bound.y, [delta[0] / delta[1]])
-    solution._method, solution._sigma = "henderson3", delta[1] ** 0.5
-    solution._vcov *= delta[1] / problem.design.solve(problem.bound.y, [delta[0] / delta[1]]).sigma ** 2
-    return lmm.Fit(problem, solution, problem.bound.y)
-
-
 def case_of(name, key):
     model, wanted = model_of(name)
-    expected = FIGURES[name][key]
-    fit = model.fit() if key == "REML" else henderson_fit(model, expected["delta"])
-    return fit, wanted, expected
+    return model.fit() if key == "REML" else henderson_fit(model), wanted, FIGURES[name][key]
 
 
 def close(actual, expected):

@@ -237,3 +237,26 @@ def test_many_clusters():
     for call in (found.covariance, lambda: found.contains(mu, law="conditional")):
         with pytest.raises(lmm.LmmError, match="the limit is 5,000"):
             call()
+
+
+def test_with_a_huge_variance_ratio_the_means_are_those_of_the_data():
+    data = make_areas()
+    data["y"] += 1e6 * np.random.default_rng(5).normal(size=14)[pd.factorize(data.g)[0]]
+    fit = lmm.fit("y ~ x + u + (1 | g)", data)
+    found, groups = eblup(fit), data.groupby("g").y
+    expected = (1 / groups.size()).sum()
+    for law in ("marginal", "conditional"):
+        assert_allclose(
+            found.test(None, groups.mean() + fit.sigma / groups.size(), law=law).chi2, expected, rtol=1e-4
+        )
+
+
+def test_a_contrast_can_be_estimable_where_its_parts_are_not():
+    found = eblup(lmm.fit(SLOPES, make_areas()), l={}, h={"x": 1})
+    slopes = eblup(lmm.fit(SLOPES, make_areas()), l={"x": 1}, h={"x": 1})
+    contrast = {"a01": 1, "a02": -1}
+    assert_allclose(found.test(contrast, law="conditional"), slopes.test(contrast, law="conditional"))
+    fixed = eblup(lmm.fit(SLOPES, make_areas()), l={"z": 1}, h={})
+    assert fixed.test({"a01": 1}, law="conditional").df.item() == 1
+    with pytest.raises(lmm.LmmError, match="held fixed"):
+        eblup(lmm.fit(SLOPES, make_areas()), l={"u": 1}, h={}).test({"a01": 1}, law="conditional")

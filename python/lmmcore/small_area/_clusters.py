@@ -83,12 +83,14 @@ class Clusters:
         places[order] = np.arange(len(order))
         self.codes: Positions = places[compiled.terms[0]._grouping.codes]
         self.given_Z = side_by_side([term._Z for term in compiled.terms])
-        self.to_given, self.from_given, self.ratios = self._effect_coordinates()
-        self.size = len(self.ratios)
-        self.Z = self.given_Z
-        if self.size > 1:
-            turned = self.to_given.T @ self.given_Z.to_array().T
-            self.Z = Columns(self.Z.num_rows, self.size, dict(enumerate(turned)))
+        self.size, root = self.given_Z.num_columns, block_diagonal(solution._roots)
+        if self.size == 1:
+            self.to_given = self.from_given = np.ones((1, 1))
+            self.Z, self.ratios = self.given_Z, np.square(root).sum(axis=1)
+        else:
+            given = self.given_Z.to_array()
+            self.to_given, self.from_given, self.ratios = _effect_coordinates(given, compiled.weights, root)
+            self.Z = Columns(len(given), self.size, dict(enumerate(self.to_given.T @ given.T)))
         self.fixed_root = coef_root(solution) / solution.sigma
         self.modes = np.zeros((self.size, self.count))  # in the given coordinates
         self.modes[:, : len(order)] = np.hstack(solution.ranef).T[:, order]
@@ -98,37 +100,13 @@ class Clusters:
         self.cross = np.stack(
             [self.fixed_root.T @ self.sums(compiled.X, column) for column in weighted]
         )  # Z'X
-        self.shrink = self._invert(np.eye(self.size)[..., None] + self.gram * self.ratios[:, None])  # U'
+        self.shrink = _invert(np.eye(self.size)[..., None] + self.gram * self.ratios[:, None])  # U'
         self.precision = blocks_times(self.shrink, self.gram)  # T = Z'V^-1 Z
         self.linked = blocks_times(self.shrink, self.cross)  # B = Z'V^-1 X
 
     def sums(self, X: Columns, factor: Floats | None = None) -> Floats:
         """Columns x clusters, for a matrix on the fitted rows."""
         return column_sums(X, self.codes, self.count, factor)
-
-    def _effect_coordinates(self) -> tuple[Floats, Floats, Floats]:
-        """The map to the formula's effects, its inverse, and the variances in the new coordinates."""
-        root = block_diagonal(self.solution._roots)
-        if len(root) == 1:
-            return np.ones((1, 1)), np.ones((1, 1)), np.square(root).sum(axis=1)
-        Z, weights = self.given_Z.to_array(), self.solution._compiled.weights
-        gram = Z.T @ (Z if weights is None else weights[:, None] * Z)
-        scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))[:, None]
-        values, vectors = np.linalg.eigh(gram / scale / scale.T)
-        lengths = np.sqrt(np.maximum(values, 1e-15))
-        whiten = (vectors * lengths * scale).T
-        turn, sd, _ = np.linalg.svd(np.hstack([whiten @ root, np.zeros_like(gram)]), full_matrices=False)
-        return (vectors / lengths / scale) @ turn, turn.T @ whiten, sd**2
-
-    @staticmethod
-    def _invert(blocks: Floats) -> Floats:
-        """Gauss-Jordan, in place. The leading minors of I + S diag(ratios) are at least 1: no pivoting."""
-        for j in range(len(blocks)):
-            pivot, column = blocks[j, j].copy(), blocks[:, j].copy()
-            column[j], blocks[:, j], blocks[j, j] = 0, 0, 1
-            blocks[j] /= pivot
-            blocks -= column[:, None] * blocks[j]
-        return blocks
 
     def projected(self, effects: Floats) -> Floats:
         """Z'PZ = T - BB' times effects (k x columns x m)."""
@@ -179,6 +157,27 @@ def gather(loadings: Floats, effects: Floats) -> Floats:
 def spread(loadings: Floats, coefficients: Floats) -> Floats:
     """B times coefficients: (k x p x m) and (p x columns) give k x columns x m."""
     return coefficients.T @ loadings
+
+
+def _effect_coordinates(Z: Floats, weights: Floats | None, root: Floats) -> tuple[Floats, Floats, Floats]:
+    """The map to the formula's effects, its inverse, and the variances in the new coordinates."""
+    gram = Z.T @ (Z if weights is None else weights[:, None] * Z)
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))[:, None]
+    values, vectors = np.linalg.eigh(gram / scale / scale.T)
+    lengths = np.sqrt(np.maximum(values, 1e-15))
+    whiten = (vectors * lengths * scale).T
+    turn, sd, _ = np.linalg.svd(np.hstack([whiten @ root, np.zeros_like(gram)]), full_matrices=False)
+    return (vectors / lengths / scale) @ turn, turn.T @ whiten, sd**2
+
+
+def _invert(blocks: Floats) -> Floats:
+    """Gauss-Jordan, in place. The leading minors of I + S diag(ratios) are at least 1: no pivoting."""
+    for j in range(len(blocks)):
+        pivot, column = blocks[j, j].copy(), blocks[:, j].copy()
+        column[j], blocks[:, j], blocks[j, j] = 0, 0, 1
+        blocks[j] /= pivot
+        blocks -= column[:, None] * blocks[j]
+    return blocks
 
 
 def _some_rows(X: Columns, rows: slice) -> Floats:

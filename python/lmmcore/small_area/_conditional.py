@@ -24,7 +24,7 @@ class Conditional:
     """For combinations L of the parameters, as rows. None stands for the identity."""
 
     def __init__(self, targets: Targets, marginal: Marginal, errors: VarianceErrors) -> None:
-        self._clusters, self._places = targets.clusters, targets.places
+        self._targets, self._clusters, self._places = targets, targets.clusters, targets.places
         self._marginal, self._errors = marginal, errors
 
     def covariance(self, L: Floats | None) -> Floats:
@@ -40,7 +40,8 @@ class Conditional:
             part = rows * marginal.g1 + marginal.variance * (rows @ marginal.D.T @ marginal.D + moved)
             parts.append(part if L is None else part @ L.T)
         whole = np.vstack(parts)
-        return (whole + whole.T) / 2
+        symmetric: Floats = (whole + whole.T) / 2
+        return symmetric
 
     def _second_order(self, effects: Floats) -> Floats:
         """M effects, where Psi = K Gamma M K'."""
@@ -57,15 +58,14 @@ class Conditional:
 
     def bias(self, L: Floats | None) -> tuple[Floats, Floats]:
         """The predictors less the estimates that treat v as fixed, and the covariance of that."""
+        self._require_estimable(L)
         clusters = self._clusters
         fixed_effects = (clusters.from_given @ clusters.modes)[:, None] + self._solve(
             clusters.scores()[:, None]
         )
         bias, parts = -self._from_effects(fixed_effects)[0], []
         for rows in self._batches(L):
-            effects = self._to_effects(rows)
-            self._require_estimable(effects)
-            part = self._marginal.variance * self._from_effects(self._solve(effects))
+            part = self._marginal.variance * self._from_effects(self._solve(self._to_effects(rows)))
             parts.append(part if L is None else part @ L.T)
         return bias if L is None else L @ bias, np.vstack(parts)
 
@@ -77,14 +77,22 @@ class Conditional:
         shared = spread(within.regression, inverse @ gather(within.regression, effects))
         return blocks_times(within.inverse, effects) + shared
 
-    def _require_estimable(self, effects: Floats) -> None:
-        """They must be orthogonal to N's null space: what Z sends to zero, and what it sends into X."""
-        within = self._clusters.within
-        between = spread(within.regression, within.vectors[:, within.values <= NO_INFORMATION])
-        between /= np.sqrt(np.square(between).sum(axis=(0, 2)))[:, None]
-        outside = np.square(blocks_times(within.unseen, effects)).sum(axis=(0, 2))
-        outside += np.square(gather(between, effects)).sum(axis=0)
-        if (outside > 1e-12 * np.square(effects).sum(axis=(0, 2))).any():
+    def _require_estimable(self, L: Floats | None) -> None:
+        """They must not change with v where Z v is zero, nor where Z v is X b and beta gives way."""
+        clusters, within, places = self._clusters, self._clusters.within, self._places
+        h = clusters.to_given.T @ self._targets.random
+        size = np.linalg.norm(h, axis=0)
+        unseen = np.linalg.norm(np.einsum("abm,bm->am", within.unseen[..., places], h), axis=0) > 1e-6 * size
+        b = within.vectors[:, within.values <= NO_INFORMATION]
+        v = spread(within.regression, b)
+        change = (clusters.fixed_root @ b).T @ self._targets.fixed - np.einsum(
+            "am,acm->cm", h, v[..., places]
+        )
+        scale = np.abs(v).max(axis=(0, 2))[:, None] * size
+        scale += 1e-3 * np.linalg.norm(clusters.fixed_root, axis=1) @ np.abs(self._targets.fixed)
+        if L is not None:
+            unseen, change, scale = unseen & L.any(axis=0), change @ L.T, scale @ np.abs(L.T)
+        if unseen.any() or (np.abs(change) > 1e-7 * scale).any():
             raise LmmError(
                 "The conditional law needs parameters that are estimable with the clusters' effects held "
                 "fixed, and these are not. That happens for a cluster with no sample or fewer rows than "

@@ -181,7 +181,7 @@ class Eblup:
             raise LmmError(
                 f"Tukey's test compares 2 to {_MOST_COMPARED:,} clusters, not {len(chosen):,}. List them."
             )
-        unsampled = ~self._targets.clusters.gram.any(axis=(0, 1))[self._targets.places][chosen]
+        unsampled = np.trace(self._targets.clusters.gram)[self._targets.places][chosen] == 0
         if unsampled.any():
             raise LmmError(
                 f"There is no sample from {listing(self._labels[chosen[unsampled]].tolist())}, so the "

@@ -31,9 +31,9 @@ def read_rows(L: Any, labels: Any) -> Floats | None:
         L = pd.Series(list(L.values()), index=pd.Index(list(L)))
     if isinstance(L, pd.Series):
         L = L.to_frame().T
-    if len(shape := getattr(L, "shape", ())) == 2:
+    if getattr(L, "ndim", 1) == 2:
         require_small(
-            shape[0], "The covariance of the rows of L", "L=None tests all the clusters at any size."
+            L.shape[0], "The covariance of the rows of L", "L=None tests all the clusters at any size."
         )
     if isinstance(L, pd.DataFrame):
         rows = np.zeros((len(L), len(labels)))
@@ -61,7 +61,7 @@ def read_rows(L: Any, labels: Any) -> Floats | None:
 def factorise(covariance: Floats, law: str) -> tuple[Floats, bool]:
     """The Cholesky factor, as `scipy.linalg.cho_solve` takes it."""
     try:
-        factor = np.linalg.cholesky(covariance)
+        factor: Any = np.linalg.cholesky(covariance)
         if (factor.diagonal() ** 2 > 1e-12 * covariance.diagonal()).all():
             return factor, True
     except np.linalg.LinAlgError:

@@ -25,7 +25,8 @@ def range_tail(values: Floats, count: int) -> Floats:
         below = special.ndtr(z)
         some = -special.expm1(special.xlog1py(count - 1, -np.minimum(special.ndtr(z - q) / below, 1.0)))
         tails[first : first + len(q)] = (np.exp(-(z**2) / 2) * below ** (count - 1) * some).sum(axis=1)
-    return np.minimum(tails * (count * _STEP / np.sqrt(2 * np.pi)), 1.0)
+    tails *= count * _STEP / np.sqrt(2 * np.pi)
+    return tails.clip(max=1.0)
 
 
 @lru_cache(maxsize=64)
