@@ -23,12 +23,13 @@ from ._errors import (
 )
 
 if TYPE_CHECKING:
-    from . import core, datasets, efficiency
+    from . import core, datasets, efficiency, small_area
     from ._fit import Fit
     from ._inference.compare import compare
     from ._inference.means import MarginalMeans
     from ._intervals.bootstrap import Bootstrap
     from ._kinship import kinship
+    from ._lasso import lasso, lasso_path
     from ._model import Model, fit
     from .core import Control
 
@@ -55,10 +56,13 @@ __all__ = [
     "efficiency",
     "fit",
     "kinship",
+    "lasso",
+    "lasso_path",
+    "small_area",
 ]
 
 # Loaded on first use, so that importing lmmcore.core does not bring in pandas.
-_SUBPACKAGES = ("core", "datasets", "efficiency")
+_SUBPACKAGES = ("core", "datasets", "efficiency", "small_area")
 _HOMES = {
     "Bootstrap": "._intervals.bootstrap",
     "Control": ".core",
@@ -66,6 +70,8 @@ _HOMES = {
     "Model": "._model",
     "fit": "._model",
     "kinship": "._kinship",
+    "lasso": "._lasso",
+    "lasso_path": "._lasso",
     "compare": "._inference.compare",
     "MarginalMeans": "._inference.means",
 }

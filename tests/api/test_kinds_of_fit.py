@@ -17,6 +17,7 @@ WITHOUT_ROWS = {
     "anova_3": lambda fit: fit.anova(),
     "test": lambda fit: fit.test("age = 0.5"),
     "wald": lambda fit: fit.confint(),
+    "lasso": lambda fit: lmm.lasso(fit, 1.0).table(),
     "variance_table": lambda fit: fit.variance_table(),
     "interval": lambda fit: fit.predict(DATA[:5], interval="prediction"),
 }
@@ -49,6 +50,11 @@ def test_chunks_give_the_inference_of_the_whole_table(name):
     pd.testing.assert_frame_equal(call(from_chunks()), call(lmm.fit(FORMULA, DATA)), rtol=1e-5)
 
 
+def test_small_areas_need_the_rows():
+    with pytest.raises(lmm.LmmError, match="eblup needs the rows"):
+        lmm.small_area.eblup(from_chunks())
+
+
 def test_a_structured_term_from_chunks():
     data = lmm.datasets.load("Machines")
     formula = "score ~ Machine + ar1(0 + Machine | Worker, hom=FALSE)"
@@ -65,7 +71,7 @@ def test_chunks_refuse_what_needs_rows(name):
 @pytest.mark.parametrize("method", ["3s", "henderson3"])
 @pytest.mark.parametrize("name", WITHOUT_ROWS | WITH_ROWS)
 def test_distribution_free_fits_refuse_what_needs_a_likelihood(name, method):
-    with pytest.raises(lmm.LmmError, match="needs a likelihood"):
+    with pytest.raises(lmm.LmmError, match=r"needs a likelihood|REML"):
         (WITHOUT_ROWS | WITH_ROWS)[name](lmm.fit(FORMULA, DATA, method=method))
 
 

@@ -34,7 +34,7 @@ def least_squares(solution: Solution, y: Floats) -> Solution:
     """The unweighted fit of y on the fixed columns alone. Its vcov is (X'X)^-1."""
     compiled = solution._compiled
     # Compressed rows stand for many through their weights, and cannot shed those that the user gave.
-    if compiled.compression is not None and compiled.compression.log_weights:
+    if compiled.compression is not None and compiled.compression.had_weights:
         raise LmmError(
             "These hypotheses need the rows without their weights, which a model from chunks or from Dask "
             "does not keep. Use test(), or fit a table in memory."

@@ -105,7 +105,9 @@ def _no_levels(X: Columns) -> Codes:
 def _check_weights(problem: Problem, data: Any, is_observed: bool, weights: Any) -> None:
     if weights is not None and (data is None or not is_observed):
         raise LmmError("weights are for interval='prediction' on new rows. The fitted rows keep their own.")
-    if weights is None and data is not None and is_observed and problem.bound.weights is not None:
+    compression = problem.design._compiled.compression
+    is_weighted = problem.bound.weights is not None if compression is None else compression.had_weights
+    if weights is None and data is not None and is_observed and is_weighted:
         raise LmmError(
             "The fit is weighted, so a new observation's variance depends on its weight. Give weights=, as "
             "a column's name, an array or one number."

@@ -163,7 +163,7 @@ class Plan:
         """With one random slope, the largest variance of a row is at an end of its range."""
         ends = self.matrices([np.array(reduced.span)] * self.width, reduced.codes)[1]
         extremes = [Z.to_array() for Z in ends] if self._num_slopes <= 1 else None
-        return Compression(reduced.num_rows, reduced.log_weights, extremes)
+        return Compression(reduced.num_rows, reduced.log_weights, extremes, self.request.weights is not None)
 
 
 def _listed(X: Columns, Z: list[Columns]) -> list[Floats | None]:

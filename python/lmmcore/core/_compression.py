@@ -25,6 +25,7 @@ class Compression(NamedTuple):
     log_weights: float
     # By term: Z in some rows among which the random effects' variance is largest. None if none are known.
     extremes: list[Floats] | None
+    had_weights: bool
 
     def largest_ratio(self, roots: Sequence[Floats]) -> float:
         """As `Diagnostics.rho`, or NaN."""

@@ -109,7 +109,7 @@ class RemoteDesign(Design):
         value, point, roots, conditioned, ended = model.fit(
             outline.call(None, method), options, self._effective_levels, _report if control.progress else None
         )
-        search = Search(*ended, control.tolerance, kernel(), math.nan)
+        search = Search(*ended, {}, "auto", control.tolerance, kernel(), math.nan)
         largest = max((values[0] for values, _ in point), default=0.0)
         self._check(sums, value, not search.converged and largest * _EPSILON > 0.05, name)
         # With an effect for every row the best sigma may be zero, and rounding stops the search on its way.
