@@ -1,14 +1,15 @@
 #include "covariance/residual.h"
 
 #include <cmath>
+#include <numeric>
 
 #include "linalg/dense.h"
 
 namespace lmmcore {
 namespace {
 
-// Correlations stay this far inside their range, and scales within exp(12) of one another.
-constexpr double kCorrelationMargin = 1e-9, kMostLogScale = 12;
+// Correlations stay this far inside their range, and scales within exp(25) of one another.
+constexpr double kCorrelationMargin = 1e-9, kMostLogScale = 25;
 
 // At r = 0 the slope of r^1.01 is that at this r: the exact one holds over no step that matters.
 constexpr double kNearZero = 1e-10;
@@ -101,7 +102,8 @@ Residual::Residual(const ResidualSpec& spec, const Blocks& blocks) : num_visits_
   }
 }
 
-// A negative correlation needs whole distances. The start is a correlation of 0.3 at the median one.
+// Whole distances are measured in their greatest common divisor, and allow a negative correlation if that is
+// odd. The start is a correlation of 0.3 at the median distance.
 void Residual::set_up_distances(const Blocks& blocks) {
   std::vector<double> distances;
   Pattern pattern;
@@ -115,8 +117,14 @@ void Residual::set_up_distances(const Blocks& blocks) {
   if (distances.empty()) distances.push_back(1);
   least_distance_ = *std::min_element(distances.begin(), distances.end());
   if (!(least_distance_ > 0)) throw Error("Two rows of a group have the same time.");
-  const bool are_whole = std::all_of(distances.begin(), distances.end(),
-                                     [](double distance) { return distance == std::floor(distance); });
+  const bool are_whole = std::all_of(distances.begin(), distances.end(), [](double distance) {
+    return distance == std::floor(distance) && distance < 0x1p62;
+  });
+  if (are_whole) {
+    int64_t divisor = 0;
+    for (const double distance : distances) divisor = std::gcd(divisor, static_cast<int64_t>(distance));
+    least_distance_ = static_cast<double>(divisor);
+  }
   const auto median = distances.begin() + distances.size() / 2;
   std::nth_element(distances.begin(), median, distances.end());
   curve_->start = Vector::Constant(1, -std::expm1(std::log(0.3) * least_distance_ / *median));

@@ -38,7 +38,8 @@ DesignSpec checked(DesignSpec spec) {
                   "cannot be estimated. Take the term out, or add data from other groups.");
     }
     const Index num_effects = Index{term.num_levels} * count_of(term.columns);
-if (num_effects >= count && !spec.sigma && !term.known) {
+    if (num_effects >= count && !spec.sigma && !term.known &&
+        !(term.structure == "ar1" && term.columns.size() > 2)) {
       throw Error("A term on '" + term.name + "' has " + std::to_string(num_effects) + " random effects (" +
                   std::to_string(term.columns.size()) + " for each of " + std::to_string(term.num_levels) +
                   " levels) for " + rows +

@@ -60,7 +60,14 @@ Subset::Subset(const DesignSpec& whole, std::vector<int32_t> rows, const std::ve
     throw Error("Clusters cannot be resampled in a model with residual= or known=.");
   ResidualSpec& residual = spec_.residual;
   if (residual.groups) residual.groups = codes_.emplace_back(take(residual.groups)).data();
-  residual.times = keep(residual.times);
+  if (residual.num_visits > 0) {
+    const std::vector<double> times = take(residual.times);
+    std::vector<int32_t> visits(times.begin(), times.end());
+    residual.num_visits = drop_unused(visits, residual.num_visits);
+    residual.times = (numbers_[nullptr] = std::vector<double>(visits.begin(), visits.end())).data();
+  } else {
+    residual.times = keep(residual.times);
+  }
   if (residual.strata) {
     std::vector<int32_t>& strata = codes_.emplace_back(take(residual.strata));
     residual.num_strata = drop_unused(strata, residual.num_strata);

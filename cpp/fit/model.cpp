@@ -25,6 +25,57 @@ bool is_at_precision_limit(const Point& point) {
                      [](const dense::Spectrum& theta) { return theta.values.maxCoeff() * kEpsilon > 0.05; });
 }
 
+// The bounds of the residuals' parameters only keep R invertible, but for a variance or correlation of zero.
+bool is_at_residual_limit(const Space& space, const Point& point) {
+  const Curve* curve = space.cones.empty() ? nullptr : space.cones.back().curve.get();
+  for (int j = 0; curve && curve->terms.empty() && j < curve->size(); ++j) {
+    const double theta = point.back().values[j];
+    if ((theta <= curve->lower[j] && theta != 0) || (theta >= curve->upper[j] && theta != 1)) return true;
+  }
+  return false;
+}
+
+// With a known covariance and a row for each level, the best residual variance can be zero. That is a
+// relative variance without limit, so the search goes on with the largest one capped. True if it ends there.
+bool search_without_residual(const Context& context, const Design& design, Solver& engine, const Space& space,
+                             const Settings& settings, Optimum& best) {
+  constexpr double kCap = 1e10;
+  const int count = count_of(space.cones);
+  int largest = 0;
+  for (int c = 0; c < count; ++c)
+    largest = best.point[c].values[0] > best.point[largest].values[0] ? c : largest;
+  if (space.has_curves() || design.spec().sigma || count == 0) return false;
+  const Cone& cone = space.cones[largest];
+  if (!design.factors()[cone.factor].known || cone.size() > 1 || cone.to_conditioned.size() > 1 ||
+      best.point[largest].values[0] < 1e4)
+    return false;
+
+  auto capped = std::make_shared<Curve>();
+  capped->terms = {
+      {cone.term, cone.factor, cone.to_conditioned[0], {1, [](const Complex* theta, Complex* variance) {
+                                                          *variance = *theta;
+                                                        }}}};
+  capped->start = capped->degrees = Vector::Ones(1);
+  capped->lower = Vector::Zero(1);
+  capped->upper = Vector::Constant(1, kCap);
+  Space held = space;
+  held.cones[largest].curve = capped;
+  held.cones[largest].to_conditioned.clear();
+  held.cones[largest].from_given.resize(0, 0);
+  Point start = best.point;
+  for (dense::Spectrum& theta : start) theta.values *= kCap / best.point[largest].values[0];
+  start[largest] = {capped->upper, Matrix()};
+  const Settings quiet{settings.tolerance, settings.max_iterations, {}};
+  Optimum found = search_from(context, engine, held, quiet, std::move(start)).best;
+  found.point[largest].vectors = Matrix::Ones(1, 1);
+  found.iterations += best.iterations;
+  const bool is_found =
+      found.converged() && found.value <= best.value + 1e-6 && found.point[largest].values[0] == kCap;
+  if (is_found) best = std::move(found);
+  engine.evaluate(space.covariances(best.point));
+  return is_found;
+}
+
 Solution solution_of(const Context& context, const Model& model, Problem& problem, double value, Point point,
                      std::vector<TermRoot> roots, bool with_modes) {
   Solver& engine = problem.engine();
@@ -67,12 +118,13 @@ Fit fit_by_moments(const Context& context, const Model& model, Problem& problem,
 Criterion Model::criterion(Method method) const {
   // The 3S estimate minimises the deviance with REML's degrees of freedom.
   const bool restricted = method == Method::reml;
-  return {restricted,
-          static_cast<double>(design_.num_observations() - (method == Method::ml ? 0 : design_.fixed().rank())),
-          design_.spec().sigma,
-          (restricted ? design_.fixed().log_det() : 0) - (design_.spec().num_compressed
-                                                              ? design_.spec().compressed_log_weights
-                                                              : design_.weights().sum_of_logs())};
+  return {
+      restricted,
+      static_cast<double>(design_.num_observations() - (method == Method::ml ? 0 : design_.fixed().rank())),
+      design_.spec().sigma,
+      (restricted ? design_.fixed().log_det() : 0) - (design_.spec().num_compressed
+                                                          ? design_.spec().compressed_log_weights
+                                                          : design_.weights().sum_of_logs())};
 }
 
 Fit Model::fit(const Context& context, const double* y, const Request& request) const {
@@ -96,6 +148,9 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
     search = std::move(again);
   }
   Optimum& best = search.best;
+  const bool has_no_residual =
+      design_.blocks() && best.value < kInfinity && best.stop != Stop::max_iterations &&
+      search_without_residual(context, design_, problem.engine(), space, request.settings, best);
   problem.check(best.value);
   if (!best.converged() && !design_.spec().sigma && is_at_precision_limit(best.point))
     problem.refuse_exact_fit();
@@ -111,6 +166,11 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
           search.evaluations,
           {best.value},
           {}};
+  if (has_no_residual) fit.details["no_residual"] = {};
+  if (is_at_residual_limit(space, best.point)) {
+    fit.stop = "residual_limit";
+    fit.converged = false;
+  }
   fit.optima.insert(fit.optima.end(), search.others.begin(), search.others.end());
   for (int t = 0; t <= count_of(design_.spec().terms); ++t) {
     bool is_unidentified = parameters_.is_redundant(t);

@@ -46,37 +46,46 @@ std::vector<Point> other_starts(const Space& space, const std::vector<bool>& has
   return starts;
 }
 
-// A curve folds where it meets a bound: with a variance of zero, the correlations have no effect and no
-// gradient. So an optimum there, or with few levels, is tried again from inside with other correlations.
+// The first-order condition of an autoregression says little about the other sign, unless most distances
+// are 1.
+void add_distance_starts(const Cone& cone, const Point& point, int c, std::vector<Point>& starts) {
+  const Curve& curve = *cone.curve;
+  const auto add = [&](double theta) { starts.emplace_back(point)[c].values[0] = theta; };
+  const bool is_doubtful = cone.num_levels <= 2 * kFewLevels || rank_of(cone, point[c]) < curve.size();
+  if (curve.upper[0] > 1 && (is_doubtful || curve.start[0] < 0.69))
+    add(point[c].values[0] > 1 ? curve.start[0] : 2 - curve.start[0]);
+  if (!is_doubtful) return;
+  for (const double theta : {curve.start[0] / 20, curve.start[0] / 3, 0.95 * curve.upper[0]}) add(theta);
+}
+
+// With a variance of zero, the correlations have no effect and no gradient. And where the data's
+// correlations do not have the structure, dropping one effect can let the others fit far better, at any
+// number of levels. So these starts have other correlations, and each standard deviation small in turn.
 std::vector<Point> curve_starts(const Space& space, const Point& point, const std::vector<bool>& has_few) {
   std::vector<Point> starts;
   for (int c = 0; c < count_of(point); ++c) {
     const Cone& cone = space.cones[c];
     if (!cone.curve || cone.curve->is_linear) continue;
     const Curve& curve = *cone.curve;
-    const bool is_small = cone.factor < count_of(has_few)
-                              ? has_few[cone.factor]
-                              : curve.is_relative && cone.num_levels <= 2 * kFewLevels;
-    if (rank_of(cone, point[c]) == curve.size() && !is_small) continue;
-    if (curve.terms.empty() && !curve.is_relative) continue;
-    for (const double share : {0.05, 0.3, 0.7, 0.95}) {
+    if (curve.is_relative) add_distance_starts(cone, point, c, starts);
+    const int num_scales = static_cast<int>((curve.degrees.array() > 0).count());
+    if (num_scales == 0 ||
+        (num_scales == 1 && !has_few[cone.factor] && rank_of(cone, point[c]) == curve.size()))
+      continue;
+    const auto add = [&](double share, int small) {
       Vector& theta = starts.emplace_back(point)[c].values;
-      if (curve.is_relative) {
-        theta[0] = share < 0.5 ? curve.start[0] * share : curve.upper[0] * share;
-        continue;
-      }
-      bool is_first = true;
-      for (int j = 0; j < curve.size(); ++j) {
-        if (curve.degrees[j] > 0) {
-          theta[j] = std::max(theta[j], std::pow(cone.resolution / 10, curve.degrees[j]));
-        } else {
-          theta[j] = std::exchange(is_first, false)
-                         ? curve.lower[j] + share * (curve.upper[j] - curve.lower[j])
-                         : theta[j] / 2;
-        }
-      }
+      const double least =
+          std::max(std::pow(cone.resolution / 10, curve.degrees[0]), theta.head(num_scales).mean() / 2);
+      for (int j = 0; j < num_scales; ++j) theta[j] = j == small ? least / 20 : std::max(theta[j], least);
+      const double first =
+          curve.lower[num_scales] + share * (curve.upper[num_scales] - curve.lower[num_scales]);
+      for (int j = num_scales; j < curve.size(); ++j) theta[j] = std::pow(first, j - num_scales + 1);
       // The constraint holds at the curve's own start.
       while (!curve.contains(theta)) theta = 0.8 * theta + 0.2 * curve.start;
+    };
+    for (const double share : {0.05, 0.3, 0.7, 0.95}) add(share, -1);
+    for (int j = 0; j < num_scales && num_scales > 2; ++j) {
+      for (const double share : {0.1, 0.9}) add(share, j);
     }
   }
   return starts;
@@ -188,7 +197,10 @@ Search search_from_all_starts(const Context& context, const Design& design, Solv
   }
   for (Point& start : other_starts(space, has_few)) starts.push_back(std::move(start));
   try_starts(newton, std::move(starts), found);
-  try_starts(newton, curve_starts(space, found[0].point, has_few), found);
+  for (double best = kInfinity; found[0].value < best - 1e-3;) {
+    best = found[0].value;
+    try_starts(newton, curve_starts(space, found[0].point, has_few), found);
+  }
   return summarise(newton, std::move(found));
 }
 

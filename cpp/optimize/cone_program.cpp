@@ -127,6 +127,7 @@ Vector newton_direction(const Context& context, const Program& program, const It
 ConeMinimum minimise_with_matrices(const Context& context, std::vector<int> sizes, const Vector& start,
                                    const Vector& gradient, const Matrix& hessian, const Bounds& bounds) {
   constexpr double kPenalty = 1e3;
+  constexpr int kMostRounds = 40;
   const Index m = start.size(), num_given = count_of(sizes);
   Index extra = 0;
   for (const Bounds::Tied& tied : bounds.matrices) extra += tied.map.rows();
@@ -147,7 +148,7 @@ ConeMinimum minimise_with_matrices(const Context& context, std::vector<int> size
   Matrix whole = penalty;
   whole.topLeftCorner(m, m) += hessian;
   ConeMinimum found;
-  for (int round = 0; round < kMostSteps; ++round) {
+  for (int round = 0; round < kMostRounds; ++round) {
     found = minimise_on_cones(context, sizes, origin, slope, whole, {bounds.lower, bounds.upper});
     if ((ties * (found.x - origin)).norm() <= 1e-14 * (found.x.norm() + origin.norm())) break;
     slope += penalty * (found.x - origin);

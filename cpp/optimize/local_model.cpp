@@ -109,7 +109,7 @@ LocalModel::Identification LocalModel::identification(double tolerance) const {
 void LocalModel::prepare_curve(int c, bool is_absorbed, Vector& scale) {
   const int first = chart_.first[c], count = chart_.count(c);
   const Curve& curve = *space_.cones[c].curve;
-  if (curvature_.size() > 0 && !curve.terms.empty()) {
+  if (curvature_.size() > 0 && (!curve.terms.empty() || curve.is_relative)) {
     const auto [values, vectors] = dense::spectrum(curvature_.block(first, first, count, count));
     information_.block(first, first, count, count) +=
         vectors * values.cwiseMax(0).asDiagonal() * vectors.transpose();

@@ -82,6 +82,13 @@ def kinship(data: Any, *, person: str, mother: str, father: str, twins: str | No
 def _one_numbering(factors: list[Factor]) -> tuple[Any, list[_Numbers]]:
     """All labels, those of the first factor first, and each row's place among them or -1."""
     levels = [pd.Index(factor.levels) for factor in factors]
+    if len({isinstance(each[0], str) for each in levels if len(each)}) > 1:
+        as_text = [set(map(str, each)) for each in levels]
+        if as_text[0] & (as_text[1] | as_text[2]):
+            raise LmmError(
+                "People and parents are labelled by numbers in one column and text in another. Give all "
+                "three one type."
+            )
     labels = levels[0].append([each for each in levels[1:] if len(each)]).unique()
     return labels, [
         factor.lookup(labels.get_indexer(own), -1) for factor, own in zip(factors, levels, strict=True)
@@ -94,7 +101,10 @@ def _by_individual(individuals: _Numbers, values: Any, labels: Any, conflict: st
     known = values >= 0
     result[individuals[known]] = values[known]
     if (differs := known & (result[individuals] != values)).any():
-        raise LmmError(f"{listing(labels[np.unique(individuals[differs])].tolist())} has {conflict}.")
+        raise LmmError(
+            f"{listing(labels[np.unique(individuals[differs])].tolist())} has {conflict}. Each person has "
+            "one mother and one father, and a label in twins= names one set of identical twins."
+        )
     return result
 
 

@@ -31,8 +31,11 @@ def troubles(problem: Problem, solution: Solution) -> list[tuple[type[LmmWarning
         found.append((AliasedColumnWarning, describe_aliased(problem)))
     if not solution.converged:
         found.append((ConvergenceWarning, _not_converged(problem, solution)))
-    if solution.singular:
+    if any(root.shape[1] < root.shape[0] for root in solution._roots):
         found.append((SingularFitWarning, _singular(problem, solution)))
+    if "no_residual" in solution._search.details:
+        text = "Singular fit: the residual variance is zero. It is held at 1e-10 of the largest variance."
+        found.append((SingularFitWarning, text))
     if solution._search.unidentified:
         found.append((UnidentifiedWarning, _unidentified(problem, solution)))
     return found
@@ -90,6 +93,12 @@ def _effects_to_keep(problem: Problem, solution: Solution) -> str:
 
 def _not_converged(problem: Problem, solution: Solution) -> str:
     diagnostics = solution.diagnostics
+    if diagnostics.stop == "residual_limit":
+        return (
+            "The fit did not converge (residual_limit): a correlation of the residuals went to the end of "
+            "its range, or a variance to zero, where the likelihood has no maximum. Look for a visit at "
+            "which the response is constant, or for a response that was centred within its groups."
+        )
     if "rank_deficient" in diagnostics.notes and diagnostics.stop in ("rank_deficient", "effects_absent"):
         advice = (
             "Its steps can neither reach nor leave a singular covariance, and that is where they end: "

@@ -23,6 +23,7 @@ _FOR_FITTING = {
     "contrasts": "Contrasts go in the formula, as in C(f, contr.sum).",
     "na_action": "Use missing='drop' or missing='raise'.",
     "correlation": "Use residual=, as in residual='ar1(time | subject)'.",
+    "random": "Random terms go in the formula, as in (1 | group).",
     "family": "The response is always Gaussian.",
 }
 _FOR_PREDICTING = {

@@ -41,6 +41,8 @@ def _heading(problem: Problem, solution: Solution, scores: dict[str, float]) -> 
         f"{model} fit by {TITLES[solution.method]}" + ("" if algorithm == "auto" else f" ({algorithm})"),
         f"Formula: {' '.join(problem.bound.spec.formula.text.split())}",
     ]
+    if known := list(dict.fromkeys(term.name for term in problem.bound.terms if term._known is not None)):
+        lines.append(f"Known covariance between the levels of: {', '.join(known)}")
     if scores:
         figures = {
             "REML criterion" if solution.method == "reml" else "Deviance": solution.criterion,
@@ -89,10 +91,14 @@ def _residual_structure(problem: Problem, solution: Solution) -> list[str]:
     if structure is None:
         return []
     lines = [f"Residual structure: {structure.formula}"]
-    if structure.rho is not None:
-        lines.append(
-            f" Correlation{' at distance 1' if 'ar1' in structure.formula else ''}: {structure.rho:.6g}"
-        )
+    residual = problem.bound.residual
+    if residual is not None and residual.structure == "ar1":
+        unit, median, _ = residual.distances()
+        at_median = (1 - solution._point[-1][0][0]) ** (median / unit)
+        usual = "" if median == 1 else f"; at the median step of {median:.4g}: {at_median:.4g}"
+        lines.append(f" Correlation at distance 1: {structure.rho:.6g}{usual}")
+    elif structure.rho is not None:
+        lines.append(f" Correlation: {structure.rho:.6g}")
     if structure.cov is not None:
         cov, visits = structure.cov.to_numpy(), structure.cov.index[:_MAX_VISITS]
         rows = [[str(visits.name), "Std.Dev.", "Corr"]]

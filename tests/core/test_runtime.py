@@ -36,7 +36,8 @@ def test_the_kernel_can_be_chosen():
     assert "LMMCORE_KERNEL is 'mmx'" in run(script, LMMCORE_KERNEL="mmx").stderr
 
 
-def test_lapack_agrees_with_the_kernels_and_keeps_its_threads():
+@pytest.mark.parametrize("kernel", ["portable"], indirect=True)  # The others leave less to LAPACK.
+def test_lapack_agrees_with_the_kernels_and_keeps_its_threads(kernel):
     problem = designs.make("crossed_for_lapack")
     design = problem.design(threads=1)
     assert design._compiled.uses_lapack

@@ -98,9 +98,13 @@ def test_a_malformed_formula_is_pointed_at(text, at, says):
     assert line[caret.index("^") :] == at
 
 
-def test_an_unsupported_structure_is_refused():
-    with pytest.raises(LmmError, match=r"'toep'.*not supported"):
-        parse_formula("y ~ toep(0 + f | g)")
+def test_only_ar1_has_one_variance_by_default():
+    formula = parse_formula("y ~ toep(0 + f | g) + ar1(0 + f | h) + cs(0 + f | k, hom=TRUE)")
+    assert [(term.structure, term.hom) for term in formula.random] == [
+        ("toep", False),
+        ("ar1", True),
+        ("cs", True),
+    ]
 
 
 def test_a_long_sum_is_fine():

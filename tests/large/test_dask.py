@@ -30,6 +30,13 @@ from lmmcore.core import Design, Term
 TABLE = visits().sample(frac=1, random_state=0).reset_index(drop=True)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def restored_scheduler():
+    """A client and the tests' own settings overlap, and would leave a scheduler set for later tests."""
+    with dask.config.set(scheduler=None):
+        yield
+
+
 @pytest.fixture(scope="module")
 def cluster():
     with LocalCluster(

@@ -70,7 +70,7 @@ def test_an_intercept_beside_compound_symmetry_is_not_identified(data):
 @pytest.mark.parametrize(
     ("residual", "message"),
     [
-        ("ar1(Sex | Subject)", "The order of 'Sex' matters"),
+        ("ar1(Sex | Subject)", "The order and spacing of 'Sex' matter"),
         ("us(Sex | Subject)", "'Subject' 'M01' has 'Sex' 'Male' more than once"),
         ("ar1(age | Sex)", "'Sex' 'Male' has 'age' 8 more than once"),
         ("ar1(week | Subject)", "text sorts as 'w10', 'w12', 'w14', 'w8'"),
@@ -80,12 +80,13 @@ def test_an_intercept_beside_compound_symmetry_is_not_identified(data):
         ("by(row)", "has one row"),
         ("by(one)", "has 1 levels"),
         ("ar1(age)", "needs a time and a group"),
-        ("ar1(1 | Subject)", "one column stands left of the bar"),
+        ("ar1(1 | Subject)", "column of the times left of the bar"),
         ("ar1(Age | Subject)", "Did you mean 'age'"),
         ("ar2(age | Subject)", "not understood"),
         ("ar1(age | Subject) + cs(age | Subject)", "not understood"),
         ("by(Sex) + by(age)", "not understood"),
         (3, "must be text"),
+        ("corAR1(form = ~ age | Subject)", "must be text"),
     ],
 )
 def test_refused_residuals(data, residual, message):

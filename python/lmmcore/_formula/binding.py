@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any, NamedTuple
 
 from .._errors import FormulaWarning, LmmError, warn
-from .._wording import show
+from .._wording import listing, show
 from ..core._columns import Columns, Floats, Grouping
 from ..core._marginal import Residual
 from ..core._terms import Term
@@ -76,6 +77,7 @@ def bind(
     fixed = lay_out(formula, formula.fixed, variables)
     random = [lay_out(formula, term.effects, variables) for term in formula.random]
     _check_random_terms(formula, random)
+    _check_lag_order(formula, values)
     groupings, groups = group_all(formula, frame.factors("group"), variables, threads)
 
     builder = MatrixBuilder(values, rows.used)
@@ -153,6 +155,22 @@ def _learn(node: Node, value: Value) -> tuple[Value, Variable]:
     check_labels(value, label)
     value = value.sorted()
     return value, Variable(label, levels=value.levels, contrast=value.contrast)
+
+
+def _check_lag_order(formula: Formula, values: dict[str, Value]) -> None:
+    for term in formula.random:
+        for key in variables_of(term.effects) if term.structure in ("ar1", "toep") else ():
+            value = values[key]
+            if not isinstance(value, Factor) or value.origin != "text":
+                continue
+            labels = value.levels.tolist()
+            numbers = [[int(digits) for digits in re.findall(r"[0-9]+", label)] for label in labels]
+            if numbers != sorted(numbers):
+                raise LmmError(
+                    f"{term.structure} takes the levels of {formula.nodes[key].label!r} in order, and as "
+                    f"text they sort as {listing(labels, 8)}. Make it a categorical column with its levels "
+                    "in the order of time."
+                )
 
 
 def _check_random_terms(formula: Formula, layouts: list[Layout]) -> None:

@@ -12,11 +12,13 @@ from .._errors import LmmError
 from .._wording import listing, show
 from ..core._columns import Floats
 from ..core._marginal import Residual
+from .expressions import Evaluator, Learned
 from .frame import Frame
 from .groups import GroupLevels, group_rows
 from .syntax import Node, parse
+from .table import Table
 from .text_checks import check_labels, check_predictor
-from .values import Factor, Labels, Numbers
+from .values import Factor, Labels, Numbers, locate
 
 _CORRELATIONS = ("ar1", "cs", "toep", "us")
 _MOST_VISITS = {"toep": 200, "us": 60}
@@ -56,7 +58,7 @@ class ResidualLabels:
 
 def parse_residual(text: Any) -> ResidualFormula:
     """Or an LmmError that lists the forms."""
-    if not isinstance(text, str) or not text.strip() or text.lstrip().startswith("~"):
+    if not isinstance(text, str) or not text.strip() or "~" in text:
         raise LmmError(f"residual must be text: {_FORMS}. It is {show(text)}.")
     tree = parse(f"~ {text}")[1]
     parts = tree.args if tree.kind == "sum" and set(tree.tags) == {"+"} else (tree,)
@@ -72,7 +74,9 @@ def parse_residual(text: Any) -> ResidualFormula:
         raise LmmError(f"residual={text!r} needs a time and a group, as in {structure}(visit | subject).")
     time = None if structure == "cs" and bar.args[0].text == "1" else bar.args[0]
     if time is not None and time.kind not in ("name", "call"):
-        raise LmmError(f"In residual={text!r}, one column stands left of the bar, not {time.text}.")
+        raise LmmError(
+            f"In residual={text!r}, put the column of the times left of the bar, in place of {time.text}."
+        )
     return ResidualFormula(text, structure, time, _crossed(bar.args[1], text), strata)
 
 
@@ -100,6 +104,8 @@ def bind_residual(formula: ResidualFormula, frame: Frame) -> tuple[Residual, Res
             times, visits = _times(formula, formula.time, frame.values("residual time")[formula.time.text])
             _refuse_repeats(formula.time.label, times, visits, codes, groups)
         num_visits = len(visits) if visits is not None and formula.structure in _MOST_VISITS else 0
+        if formula.structure == "us" and visits is not None:
+            _require_all_pairs(times, visits, codes, groups)
         residual = Residual(formula.structure, codes, len(groups), times, num_visits)
     if formula.strata:
         codes, strata = _group(formula.strata, frame.factors("residual stratum"))
@@ -156,13 +162,29 @@ def _times(formula: ResidualFormula, node: Node, value: Numbers | Factor) -> tup
 
 
 def _require_natural_order(labels: list[str], name: str) -> None:
-    """Text sorts by code point. That is trusted only for a common stem with ascending numbers."""
+    """Text sorts by code point. That is trusted only for a common stem with evenly rising numbers."""
     stems = {re.sub(r"[0-9]+", "0", label) for label in labels}
     numbers = [[int(digits) for digits in re.findall(r"[0-9]+", label)] for label in labels]
-    if len(stems) > 1 or numbers != sorted(numbers):
+    if (
+        len(stems) > 1
+        or numbers != sorted(numbers)
+        or len(set(np.diff([each[-1] for each in numbers if each]))) > 1
+    ):
         raise LmmError(
-            f"The order of {name!r} matters to the correlation, and its text sorts as {listing(labels, 8)}. "
-            "Give it as numbers, or as a categorical column with its levels in the order of time."
+            f"The order and spacing of {name!r} matter to the correlation, and its text sorts as "
+            f"{listing(labels, 8)}. Give it as numbers, or as a categorical column with its levels in the "
+            "order of time."
+        )
+
+
+def _require_all_pairs(times: Floats, visits: Labels, codes: Any, groups: GroupLevels) -> None:
+    attended = np.zeros((len(groups), len(visits)), np.float32)
+    attended[codes, times.astype(np.intp)] = 1
+    if len(apart := np.argwhere(attended.T @ attended == 0)):
+        first, second = visits[apart[0]].tolist()
+        raise LmmError(
+            f"No level of {groups.name!r} has both the visits {show(first)} and {show(second)}, so us cannot "
+            "estimate their covariance. Merge visits, or use toep or ar1 with by(visit)."
         )
 
 
@@ -182,3 +204,23 @@ def _refuse_repeats(name: str, times: Floats, visits: Labels | None, codes: Any,
             "need one row for each time in a group: remove the duplicates, or use a finer grouping such as "
             "a:b."
         )
+
+
+def place_new_rows(labels: ResidualLabels, learned: Learned, data: Any, keep: Any) -> tuple[Any, Any]:
+    """The visit of each kept row under "us", and its stratum. Each is None where it does not matter."""
+    formula = labels.formula
+    evaluator = Evaluator(Table(data, formula.columns()), learned)
+    rows = slice(None) if keep is None else keep
+    visits = strata = None
+    if formula.structure == "us" and formula.time is not None and labels.visits is not None:
+        given = evaluator.labels(formula.time)
+        visits = given.lookup(locate(given.levels, labels.visits), -1)[rows]
+    if labels.strata is not None:
+        found = labels.strata.locate([evaluator.labels(node) for node in formula.strata])[rows]
+        strata = np.where(found < 0, -1, np.argsort(labels.strata.order)[found])
+    if any(each is not None and (each < 0).any() for each in (visits, strata)):
+        raise LmmError(
+            f"Some new rows have a visit or level that residual={formula.text!r} was not fitted to, or miss "
+            "it, so their variance is unknown. Drop them, or use interval='confidence'."
+        )
+    return visits, strata

@@ -22,6 +22,7 @@ from ..core._simulation import read_seed, simulate_responses
 from .nesting import Place, mean_is_nested, offset_change, same_fixed_columns
 from .structured_nesting import is_structured, place_structures
 
+_REPLICATES = 999
 _TIE = 1e-6  # Criteria this close are equal.
 
 
@@ -33,7 +34,7 @@ class _Request(NamedTuple):
 
 
 def compare(
-    *fits: Fit, test: str = "auto", n: int = 999, seed: Any = 0, control: Control | None = None
+    *fits: Fit, test: str = "auto", n: int = _REPLICATES, seed: Any = 0, control: Control | None = None
 ) -> pd.DataFrame:
     """Likelihood-ratio tests, AIC and BIC for fits of one response on the same rows.
 
@@ -63,6 +64,8 @@ def compare(
     _check_fits(fits)
     request = _Request(choice(test, "test", ("auto", "chi-square", "bootstrap")), n, seed, control)
     check_count(n, "n", 1)
+    if request.test == "chi-square" and n != _REPLICATES:
+        raise LmmError("n is the size of a bootstrap, and test='chi-square' runs none.")
     if not isinstance(seed, np.random.Generator):
         read_seed(seed)
     if isinstance(control, Control) and control.start is not None:
@@ -93,7 +96,14 @@ def compare(
         for fit, original, result in zip(used, given, tests, strict=True)
     ]
     columns = ["method", "parameters", "aic", "bic", "loglik", "chisq", "df", "p", "test"]
-    return pd.DataFrame(rows, index=[" ".join(fit.formula.split()) for fit in used], columns=columns)
+    return pd.DataFrame(rows, index=[_label(fit) for fit in used], columns=columns)
+
+
+def _label(fit: Fit) -> str:
+    bound = fit._problem.bound
+    options = [] if bound.residual_labels is None else [f"residual={bound.residual_labels.formula.text}"]
+    options += dict.fromkeys(f"known={term.name}" for term in bound.terms if term._known is not None)
+    return " ".join(", ".join([fit.formula, *options]).split())
 
 
 def _check_fits(fits: tuple[Fit, ...]) -> None:
@@ -177,7 +187,7 @@ def _likelihood_ratio(small: Fit, large: Fit, request: _Request) -> tuple[float,
 
     only_fixed = df == full.rank - null.rank
     # The limits of Self and Liang need the parameters that are not tested to lie inside their range.
-    is_regular = place.identified and not null.singular
+    is_regular = place.identified and not null.singular and not full._search.unidentified
     if request.test == "chi-square" or (
         request.test == "auto" and (only_fixed or (is_regular and not place.lost_ranks))
     ):

@@ -64,7 +64,7 @@ def _place_residual(small: Residual, large: Residual) -> int | None:
     if small.strata is not None and not is_by_visit and not _is_function(large.strata, small.strata):
         return None
     if not small.structure:
-        return int(large.structure == "ar1" and not _may_be_negative(large))
+        return int(large.structure == "ar1" and not large.distances()[2])
     if small.structure not in _HOLDS[large.structure] or not _same(small.groups, large.groups):
         return None
     if small.structure == "cs" or _same(small.times, large.times):
@@ -74,13 +74,6 @@ def _place_residual(small: Residual, large: Residual) -> int | None:
     assert small.times is not None and large.times is not None
     steps = np.diff(small.times[np.unique(large.times, return_index=True)[1]])
     return 0 if large.structure == "us" or np.allclose(steps, steps[0]) else None
-
-
-def _may_be_negative(residual: Residual) -> bool:
-    assert residual.times is not None and residual.groups is not None
-    order = np.lexsort((residual.times, residual.groups))
-    steps = np.diff(residual.times[order])[np.diff(residual.groups[order]) == 0]
-    return bool((steps % 1 == 0).all() and steps.min() % 2 == 1)
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -37,7 +37,7 @@ def heritability(problem: Problem, solution: Solution, grouping: str | None, lev
             raise ProfileError("a fit along it did not converge")
         return value if value > _NEARLY_ALL else held.value, held.criterion - solution.criterion
 
-    curve = Curve(evaluate, estimate, 0.05 * (1 - estimate), (0.0, 1.0))
+    curve = Curve(evaluate, estimate, 0.05 * (1 - estimate) if estimate < _NEARLY_ALL else 0.05, (0.0, 1.0))
     try:
         return pd.Series(
             {"estimate": estimate, "lower": curve.limit(-1, zeta), "upper": curve.limit(1, zeta)}
@@ -63,8 +63,10 @@ def _term_of(problem: Problem, solution: Solution, grouping: str | None) -> int:
         raise LmmError("heritability needs a fit that converged and whose variances are identified.")
     known = [term.name for term in bound.terms if term._known is not None]
     name = known[0] if grouping is None and len(known) == 1 else grouping
-    if name is None or name not in names:
+    if not names:
         raise LmmError(
-            f"Name the genetic grouping, one of {listing(names) or 'none'}. It is {show(grouping)}."
+            "heritability is a grouping's share of the variance, and the model has no random term."
         )
+    if name is None or name not in names:
+        raise LmmError(f"Name the genetic grouping, one of {listing(names)}, in place of {show(grouping)}.")
     return names.index(name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.polynomial import Chebyshev
 from scipy.special import ndtri, stdtrit
 
 from .._errors import LmmError
+from .._formula.residual import place_new_rows
 from .._predict import new_means, on_all_rows, predict_fitted
 from .._problem import Problem
 from ..core import Solution
@@ -19,6 +21,7 @@ from ..core._inputs import choice, positive_number
 from ..core._remote import RemoteDesign
 from ..core._row_variances import Target, fitted_target, row_degrees, row_variances
 from .parameters import tail_of
+from .residual_parts import row_residuals
 
 # Beyond this many rows, t quantiles are interpolated.
 _MANY_QUANTILES = 500
@@ -42,10 +45,11 @@ def predict_interval(
     bound = problem.bound
     if data is None or isinstance(problem.design, RemoteDesign):
         problem.require_rows("An interval from predict")
-    if is_observed and bound.residual is not None:
+    if is_observed and random and bound.terms and bound.residual is not None and bound.residual.structure:
         raise LmmError(
-            "With residual=, a new observation's variance depends on its visit and on its group's other "
-            "residuals, so interval='prediction' is not available. Use interval='confidence', or simulate."
+            "With a correlation in residual=, a new observation of a fitted group is correlated with that "
+            "group's residuals, which the prediction does not use. Give random=False for one of a new group, "
+            "or use interval='confidence'."
         )
     if data is None:
         mean = predict_fitted(problem, solution, random=random).to_numpy()
@@ -70,8 +74,19 @@ def predict_interval(
     target = Target(X, terms, with_new_effects=is_observed)
     variances = row_variances(solution, target)
     residual = (1.0 if weights is None else 1 / weights) if is_observed else 0.0
+    residual_slope: Callable[[Floats], Floats] | None = None
+    if is_observed and bound.residual is not None and bound.residual_labels is not None:
+        places = (bound.residual.times if bound.residual.structure == "us" else None), bound.residual.strata
+        if data is not None:
+            places = place_new_rows(bound.residual_labels, bound.spec.learned, data, new.rows.keep)
+        own, slope = row_residuals(solution, *places)
+        unweighting, residual = residual, residual * own
+
+        def residual_slope(change: Floats) -> Floats:
+            return unweighting * slope(change)
+
     if df == "satterthwaite":
-        degrees = row_degrees(solution, target, variances, residual)
+        degrees = row_degrees(solution, target, variances, residual, residual_slope)
     else:
         degrees = np.full(len(mean), np.inf if df == "normal" else float(solution.nobs - solution.rank))
     se = solution.sigma * np.sqrt(variances + residual)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from ..core import Solution
@@ -40,3 +43,21 @@ def residual_jacobians(solution: Solution) -> list[Floats]:
         np.nan_to_num((up[1][:, :1] - down[1][:, :1]) / 2e-6),
     )
     return [within, np.broadcast_to(scales, up[1].shape)]
+
+
+def row_residuals(solution: Solution, visits: Any, strata: Any) -> tuple[Floats, Callable[[Floats], Floats]]:
+    """The residual variance of rows over sigma^2, and its slope along a change in the chart."""
+    places = [0 if each is None else each.astype(np.intp) for each in (visits, strata)]
+
+    def diagonals(matrices: list[Floats], weights: Floats) -> list[Any]:
+        values = [weights @ np.diagonal(each, axis1=1, axis2=2) for each in matrices]
+        return [each[at] if len(each) else weights[0] for each, at in zip(values, places, strict=True)]
+
+    within, scales = diagonals(residual_matrices(solution), np.ones(1))
+    jacobians = residual_jacobians(solution)
+
+    def slope(change: Floats) -> Floats:
+        of_within, of_scales = diagonals(jacobians, np.append(0.0, change))
+        return np.asarray(of_within * scales + within * of_scales)
+
+    return np.asarray(within * scales), slope

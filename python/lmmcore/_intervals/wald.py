@@ -15,7 +15,7 @@ from .._wording import listing
 from ..core import Solution
 from ..core._columns import Floats
 from .parameters import Parameter, estimates_of, list_parameters, parameter_table
-from .residual_parts import residual_jacobians
+from .residual_parts import residual_jacobians, residual_matrices
 
 
 class DeltaMethod:
@@ -42,6 +42,8 @@ class DeltaMethod:
         """Whether it involves a variance of zero, or is a correlation of 1 or -1."""
         if parameter.term < 0:
             return False
+        if _is_autoregression(self._solution, parameter):
+            return bool(self._solution._point[-1][0][0] == 1)
         variances = self._estimates.relative[parameter.term][0].diagonal()[[parameter.row, parameter.column]]
         if not variances.all() or parameter.kind != "cor":
             return not variances.all()
@@ -81,7 +83,9 @@ def wald_limits(solution: Solution, parameters: Sequence[Parameter], tail: float
     errors = _standard_errors(solution, delta, parameters, "Wald interval")
     for parameter, se in zip(parameters, errors, strict=True):
         value, reach = delta.estimate(parameter), quantiles * se
-        if parameter.kind == "coef" or math.isnan(se):
+        if _is_autoregression(solution, parameter) and not math.isnan(se):
+            pair = _autoregression_limits(solution, quantiles)
+        elif parameter.kind == "coef" or math.isnan(se):
             pair = value + reach
         elif parameter.kind == "cor":
             pair = np.tanh(math.atanh(value) + reach / (1 - value**2))
@@ -90,6 +94,33 @@ def wald_limits(solution: Solution, parameters: Sequence[Parameter], tail: float
                 pair = value * np.exp(reach / value)
         limits.append(pair.tolist())
     return limits
+
+
+def _is_autoregression(solution: Solution, parameter: Parameter) -> bool:
+    residual = solution._compiled.residual
+    return residual is not None and residual.structure == "ar1" and parameter.term == len(solution._roots)
+
+
+def _autoregression_limits(solution: Solution, quantiles: Floats) -> Floats:
+    """Found for the core's 1 - r, so that the unit of time does not matter. They are symmetric in atanh r,
+    or in log(-log r) where r cannot be negative.
+    """
+    assert solution._compiled.residual is not None
+    thetas, gradient = (
+        np.tile(solution._point[-1][0], (2, 1)),
+        solution._variability.residual_jacobian()[:, 0],
+    )
+    rest, reach = (
+        thetas[0, 0],
+        quantiles * math.sqrt(gradient @ solution._variability.parameters().observed @ gradient),
+    )
+    with np.errstate(over="ignore"):
+        if solution._compiled.residual.distances()[2]:
+            thetas[:, 0] = 1 - np.tanh(math.atanh(1 - rest) + reach / (rest * (2 - rest)))
+        else:
+            decay = -math.log1p(-rest)
+            thetas[:, 0] = -np.expm1(-decay * np.exp(-reach / ((1 - rest) * decay)))
+    return residual_matrices(solution, thetas)[0][:, 0, 1]
 
 
 def warn_unidentified(parameters: Sequence[Parameter], what: str) -> None:
@@ -114,9 +145,10 @@ def _standard_errors(
     warn_unidentified(unknown, what)
     at_bound = [each for each in parameters if each not in unknown and delta.is_on_boundary(each)]
     if at_bound:
+        other = "profile" if all(each.term < len(solution._roots) for each in at_bound) else "bootstrap"
         warn(
             f"There is no {what} for {listing([each.name for each in at_bound])}: the estimate lies on the "
-            "boundary. Use confint(method='profile').",
+            f"boundary. Use confint(method={other!r}).",
             SingularFitWarning,
         )
     return [math.nan if each in unknown or each in at_bound else delta.se(each) for each in parameters]

@@ -34,3 +34,12 @@ class Residual(NamedTuple):
     num_visits: int = 0
     strata: Codes | None = None
     num_strata: int = 1
+
+    def distances(self) -> tuple[float, float, bool]:
+        """For "ar1": the core's unit of distance, the median step, and whether rho may be negative."""
+        assert self.times is not None and self.groups is not None
+        order = np.lexsort((self.times, self.groups))
+        steps = np.diff(self.times[order])[np.diff(self.groups[order]) == 0]
+        are_whole = bool((steps % 1 == 0).all() and steps.max() < 2.0**62)
+        unit = float(np.gcd.reduce(steps.astype(np.int64)) if are_whole else steps.min())
+        return unit, float(np.sort(steps)[len(steps) // 2]), are_whole and unit % 2 == 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -47,7 +48,13 @@ def row_variances(solution: Solution, target: Target, shift: Floats | None = Non
         )
 
 
-def row_degrees(solution: Solution, target: Target, variances: Floats, residual: Floats | float) -> Floats:
+def row_degrees(
+    solution: Solution,
+    target: Target,
+    variances: Floats,
+    residual: Floats | float,
+    residual_slope: Callable[[Floats], Floats] | None,
+) -> Floats:
     """Satterthwaite's degrees of freedom of sigma^2 (variances + residual): 2 / Var(its logarithm)."""
     covariance = solution._variability.parameters().observed
     values, vectors = np.linalg.eigh(covariance[1:, 1:])
@@ -60,6 +67,8 @@ def row_degrees(solution: Solution, target: Target, variances: Floats, residual:
     total[total == 0] = 1.0
     for change, of_sigma in zip(changes, along, strict=True):
         slope = (row_variances(solution, target, _STEP * change) - variances) / _STEP
+        if residual_slope is not None:
+            slope += residual_slope(change)
         spread += (of_sigma + slope / total) ** 2
     with np.errstate(divide="ignore"):
         return np.asarray(2 / spread)

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._errors import LmmError
 from ._basis import stacked
@@ -194,6 +195,11 @@ class Solution:
         return len(self._compiled.kept)
 
     @property
+    def aliased(self) -> NDArray[np.bool_]:
+        """For each column of X, whether it is a combination of earlier ones."""
+        return np.isnan(self._coef)
+
+    @property
     def num_parameters(self) -> int:
         """The count that AIC uses: fixed effects, covariance parameters, and sigma unless it is known."""
         return self.rank + self._compiled.num_covariance_parameters + (self._compiled.sigma is None)
@@ -206,7 +212,9 @@ class Solution:
     @property
     def singular(self) -> bool:
         """Whether a term's covariance is rank deficient, whatever the units."""
-        return any(root.shape[1] < root.shape[0] for root in self._roots)
+        return "no_residual" in self._search.details or any(
+            root.shape[1] < root.shape[0] for root in self._roots
+        )
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
