@@ -80,7 +80,9 @@ class RemoteModel:
         effective_levels: float,
         report: Callable[[int, float, float], None] | None,
         /,
-    ) -> tuple[float, _Point, list[Floats], list[Floats], _Search]: ...
+    ) -> tuple[
+        float, _Point, list[Floats], list[Floats], tuple[str, bool, float, int, int, list[float], list[int]]
+    ]: ...
 
 def parameter_covariances(model: Model, call: _Call, point: _Point, /) -> tuple[Floats, Floats, Floats]: ...
 def differentiate_contrasts(

@@ -72,7 +72,7 @@ def _simulate_blocks(solution: Solution, seed: Any) -> Callable[[slice], Floats]
     def responses(block: slice) -> Floats:
         drawn = np.ascontiguousarray(normals(block))
         compiled.model.correlate(compiled.call(None, "ml"), solution._point, drawn)
-        return mean + solution.sigma * drawn
+        return np.asarray(mean + solution.sigma * drawn)
 
     return responses
 
