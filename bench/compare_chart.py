@@ -14,7 +14,7 @@ from measure import Result
 _OURS, _PEER, _FAINT = "#c2410c", "#334155", "#7c8798"
 
 
-def _draw_cell(axes: Axes, row: int, tool: str, cell: Result, limit: float) -> None:
+def _draw_cell(axes: Axes, row: int, tool: str, cell: Result) -> None:
     style = {"fontsize": 8, "va": "center", "xytext": (7, 0), "textcoords": "offset points"}
     if cell["status"] == "ok":
         colour = _OURS if tool == "lmmcore" else _PEER
@@ -24,6 +24,7 @@ def _draw_cell(axes: Axes, row: int, tool: str, cell: Result, limit: float) -> N
         axes.plot(cell["seconds"], row, "o", color=colour, markersize=5)
         axes.annotate(", ".join(notes), (cell["seconds"], row), color=colour, **style)
     elif cell["status"] == "timed out":
+        limit = float(cell["reason"].split()[1])  # "over 5 s": it differs by cell with --give-up
         axes.plot(limit, row, ">", color=_FAINT, markerfacecolor="white", markersize=5)
         axes.annotate(cell["reason"], (limit, row), color=_FAINT, **style)
     else:
@@ -41,7 +42,7 @@ def draw(results: Result, path: Path) -> None:
     panels = figure.subplots(len(entries), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for axes, (name, entry) in zip(panels, entries.items(), strict=True):
         for row, (tool, cell) in enumerate(entry["tools"].items()):
-            _draw_cell(axes, row, tool, cell, limit)
+            _draw_cell(axes, row, tool, cell)
         axes.set_title(f"{name} ({entry['rows']:,} rows)", loc="left", fontsize=9, weight="bold", pad=3)
         axes.set_yticks(range(len(entry["tools"])), list(entry["tools"]))
         axes.set_ylim(len(entry["tools"]) - 0.4, -0.6)

@@ -81,6 +81,7 @@ Status record(const Context& context, const Model& model, const double* y, const
     const Index rest = batch.covariances.rows() - at;
     if (rest > 0 && model.parameters().residual()->curve()->size() == rest)
       batch.covariances.col(j).tail(rest) = solution.point.back().values;
+    batch.singular[j] |= fit.details.contains("no_residual");
     batch.sigma[j] = solution.sigma;
     batch.criterion[j] = solution.criterion;
     if (request.with_ratio) batch.ratio[j] = model.largest_ratio(context, solution.roots);

@@ -18,6 +18,7 @@ from ._options import PREDICT_OPTIONS, refuse_unknown
 from ._predict import predict_fitted, predict_new
 from ._problem import Problem
 from ._residual_structure import ResidualStructure, describe_residual
+from ._series import new_series
 from ._summary import summarize
 from ._tables import ByGrouping, covariance_table, modes_covariance_table, modes_table
 from ._wording import show
@@ -75,12 +76,12 @@ class Fit:
     @property
     def coef(self) -> pd.Series:
         """The fixed effects. That of an aliased column is NaN."""
-        return pd.Series(self._solution.coef.copy(), index=self._spec.fixed.index(), copy=False)
+        return new_series(self._solution.coef.copy(), self._spec.fixed.index())
 
     @property
     def se(self) -> pd.Series:
         """The standard errors of the fixed effects."""
-        return pd.Series(self._solution.se.copy(), index=self._spec.fixed.index(), copy=False)
+        return new_series(self._solution.se.copy(), self._spec.fixed.index())
 
     @property
     def vcov(self) -> pd.DataFrame:

@@ -7,7 +7,8 @@
 `bind` runs the whole. It returns the arrays, and a `Spec` that builds them again on new rows.
 """
 
-from .binding import Bound, bind
+from .binding import bind
+from .bound import Bound
 from .frame import Rows
 from .response import read_response
 from .spec import Spec

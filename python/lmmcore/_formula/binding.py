@@ -3,44 +3,28 @@
 from __future__ import annotations
 
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._errors import FormulaWarning, LmmError, warn
 from .._wording import listing, show
-from ..core._columns import Columns, Floats, Grouping
-from ..core._marginal import Residual
+from ..core._columns import Grouping
 from ..core._terms import Term
+from .bound import MAX_EFFECTS, Bound
 from .coding import Variable
 from .expressions import Learned
-from .frame import Frame, Rows, check_rows_left
+from .frame import Frame, check_rows_left
 from .groups import GroupLevels, group_rows
 from .known import read_known
 from .layout import Layout, lay_out
 from .matrix import MatrixBuilder
-from .residual import ResidualLabels, bind_residual, parse_residual
+from .plain import bind_plain
+from .residual import bind_residual, parse_residual
 from .spec import GroupSpec, Spec
 from .syntax import Node
 from .table import Table
 from .terms import Formula, parse_formula, variables_of
 from .text_checks import check_labels, check_predictor
 from .values import Factor, Numbers, Value
-
-MAX_EFFECTS = 200
-
-
-class Bound(NamedTuple):
-    """Private, finite arrays on the rows used."""
-
-    spec: Spec
-    rows: Rows
-    y: Floats | None
-    X: Columns
-    terms: list[Term]
-    weights: Floats | None
-    offset: Floats | None
-    inputs: dict[str, Value]  # the data's columns that the fixed effects read
-    residual: Residual | None = None
-    residual_labels: ResidualLabels | None = None
 
 
 def bind(
@@ -60,6 +44,9 @@ def bind(
     `learned` has the states of calls that are not to learn from this table.
     """
     formula = read_formula(text, missing)
+    is_bare = weights is None and offset is None and residual is None and known is None and learned is None
+    if is_bare and (bound := bind_plain(formula, data, threads)) is not None:
+        return bound
     learned = {} if learned is None else learned
     structure = None if residual is None else parse_residual(residual)
     columns = formula.columns if structure is None else (*formula.columns, *structure.columns())

@@ -13,7 +13,7 @@ import pandas as pd
 from .._errors import LmmError
 from .._wording import did_you_mean, listing, show
 from ..core._columns import Columns, Floats
-from .binding import Bound
+from .bound import Bound
 from .factor_functions import ON_LABELS
 from .spec import Spec
 from .syntax import Node

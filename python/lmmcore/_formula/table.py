@@ -147,6 +147,25 @@ class Table:
         return f"{guess}Its columns are: {listing(names, 12) or 'none'}."
 
 
+def plain_columns(data: Any, names: list[str]) -> list[Any] | None:
+    """The columns as they are stored, if all are real NumPy vectors of one length above zero."""
+    if type(data) is dict:
+        columns = [data.get(name) for name in names]
+    elif type(data) is pd.DataFrame and (stored := getattr(data, "_get_column_array", None)):
+        try:
+            positions = list(map(data.columns.get_loc, names))
+        except KeyError:
+            return None
+        columns = [stored(position) if type(position) is int else None for position in positions]
+    else:
+        return None
+    shape = getattr(columns[0], "shape", ())
+    are_plain = all(
+        type(each) is np.ndarray and each.dtype.kind in "fiu" and each.shape == shape for each in columns
+    )
+    return columns if are_plain and len(shape) == 1 and shape[0] else None
+
+
 def check_row_order(values: Any, index: Any, name: str) -> None:
     """Refuse a Series whose labels and positions pair it with the rows in two different ways."""
     if index is None or not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(index):
