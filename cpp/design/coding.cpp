@@ -26,16 +26,16 @@ uint64_t mix(uint64_t value) {
 }
 
 // Codes rows in order of appearance and returns each level's first row. Equal rows have equal keys.
-// Rows with equal keys are compared by same(row, earlier row).
-template <class Key, class Same>
+// Rows with equal keys are compared by same(row, code), and keep(row) is told of each new level.
+template <class Key, class Same, class Keep>
 std::vector<int64_t> code_by_key(const Context& context, Index num_rows, int32_t* codes, Key key_of,
-                                 Same same) {
+                                 Same same, Keep keep) {
   struct Slot {
     uint64_t key;
-    int32_t code, row;
+    int32_t code;
   };
   constexpr Index kBatch = 64;
-  constexpr Slot kEmpty{0, -1, 0};
+  constexpr Slot kEmpty{0, -1};
   Buffer<Slot> table(1024, kEmpty);
   const auto home = [&](uint64_t key) { return static_cast<Index>(mix(mix(key)) & (table.size() - 1)); };
   std::vector<int64_t> first_rows;
@@ -57,11 +57,12 @@ std::vector<int64_t> code_by_key(const Context& context, Index num_rows, int32_t
     for (Index i = 0; i < count; ++i) prefetch(&table[homes[i] = home(keys[i] = key_of(first + i))]);
     for (Index i = 0; i < count; ++i) {
       Index at = homes[i];
-      while (table[at].code >= 0 && !(table[at].key == keys[i] && same(first + i, table[at].row))) {
+      while (table[at].code >= 0 && !(table[at].key == keys[i] && same(first + i, table[at].code))) {
         at = (at + 1) & (table.size() - 1);
       }
       if (table[at].code < 0) {
-        table[at] = {keys[i], count_of(first_rows), static_cast<int32_t>(first + i)};
+        table[at] = {keys[i], count_of(first_rows)};
+        keep(first + i);
         first_rows.push_back(first + i);
       }
       codes[first + i] = table[at].code;
@@ -74,7 +75,7 @@ std::vector<int64_t> code_scattered(const Context& context, Index num_rows, cons
                                     int32_t* codes) {
   const std::vector<int64_t> first_rows = code_by_key(
       context, num_rows, codes, [&](Index row) { return static_cast<uint64_t>(labels[row]); },
-      [](Index, Index) { return true; });
+      [](Index, Index) { return true; }, [](Index) {});
   std::vector<std::pair<int64_t, int32_t>> sorted;
   for (const int64_t row : first_rows) sorted.emplace_back(labels[row], count_of(sorted));
   std::sort(sorted.begin(), sorted.end());
@@ -190,11 +191,25 @@ std::vector<int64_t> code_strings(const Context& context, Index num_rows, const 
     std::memcpy(&tag, last, 8);
     return (size < 8 ? key : mix(key)) | tag;
   };
-  return code_by_key(context, num_rows, codes, key_of, [&](Index row, Index earlier) {
-    const int64_t size = offsets[row + 1] - offsets[row];
-    return size < 8 || (size == offsets[earlier + 1] - offsets[earlier] &&
-                        std::memcmp(bytes + offsets[row], bytes + offsets[earlier], size) == 0);
-  });
+  // The levels' first 16 bytes and lengths are kept together, as their rows are scattered over the column.
+  struct Head {
+    uint64_t first, rest;
+    int64_t size, start;
+  };
+  const auto head_of = [&](Index row) {
+    const int64_t start = offsets[row], size = offsets[row + 1] - start;
+    return Head{word_at(start, 8), word_at(start + 8, std::min<int64_t>(size - 8, 8)), size, start};
+  };
+  std::vector<Head> heads;
+  const auto is_short = [&](Index row) { return offsets[row + 1] - offsets[row] < 8; };
+  const auto same = [&](Index row, int32_t code) {
+    if (is_short(row)) return true;
+    const Head own = head_of(row), &level = heads[code];
+    return own.first == level.first && own.rest == level.rest && own.size == level.size &&
+           (own.size <= 16 || std::memcmp(bytes + own.start, bytes + level.start, own.size) == 0);
+  };
+  return code_by_key(context, num_rows, codes, key_of, same,
+                     [&](Index row) { heads.push_back(is_short(row) ? Head{} : head_of(row)); });
 }
 
 }  // namespace lmmcore

@@ -8,6 +8,7 @@ namespace {
 
 // Work, in multiply-adds, that is not worth saving.
 constexpr double kSmallWork = 3e6, kPolishWork = 2e8;
+constexpr double kManyLevels = 150;
 // Above this much rounding error, a criterion that has stopped falling is no optimum.
 constexpr double kMostNoise = 1e-2;
 // A step that ends this close to a known optimum, a tenth of a standard error, would lead there.
@@ -121,7 +122,11 @@ bool Newton::finish(const LocalModel& model, const ConeMinimum& target, Optimum&
 }
 
 Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
-  bool exact = work_.products <= kSmallWork;
+  // With one grouping of many levels the rough information is as good, and half the work.
+  const bool is_rough_enough = space_.factor_sizes.size() == 1 && !space_.has_curves() &&
+                               !space_.cones.empty() && space_.cones[0].num_levels > kManyLevels &&
+                               work_.products > 0;
+  bool exact = work_.products <= kSmallWork && !is_rough_enough;
   const Point identity = has_identification_ ? start : space_.multiple_of_identity(1);
   if (!are_equal(start, identity)) {
     if (evaluate(identity) == kInfinity) return {std::move(start)};
