@@ -8,13 +8,18 @@
 (array([7.]), array([[24.]]))
 """
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
 from ._cholesky import PivotedCholesky, pivoted_cholesky
 from ._control import Control
 from ._design import Design
-from ._many import ContrastTests, ManyFits
 from ._runtime import kernel
 from ._solution import Diagnostics, Solution
 from ._terms import Term
+
+if TYPE_CHECKING:
+    from ._many import ContrastTests, ManyFits
 
 __all__ = [
     "ContrastTests",
@@ -28,3 +33,13 @@ __all__ = [
     "kernel",
     "pivoted_cholesky",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name in ("ContrastTests", "ManyFits"):
+        return getattr(_import_module("._many", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

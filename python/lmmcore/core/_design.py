@@ -13,22 +13,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import LmmError
-from ._batch import Hypothesis, fit_responses
 from ._columns import Floats
 from ._compiled import Compiled
 from ._control import Control
 from ._inputs import check_count, choice, read_matrix, read_sigma, read_vector, real_array
-from ._many import ManyFits
 from ._marginal import Residual
 from ._methods import ALGORITHMS, LIKELIHOOD_METHODS, METHODS, require_likelihood
-from ._responses import Responses
 from ._runtime import kernel
 from ._solution import Search, Solution
-from ._tasks import fit_matrix
 from ._terms import Term
 
 if TYPE_CHECKING:
+    # What serves many responses is loaded on first use, to keep the import short.
+    from ._batch import Hypothesis
+    from ._many import ManyFits
     from ._native import _Options
+    from ._responses import Responses
 
 _DEFAULT = Control()
 
@@ -145,6 +145,8 @@ class Design:
         array. `contrast` is a vector or matrix L, with a column for each of X, to test L coef = 0 for every
         response.
         """
+        from ._tasks import fit_matrix
+
         hypothesis = None if contrast is None else self._hypothesis(contrast)
         fit = partial(self._fit_responses, method, algorithm, hypothesis)
         return fit_matrix(fit, Y, (self.nobs,), self._request(method, algorithm, control)[2])
@@ -169,6 +171,9 @@ class Design:
         hypothesis: Hypothesis | None,
         names: tuple[str, ...] | None,
     ) -> ManyFits:
+        from ._batch import Hypothesis, fit_responses
+        from ._many import ManyFits
+
         method, options, control = self._request(method, algorithm, control)
         compiled = self._compiled
         if hypothesis is not None:
@@ -179,6 +184,8 @@ class Design:
         return ManyFits(batch, [term.num_effects for term in compiled.terms], tests, names)
 
     def _hypothesis(self, contrast: Any) -> Hypothesis:
+        from ._batch import Hypothesis
+
         L = np.array(real_array(contrast, "contrast"), np.float64, ndmin=2)
         width = self._compiled.X.num_columns
         if L.ndim != 2 or L.shape[1] != width or not L.size or not np.isfinite(L).all():
