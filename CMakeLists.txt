@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.20)
 project(lmmcore LANGUAGES CXX)
 
-option(LMMCORE_PYTHON "Build the Python extension" ${SKBUILD})
+option(LMMCORE_PYTHON "Build the Python extension" OFF)
 option(LMMCORE_STRICT "Make compiler warnings errors" OFF)
 option(LMMCORE_UNITY "Compile in a few large units: a faster clean build, and slower rebuilds" ON)
 set(LMMCORE_EIGEN_DIR "" CACHE PATH "The folder that holds Eigen/Core")

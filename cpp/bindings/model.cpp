@@ -32,7 +32,8 @@ ResidualSpec to_residual(const py::tuple& given, Index num_rows) {
 // The caller keeps the arrays alive and unchanged for as long as the model.
 std::unique_ptr<Model> make_model(Index num_rows, int num_columns, const py::list& dense,
                                   const py::list& sparse, const py::list& terms, py::handle weights,
-std::optional<double> sigma, int threads, const py::object& residual, Index num_compressed, double log_weights) {
+                                  std::optional<double> sigma, int threads, const py::object& residual,
+                                  Index num_compressed, double log_weights) {
   DesignSpec spec{num_rows, {num_columns, {}, {}, {}}, {}, borrow_or_null<double>(weights, num_rows), sigma};
   spec.num_compressed = num_compressed;
   spec.compressed_log_weights = log_weights;

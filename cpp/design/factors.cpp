@@ -17,7 +17,7 @@ void condition(const Context& context, const DesignSpec& spec, const RootWeights
   // The mean square is to be 1 over the rows as they were, so that the search starts where theirs would.
   if (spec.num_compressed)
     whitening.map *= std::sqrt(static_cast<double>(spec.num_compressed) / spec.num_rows);
-  
+
   if (factor.known) {
     double trace = 0;
     for (int level = 0; level < factor.num_levels; ++level) trace += (*factor.known)(level, level);

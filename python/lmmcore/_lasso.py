@@ -202,6 +202,10 @@ def lasso(fit: Fit, penalty: Any, *, level: float = 0.95) -> Lasso:
     if isinstance(penalty, np.ndarray) and not penalty.ndim:
         penalty = penalty.item()
     if not hasattr(penalty, "__len__"):
+        if _read_scale(penalty) and not start.slopes.any():
+            raise LmmError(
+                "A scalar penalty spares the intercept, and there is no other effect. Give a vector."
+            )
         penalty = start.widen(_read_scale(penalty) * start.slopes)
     penalties = start.read_penalties(penalty, "penalty")
     coef = solve_path(start.coef, start.root, penalties, np.ones(1))[0]

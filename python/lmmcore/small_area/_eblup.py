@@ -101,6 +101,7 @@ class Eblup:
         """
         level = read_level(level)
         rows = read_rows(L, self._labels)
+        _refuse_idle_value(rows, a)
         statistic, degrees, noncentrality = self._statistic(rows, self._departure(a, "a"), law)
         if noncentrality > 0:
             from scipy.stats import ncx2
@@ -119,6 +120,7 @@ class Eblup:
         """
         level = read_level(level)
         rows, departure = read_rows(L, self._labels), self._departure(a, "a")
+        _refuse_idle_value(rows, a)
         statistic, degrees, _ = self._statistic(rows, departure, "marginal")
         # Just inside the set, so that rounding cannot reject it.
         critical = chi2_quantile(level, degrees)
@@ -142,6 +144,7 @@ class Eblup:
         rows = np.zeros((count, len(self._labels)))
         rows[np.arange(count), chosen] = 1
         covariance = self._conditional.covariance(rows)
+        self._conditional._require_estimable(rows[1:] - rows[0])
         i, j = np.triu_indices(count, 1)
         variance = covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]
         if not (variance > 1e-12 * covariance[i, i]).all():
@@ -308,4 +311,12 @@ def _require_supported(fit: Fit) -> None:
         raise LmmError(
             "The variances of this fit are not identified, so the EBLUPs have no MSE. With one row "
             "for each cluster, give the sampling variances: weights=1/variance, sigma=1."
+        )
+
+
+def _refuse_idle_value(rows: Floats | None, a: Any) -> None:
+    if rows is not None and isinstance(a, numbers.Real) and a and np.allclose(rows.sum(axis=1), 0):
+        raise LmmError(
+            "The hypothesis is L (mu - a) = 0, so one a for all clusters cancels from a contrast. To test a "
+            "difference of some size, give a value for each cluster."
         )

@@ -73,6 +73,12 @@ def combinations(fit: Fit, fixed: Any, random: Any) -> Targets:
     levels = _levels(fit)
     labels = levels.index()
     places: Positions | slice = slice(None)
+    for frame, other in ((fixed, random), (random, fixed)):
+        is_matrix = not isinstance(other, pd.DataFrame | Mapping) and finite_array(other, "l or h").ndim > 1
+        if isinstance(frame, pd.DataFrame) and is_matrix:
+            raise LmmError(
+                "One of l and h names its clusters and the other does not. Give both as DataFrames."
+            )
     for name, given in (("l", fixed), ("h", random)):
         if isinstance(given, pd.DataFrame):
             places = np.sort(find_labels(given.index, labels, name, "fitted clusters"))
