@@ -159,7 +159,7 @@ def plain_columns(data: Any, names: list[str]) -> list[Any] | None:
         columns = [stored(position) if type(position) is int else None for position in positions]
     else:
         return None
-    shape = getattr(columns[0], "shape", ())
+    shape: tuple[int, ...] = getattr(columns[0], "shape", ())
     are_plain = all(
         type(each) is np.ndarray and each.dtype.kind in "fiu" and each.shape == shape for each in columns
     )
