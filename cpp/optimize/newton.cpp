@@ -139,9 +139,17 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
   if (space_.cones.empty()) return {{}, at.value, at.noise, 0, Stop::no_parameters};
 
   for (;; ++at.iterations) {
+    // Along directions that are not identified, only the exact information is right about being zero.
+    exact |= work_.products <= kSmallWork && any(is_confounded_);
     const Point here = at.point;
     LocalModel model(context_, engine_, space_, here, exact);
-    if (!has_identification_) identify(model, here);
+    if (!has_identification_) {
+      identify(model, here);
+      if (!exact && work_.products <= kSmallWork && any(is_confounded_)) {
+        --at.iterations;
+        continue;
+      }
+    }
     const ConeMinimum target = model.scoring_step(is_absorbed_, ridge_);
     if (!std::isfinite(target.gain)) break;
     const bool is_slow = target.gain > 0.05 * at.gap;

@@ -55,7 +55,9 @@ def test_a_row_without_a_visit_is_dropped(data):
 
 
 def test_unequal_variances_tell_an_intercept_from_the_correlations(data):
-    fit = lmm.fit("distance ~ age * Sex + (1 | Subject)", data, residual="toep(age | Subject) + by(Sex)")
+    # Only the unequal variances separate them, and these data push a partial autocorrelation to -1.
+    with pytest.warns(lmm.ConvergenceWarning, match="residual_limit"):
+        fit = lmm.fit("distance ~ age * Sex + (1 | Subject)", data, residual="toep(age | Subject) + by(Sex)")
     assert fit.diagnostics.unidentified == ()
 
 
