@@ -24,13 +24,14 @@ from ._errors import (
 
 if TYPE_CHECKING:
     from . import core, datasets, efficiency, small_area
+    from ._compare.ratios import compare
     from ._fit import Fit
-    from ._inference.compare import compare
     from ._inference.means import MarginalMeans
     from ._intervals.bootstrap import Bootstrap
-    from ._kinship import kinship
-    from ._lasso import lasso, lasso_path
+    from ._kinship import Kinship, kinship
+    from ._lasso import Lasso, LassoPath, lasso, lasso_path
     from ._model import Model, fit
+    from ._results.residual_structure import ResidualStructure
     from .core import Control
 
     __version__: str
@@ -43,10 +44,14 @@ __all__ = [
     "DataWarning",
     "Fit",
     "FormulaWarning",
+    "Kinship",
+    "Lasso",
+    "LassoPath",
     "LmmError",
     "LmmWarning",
     "MarginalMeans",
     "Model",
+    "ResidualStructure",
     "SingularFitWarning",
     "UnidentifiedWarning",
     "__version__",
@@ -67,13 +72,17 @@ _HOMES = {
     "Bootstrap": "._intervals.bootstrap",
     "Control": ".core",
     "Fit": "._fit",
+    "Kinship": "._kinship",
+    "Lasso": "._lasso",
+    "LassoPath": "._lasso",
+    "MarginalMeans": "._inference.means",
     "Model": "._model",
+    "ResidualStructure": "._results.residual_structure",
+    "compare": "._compare.ratios",
     "fit": "._model",
     "kinship": "._kinship",
     "lasso": "._lasso",
     "lasso_path": "._lasso",
-    "compare": "._inference.compare",
-    "MarginalMeans": "._inference.means",
 }
 
 

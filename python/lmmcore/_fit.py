@@ -12,15 +12,15 @@ import pandas as pd
 
 from ._errors import LmmError
 from ._formula import Spec
-from ._history import history_table, label_findings
-from ._notes import ranks_by_grouping
 from ._options import PREDICT_OPTIONS, refuse_unknown
-from ._predict import predict_fitted, predict_new
 from ._problem import Problem
-from ._residual_structure import ResidualStructure, describe_residual
-from ._series import new_series
+from ._results.history import history_table, label_findings
+from ._results.notes import ranks_by_grouping
+from ._results.predict import predict_fitted, predict_new
+from ._results.residual_structure import ResidualStructure, describe_residual
+from ._results.series import new_series
+from ._results.tables import ByGrouping, covariance_table, modes_covariance_table, modes_table
 from ._summary import summarize
-from ._tables import ByGrouping, covariance_table, modes_covariance_table, modes_table
 from ._wording import show
 from .core import Control, Diagnostics, Solution
 from .core._columns import Floats
@@ -199,7 +199,7 @@ class Fit:
             raise LmmError(
                 "A fit whose levels stay on Dask's workers keeps no history. Use Control(progress=True)."
             )
-        return history_table(self._spec, self._solution)
+        return history_table(self._problem, self._solution)
 
     def predict(
         self,

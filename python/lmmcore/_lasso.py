@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._confidence_sets import chi2_quantile, finite_array, read_labelled, read_level
+from ._by_label import finite_array, read_labelled
 from ._errors import LmmError
 from ._fit import Fit
+from ._options import read_level
 from ._wording import listing, show
-from .core._coef_root import coef_root
 from .core._columns import Floats
+from .core._distributions import chi2_quantile
+from .core._fixed_covariance import vcov_root
 from .core._lasso import MOST_EXACT, solve_path, vanishing_scale, worst_noncentrality
 
 _PATH_LENGTH, _PATH_DEPTH = 50, 1e-3
@@ -35,7 +37,7 @@ class _Unpenalised:
         layout, solution = fit._spec.fixed, fit._solution
         self.names = layout.index()
         self.kept = ~fit._problem.design.aliased
-        self.coef, self.root = solution.coef[self.kept], coef_root(solution)[self.kept]
+        self.coef, self.root = solution.coef[self.kept], vcov_root(solution)[self.kept]
         spared = [term.columns[0] for term in layout.terms if not term.variables]
         self.slopes = np.where(np.isin(np.arange(len(self.names)), spared), 0.0, 1.0)[self.kept]
 

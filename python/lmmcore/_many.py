@@ -11,11 +11,11 @@ from ._errors import AliasedColumnWarning, ConvergenceWarning, warn
 from ._formula.table import check_row_order
 from ._formula.values import Mask
 from ._inference.hypotheses import read_hypothesis
-from ._notes import describe_aliased
 from ._problem import Problem
+from ._results.notes import describe_aliased
 from .core import Control, Design, ManyFits
-from .core._batch import Hypothesis
 from .core._columns import Floats
+from .core._hypothesis import Hypothesis
 from .core._responses import Responses
 from .core._tasks import fit_matrix
 

@@ -8,9 +8,9 @@ from typing import Any
 from ._errors import LmmError
 from ._fit import Fit
 from ._formula import bind, read_response
-from ._notes import warn_about
 from ._options import FIT_OPTIONS, MODEL_OPTIONS, refuse_unknown
 from ._problem import Problem
+from ._results.notes import warn_about
 from ._start import translate_start
 from .core import Control, Design, ManyFits
 from .core._tasks import is_dask
@@ -158,8 +158,7 @@ class Model:
             raise LmmError(f"The formula {self.formula!r} has no response. Put one left of '~', or give y=.")
         if bound.offset is not None:
             response, name = response - bound.offset, f"{name} - offset"
-        if isinstance(control, Control) and control.start is not None:
-            control = translate_start(control, bound.spec)
+        control = translate_start(control, bound.spec)
         solution = problem.design._fit(response, method, algorithm, control, name)
         warn_about(problem, solution)
         return Fit(problem, solution, response)
@@ -191,8 +190,7 @@ class Model:
         from ._many import fit_many
 
         refuse_unknown(unknown, "Model.fit_many", ("contrast", *FIT_OPTIONS))
-        if isinstance(control, Control) and control.start is not None:
-            control = translate_start(control, self._problem.bound.spec)
+        control = translate_start(control, self._problem.bound.spec)
         return fit_many(self._problem, Y, method, algorithm, contrast, control)
 
     def __repr__(self) -> str:

@@ -10,18 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ._errors import LmmError
-from ._fit import Fit
 from ._formula import Spec
-from ._tables import ByGrouping
+from ._results.tables import ByGrouping
 from ._wording import listing
 from .core import Control
 from .core._columns import Floats
 
 
-def translate_start(control: Control, spec: Spec) -> Control:
+def translate_start(control: Control | None, spec: Spec) -> Control | None:
     """`control` with a start given as a Fit or by grouping turned into a list."""
+    if not isinstance(control, Control) or control.start is None:
+        return control
     start: Any = control.start
-    if isinstance(start, Fit):
+    if isinstance(getattr(start, "cov_re", None), ByGrouping):  # a Fit
         start = {name: cov / start.sigma**2 for name, cov in start.cov_re.items()}
     elif not isinstance(start, Mapping):
         return control

@@ -8,13 +8,14 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ._notes import remarks, troubles
 from ._problem import Problem
-from ._residual_structure import describe_residual, residual_sd
+from ._results.notes import remarks, troubles
+from ._results.residual_structure import describe_residual
 from ._wording import count
 from .core import Solution
 from .core._columns import Floats
 from .core._methods import LIKELIHOOD_METHODS, TITLES
+from .core._residual_parts import residual_sd
 
 _WIDTH = 100
 _MAX_FIXED_ROWS = 60
@@ -134,7 +135,8 @@ def _sizes(problem: Problem) -> list[str]:
 
 
 def _fixed_effects(problem: Problem, solution: Solution) -> list[str]:
-    from ._inference.tables import Tester, first_coefficients, two_sided  # Fitting needs no SciPy.
+    from ._inference.tables import Tester, first_coefficients  # Fitting needs no SciPy.
+    from .core._distributions import two_sided
 
     names = problem.bound.spec.fixed.names
     if not names:

@@ -131,7 +131,8 @@ def test_the_simulation_finds_the_exact_errors():
 def test_the_simulation_on_any_design():
     fit = lmm.fit("Reaction ~ Days + (Days | Subject)", table("sleepstudy"), weights=np.linspace(1, 2, 180))
     found, cov = simulate(fit, 50, seed=2), fit.cov_re["Subject"].to_numpy()
-    expected = [cov[0, 0], cov[0, 1], cov[1, 1], *np.diag(cov) / fit.sigma**2, fit.sigma**2]
+    expected = [*np.diag(cov), cov[0, 1], fit.sigma**2, *np.diag(cov) / fit.sigma**2]
+    assert list(found.index[:4]) == list(fit.variance_table().index)
     assert_allclose(found.truth, expected)
     assert found.equals(simulate(fit, 50, seed=2, control=lmm.Control(threads=2)))
     with pytest.raises(lmm.LmmError, match="did not converge on 50 of 50"):

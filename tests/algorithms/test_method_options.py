@@ -112,12 +112,12 @@ def test_a_term_that_the_fixed_effects_absorb(data, algorithm):
 
 def test_the_columns_of_a_history(data):
     model, common = lmm.Model(CORRELATED, data), ["run", "iteration"]
-    entries = ["sigma", "var(Intercept | Subject)", "cov(Intercept, Days | Subject)", "var(Days | Subject)"]
+    entries = ["sigma", "var(Intercept | Subject)", "var(Days | Subject)", "cov(Intercept, Days | Subject)"]
     scoring, three_step = model.fit(algorithm="sfs"), model.fit(method="3s", algorithm="3s-v1")
     assert list(scoring.history) == [*common, "criterion", "gain", "step", *entries]
     assert list(three_step.history) == [*common, "objective", "change", *entries]
     cov = scoring.cov_re["Subject"].to_numpy()
-    assert_allclose(scoring.history[entries].iloc[-1], [scoring.sigma, cov[0, 0], cov[0, 1], cov[1, 1]])
+    assert_allclose(scoring.history[entries].iloc[-1], [scoring.sigma, cov[0, 0], cov[1, 1], cov[0, 1]])
     default = model.fit()
     assert list(default.history) == [*common, "criterion", "gain", "sigma"]
     assert list(default.history.run.unique()) == [0, 1, 2]

@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 import lmmcore as lmm
-from lmmcore import _series
 from lmmcore._formula.plain import bind_plain
 from lmmcore._formula.terms import parse_formula
+from lmmcore._results import series as _series
 
 DATA = lmm.datasets.load("sleepstudy").assign(
     **{"odd name": lambda d: d.index % 7 - 3.5, "g": lambda d: -(d.index % 9)}

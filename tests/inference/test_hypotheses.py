@@ -104,7 +104,7 @@ def test_a_zero_variance_gives_the_df_of_least_squares():
         ({"df": "kenward-roger"}, "Refit with method='reml'"),
         ({"df": "kr"}, "df must be"),
         ({"cov": "hc3"}, "cov must be"),
-        ({"level": 95}, "level must lie"),
+        ({"level": 95}, "level must be between 0 and 1"),
     ],
 )
 def test_bad_options(options, message):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import lmmcore as lmm
-from lmmcore._inference.tukey import studentized_range
+from lmmcore.core._range import studentized_range
 
 
 @pytest.mark.filterwarnings("ignore::lmmcore.AliasedColumnWarning")

@@ -12,9 +12,9 @@ from scipy.optimize import brentq, minimize_scalar
 
 import designs
 import lmmcore as lmm
-from lmmcore._intervals.parameters import Parameter
 from lmmcore._intervals.profile import profile_limits
 from lmmcore._intervals.profile_search import Curve
+from lmmcore._results.parameters import Parameter
 from lmmcore.core._held import Form, Function, Holder
 
 CUTOFF, Z = stats.chi2.ppf(0.95, 1), stats.norm.ppf(0.975)

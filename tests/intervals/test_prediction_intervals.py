@@ -10,8 +10,8 @@ from scipy import sparse, stats
 
 import designs
 import lmmcore as lmm
-from lmmcore._intervals.prediction import t_quantiles
 from lmmcore.core._columns import Columns
+from lmmcore.core._distributions import t_quantile
 from lmmcore.core._inputs import read_matrix
 from lmmcore.core._row_variances import Target, fitted_target, row_variances
 
@@ -165,7 +165,7 @@ def test_other_degrees_of_freedom(sleep_fit):
 @pytest.mark.parametrize("tail", [0.4, 0.025, 1e-6])
 def test_interpolated_quantiles(tail):
     degrees = np.concatenate([np.geomspace(0.7, 1e8, 2000), [np.inf, np.nan]])
-    assert_allclose(t_quantiles(degrees, tail), stats.t.isf(tail, degrees), rtol=1e-8)
+    assert_allclose(t_quantile(tail, degrees), stats.t.isf(tail, degrees), rtol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import ncx2
 
 import lmmcore as lmm
-from lmmcore._confidence_sets import chi2_quantile
 from lmmcore.core import _lasso, _native
+from lmmcore.core._distributions import chi2_quantile
 
 
 def make_table(count, correlation=0.5, rows=240):

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2, studentized_range
 
 import lmmcore as lmm
+from lmmcore.core._range import range_quantile, range_tail
 from lmmcore.small_area import _clusters, _conditional, eblup
-from lmmcore.small_area._range import range_quantile, range_tail
 
 ANY = [unit(3, (i, j)) for i in range(3) for j in range(i + 1)]
 VARIANCES = [unit(3, (j, j)) for j in range(3)]

@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 
 from .._errors import LmmError
 from ..core import Solution
-from ..core._batch import Hypothesis
 from ..core._columns import Floats
+from ..core._fixed_covariance import vcov_root
+from ..core._hypothesis import Hypothesis
 from ..core._inputs import choice
 from ..core._methods import require_likelihood
 from ..core._variability import Contrasts, combine_degrees
-from .covariance import vcov_root
-from .estimable import coefficients
 
 DF_METHODS = ("satterthwaite", "satterthwaite-expected", "kenward-roger", "residual", "normal")
 
@@ -64,7 +63,7 @@ def each_difference(
 
 def f_tests(solution: Solution, hypotheses: Sequence[Hypothesis], df: str) -> list[FTest]:
     """All from one call of the core. There is at least one hypothesis, and none is empty."""
-    root, coef = vcov_root(solution), coefficients(solution)
+    root, coef = vcov_root(solution), solution._effective_coef
     # Independent combinations of variance 1, along the eigenvectors of L vcov L', and their estimates.
     rows, scores = [], []
     for L, values in hypotheses:

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from .._problem import Problem
-from .._residual_structure import residual_sd
 from ..core import Solution
-from .estimable import coefficients
+from ..core._residual_parts import residual_sd
 
 
 def r_squared(problem: Problem, solution: Solution) -> pd.Series:
     """`Fit.r_squared`."""
-    fixed = float(np.var(problem.bound.X.times(coefficients(solution)), ddof=min(1, solution.nobs - 1)))
+    fixed = float(np.var(solution._fixed_part(), ddof=min(1, solution.nobs - 1)))
     random = sum(_random_variances(problem, solution).values())
     total = fixed + random + _residual_variance(problem, solution)
     return pd.Series({"marginal": fixed / total, "conditional": (fixed + random) / total})

@@ -13,10 +13,10 @@ import pandas as pd
 from .._errors import LmmError
 from .._problem import Problem
 from .._wording import count, did_you_mean, listing, show
-from ..core._batch import Hypothesis
 from ..core._columns import Floats
+from ..core._estimable import is_estimable
+from ..core._hypothesis import Hypothesis
 from ..core._inputs import real_array
-from .estimable import is_estimable
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 
@@ -50,7 +50,7 @@ def read_hypothesis(problem: Problem, hypothesis: Any) -> Hypothesis:
         raise LmmError("The hypothesis has numbers that are missing or infinite. Give finite ones.")
     if not L.any():
         raise LmmError("The hypothesis involves no coefficient. Give one a weight other than 0.")
-    if not (estimable := is_estimable(problem, L)).all():
+    if not (estimable := is_estimable(problem.design._compiled, L)).all():
         raise LmmError(
             f"Restriction {estimable.argmin() + 1} of the hypothesis is not estimable: the data cannot tell "
             f"it apart from the aliased {listing(problem.aliased())}. Remove the redundant terms and refit, "

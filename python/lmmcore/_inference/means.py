@@ -10,15 +10,17 @@ import pandas as pd
 
 from .._errors import AliasedColumnWarning, LmmError, warn
 from .._formula.grid import Grid
+from .._options import read_level
 from .._problem import Problem
 from .._wording import count, listing, show
 from ..core import Solution
 from ..core._columns import Floats
+from ..core._distributions import t_quantile
+from ..core._estimable import is_estimable, is_estimable_difference
 from ..core._inputs import choice
+from ..core._range import studentized_range
 from .degrees import each_difference
-from .estimable import coefficients, is_estimable, is_estimable_difference
-from .tables import Tester, read_level, t_quantile, t_table
-from .tukey import studentized_range
+from .tables import Tester, t_table
 
 _MAX_PAIRS = 1_000_000
 _MAX_ROBUST_ENTRIES = 2**26
@@ -37,13 +39,13 @@ class MarginalMeans:
         self._grid = grid = Grid(problem.bound, at or {})
         self._by = self._columns(by, "by")
         self._L = grid.averages(self._by, proportional=proportional)
-        self._coef = coefficients(solution)
+        self._coef = solution._effective_coef
 
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each combination of `by`, with the columns of `Fit.coef_table`. The test is against 0."""
         level, offset = read_level(level), self._problem.bound.offset
         index = self._index(self._by)
-        known = is_estimable(self._problem, self._L)
+        known = is_estimable(self._tester.solution._compiled, self._L)
         self._warn_of_unknown(known, index)
         estimate, se, df = np.full((3, len(known)), np.nan)
         estimate[known] = self._L[known] @ self._coef + (0.0 if offset is None else offset.mean())
@@ -83,7 +85,7 @@ class MarginalMeans:
         )
         if outer:
             index = pd.MultiIndex.from_product([*self._levels(outer), index], names=[*outer, "contrast"])
-        known = is_estimable_difference(self._problem, self._L, first, second)
+        known = is_estimable_difference(self._tester.solution._compiled, self._L, first, second)
         self._warn_of_unknown(known, index)
         estimate, se, df = np.full((3, num_pairs), np.nan)
         means = (self._L - self._L[0]) @ self._coef
@@ -152,4 +154,4 @@ def _adjusted(
     if adjust == "holm":
         order = np.argsort(p)[:size]
         adjusted[order] = np.maximum.accumulate(p[order] * np.arange(size, 0, -1))
-    return np.minimum(adjusted, 1.0), t_quantile(tail / size, df)
+    return np.minimum(adjusted, 1.0), t_quantile(tail / (2 * size), df)

@@ -11,12 +11,11 @@ from .._errors import DataWarning, LmmError, warn
 from .._problem import Problem
 from .._wording import count
 from ..core import Solution
-from ..core._batch import Hypothesis
 from ..core._columns import Floats
+from ..core._fixed_covariance import vcov_root
+from ..core._hypothesis import Hypothesis
 from ..core._sandwich import ClusterParts, cluster_parts
-from .covariance import vcov_root
 from .degrees import FTest
-from .estimable import coefficients
 
 _ENTRIES_AT_ONCE = 2**24
 _MOST_ENTRIES = 2**28
@@ -39,7 +38,7 @@ class Sandwich:
         self._name = problem.bound.terms[self._term].name
         self._num_clusters = problem.bound.terms[self._term]._grouping.num_levels
         self._root = vcov_root(solution)
-        self._residuals = solution._y - problem.bound.X.times(coefficients(solution))
+        self._residuals = solution._y - solution._fixed_part()
 
     def each_contrast(self, L: Floats) -> tuple[Floats, Floats]:
         """The standard error and degrees of freedom of each row. NaN where no cluster can tell."""
@@ -82,7 +81,7 @@ class Sandwich:
                 f"{size / 2**27:.0f} GB. Test fewer restrictions, or use cov='model'."
             )
         axes, triangle = np.linalg.qr((hypothesis.L @ self._root).T)
-        distance = hypothesis.L @ coefficients(self._solution) - hypothesis.values
+        distance = hypothesis.L @ self._solution._effective_coef - hypothesis.values
         scale = np.linalg.norm(triangle, axis=0)
         z = np.linalg.solve((triangle / scale).T, distance / scale)
         scores, _, overlaps, products = self._parts(axes.T, overlaps=True, products=True)
@@ -151,9 +150,7 @@ def _outermost(problem: Problem) -> int:
     position = min(range(len(terms)), key=lambda term: terms[term]._grouping.num_levels)
     outer = terms[position]
     for term in terms:
-        cluster_of_level = np.empty(term._grouping.num_levels, np.int32)
-        cluster_of_level[term._grouping.codes] = outer._grouping.codes
-        if (cluster_of_level[term._grouping.codes] != outer._grouping.codes).any():
+        if not term._grouping.is_nested_in(outer._grouping):
             raise LmmError(
                 f"A robust covariance needs independent clusters, but {term.name!r} and {outer.name!r} are "
                 f"crossed. If one is nested and its labels repeat, write (1 | {outer.name}/{term.name}); "

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._errors import AliasedColumnWarning, LmmError, LmmWarning, warn
+from .._options import read_level
 from .._problem import Problem
 from .._wording import listing, show
 from ..core import Solution
-from ..core._batch import Hypothesis
 from ..core._columns import Floats
+from ..core._distributions import f_tail, t_quantile, two_sided
+from ..core._hypothesis import Hypothesis
 from ..core._inputs import choice
 from .degrees import each_contrast, f_tests, read_df
 from .hypotheses import read_hypothesis
@@ -59,35 +60,14 @@ class Tester:
                 "with so many restrictions. Test fewer at once, or use df='satterthwaite' with cov='model'.",
                 LmmWarning,
             )
-        p = np.where(
-            np.isinf(df_den),
-            special.chdtrc(sizes, sizes * F),
-            special.fdtrc(sizes, np.minimum(df_den, 1e15), F),
-        )
+        p = f_tail(F, sizes, df_den)
         return pd.DataFrame({"F": F, "df_num": sizes, "df_den": df_den, "p": p}, index=list(hypotheses))
-
-
-def read_level(level: Any) -> float:
-    """A confidence level."""
-    if isinstance(level, bool) or not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise LmmError(f"level must lie between 0 and 1, such as 0.95, not {show(level)}.")
-    return float(level)
-
-
-def two_sided(t: Floats, df: Floats) -> Floats:
-    """The p-values of t statistics. The df may be infinite."""
-    return np.asarray(2 * np.where(np.isinf(df), special.ndtr(-np.abs(t)), special.stdtr(df, -np.abs(t))))
-
-
-def t_quantile(tail: float, df: Floats) -> Floats:
-    """What |t| exceeds with the probability `tail`."""
-    return np.asarray(-np.where(np.isinf(df), special.ndtri(tail / 2), special.stdtrit(df, tail / 2)))
 
 
 def t_table(estimate: Floats, se: Floats, df: Floats, level: float, index: Any) -> pd.DataFrame:
     """Tests against zero, and intervals."""
     t = np.divide(estimate, se, out=np.full(len(se), np.nan), where=se > 0)
-    reach = se * t_quantile(1 - level, df)
+    reach = se * t_quantile((1 - level) / 2, df)
     columns = {"estimate": estimate, "se": se, "df": df, "t": t, "p": two_sided(t, df)}
     return pd.DataFrame(
         {**columns, "lower": estimate - reach, "upper": estimate + reach}, index=index, copy=True

@@ -19,8 +19,8 @@ from .._formula.terms import Product
 from .._problem import Problem
 from ..core import Solution
 from ..core._columns import Floats
-from .covariance import least_squares, vcov_root
-from .estimable import null_space
+from ..core._estimable import null_space
+from ..core._fixed_covariance import least_squares, vcov_root
 
 _ROUNDING = 1e-9
 
@@ -35,7 +35,7 @@ class TermHypotheses:
         layout = basis.treatment_layout
         self._solver = splu(basis.of_layout(layout))
         recoding = self._in_treatment(basis.of_layout(spec.fixed))
-        dependences = null_space(problem)
+        dependences = null_space(solution._compiled)
         self._dropped, self._dependences = _echelon(
             _cleaned(recoding @ dependences, np.abs(recoding) @ np.abs(dependences))
         )

@@ -10,9 +10,18 @@ import numpy as np
 import pandas as pd
 
 from .._errors import ConvergenceWarning, LmmError, warn
+from .._options import tail_of
 from .._problem import Problem
+from .._results.parameters import (
+    WITH_INTERVALS,
+    Parameter,
+    estimates_of,
+    estimates_of_batch,
+    list_parameters,
+    parameter_table,
+)
+from .._results.tables import ByGrouping
 from .._start import translate_start
-from .._tables import ByGrouping
 from .._wording import count, listing, show
 from ..core import Control, Solution
 from ..core._batch import STATUSES, Batch, fit_resamples, fit_responses
@@ -20,16 +29,6 @@ from ..core._columns import Floats, Grouping
 from ..core._inputs import check_count, choice
 from ..core._progress import blocks
 from ..core._simulation import random_rows, resample_responses, simulate_responses
-from .parameters import (
-    WITH_INTERVALS,
-    Estimates,
-    Parameter,
-    estimates_of,
-    list_parameters,
-    parameter_table,
-    tail_of,
-)
-from .residual_parts import residual_matrices
 
 _IN_TABLE = ("coef", "var", "cov", "cor", "sigma2", "rho")
 _COLUMNS = ("estimate", "lower", "upper", "bias", "sd", "rmse", "t", "p", "n")
@@ -40,15 +39,11 @@ class Bootstrap:
 
     def __init__(self, problem: Problem, solution: Solution, kind: str, batch: Batch) -> None:
         self._kind, self._status = kind, batch.status
-        self._singular = int(batch.singular[batch.status == 0].sum())
+        self._singular = int(batch.singular[batch.is_ok].sum())
         self._in_table = list_parameters(problem, _IN_TABLE)
         self._with_intervals = list_parameters(problem, WITH_INTERVALS)
         self._estimates = estimates_of(solution, solution.diagnostics.rho)
-        sizes = [term.num_effects for term in problem.bound.terms]
-        entries = np.split(batch.covariances, np.cumsum([size * size for size in sizes], dtype=int), axis=1)
-        relative = [each.reshape(-1, size, size) for each, size in zip(entries, sizes, strict=False)]
-        relative += residual_matrices(solution, entries[-1])
-        self._refits = Estimates(batch.coef, relative, batch.sigma, batch.ratio)
+        self._refits = estimates_of_batch(solution, batch)
 
     @property
     def kind(self) -> str:
@@ -145,8 +140,7 @@ def bootstrap(
         problem.require_plain(f"The {kind} bootstrap")
     if cluster is not None and kind != "cluster":
         raise LmmError(f"cluster is for kind='cluster', but the kind is {kind!r}.")
-    if isinstance(control, Control) and control.start is not None:
-        control = translate_start(control, problem.bound.spec)
+    control = translate_start(control, problem.bound.spec)
     request = problem.design._request(solution.method, "auto", control)
     if kind == "cluster":
         clusters = _clusters(problem, cluster)
@@ -159,7 +153,7 @@ def bootstrap(
 
     result = Bootstrap(problem, solution, kind, batch)
     if result.failed:
-        causes = result.status[batch.status != 0].value_counts()
+        causes = result.status[~batch.is_ok].value_counts()
         warn(
             f"{result.failed:,} of {count(n, 'replicate')} failed and are left out "
             f"({', '.join(f'{cause}: {number:,}' for cause, number in causes.items())}). The others may not "
@@ -181,15 +175,9 @@ def _clusters(problem: Problem, name: str | None) -> Grouping:
             )
         return groupings[name]
     coarsest = min(groupings.values(), key=lambda grouping: grouping.num_levels)
-    if not all(_is_nested(grouping, coarsest) for grouping in groupings.values()):
+    if not all(grouping.is_nested_in(coarsest) for grouping in groupings.values()):
         raise LmmError(
             f"The groupings {listing(list(groupings))} are crossed, so no clusters are independent. Use "
             "kind='residual', or name with cluster= the one to draw; the others then keep their levels."
         )
     return coarsest
-
-
-def _is_nested(inner: Grouping, outer: Grouping) -> bool:
-    outer_of = np.empty(inner.num_levels, np.int32)
-    outer_of[inner.codes] = outer.codes
-    return bool((outer_of[inner.codes] == outer.codes).all())

@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from .._errors import LmmError
+from .._options import tail_of
 from .._problem import Problem
+from .._results.parameters import parameter_table, select_parameters
 from ..core import Solution
 from ..core._inputs import choice
 from ..core._methods import require_likelihood
 from .bootstrap import bootstrap
-from .parameters import parameter_table, select_parameters, tail_of
 from .profile import profile_limits
 from .wald import wald_limits
 

@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from .._errors import LmmError
+from .._options import tail_of
 from .._problem import Problem
 from .._wording import listing, show
 from ..core import Solution
 from ..core._held import Form, Function, Holder
 from ..core._methods import require_likelihood
-from .parameters import tail_of
 from .profile_search import Curve, ProfileError
 
 # No fit reaches a residual variance of zero.

@@ -8,23 +8,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial import Chebyshev
-from scipy.special import ndtri, stdtrit
 
 from .._errors import LmmError
 from .._formula.residual import place_new_rows
-from .._predict import new_means, on_all_rows, predict_fitted
+from .._options import tail_of
 from .._problem import Problem
+from .._results.predict import new_means, on_all_rows, predict_fitted
 from ..core import Solution
 from ..core._columns import Codes, Columns, Floats
+from ..core._distributions import t_quantile
 from ..core._inputs import choice, positive_number
 from ..core._remote import RemoteDesign
+from ..core._residual_parts import fitted_places, row_residual_slopes, row_residuals
 from ..core._row_variances import Target, fitted_target, row_degrees, row_variances
-from .parameters import tail_of
-from .residual_parts import row_residuals
-
-# Beyond this many rows, t quantiles are interpolated.
-_MANY_QUANTILES = 500
 
 
 def predict_interval(
@@ -76,10 +72,10 @@ def predict_interval(
     residual = (1.0 if weights is None else 1 / weights) if is_observed else 0.0
     residual_slope: Callable[[Floats], Floats] | None = None
     if is_observed and bound.residual is not None and bound.residual_labels is not None:
-        places = (bound.residual.times if bound.residual.structure == "us" else None), bound.residual.strata
+        places = fitted_places(bound.residual)
         if data is not None:
             places = place_new_rows(bound.residual_labels, bound.spec.learned, data, new.rows.keep)
-        own, slope = row_residuals(solution, *places)
+        own, slope = row_residuals(solution, places), row_residual_slopes(solution, places)
         unweighting, residual = residual, residual * own
 
         def residual_slope(change: Floats) -> Floats:
@@ -91,26 +87,12 @@ def predict_interval(
         degrees = np.full(len(mean), np.inf if df == "normal" else float(solution.nobs - solution.rank))
     se = solution.sigma * np.sqrt(variances + residual)
     se[np.isnan(mean)] = degrees[np.isnan(mean)] = np.nan
-    reach = se * t_quantiles(degrees, tail)
+    reach = se * t_quantile(tail, degrees)
     columns = {"estimate": mean, "se": se, "df": degrees, "lower": mean - reach, "upper": mean + reach}
     if data is None:
         return pd.DataFrame(columns, index=bound.rows.labels())
     columns = {name: on_all_rows(new.rows, values) for name, values in columns.items()}
     return pd.DataFrame(columns, index=new.rows.all_labels(), copy=False)
-
-
-def t_quantiles(degrees: Floats, tail: float) -> Floats:
-    """The upper ones. For many rows they are interpolated, as their logarithm is smooth in 1 / df."""
-    quantiles = np.full(len(degrees), -ndtri(tail))
-    exact, smooth = degrees != np.inf, (degrees >= 2) & (degrees != np.inf)
-    if smooth.sum() > _MANY_QUANTILES:
-        inverse = 1 / degrees[smooth]
-        span = [0, max(inverse.max(), 0.01)]
-        series = Chebyshev.interpolate(lambda x: np.log(-stdtrit(1 / x, tail)), 24, span)
-        quantiles[smooth] = np.exp(series.trim(1e-12)(inverse))
-        exact &= ~smooth
-    quantiles[exact] = -stdtrit(degrees[exact], tail)
-    return quantiles
 
 
 def _no_levels(X: Columns) -> Codes:

@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import ConvergenceWarning, LmmError, LmmWarning, warn
+from .._options import tail_of
 from .._problem import Problem
+from .._results.parameters import Parameter, select_parameters
 from .._wording import listing
 from ..core import Control, Design, Solution, Term
 from ..core._columns import Columns, Floats
@@ -20,7 +22,6 @@ from ..core._held import Form, Function, Holder
 from ..core._inputs import check_count
 from ..core._methods import require_likelihood
 from ..core._progress import one_by_one
-from .parameters import Parameter, select_parameters, tail_of
 from .profile_search import Curve, ProfileError
 from .wald import DeltaMethod, warn_unidentified
 

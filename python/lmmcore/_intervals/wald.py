@@ -11,11 +11,11 @@ import numpy as np
 
 from .._errors import SingularFitWarning, UnidentifiedWarning, warn
 from .._problem import Problem
+from .._results.parameters import Parameter, estimates_of, list_parameters, parameter_table
 from .._wording import listing
 from ..core import Solution
 from ..core._columns import Floats
-from .parameters import Parameter, estimates_of, list_parameters, parameter_table
-from .residual_parts import residual_jacobians, residual_matrices
+from ..core._residual_parts import residual_jacobians, residual_matrices
 
 
 class DeltaMethod:

@@ -12,6 +12,7 @@ from . import _native
 from ._columns import Codes, Floats
 from ._compiled import Compiled
 from ._control import Control
+from ._hypothesis import Hypothesis
 from ._progress import blocks
 from ._runtime import num_threads
 
@@ -37,7 +38,7 @@ class Batch(NamedTuple):
     coef: Floats
     se: Floats
     df: Floats
-    covariances: Floats  # the entries of each term's relative covariance, term after term
+    covariances: Floats  # the entries of each term's relative covariance, and then the residuals' parameters
     sigma: Floats
     criterion: Floats
     ratio: Floats  # as `Diagnostics.rho`
@@ -49,12 +50,10 @@ class Batch(NamedTuple):
     singular: NDArray[np.int32]
     nobs: NDArray[np.int32]
 
-
-class Hypothesis(NamedTuple):
-    """L coef = values, with independent, estimable rows."""
-
-    L: Floats
-    values: Floats
+    @property
+    def is_ok(self) -> NDArray[np.bool_]:
+        """Whether each was fitted and converged."""
+        return np.asarray(self.status == STATUSES.index("ok"))
 
 
 def fit_responses(

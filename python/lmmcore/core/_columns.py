@@ -100,3 +100,9 @@ class Grouping:
 
     codes: Codes
     num_levels: int
+
+    def is_nested_in(self, outer: Grouping) -> bool:
+        """Whether each level lies in one level of `outer`."""
+        outer_of = np.empty(self.num_levels, np.int32)
+        outer_of[self.codes] = outer.codes
+        return bool((outer_of[self.codes] == outer.codes).all())

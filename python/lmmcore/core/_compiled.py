@@ -5,6 +5,9 @@ from __future__ import annotations
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .._errors import LmmError
 from . import _native
 from ._basis import number_parameters
@@ -86,6 +89,20 @@ class Compiled:
             self.residual,
             self.compression,
         )
+
+    def sizes(self) -> list[int]:
+        """The number of effects of each term."""
+        return [term.num_effects for term in self.terms]
+
+    def aliased(self) -> NDArray[np.bool_]:
+        """As `Design.aliased`."""
+        aliased = np.ones(self.X.num_columns, bool)
+        aliased[self.kept] = False
+        return aliased
+
+    def null_space(self) -> Floats:
+        """As `Design.null_space`."""
+        return self.model.null_space()
 
     def largest_ratio(self, roots: list[Floats]) -> float:
         """As `Diagnostics.rho`."""

@@ -16,7 +16,7 @@ from .._errors import LmmError
 from ._columns import Floats
 from ._compiled import Compiled
 from ._control import Control
-from ._inputs import check_count, choice, read_matrix, read_sigma, read_vector, real_array
+from ._inputs import check_count, choice, read_matrix, read_sigma, read_vector
 from ._marginal import Residual
 from ._methods import ALGORITHMS, LIKELIHOOD_METHODS, METHODS, require_likelihood
 from ._runtime import kernel
@@ -25,7 +25,7 @@ from ._terms import Term
 
 if TYPE_CHECKING:
     # What serves many responses is loaded on first use, to keep the import short.
-    from ._batch import Hypothesis
+    from ._hypothesis import Hypothesis
     from ._many import ManyFits
     from ._native import _Options
     from ._responses import Responses
@@ -105,13 +105,11 @@ class Design:
     @property
     def aliased(self) -> NDArray[np.bool_]:
         """For each column of X, whether it is a combination of earlier ones."""
-        aliased = np.ones(self._compiled.X.num_columns, bool)
-        aliased[self._compiled.kept] = False
-        return aliased
+        return self._compiled.aliased()
 
     def null_space(self) -> Floats:
         """A basis of the vectors v with X v = 0: one for each aliased column, where it is 1."""
-        return self._compiled.model.null_space()
+        return self._compiled.null_space()
 
     def fit(
         self, y: Any, *, method: str = "reml", algorithm: str = "auto", control: Control | None = None
@@ -145,9 +143,10 @@ class Design:
         array. `contrast` is a vector or matrix L, with a column for each of X, to test L coef = 0 for every
         response.
         """
+        from ._hypothesis import read_contrast
         from ._tasks import fit_matrix
 
-        hypothesis = None if contrast is None else self._hypothesis(contrast)
+        hypothesis = None if contrast is None else read_contrast(self._compiled, contrast)
         fit = partial(self._fit_responses, method, algorithm, hypothesis)
         return fit_matrix(fit, Y, (self.nobs,), self._request(method, algorithm, control)[2])
 
@@ -171,7 +170,8 @@ class Design:
         hypothesis: Hypothesis | None,
         names: tuple[str, ...] | None,
     ) -> ManyFits:
-        from ._batch import Hypothesis, fit_responses
+        from ._batch import fit_responses
+        from ._hypothesis import Hypothesis
         from ._many import ManyFits
 
         method, options, control = self._request(method, algorithm, control)
@@ -181,29 +181,7 @@ class Design:
         tests = hypothesis or Hypothesis(np.empty((0, compiled.X.num_columns)), np.empty(0))
         wanted = tests if method in LIKELIHOOD_METHODS else None
         batch = fit_responses(compiled, responses, count, method, options, control, tests=wanted)
-        return ManyFits(batch, [term.num_effects for term in compiled.terms], tests, names)
-
-    def _hypothesis(self, contrast: Any) -> Hypothesis:
-        from ._batch import Hypothesis
-
-        L = np.array(real_array(contrast, "contrast"), np.float64, ndmin=2)
-        width = self._compiled.X.num_columns
-        if L.ndim != 2 or L.shape[1] != width or not L.size or not np.isfinite(L).all():
-            raise LmmError(
-                f"contrast has shape {L.shape}. Give finite rows of {width} numbers, one for each column "
-                "of X."
-            )
-        null_space = self.null_space()
-        if (np.abs(L @ null_space) > 1e-7 * (np.abs(L) @ (np.abs(null_space) + 1e-7))).any():
-            aliased = np.flatnonzero(self.aliased).tolist()
-            raise LmmError(f"The contrast is not estimable: it depends on the aliased columns {aliased}.")
-        sizes = np.abs(L).max(axis=0)
-        if np.linalg.matrix_rank(L / np.where(sizes > 0, sizes, 1)) < len(L):
-            raise LmmError(
-                "The rows of the contrast are not independent. Leave out those that are zero or repeat "
-                "others."
-            )
-        return Hypothesis(L, np.zeros(len(L)))
+        return ManyFits(batch, compiled.sizes(), tests, names)
 
     def _request(self, method: str, algorithm: str, control: Control | None) -> tuple[str, _Options, Control]:
         """The checked method, the optimiser's options as the core takes them, and the control."""

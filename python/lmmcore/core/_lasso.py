@@ -30,7 +30,10 @@ def vanishing_scale(coef: Floats, root: Floats, weights: Floats) -> float:
     """The least scale at which every penalised coefficient is zero."""
     chosen = weights > 0
     se, _, inverse = _profile(root, chosen)
-    return float(np.max(np.abs(inverse.T @ inverse @ (coef[chosen] / se)) / (weights[chosen] * se)))
+    precision, centre = inverse.T @ inverse, coef[chosen] / se
+    # The descent adds the same products in another order, and must find no pull left over.
+    rounding = len(centre) * np.finfo(float).eps * (np.abs(precision) @ np.abs(centre))
+    return float(np.max((np.abs(precision @ centre) + rounding) / (weights[chosen] * se)))
 
 
 def _profile(root: Floats, chosen: NDArray[np.bool_]) -> tuple[Floats, Floats, Floats]:

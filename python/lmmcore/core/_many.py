@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import LmmError
-from ._batch import STATUSES, Batch, Hypothesis
+from ._batch import STATUSES, Batch
 from ._columns import Floats, frozen
+from ._hypothesis import Hypothesis
+from ._methods import split_covariances
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +78,7 @@ class ManyFits:
 
     @cached_property
     def _p(self) -> Floats:
-        return np.asarray(_upper_tail(self.t**2, 1, self._batch.df))
+        return _f_tail(self.t**2, 1, self._batch.df)
 
     @property
     def sigma(self) -> Floats:
@@ -88,8 +89,7 @@ class ManyFits:
     def cov_re(self) -> list[Floats]:
         """For each random term, the covariances of its effects: responses x effects x effects."""
         entries = self._batch.covariances * self._batch.sigma[:, None] ** 2
-        parts = np.split(entries, np.cumsum([size * size for size in self._sizes], dtype=int), axis=1)
-        return [frozen(part.reshape(-1, size, size)) for part, size in zip(parts, self._sizes, strict=False)]
+        return [frozen(part) for part in split_covariances(entries, self._sizes)]
 
     @property
     def criterion(self) -> Floats:
@@ -104,7 +104,7 @@ class ManyFits:
     @property
     def converged(self) -> NDArray[np.bool_]:
         """Whether each was fitted and meets the first-order condition."""
-        return frozen(np.equal(self._batch.status, STATUSES.index("ok")))
+        return frozen(self._batch.is_ok)
 
     @property
     def singular(self) -> NDArray[np.bool_]:
@@ -131,7 +131,7 @@ class ManyFits:
             F=frozen(batch.F),
             df_num=self._rank,
             df_den=frozen(batch.df_den),
-            p=_upper_tail(batch.F, self._rank, batch.df_den),
+            p=_f_tail(batch.F, self._rank, batch.df_den),
             estimate=frozen(batch.estimate) if is_single else None,
             se=frozen(batch.estimate_se) if is_single else None,
             t=batch.estimate / batch.estimate_se if is_single else None,
@@ -146,7 +146,7 @@ class ManyFits:
         return f"<ManyFits of {len(self):,} responses: {', '.join(parts)}; {self.singular.sum():,} singular>"
 
 
-def _upper_tail(F: Floats, df_num: int, df_den: Floats) -> Any:
-    from scipy.special import chdtrc, fdtrc
+def _f_tail(F: Floats, df_num: int, df_den: Floats) -> Floats:
+    from ._distributions import f_tail  # Fitting needs no SciPy.
 
-    return np.where(np.isinf(df_den), chdtrc(df_num, df_num * F), fdtrc(df_num, df_den, F))
+    return f_tail(F, df_num, df_den)

@@ -42,8 +42,7 @@ def read_history(
         elif not np.isnan(values).all():
             columns["objective" if (name, method) == ("criterion", "3s") else name] = values.copy()
     entries = table[:, len(_HISTORY) :]
-    parts = _split(entries, [size * size for size in sizes]) if entries.size else []
-    return columns, [part.reshape(-1, size, size).copy() for part, size in zip(parts, sizes, strict=False)]
+    return columns, split_covariances(entries.copy(), sizes) if entries.size else []
 
 
 def read_findings(
@@ -67,3 +66,9 @@ def read_findings(
 
 def _split(values: Floats, sizes: Sequence[int]) -> list[Floats]:
     return np.split(values, np.cumsum(sizes, dtype=int), axis=-1)[:-1]
+
+
+def split_covariances(entries: Floats, sizes: Sequence[int]) -> list[Floats]:
+    """Rows that start with each term's entries in turn, as rows x effects x effects for each term."""
+    parts = _split(entries, [size * size for size in sizes])
+    return [part.reshape(-1, size, size) for part, size in zip(parts, sizes, strict=True)]

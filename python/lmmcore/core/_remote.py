@@ -84,10 +84,6 @@ class RemoteDesign(Design):
             outline, num_levels, LevelSums(shards, self._within, num_levels / outline.nobs)
         )
 
-    def null_space(self) -> Floats:
-        """As for any Design."""
-        return self._compiled.outline.model.null_space()
-
     def _fit(self, y: Floats, method: str, algorithm: str, control: Control | None, name: str) -> Solution:
         choice(method, "With the groups on Dask's workers, method", ("reml", "ml"))
         choice(algorithm, "With the groups on Dask's workers, algorithm", ("auto",))
@@ -148,6 +144,9 @@ class _RemoteCompiled(Compiled):
         vars(self).update(vars(outline))
         self.outline, self.num_levels, self.sums = outline, num_levels, sums
         self.model = _native.RemoteModel(outline.model, num_levels, sums)
+
+    def null_space(self) -> Floats:
+        return self.outline.null_space()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _RemoteCompiled, (self.outline, self.num_levels, self.sums)

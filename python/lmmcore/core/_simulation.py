@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import LmmError
-from ._columns import Columns, Floats
+from ._columns import Floats
 
 if TYPE_CHECKING:
     from ._solution import Solution
@@ -52,7 +52,7 @@ def simulate_responses(solution: Solution, seed: Any) -> Callable[[slice], Float
     roots = [solution.sigma * _canonical(root) for root in solution._roots]
     ends = np.cumsum([solution.nobs, *(modes.size for modes in solution.ranef)])
     normals = random_rows(seed, int(ends[-1]), lambda generator, shape: generator.standard_normal(shape))
-    mean = fixed_part(solution)
+    mean = solution._fixed_part()
 
     def responses(block: slice) -> Floats:
         residuals, *spherical = np.split(normals(block), ends[:-1], axis=1)
@@ -66,7 +66,7 @@ def simulate_responses(solution: Solution, seed: Any) -> Callable[[slice], Float
 
 
 def _simulate_blocks(solution: Solution, seed: Any) -> Callable[[slice], Floats]:
-    compiled, mean = solution._compiled, fixed_part(solution)
+    compiled, mean = solution._compiled, solution._fixed_part()
     normals = random_rows(seed, solution.nobs, lambda generator, shape: generator.standard_normal(shape))
 
     def responses(block: slice) -> Floats:
@@ -83,7 +83,7 @@ def resample_responses(solution: Solution, seed: Any) -> Callable[[slice], Float
     sizes = [len(pool) for pool in pools]
     ends, choices = np.cumsum(sizes), np.repeat(sizes, sizes)
     uniforms = random_rows(seed, len(choices), lambda generator, shape: generator.random(shape))
-    mean = fixed_part(solution)
+    mean = solution._fixed_part()
 
     def responses(block: slice) -> Floats:
         rows, *levels = np.split((uniforms(block) * choices).astype(np.intp), ends[:-1], axis=1)
@@ -117,11 +117,6 @@ def _standardised(values: Floats, what: str) -> Floats:
             "they cannot be rescaled to it. Use the parametric bootstrap."
         )
     return np.asarray(np.sqrt(len(values)) * left @ right)
-
-
-def fixed_part(solution: Solution, X: Columns | None = None) -> Floats:
-    """X coef, by default on the fitted rows."""
-    return (X or solution._compiled.X).times(np.where(np.isnan(solution.coef), 0.0, solution.coef))
 
 
 def _canonical(root: Floats) -> Floats:

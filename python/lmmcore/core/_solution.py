@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._errors import LmmError
 from ._basis import stacked
-from ._columns import Floats, frozen
+from ._columns import Columns, Floats, frozen
 from ._compiled import Compiled
 from ._methods import read_findings, read_history, require_likelihood
 from ._runtime import num_threads
@@ -93,8 +93,7 @@ class Solution:
         self._coef, self._vcov, self._sigma, self._criterion = found[:4]
         self._roots, self._conditioned, self._modes, self._point = found[4:]
         if self.rank < len(self._coef):
-            aliased = np.ones(len(self._coef), bool)
-            aliased[compiled.kept] = False
+            aliased = compiled.aliased()
             self._coef[aliased] = self._vcov[aliased] = self._vcov[:, aliased] = np.nan
 
     @property
@@ -106,6 +105,15 @@ class Solution:
     def coef(self) -> Floats:
         """The fixed effects; NaN for an aliased column."""
         return frozen(self._coef)
+
+    @property
+    def _effective_coef(self) -> Floats:
+        """With 0 for an aliased column, which gives every estimable combination its value."""
+        return np.where(np.isnan(self._coef), 0.0, self._coef)
+
+    def _fixed_part(self, X: Columns | None = None) -> Floats:
+        """X coef, by default on the fitted rows."""
+        return (X or self._compiled.X).times(self._effective_coef)
 
     @property
     def vcov(self) -> Floats:
@@ -179,7 +187,7 @@ class Solution:
     def _fitted(self) -> Floats:
         if self._compiled.compression is not None:
             raise LmmError("This needs the rows, and a model from chunks or from Dask does not keep them.")
-        fitted = self._compiled.X.times(np.where(np.isnan(self._coef), 0.0, self._coef))
+        fitted = self._fixed_part()
         for term, modes in zip(self._compiled.terms, self._modes, strict=True):
             fitted += term._Z.times_by_level(modes, term._grouping.codes)
         return fitted
@@ -197,7 +205,7 @@ class Solution:
     @property
     def aliased(self) -> NDArray[np.bool_]:
         """For each column of X, whether it is a combination of earlier ones."""
-        return np.isnan(self._coef)
+        return self._compiled.aliased()
 
     @property
     def num_parameters(self) -> int:

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core import Solution
-from ..core._coef_root import coef_root
 from ..core._columns import Columns, Floats, Indicators
+from ..core._fixed_covariance import vcov_root
 
 # What has less than this share of the information has none.
 NO_INFORMATION = 1e-10
@@ -91,7 +91,7 @@ class Clusters:
             given = self.given_Z.to_array()
             self.to_given, self.from_given, self.ratios = _effect_coordinates(given, compiled.weights, root)
             self.Z = Columns(len(given), self.size, dict(enumerate(self.to_given.T @ given.T)))
-        self.fixed_root = coef_root(solution) / solution.sigma
+        self.fixed_root = vcov_root(solution) / solution.sigma
         self.modes = np.zeros((self.size, self.count))  # in the given coordinates
         self.modes[:, : len(order)] = np.hstack(solution.ranef).T[:, order]
 

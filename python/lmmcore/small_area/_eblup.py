@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from .._confidence_sets import chi2_quantile, find_labels, read_labelled, read_level
+from .._by_label import find_labels, read_labelled
 from .._errors import DataWarning, LmmError, warn
 from .._fit import Fit
+from .._options import read_level
 from .._wording import listing, show
 from ..core._columns import Floats
+from ..core._distributions import chi2_quantile
 from ..core._inputs import choice
+from ..core._range import range_quantile, range_tail
 from ._conditional import Conditional
 from ._hypotheses import factorise, read_rows, require_small
 from ._marginal import Marginal
-from ._range import range_quantile, range_tail
 from ._targets import Targets, cluster_means, combinations, population_means
 from ._variance_errors import from_information, from_moments, is_linear
 
@@ -45,7 +47,7 @@ class Eblup:
             self._errors = from_information(clusters, restricted=information == "reml")
         self._marginal = Marginal(targets, self._errors)
         random = np.einsum("am,am->m", targets.random, clusters.modes[:, targets.places])
-        self._estimate: Floats = np.nan_to_num(solution.coef) @ targets.fixed + random + targets.offset
+        self._estimate: Floats = solution._effective_coef @ targets.fixed + random + targets.offset
 
     @property
     def estimate(self) -> pd.Series:

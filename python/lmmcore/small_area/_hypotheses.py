@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._confidence_sets import find_labels, finite_array
+from .._by_label import find_labels, finite_array
 from .._errors import LmmError
 from ..core._columns import Floats
 

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._confidence_sets import find_labels, finite_array
+from .._by_label import find_labels, finite_array
 from .._errors import LmmError
 from .._fit import Fit
 from .._formula.frame import Frame
 from .._formula.groups import group_rows
 from .._formula.table import Table
-from .._predict import _not_estimable
 from .._wording import listing
 from ..core._columns import Columns, Floats
+from ..core._estimable import rows_not_estimable
 from ._clusters import Clusters, Positions, column_sums, side_by_side
 
 
@@ -147,7 +147,7 @@ def _read_loadings(given: Any, name: str, labels: Any, names: Any, noun: str) ->
 def _estimable(fit: Fit, targets: Targets) -> Targets:
     if fit.aliased:
         rows = Columns(len(targets.labels), len(targets.fixed), dict(enumerate(targets.fixed)))
-        if (unknown := _not_estimable(fit._problem, rows)).any():
+        if (unknown := rows_not_estimable(fit._solution._compiled, rows)).any():
             raise LmmError(
                 f"The parameter of {listing(targets.labels[unknown].tolist())} is not estimable: it depends "
                 f"on the aliased {listing(fit.aliased)}. Leave those clusters out, or simplify the model."

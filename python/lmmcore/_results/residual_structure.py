@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._problem import Problem
-from .core import Solution
+from .._problem import Problem
+from ..core import Solution
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,14 +49,3 @@ def describe_residual(problem: Problem, solution: Solution) -> ResidualStructure
         cov=cov,
         sd=None if labels.strata is None else pd.Series(solution.sigma * scales, index=labels.strata.index()),
     )
-
-
-def residual_sd(solution: Solution) -> Any:
-    """At weight 1: a number, or one for each row if `residual=` lets it vary."""
-    residual, sd = solution._compiled.residual, solution.sigma
-    if residual is None:
-        return sd
-    matrix, scales = solution._compiled.model.describe_residual(solution._point)
-    if residual.structure == "us" and residual.times is not None:
-        sd = sd * np.sqrt(np.diag(matrix))[residual.times.astype(int)]
-    return sd if residual.strata is None else sd * scales[residual.strata]

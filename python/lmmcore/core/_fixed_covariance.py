@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import LmmError
-from ..core import Design, Solution
-from ..core._columns import Floats
+from ._columns import Floats
+from ._design import Design
+from ._solution import Solution
 
 _WELL_CONDITIONED = 1e-6
 

@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Solution
-from ..core._columns import Floats
+from ._columns import Floats
+from ._marginal import Residual
+from ._solution import Solution
+
+# Each row's visit and stratum, or None where the variance does not depend on it.
+Places = tuple[Any, Any]
 
 
 def residual_matrices(solution: Solution, thetas: Floats | None = None) -> list[Floats]:
@@ -45,19 +49,40 @@ def residual_jacobians(solution: Solution) -> list[Floats]:
     return [within, np.broadcast_to(scales, up[1].shape)]
 
 
-def row_residuals(solution: Solution, visits: Any, strata: Any) -> tuple[Floats, Callable[[Floats], Floats]]:
-    """The residual variance of rows over sigma^2, and its slope along a change in the chart."""
-    places = [0 if each is None else each.astype(np.intp) for each in (visits, strata)]
+def fitted_places(residual: Residual) -> Places:
+    """Of the fitted rows."""
+    return residual.times if residual.structure == "us" else None, residual.strata
 
-    def diagonals(matrices: list[Floats], weights: Floats) -> list[Any]:
-        values = [weights @ np.diagonal(each, axis1=1, axis2=2) for each in matrices]
-        return [each[at] if len(each) else weights[0] for each, at in zip(values, places, strict=True)]
 
-    within, scales = diagonals(residual_matrices(solution), np.ones(1))
+def residual_sd(solution: Solution) -> Any:
+    """At weight 1: a number, or one for each fitted row if `residual=` lets it vary."""
+    residual = solution._compiled.residual
+    if residual is None:
+        return solution.sigma
+    return solution.sigma * np.sqrt(row_residuals(solution, fitted_places(residual)))
+
+
+def row_residuals(solution: Solution, places: Places) -> Floats:
+    """The residual variance of rows over sigma^2."""
+    within, scales = _diagonals(residual_matrices(solution), np.ones(1), places)
+    return np.asarray(within * scales)
+
+
+def row_residual_slopes(solution: Solution, places: Places) -> Callable[[Floats], Floats]:
+    """Their slope along a change in the chart."""
+    within, scales = _diagonals(residual_matrices(solution), np.ones(1), places)
     jacobians = residual_jacobians(solution)
 
     def slope(change: Floats) -> Floats:
-        of_within, of_scales = diagonals(jacobians, np.append(0.0, change))
+        of_within, of_scales = _diagonals(jacobians, np.append(0.0, change), places)
         return np.asarray(of_within * scales + within * of_scales)
 
-    return np.asarray(within * scales), slope
+    return slope
+
+
+def _diagonals(matrices: list[Floats], weights: Floats, places: Places) -> list[Any]:
+    values = [weights @ np.diagonal(each, axis1=1, axis2=2) for each in matrices]
+    return [
+        each[0 if at is None else at.astype(np.intp)] if len(each) else weights[0]
+        for each, at in zip(values, places, strict=True)
+    ]

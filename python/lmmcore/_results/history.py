@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._formula import Spec
-from ._tables import ByGrouping
-from .core import Diagnostics, Solution
+from .._formula import Spec
+from .._problem import Problem
+from ..core import Diagnostics, Solution
+from .parameters import list_parameters
+from .tables import ByGrouping
 
 
 def _terms(spec: Spec) -> Iterator[tuple[str, int, list[str]]]:
@@ -21,21 +23,13 @@ def _terms(spec: Spec) -> Iterator[tuple[str, int, list[str]]]:
             yield grouping, term, [next(names) for _ in spec.random[term].names]
 
 
-def covariance_labels(spec: Spec) -> Iterator[tuple[str, int, int, int]]:
-    """The label, term, row and column of each variance, and of each covariance that is not held at zero."""
-    for grouping, term, names in _terms(spec):
-        is_diagonal = spec.formula.random[term].structure == "diag"
-        for j, first in enumerate(names):
-            yield f"var({first} | {grouping})", term, j, j
-            for i in range(j + 1, 0 if is_diagonal else len(names)):
-                yield f"cov({first}, {names[i]} | {grouping})", term, i, j
-
-
-def history_table(spec: Spec, solution: Solution) -> Any:
+def history_table(problem: Problem, solution: Solution) -> Any:
     """See `Fit.history`."""
     columns = solution.history
     if covariances := columns.pop("cov_re", None):
-        columns |= {label: covariances[term][:, i, j] for label, term, i, j in covariance_labels(spec)}
+        for name, _, term, row, column in list_parameters(problem, ("var", "cov")):
+            if term < len(covariances):
+                columns[name] = covariances[term][:, row, column]
     return pd.DataFrame(columns)
 
 

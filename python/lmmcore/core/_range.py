@@ -1,35 +1,51 @@
-"""The studentized range, for whole tables at once. SciPy's takes milliseconds for each entry."""
+"""The range of normal values, for whole tables at once. SciPy's takes milliseconds for each entry."""
 
 from __future__ import annotations
 
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 from scipy.interpolate import CubicSpline
 
-from ..core._columns import Floats
+from ._columns import Floats
 
 _WIDEST = 54.0  # The tail of the range underflows beyond this.
-_ROWS_AT_ONCE = 4096
+_VALUES_AT_ONCE = 4096
+_STEP = 0.1
+_GRID = _STEP * np.arange(-90, 91)
+
+
+def range_tail(values: Floats, count: int) -> Floats:
+    """P(range > value): the largest is at z, and not all the others are above z - value."""
+    tails = np.empty(len(values))
+    for first in range(0, len(values), _VALUES_AT_ONCE):
+        q = np.minimum(values[first : first + _VALUES_AT_ONCE, None], 60.0)
+        z = q / 2 + _GRID
+        below = special.ndtr(z)
+        some = -special.expm1(special.xlog1py(count - 1, -np.minimum(special.ndtr(z - q) / below, 1.0)))
+        tails[first : first + len(q)] = (np.exp(-(z**2) / 2) * below ** (count - 1) * some).sum(axis=1)
+    tails *= count * _STEP / np.sqrt(2 * np.pi)
+    return tails.clip(max=1.0)
+
+
+@lru_cache(maxsize=64)
+def range_quantile(level: float, count: int) -> float:
+    """The value that the range stays below with this probability."""
+    return float(optimize.brentq(lambda q: range_tail(np.array([q]), count)[0] - (1 - level), 0, 60))
 
 
 class StudentizedRange:
     """The range of k standard normal values, over an independent estimate of their sd."""
 
     def __init__(self, k: int) -> None:
-        # P(range > w) = k Int phi(z) (Phi(z)^(k-1) - (Phi(z) - Phi(z - w))^(k-1)) dz, with z the largest.
-        widths, step = np.concatenate([np.arange(0, 12, 0.02), np.arange(12, _WIDEST, 0.25)]), 0.1
-        z = widths[:, None] / 2 + np.arange(-9, 9, step)
-        largest = special.log_ndtr(z)
-        below = np.minimum(np.exp(special.log_ndtr(z - widths[:, None]) - largest), 1 - 1e-16)
-        integrand = np.exp((k - 1) * largest - z**2 / 2) * -np.expm1((k - 1) * np.log1p(-below))
-        tail = k * step / np.sqrt(2 * np.pi) * integrand.sum(axis=1)
+        widths = np.concatenate([np.arange(0, 12, 0.02), np.arange(12, _WIDEST, 0.25)])
+        tail = range_tail(widths, k)
         self._log_tail = CubicSpline(widths[tail > 1e-300], np.log(tail[tail > 1e-300]))
 
     def tail(self, q: Floats, df: Floats) -> Floats:
         """The probability of exceeding q."""
-        blocks = [slice(first, first + _ROWS_AT_ONCE) for first in range(0, len(q), _ROWS_AT_ONCE)]
+        blocks = [slice(first, first + _VALUES_AT_ONCE) for first in range(0, len(q), _VALUES_AT_ONCE)]
         return np.concatenate(
             [np.empty(0), *(self._tail(q[block, None], df[block, None]) for block in blocks)]
         )

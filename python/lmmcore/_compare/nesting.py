@@ -16,7 +16,7 @@ from .._problem import Problem
 from ..core import Solution, Term
 from ..core._columns import Codes, Floats
 from ..core._compiled import Compiled
-from .covariance import least_squares, vcov_root
+from ..core._fixed_covariance import least_squares, vcov_root
 
 _OUTSIDE = 1e-6
 

@@ -1,36 +1,17 @@
-"""What the confidence ellipsoids for clusters and for the Lasso share: their input, and their radius."""
+"""Numbers that a caller gives for clusters or coefficients, in order or by label."""
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ._errors import LmmError
-from ._wording import listing, show
+from ._wording import listing
 from .core._columns import Floats
 from .core._inputs import real_array
-
-
-def read_level(level: Any) -> float:
-    """A confidence level."""
-    if not isinstance(level, numbers.Real) or level <= 0 or not level < 1:
-        raise LmmError(f"level must be between 0 and 1, such as 0.95, not {show(level)}.")
-    return float(level)
-
-
-def chi2_quantile(level: float, degrees: int, noncentrality: float = 0.0) -> float:
-    """A quantile of the chi-squared distribution."""
-    if noncentrality == 0:
-        return float(special.chdtri(degrees, 1 - level))
-    if noncentrality > 1e8:  # Beyond SciPy's series. The variable is (sqrt(that) + Z)^2 + a central one.
-        return float((math.sqrt(noncentrality) + special.ndtri(level)) ** 2 + degrees - 1)
-    return float(special.chndtrix(level, degrees, noncentrality))
 
 
 def finite_array(values: Any, name: str) -> Floats:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -14,9 +13,11 @@ from .._errors import LmmError
 from .._problem import Problem
 from .._wording import did_you_mean, listing, show
 from ..core import Solution
+from ..core._batch import Batch
 from ..core._columns import Floats
 from ..core._held import AT_BOUND
-from .residual_parts import residual_matrices
+from ..core._methods import split_covariances
+from ..core._residual_parts import residual_matrices
 
 # The kinds of parameter that have intervals.
 WITH_INTERVALS = ("coef", "sd", "cor", "sigma")
@@ -61,6 +62,15 @@ def estimates_of(solution: Solution, rho: float = np.nan) -> Estimates:
     """Of one fit."""
     relative = [(root @ root.T)[None] for root in solution._roots] + residual_matrices(solution)
     return Estimates(solution.coef[None], relative, np.array([solution.sigma]), np.array([rho]))
+
+
+def estimates_of_batch(solution: Solution, batch: Batch) -> Estimates:
+    """Of refits of the solution's model."""
+    sizes = solution._compiled.sizes()
+    of_residuals = residual_matrices(solution, batch.covariances[:, sum(size * size for size in sizes) :])
+    return Estimates(
+        batch.coef, split_covariances(batch.covariances, sizes) + of_residuals, batch.sigma, batch.ratio
+    )
 
 
 def list_parameters(problem: Problem, kinds: Sequence[str]) -> list[Parameter]:
@@ -133,10 +143,3 @@ def parameter_table(parameters: Sequence[Parameter], columns: Sequence[str], row
     """A row for each parameter."""
     values = np.array(rows, float).reshape(len(parameters), len(columns))
     return pd.DataFrame(values, index=[parameter.name for parameter in parameters], columns=list(columns))
-
-
-def tail_of(level: Any) -> float:
-    """The probability beyond each limit of an interval."""
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise LmmError(f"level must be between 0 and 1, such as 0.95, not {show(level)}.")
-    return (1 - float(level)) / 2

@@ -15,7 +15,7 @@ from .._errors import ConvergenceWarning, LmmError, warn
 from .._fit import Fit
 from .._wording import count, show
 from ..core import Control
-from ..core._batch import STATUSES, fit_responses
+from ..core._batch import fit_responses
 from ..core._columns import Floats
 from ..core._inputs import check_count, choice
 from ..core._simulation import read_seed, simulate_responses
@@ -214,5 +214,5 @@ def _bootstrap(small: Fit, large: Fit, shift: Floats, request: _Request) -> Floa
     for fit, responses in ((small, draw), (large, lambda block: draw(block) + shift)):
         method, options, control = fit._problem.design._request(fit.method, "auto", request.control)
         batch = fit_responses(fit._solution._compiled, responses, request.n, method, options, control)
-        criteria.append(np.where(batch.status == STATUSES.index("ok"), batch.criterion, np.nan))
+        criteria.append(np.where(batch.is_ok, batch.criterion, np.nan))
     return np.asarray(np.maximum(criteria[0] - criteria[1], 0.0))

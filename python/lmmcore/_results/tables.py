@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ._formula import Spec
-from .core import Solution
+from .._formula import Spec
+from ..core import Solution
 
 Item = TypeVar("Item")
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .core._columns import Floats
+from ..core._columns import Floats
 
 _EMPTY: Any = pd.Series([], dtype=np.float64)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ._errors import (
+from .._errors import (
     AliasedColumnWarning,
     ConvergenceWarning,
     LmmWarning,
@@ -10,11 +10,11 @@ from ._errors import (
     UnidentifiedWarning,
     warn,
 )
-from ._history import label_findings
-from ._problem import Problem
-from ._wording import count, listing
-from .core import Solution
-from .core._methods import LIKELIHOOD_METHODS, THREE_STEP_ALGORITHMS
+from .._problem import Problem
+from .._wording import count, listing
+from ..core import Solution
+from ..core._methods import LIKELIHOOD_METHODS, THREE_STEP_ALGORITHMS
+from .history import label_findings
 
 
 def ranks_by_grouping(problem: Problem, solution: Solution) -> dict[str, int]:

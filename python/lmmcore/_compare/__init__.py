@@ -1,0 +1,1 @@
+"""`compare`: whether fits are nested, and the likelihood-ratio tests between them."""

@@ -1,0 +1,114 @@
+"""Imports point one way, and only the names that are meant to be are public."""
+
+import ast
+import graphlib
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+import pytest
+
+import lmmcore as lmm
+
+PACKAGE, CPP = Path(lmm.__file__).parent, Path(__file__).parents[1] / "cpp"
+
+# From the bottom up. A part may import those of earlier layers only.
+PYTHON_LAYERS = [
+    "_errors _wording",
+    "core datasets _options",
+    "_formula _by_label",
+    "_problem _kinship",
+    "_results _large",
+    "_inference _start",
+    "_intervals _many _summary",
+    "_html",
+    "_fit",
+    "_model _compare _lasso efficiency small_area",
+    "plot",
+]
+CPP_LAYERS = [
+    "kernels",
+    "linalg",
+    "design lasso",
+    "covariance",
+    "engine",
+    "optimize",
+    "fit",
+    "inference",
+    "batch",
+]
+
+PUBLIC = {
+    "lmmcore": "AliasedColumnWarning Bootstrap Control ConvergenceWarning DataWarning Fit FormulaWarning Kinship "
+    "Lasso LassoPath LmmError LmmWarning MarginalMeans Model ResidualStructure SingularFitWarning "
+    "UnidentifiedWarning __version__ compare core datasets efficiency fit kinship lasso lasso_path "
+    "small_area",
+    "lmmcore.core": "ContrastTests Control Design Diagnostics ManyFits PivotedCholesky Solution Term kernel "
+    "pivoted_cholesky",
+    "lmmcore.datasets": "describe load names",
+    "lmmcore.efficiency": "estimates risk simulate",
+    "lmmcore.small_area": "Eblup eblup",
+}
+
+
+def heights(layers):
+    return {part: height for height, layer in enumerate(layers) for part in layer.split()}
+
+
+def imports():
+    """By module, the package's modules that it imports anywhere: in functions and for type checkers too."""
+    paths = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
+    known = {*paths, ("core", "_native")}
+    graph = {}
+    for module, path in paths.items():
+        graph[module] = set()
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+                for name in node.names:
+                    targets = (*base, name.name), (*base, name.name, "__init__"), base, (*base, "__init__")
+                    graph[module].add(next(target for target in targets if target in known))
+    return graph
+
+
+def test_no_module_imports_itself_by_any_route():
+    graph = imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > len(graph)
+
+
+def test_python_imports_point_down():
+    height = heights([*PYTHON_LAYERS, "__init__", "__main__"])
+    pairs = {(module[0], target[0]) for module, targets in imports().items() for target in targets}
+    assert [(a, b) for a, b in pairs if a != b and height[a] <= height[b]] == []
+
+
+def test_only_the_core_imports_the_extension():
+    assert {module[0] for module, targets in imports().items() if ("core", "_native") in targets} == {"core"}
+
+
+def test_cpp_includes_point_down():
+    height, sources = (
+        heights([*CPP_LAYERS, "bindings"]),
+        {path: path.read_text("utf-8") for path in CPP.glob("*/*")},
+    )
+    pairs = {
+        (path.parent.name, folder)
+        for path, text in sources.items()
+        for folder in re.findall(r'#include "(\w+)/', text)
+    }
+    assert [(a, b) for a, b in pairs if a != b and height[a] <= height[b]] == []
+    assert {path.parent.name for path, text in sources.items() if "<pybind11/" in text} == {"bindings"}
+
+
+def test_the_public_modules():
+    names = [module.name for module in pkgutil.walk_packages(lmm.__path__, "lmmcore.")]
+    assert {"lmmcore", *(name for name in names if "._" not in name)} == set(PUBLIC)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_public_names(name):
+    module = importlib.import_module(name)
+    assert sorted(module.__all__) == PUBLIC[name].split()
+    visible = {each for each in dir(module) if not each.startswith("_")} - {"annotations"}
+    assert visible == set(module.__all__) - {"__version__"}
