@@ -27,7 +27,7 @@ PYTHON_LAYERS = [
     "_model _compare _lasso efficiency small_area",
     "plot",
 ]
-CPP_LAYERS = [
+CPP_LAYERS = ["kernels", "linalg", "design lasso", "covariance", "engine", "optimize", "fit", "inference", "batch", "bindings",]
     "kernels",
     "linalg",
     "design lasso",
@@ -89,7 +89,7 @@ def test_only_the_core_imports_the_extension():
 
 def test_cpp_includes_point_down():
     height, sources = (
-        heights([*CPP_LAYERS, "bindings"]),
+        heights(CPP_LAYERS),
         {path: path.read_text("utf-8") for path in CPP.glob("*/*")},
     )
     pairs = {
