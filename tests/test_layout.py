@@ -27,7 +27,7 @@ PYTHON_LAYERS = [
     "_model _compare _lasso efficiency small_area",
     "plot",
 ]
-CPP_LAYERS = ["kernels", "linalg", "design lasso", "covariance", "engine", "optimize", "fit", "inference", "batch", "bindings",]
+CPP_LAYERS = [
     "kernels",
     "linalg",
     "design lasso",
@@ -37,11 +37,12 @@ CPP_LAYERS = ["kernels", "linalg", "design lasso", "covariance", "engine", "opti
     "fit",
     "inference",
     "batch",
+    "bindings",
 ]
 
 PUBLIC = {
-    "lmmcore": "AliasedColumnWarning Bootstrap Control ConvergenceWarning DataWarning Fit FormulaWarning Kinship "
-    "Lasso LassoPath LmmError LmmWarning MarginalMeans Model ResidualStructure SingularFitWarning "
+    "lmmcore": "AliasedColumnWarning Bootstrap Control ConvergenceWarning DataWarning Fit FormulaWarning "
+    "Kinship Lasso LassoPath LmmError LmmWarning MarginalMeans Model ResidualStructure SingularFitWarning "
     "UnidentifiedWarning __version__ compare core datasets efficiency fit kinship lasso lasso_path "
     "small_area",
     "lmmcore.core": "ContrastTests Control Design Diagnostics ManyFits PivotedCholesky Solution Term kernel "
