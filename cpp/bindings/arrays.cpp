@@ -3,6 +3,7 @@
 
 #include "bindings/host.h"
 #include "design/coding.h"
+#include "design/compression.h"
 #include "linalg/pivoted_cholesky.h"
 
 namespace lmmcore::bindings {
@@ -42,8 +43,27 @@ py::tuple coded(Index num_rows, int threads, Code code) {
   return py::make_tuple(codes, Array<int64_t>(count_of(levels), levels.data()));
 }
 
+double* borrow_to_write(py::handle array, Index size) {
+  borrow<double>(array, size);
+  return static_cast<double*>(py::reinterpret_borrow<py::array>(array).mutable_data());
+}
+
+Matrix compress_cells(const Array<int32_t>& cells, int num_cells, const py::list& columns, int num_local,
+                      py::handle weights) {
+  const Index size = cells.size();
+  CellRows rows{size, cells.data(), num_cells, {}, num_local, borrow_to_write(weights, size)};
+  for (const py::handle column : columns) rows.columns.push_back(borrow_to_write(column, size));
+  const auto is_cell = [&](int32_t cell) { return cell >= 0 && cell < num_cells; };
+  if (size == 0 || num_local < 0 || num_local > count_of(rows.columns) ||
+      !std::all_of(rows.cells, rows.cells + size, is_cell)) {
+    throw py::index_error("expected rows, with cells and local columns in range");
+  }
+  return run(1, false, [&](const Context& context) { return compress_rows(context, rows); });
+}
+
 const Binder kArrays([](py::module_& module) {
   module.def("snapshot", snapshot);
+  module.def("compress_cells", compress_cells);
   module.def("code_integers", [](const Array<int64_t>& labels, int threads) {
     return coded(labels.size(), threads, [&](const Context& context, int32_t* codes) {
       return code_integers(context, labels.size(), labels.data(), codes);

@@ -1,45 +1,17 @@
-#include "bindings/calls.h"
-#include "engine/chart.h"
+#include "bindings/spec.h"
 #include "inference/held_fit.h"
 #include "inference/row_variances.h"
+#include "inference/variability.h"
 
 namespace lmmcore::bindings {
 namespace {
 
-// The point whose coordinates in its own chart are moved by `shift`, less any negative eigenvalues.
-Point shifted_point(const Space& space, const Point& from, const Vector& shift) {
-  const Chart chart(space, from);
-  Point point = from;
-  const Vector moved = chart.origin + shift;
-  for (int c = 0; c < count_of(point); ++c) {
-    if (space.cones[c].curve) {
-      point[c].values = chart.parameters_at(c, moved);
-      continue;
-    }
-    const Matrix half = chart.scalings[c].lazyProduct(unpack(&moved[chart.first[c]], chart.sizes[c]));
-    point[c] = dense::spectrum(half.lazyProduct(chart.scalings[c].transpose()));
-    point[c].values = point[c].values.cwiseMax(0);
-  }
-  return point;
-}
-
 PredictedRows to_predicted_rows(const DesignSpec& spec, Index count, const py::list& dense,
                                 const py::list& sparse, const py::list& terms) {
-  PredictedRows rows{count, {spec.fixed.num_columns, {}, {}, {}}, {}};
+  PredictedRows rows{count, to_columns(count, spec.fixed.num_columns, dense, sparse), {}};
   bool fits = terms.empty() || terms.size() == spec.terms.size();
-  for (const py::handle item : dense) {
-    const auto column = item.cast<py::tuple>();
-    const int position = rows.fixed.positions.emplace_back(column[0].cast<int>());
-    rows.fixed.dense.push_back(borrow_or_null<double>(column[1], count));
-    fits &= position >= 0 && position < spec.fixed.num_columns;
-  }
-  for (const py::handle item : sparse) {
-    const auto given = item.cast<py::tuple>();
-    const Indicators part{given[0].cast<int>(), borrow<int32_t>(given[1], count),
-                          borrow_or_null<double>(given[2], count)};
-    for (Index row = 0; row < count; ++row)
-      fits &= part.start >= 0 && part.codes[row] < spec.fixed.num_columns - part.start;
-    rows.fixed.sparse.push_back(part);
+  for (const Indicators& part : rows.fixed.sparse) {
+    for (Index row = 0; row < count; ++row) fits &= part.codes[row] < spec.fixed.num_columns - part.start;
   }
   for (std::size_t t = 0; fits && t < terms.size(); ++t) {
     const auto term = terms[t].cast<py::tuple>();

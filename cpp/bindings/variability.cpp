@@ -1,21 +1,46 @@
-#include "inference/variability.h"
+#include "bindings/variability.h"
 
-#include "bindings/calls.h"
 #include "fit/problem.h"
 
 namespace lmmcore::bindings {
+
+py::tuple to_python(Variability found) {
+  return py::make_tuple(std::move(found.observed), std::move(found.expected), std::move(found.unconstrained));
+}
+
+py::list to_python(std::vector<ContrastDerivatives> blocks) {
+  py::list result;
+  for (ContrastDerivatives& d : blocks)
+    result.append(py::make_tuple(std::move(d.covariance), std::move(d.first), std::move(d.second)));
+  return result;
+}
+
+std::vector<ContrastDerivatives> contrast_blocks(const Context& context, const Design& design, Engine& engine,
+                                                 const Chart& chart, const Matrix& contrasts, Index block,
+                                                 const Matrix& combinations) {
+  const Matrix& map = design.fixed().map;
+  if (contrasts.cols() != map.rows() || combinations.rows() != chart.space.num_parameters() || block < 1)
+    throw py::type_error("expected a column for each fixed effect, and a row for each parameter");
+  std::vector<ContrastDerivatives> blocks;
+  for (Index first = 0; first < contrasts.rows(); first += block) {
+    context.poll();
+    const Matrix conditioned = contrasts.middleRows(first, std::min(block, contrasts.rows() - first)) * map;
+    blocks.push_back(chart.differentiate_contrasts(engine, conditioned, combinations));
+  }
+  return blocks;
+}
+
 namespace {
 
 py::tuple parameter_covariances(const Model& model, const py::tuple& arguments, const py::list& estimate) {
   const Call call(model, arguments);
   const Point point = to_point(model, estimate);
-  Variability found = call([&](const Context& context) {
+  return to_python(call([&](const Context& context) {
     const Space& space = model.parameters().space();
     Problem problem(context, model, call.y, model.criterion(call.method));
     problem.evaluate(space.covariances(point));
     return variability(context, problem.engine(), problem.criterion(), Chart(space, point), true);
-  });
-  return py::make_tuple(std::move(found.observed), std::move(found.expected), std::move(found.unconstrained));
+  }));
 }
 
 // For each block of `block` contrasts: their covariance, its derivatives, and the second-order sum.
@@ -24,27 +49,11 @@ py::list differentiate_contrasts(const Model& model, const py::tuple& arguments,
   const Call call(model, arguments);
   const Point point = to_point(model, estimate);
   const Space& space = model.parameters().space();
-  if (contrasts.cols() != model.design().spec().fixed.num_columns ||
-      combinations.rows() != space.num_parameters() || block < 1) {
-    throw py::type_error("expected a column for each fixed effect, and a row for each parameter");
-  }
-  std::vector<ContrastDerivatives> found = call([&](const Context& context) {
+  return to_python(call([&](const Context& context) {
     Problem problem(context, model, nullptr, model.criterion(call.method));
     problem.evaluate(space.covariances(point));
-    const Chart chart(space, point);
-    std::vector<ContrastDerivatives> blocks;
-    for (Index first = 0; first < contrasts.rows(); first += block) {
-      context.poll();
-      const Matrix conditioned =
-          contrasts.middleRows(first, std::min(block, contrasts.rows() - first)) * model.design().fixed().map;
-      blocks.push_back(chart.differentiate_contrasts(problem.engine(), conditioned, combinations));
-    }
-    return blocks;
-  });
-  py::list result;
-  for (ContrastDerivatives& d : found)
-    result.append(py::make_tuple(std::move(d.covariance), std::move(d.first), std::move(d.second)));
-  return result;
+    return contrast_blocks(context, model.design(), problem.engine(), Chart(space, point), contrasts, block, combinations);
+  }));
 }
 
 // By term: a column vec(dD) for each coordinate of the chart.

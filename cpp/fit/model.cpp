@@ -7,6 +7,7 @@
 #include "engine/chart.h"
 #include "fit/algorithms.h"
 #include "fit/henderson3.h"
+#include "fit/identification.h"
 
 namespace lmmcore {
 namespace {
@@ -172,12 +173,7 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
     fit.converged = false;
   }
   fit.optima.insert(fit.optima.end(), search.others.begin(), search.others.end());
-  for (int t = 0; t <= count_of(design_.spec().terms); ++t) {
-    bool is_unidentified = parameters_.is_redundant(t);
-    for (int c = 0; c < count_of(search.is_confounded); ++c)
-      is_unidentified |= space.cones[c].term == t && search.is_confounded[c];
-    if (is_unidentified) fit.unidentified.push_back(t);
-  }
+  fit.unidentified = unidentified_terms(parameters_, count_of(design_.spec().terms), search.is_confounded);
   if (request.method == Method::three_s) fit.solution.criterion = kNotGiven;
   algorithm.describe(fit);
   return fit;

@@ -55,6 +55,22 @@ Variability variability(const Context& context, Engine& engine, const Criterion&
   return result;
 }
 
+Point shifted_point(const Space& space, const Point& from, const Vector& shift) {
+  const Chart chart(space, from);
+  Point point = from;
+  const Vector moved = chart.origin + shift;
+  for (int c = 0; c < count_of(point); ++c) {
+    if (space.cones[c].curve) {
+      point[c].values = chart.parameters_at(c, moved);
+      continue;
+    }
+    const Matrix half = chart.scalings[c].lazyProduct(unpack(&moved[chart.first[c]], chart.sizes[c]));
+    point[c] = dense::spectrum(half.lazyProduct(chart.scalings[c].transpose()));
+    point[c].values = point[c].values.cwiseMax(0);
+  }
+  return point;
+}
+
 double satterthwaite(const ContrastDerivatives& derivatives, const Matrix& covariance, const Vector& w) {
   Vector gradient(covariance.rows());
   gradient[0] = w.dot(derivatives.covariance.lazyProduct(w));

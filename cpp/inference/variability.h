@@ -18,6 +18,9 @@ struct Variability {
 Variability variability(const Context& context, Engine& engine, const Criterion& criterion,
                         const Chart& chart, bool whole);
 
+// The point whose coordinates in its own chart are moved by `shift`, less any negative eigenvalues.
+Point shifted_point(const Space& space, const Point& from, const Vector& shift);
+
 // Satterthwaite's degrees of freedom for the contrast w'L.
 double satterthwaite(const ContrastDerivatives& derivatives, const Matrix& covariance, const Vector& w);
 

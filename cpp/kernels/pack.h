@@ -1,4 +1,5 @@
-// A vector register of doubles. Compilers without vector extensions get one lane.
+// A vector register of doubles. Compilers without vector extensions get one lane. Defining
+// LMMCORE_ONE_LANE gives the others that too, so that it can be tested.
 #pragma once
 
 #include <math.h>
@@ -6,10 +7,14 @@
 
 #include "kernels/kernels.h"
 
+#if !defined(__GNUC__)
+#define LMMCORE_ONE_LANE
+#endif
+
 namespace lmmcore {
 namespace {
 
-#if defined(__GNUC__)
+#if !defined(LMMCORE_ONE_LANE)
 #if defined(__AVX512F__)
 constexpr int kLanes = 8;
 #elif defined(__AVX__)
@@ -42,7 +47,7 @@ LMMCORE_INLINE Pack first_lanes(Index count) {
 }
 
 LMMCORE_INLINE double total(Pack v) {
-#if !defined(__GNUC__)
+#if defined(LMMCORE_ONE_LANE)
   return v;
 #elif defined(__AVX__)
   typedef double Two __attribute__((vector_size(16)));

@@ -10,6 +10,10 @@
 #include <unistd.h>
 #endif
 
+#ifdef LMMCORE_SANITIZE
+#include <sanitizer/asan_interface.h>
+#endif
+
 namespace lmmcore {
 
 void* allocate_bytes(std::size_t bytes) {
@@ -22,6 +26,10 @@ void* allocate_bytes(std::size_t bytes) {
       (reinterpret_cast<std::uintptr_t>(block) + sizeof(void*) + alignment - 1) & ~(alignment - 1);
   void** memory = reinterpret_cast<void**>(address);
   memory[-1] = block;
+#ifdef LMMCORE_SANITIZE
+  const std::size_t slack = reinterpret_cast<std::uintptr_t>(block) + alignment + sizeof(void*) - address;
+  ASAN_POISON_MEMORY_REGION(reinterpret_cast<char*>(memory) + bytes, slack);
+#endif
 #ifdef MADV_HUGEPAGE
   if (bytes >= kHugePage) madvise(memory, bytes / kHugePage * kHugePage, MADV_HUGEPAGE);
 #endif

@@ -1,29 +1,10 @@
-// Compression of rows, and fits whose levels are held elsewhere.
-#include "bindings/calls.h"
-#include "design/compression.h"
+// Fits whose levels are held elsewhere.
+#include "bindings/variability.h"
+#include "fit/identification.h"
 #include "fit/starts.h"
-#include "inference/variability.h"
 
 namespace lmmcore::bindings {
 namespace {
-
-double* borrow_to_write(py::handle array, Index size) {
-  borrow<double>(array, size);
-  return static_cast<double*>(py::reinterpret_borrow<py::array>(array).mutable_data());
-}
-
-Matrix compress_cells(const Array<int32_t>& cells, int num_cells, const py::list& columns, int num_local,
-                      py::handle weights) {
-  const Index size = cells.size();
-  CellRows rows{size, cells.data(), num_cells, {}, num_local, borrow_to_write(weights, size)};
-  for (const py::handle column : columns) rows.columns.push_back(borrow_to_write(column, size));
-  const auto is_cell = [&](int32_t cell) { return cell >= 0 && cell < num_cells; };
-  if (size == 0 || num_local < 0 || num_local > count_of(rows.columns) ||
-      !std::all_of(rows.cells, rows.cells + size, is_cell)) {
-    throw py::index_error("expected rows, with cells and local columns in range");
-  }
-  return run(1, false, [&](const Context& context) { return compress_rows(context, rows); });
-}
 
 // The engine of one grouping, from the sums of a Python object (core/_level_sums.py). It needs the GIL.
 class RemoteEngine : public Engine {
@@ -93,18 +74,15 @@ py::tuple fit_remote(const RemoteModel& model, const py::tuple& arguments, const
           ? search_one_grouping(context, engine, model.space, request.settings, effective_levels)
           : search_from(context, engine, model.space, request.settings, parameters.point_at(request.start));
   const Optimum& best = search.best;
-  py::list given, conditioned, optima, unidentified;
+  py::list given, conditioned, optima;
   optima.append(best.value);
   for (const double value : search.others) optima.append(value);
   const std::vector<TermRoot> roots = parameters.roots(best.point);
   for (int t = 0; t < count_of(roots); ++t) {
     given.append(Matrix(roots[t].given));
     conditioned.append(Matrix(roots[t].conditioned));
-    bool is_unidentified = parameters.is_redundant(t);
-    for (int c = 0; c < count_of(search.is_confounded); ++c)
-      is_unidentified |= model.space.cones[c].term == t && search.is_confounded[c];
-    if (is_unidentified) unidentified.append(t);
   }
+  const std::vector<int> unidentified = unidentified_terms(parameters, count_of(roots), search.is_confounded);
   return py::make_tuple(best.value, to_python(best.point), given, conditioned,
                         py::make_tuple(name_of(best.stop), best.converged(), best.gap, best.iterations,
                                        search.evaluations, optima, unidentified));
@@ -116,28 +94,15 @@ py::tuple remote_parameter_covariances(const RemoteModel& model, const py::tuple
   const Point point = to_point(model.outline, estimate);
   RemoteEngine engine(model.sums, criterion);
   engine.evaluate(model.space.covariances(point));
-  Variability found = variability(make_context(1, false), engine, criterion, Chart(model.space, point), true);
-  return py::make_tuple(std::move(found.observed), std::move(found.expected), std::move(found.unconstrained));
+  return to_python(variability(make_context(1, false), engine, criterion, Chart(model.space, point), true));
 }
 
 py::list remote_contrasts(const RemoteModel& model, const py::tuple&, const py::list& estimate,
                           const Matrix& contrasts, Index block, const Matrix& combinations) {
   const Point point = to_point(model.outline, estimate);
-  const Matrix& map = model.outline.design().fixed().map;
-  if (contrasts.cols() != map.rows() || combinations.rows() != model.space.num_parameters() || block < 1) {
-    throw py::type_error("expected a column for each fixed effect, and a row for each parameter");
-  }
   RemoteEngine engine(model.sums, model.outline.criterion(Method::ml));
   engine.evaluate(model.space.covariances(point));
-  const Chart chart(model.space, point);
-  py::list result;
-  for (Index first = 0; first < contrasts.rows(); first += block) {
-    const Matrix conditioned =
-        contrasts.middleRows(first, std::min(block, contrasts.rows() - first)).lazyProduct(map);
-    ContrastDerivatives d = chart.differentiate_contrasts(engine, conditioned, combinations);
-    result.append(py::make_tuple(std::move(d.covariance), std::move(d.first), std::move(d.second)));
-  }
-  return result;
+  return to_python(contrast_blocks(make_context(1, false), model.outline.design(), engine, Chart(model.space, point), contrasts, block, combinations));
 }
 
 Matrices remote_jacobians(const RemoteModel& model, const py::list& estimate) {
@@ -151,11 +116,10 @@ py::tuple conditioning_of(const Model& model) {
   return py::make_tuple(Matrix(model.design().fixed().map), Matrix(factor.loadings), factor.is_dependent);
 }
 
-const Binder kLargeData([](py::module_& module) {
+const Binder kRemote([](py::module_& module) {
   py::class_<RemoteModel>(module, "RemoteModel")
       .def(py::init<const Model&, double, py::object>(), py::keep_alive<1, 2>())
       .def("fit", fit_remote);
-  module.def("compress_cells", compress_cells);
   module.def("conditioning_of", conditioning_of);
   // Overloads of the functions on a Model.
   module.def("parameter_covariances", remote_parameter_covariances);
