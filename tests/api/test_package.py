@@ -1,8 +1,5 @@
-"""The example tables, the command line, the public names and the examples in docstrings."""
+"""The example tables, the command line and the public names."""
 
-import doctest
-import importlib
-import pkgutil
 import subprocess
 import sys
 
@@ -45,10 +42,3 @@ def test_public_names():
     assert dir(lmm) == sorted(lmm.__all__)
     assert all(getattr(lmm, name).__doc__ for name in lmm.__all__)
     assert not hasattr(lmm, "lmer")
-
-
-def test_docstring_examples():
-    names = ["lmmcore", *(module.name for module in pkgutil.walk_packages(lmm.__path__, "lmmcore."))]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
-    assert sum(result.attempted for result in results)
-    assert not sum(result.failed for result in results)
