@@ -23,7 +23,7 @@ from ._errors import (
 )
 
 if TYPE_CHECKING:
-    from . import core, datasets, efficiency, small_area
+    from . import core, datasets, efficiency, plot, small_area
     from ._fit import Fit
     from ._inference.compare import compare
     from ._inference.means import MarginalMeans
@@ -58,11 +58,12 @@ __all__ = [
     "kinship",
     "lasso",
     "lasso_path",
+    "plot",
     "small_area",
 ]
 
 # Loaded on first use, so that importing lmmcore.core does not bring in pandas.
-_SUBPACKAGES = ("core", "datasets", "efficiency", "small_area")
+_SUBPACKAGES = ("core", "datasets", "efficiency", "plot", "small_area")
 _HOMES = {
     "Bootstrap": "._intervals.bootstrap",
     "Control": ".core",

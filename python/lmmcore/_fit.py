@@ -20,6 +20,7 @@ from ._problem import Problem
 from ._residual_structure import ResidualStructure, describe_residual
 from ._series import new_series
 from ._summary import summarize
+from ._summary_layout import Section, as_html, as_text
 from ._tables import ByGrouping, covariance_table, modes_covariance_table, modes_table
 from ._wording import show
 from .core import Control, Diagnostics, Solution
@@ -421,11 +422,17 @@ class Fit:
 
     def summary(self) -> str:
         """The text that printing the fit shows."""
-        scores = {"AIC": self.aic, "BIC": self.bic} if self.method in LIKELIHOOD_METHODS else {}
-        return summarize(self._problem, self._solution, self._response, scores)
+        return as_text(self._sections())
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())
+
+    def _sections(self) -> list[Section]:
+        scores = {"AIC": self.aic, "BIC": self.bic} if self.method in LIKELIHOOD_METHODS else {}
+        return summarize(self._problem, self._solution, scores)
 
     def _by_grouping(self, table: Callable[[Spec, Solution, str], Any]) -> dict[str, Any]:
         return ByGrouping({name: table(self._spec, self._solution, name) for name in self._spec.groups})

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ._problem import Problem
 from .core import Solution
+from .core._columns import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,3 +62,11 @@ def residual_sd(solution: Solution) -> Any:
     if residual.structure == "us" and residual.times is not None:
         sd = sd * np.sqrt(np.diag(matrix))[residual.times.astype(int)]
     return sd if residual.strata is None else sd * scales[residual.strata]
+
+
+def scaled_residuals(problem: Problem, solution: Solution) -> Floats:
+    """Each row's residual over the standard deviation of its error. Correlations are left in."""
+    scaled: Floats = (solution._y - solution.fitted) / np.maximum(
+        residual_sd(solution), 1e-6 * solution.sigma
+    )
+    return scaled if problem.bound.weights is None else scaled * np.sqrt(problem.bound.weights)

@@ -1,45 +1,47 @@
-"""The printed summary of a fit, laid out as lme4's."""
+"""What the summary of a fit says, in the order of lme4's."""
 
 from __future__ import annotations
 
 import math
-import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from ._notes import remarks, troubles
 from ._problem import Problem
-from ._residual_structure import describe_residual, residual_sd
+from ._residual_structure import describe_residual, scaled_residuals
+from ._summary_layout import Code, Figures, Grid, Heading, Note, Section
 from ._wording import count
 from .core import Solution
 from .core._columns import Floats
 from .core._methods import LIKELIHOOD_METHODS, TITLES
 
-_WIDTH = 100
 _MAX_FIXED_ROWS = 60
 _MAX_VISITS = 12
 
 
-def summarize(problem: Problem, solution: Solution, response: Floats, scores: dict[str, float]) -> str:
-    """`response` is less the offset. `scores` has AIC and BIC, or nothing if there is no likelihood."""
+def summarize(problem: Problem, solution: Solution, scores: dict[str, float]) -> list[Section]:
+    """`scores` has AIC and BIC, or nothing if there is no likelihood."""
     sections = [
         _heading(problem, solution, scores),
-        _scaled_residuals(problem, solution, response) if problem.has_rows else [],
+        _residual_quartiles(problem, solution) if problem.has_rows else [],
         _random_effects(problem, solution) + _sizes(problem),
         _residual_structure(problem, solution),
         _fixed_effects(problem, solution),
         _notes(problem, solution),
     ]
-    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+    return [section for section in sections if section]
 
 
-def _heading(problem: Problem, solution: Solution, scores: dict[str, float]) -> list[str]:
+def _heading(problem: Problem, solution: Solution, scores: dict[str, float]) -> Section:
     model = "Linear mixed model" if problem.bound.terms else "Linear model"
     algorithm = solution.diagnostics.algorithm
-    lines = [
-        f"{model} fit by {TITLES[solution.method]}" + ("" if algorithm == "auto" else f" ({algorithm})"),
-        f"Formula: {' '.join(problem.bound.spec.formula.text.split())}",
+    lines: Section = [
+        Heading(
+            f"{model} fit by {TITLES[solution.method]}" + ("" if algorithm == "auto" else f" ({algorithm})")
+        ),
+        Code("Formula", " ".join(problem.bound.spec.formula.text.split())),
+        *_weights_and_offset(problem),
     ]
     if known := list(dict.fromkeys(term.name for term in problem.bound.terms if term._known is not None)):
         lines.append(f"Known covariance between the levels of: {', '.join(known)}")
@@ -49,21 +51,34 @@ def _heading(problem: Problem, solution: Solution, scores: dict[str, float]) -> 
             "Log-likelihood": -solution.criterion / 2,
             **scores,
         }
-        lines.append("   ".join(f"{name}: {value:.1f}" for name, value in figures.items()))
+        lines.append(Figures([f"{name}: {value:.1f}" for name, value in figures.items()]))
     elif solution.method == "3s" and problem.bound.terms:
         lines.append(f"Random effects ratio: {solution.diagnostics.rho:.4g}")
     return lines
 
 
-def _scaled_residuals(problem: Problem, solution: Solution, response: Floats) -> list[str]:
-    scaled = (response - solution.fitted) / np.maximum(residual_sd(solution), 1e-6 * solution.sigma)
-    if problem.bound.weights is not None:
-        scaled *= np.sqrt(problem.bound.weights)
+def _weights_and_offset(problem: Problem) -> Section:
+    """Those given as options. The formula shows any `offset()`."""
+    spec = problem.bound.spec
+    lines: Section = []
+    if spec.weights_column is not None:
+        lines.append(Code("Weights", spec.weights_column))
+    elif problem.has_rows and problem.bound.weights is not None:  # Compressed rows always have weights.
+        lines.append("Weights: given as an array")
+    if spec.offset_column is not None:
+        lines.append(Code("Offset", spec.offset_column))
+    elif spec.offset_is_array:
+        lines.append("Offset: given as an array")
+    return lines
+
+
+def _residual_quartiles(problem: Problem, solution: Solution) -> Section:
+    scaled = scaled_residuals(problem, solution)
     quartiles = [f"{value:.4f}" for value in np.quantile(scaled, [0, 0.25, 0.5, 0.75, 1])]
-    return ["Scaled residuals:", *_grid([["Min", "1Q", "Median", "3Q", "Max"], quartiles], num_left=0)]
+    return [Heading("Scaled residuals:"), Grid([["Min", "1Q", "Median", "3Q", "Max"], quartiles], num_left=0)]
 
 
-def _random_effects(problem: Problem, solution: Solution) -> list[str]:
+def _random_effects(problem: Problem, solution: Solution) -> Section:
     if not problem.bound.terms:
         known = " (known)" if problem.sigma_is_known else ""
         return [f"Residual standard deviation{known}: {_numbers([solution.sigma])[0]}"]
@@ -83,14 +98,14 @@ def _random_effects(problem: Problem, solution: Solution) -> list[str]:
     deviations = _numbers(math.sqrt(max(variance, 0.0)) for variance in variances)
     cells = zip(labels, _numbers(variances), deviations, correlations, strict=True)
     rows = [[*label, variance, deviation, *corr] for label, variance, deviation, corr in cells]
-    return ["Random effects:", *_grid([header, *rows], num_left=2)]
+    return [Heading("Random effects:"), Grid([header, *rows], num_left=2)]
 
 
-def _residual_structure(problem: Problem, solution: Solution) -> list[str]:
+def _residual_structure(problem: Problem, solution: Solution) -> Section:
     structure = describe_residual(problem, solution)
     if structure is None:
         return []
-    lines = [f"Residual structure: {structure.formula}"]
+    lines: Section = [Code("Residual structure", structure.formula)]
     residual = problem.bound.residual
     if residual is not None and residual.structure == "ar1":
         unit, median, _ = residual.distances()
@@ -104,12 +119,11 @@ def _residual_structure(problem: Problem, solution: Solution) -> list[str]:
         rows = [[str(visits.name), "Std.Dev.", "Corr"]]
         for row, (visit, sd) in enumerate(zip(visits, _numbers(np.sqrt(np.diag(cov))), strict=False)):
             rows.append([str(visit), sd, *(_correlation(cov, row, column) for column in range(row))])
-        lines += _grid(rows, num_left=1)
+        lines.append(Grid(rows, num_left=1))
     if structure.sd is not None:
         levels = map(str, structure.sd.index[:_MAX_VISITS])
-        lines += _grid(
-            [["Level", "Std.Dev."], *zip(levels, _numbers(structure.sd), strict=False)], num_left=1
-        )
+        cells = zip(levels, _numbers(structure.sd), strict=False)
+        lines.append(Grid([("Level", "Std.Dev."), *cells], num_left=1))
     if any(table is not None and len(table) > _MAX_VISITS for table in (structure.cov, structure.sd)):
         lines.append(" ... and more in .residual_structure")
     return lines
@@ -121,10 +135,10 @@ def _correlation(cov: Floats, row: int, column: int) -> str:
     return f"{cov[row, column] / math.sqrt(cov[row, row]) / math.sqrt(cov[column, column]):.2f}"
 
 
-def _sizes(problem: Problem) -> list[str]:
+def _sizes(problem: Problem) -> Section:
     rows, groups = problem.bound.rows, problem.bound.spec.groups
     sizes = "; ".join(f"{name}, {len(group.levels)}" for name, group in groups.items())
-    lines = [f"Number of obs: {rows.used}" + (f", groups: {sizes}" if groups else "")]
+    lines: Section = [f"Number of obs: {rows.used}" + (f", groups: {sizes}" if groups else "")]
     if rows.num_missing:
         causes = ", ".join(f"{label}: {number}" for label, number in rows.missing_by_variable.items())
         lines.append(f"Dropped: {count(rows.num_missing, 'row')} with missing values ({causes})")
@@ -133,7 +147,7 @@ def _sizes(problem: Problem) -> list[str]:
     return lines
 
 
-def _fixed_effects(problem: Problem, solution: Solution) -> list[str]:
+def _fixed_effects(problem: Problem, solution: Solution) -> Section:
     from ._inference.tables import Tester, first_coefficients, two_sided  # Fitting needs no SciPy.
 
     names = problem.bound.spec.fixed.names
@@ -146,7 +160,7 @@ def _fixed_effects(problem: Problem, solution: Solution) -> list[str]:
         rows = [["", "Estimate", "Std. Error"]]
         for name, estimate, error, value in zip(names, _numbers(coef), _numbers(se), coef, strict=False):
             rows.append([name, "aliased"] if math.isnan(value) else [name, estimate, error])
-        return ["Fixed effects:", *_grid(rows, num_left=1), *more]
+        return [Heading("Fixed effects:"), Grid(rows, num_left=1), *more]
     _, df = first_coefficients(Tester(problem, solution, "satterthwaite", "model"), shown)
     rows = [["", "Estimate", "Std. Error", "df", "t value", "Pr(>|t|)"]]
     cells = zip(names, _numbers(coef), _numbers(se), df, coef / se, two_sided(coef / se, df), strict=False)
@@ -154,14 +168,14 @@ def _fixed_effects(problem: Problem, solution: Solution) -> list[str]:
         tested = [estimate, error, f"{degrees:.1f}", f"{t:.3f}", _p_value(p)]
         rows.append([name, "aliased"] if math.isnan(t) else [name, *tested])
     more = [line.replace(".coef and .se", ".coef_table()") for line in more]
-    return ["Fixed effects, with Satterthwaite's df:", *_grid(rows, num_left=1), *more]
+    return [Heading("Fixed effects, with Satterthwaite's df:"), Grid(rows, num_left=1), *more]
 
 
 def _p_value(p: float) -> str:
     return "<1e-16" if p < 1e-16 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
 
 
-def _notes(problem: Problem, solution: Solution) -> list[str]:
+def _notes(problem: Problem, solution: Solution) -> Section:
     notes = [message for _, message in troubles(problem, solution)] + remarks(problem, solution)
     optima = solution.diagnostics.optima
     if len(optima) > 1:
@@ -169,7 +183,7 @@ def _notes(problem: Problem, solution: Solution) -> list[str]:
         notes.append(
             f"The criterion has local optima: different starts reached {reached}. The best is shown."
         )
-    return [textwrap.fill(note, _WIDTH, subsequent_indent="  ", break_long_words=False) for note in notes]
+    return [Note(note) for note in notes]
 
 
 def _numbers(values: Iterable[float]) -> list[str]:
@@ -181,15 +195,3 @@ def _numbers(values: Iterable[float]) -> list[str]:
     if digits + decimals <= 11:
         return [f"{value:.{decimals}f}" for value in values]
     return [f"{value:.4e}" if value else "0" for value in values]
-
-
-def _grid(rows: Sequence[Sequence[str]], *, num_left: int) -> list[str]:
-    """Aligned columns: the first `num_left` to the left and the others to the right. Rows may be short."""
-    widths = [max(len(row[at]) for row in rows if at < len(row)) for at in range(max(map(len, rows)))]
-    lines = []
-    for row in rows:
-        cells = [
-            cell.ljust(widths[at]) if at < num_left else cell.rjust(widths[at]) for at, cell in enumerate(row)
-        ]
-        lines.append(f" {'  '.join(cells)}".rstrip())
-    return lines

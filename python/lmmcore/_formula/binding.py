@@ -81,9 +81,8 @@ def bind(
             each._known = matrices.get(each.name)
 
     column = offset if isinstance(offset, str) else None
-    spec = Spec(
-        formula, learned, variables, fixed, random, groups, column, column is None and offset is not None
-    )
+    options = column, column is None and offset is not None, weights if isinstance(weights, str) else None
+    spec = Spec(formula, learned, variables, fixed, random, groups, *options)
     if rows.keep is not None:
         inputs = {name: value.take(rows.keep) for name, value in inputs.items()}
     for key in variables_of(formula.fixed):

@@ -52,6 +52,7 @@ class Spec:
     groups: dict[str, GroupSpec]
     offset_column: str | None
     offset_is_array: bool
+    weights_column: str | None = None
 
     def effect_names(self, grouping: str) -> list[str]:
         """The random effects of a grouping, term after term. A repeated name gets a suffix."""

@@ -1,0 +1,137 @@
+"""What the arguments of a plot stand for in a fit: a grouping, an effect, the values along x."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import LmmError
+from .._fit import Fit
+from .._formula.table import check_row_order
+from .._formula.values import Factor, Numbers, Value
+from .._formula.vectors import length, read_vector, to_numbers
+from .._problem import Problem
+from .._tables import ByGrouping, covariance_table
+from .._wording import count, did_you_mean, listing, show
+from ..core import Solution
+from ..core._columns import Floats
+from ._text import name_of
+
+
+class Along(NamedTuple):
+    """A place on the x axis for each row used. A factor's `levels` are at 0, 1, ..."""
+
+    name: str
+    values: Floats
+    levels: Any = None
+
+
+class Effect(NamedTuple):
+    """One random effect of a grouping, with an entry for each level in the order of `Fit.ranef`."""
+
+    grouping: str
+    label: str
+    levels: Any
+    modes: Floats
+    conditional_variances: Floats
+    variances: Floats  # before the data are seen
+
+
+def read_grouping(fit: Fit, grouping: Any) -> str:
+    """The name under which the fit has a grouping. None stands for the only one."""
+    names = ByGrouping({name: name for name in fit._spec.groups})
+    if not names:
+        raise LmmError(
+            "The model has no random term, so it has no groups to plot. Add one, as in (1 | group), or plot "
+            "its residuals or marginal means."
+        )
+    if grouping is None and len(names) > 1:
+        raise LmmError(f"The model has several groupings: {listing(list(names), 10)}. Name one in grouping=.")
+    if grouping is not None and (not isinstance(grouping, str) or grouping not in names):
+        raise LmmError(
+            f"There is no grouping {show(grouping)}.{did_you_mean(str(grouping), names)} "
+            f"The groupings are {listing(list(names), 10)}."
+        )
+    return next(iter(names)) if grouping is None else names[grouping]
+
+
+def read_effect(fit: Fit, grouping: Any, effect: Any) -> Effect:
+    """None stands for the grouping's first effect."""
+    grouping, spec, solution = read_grouping(fit, grouping), fit._spec, fit._solution
+    names = spec.effect_names(grouping)
+    if effect is not None and (not isinstance(effect, str) or effect not in names):
+        raise LmmError(
+            f"{grouping!r} has no random effect {show(effect)}.{did_you_mean(str(effect), names)} "
+            f"Its effects are {listing(names, 10)}."
+        )
+    at = 0 if effect is None else names.index(effect)
+    levels, terms = spec.groups[grouping]
+    term, own = [(t, j) for t in terms for j in range(len(spec.random[t].names))][at]
+    known, multiples = fit._problem.bound.terms[term]._known, np.ones(len(levels))
+    if known is not None:
+        multiples = known.matrix().diagonal()[levels.order]
+    return Effect(
+        grouping,
+        name_of(f"{names[at]} | {grouping}"),
+        levels.index(),
+        solution.ranef[term][levels.order, own],
+        np.maximum(solution._joint_ranef_cov([term])[levels.order, own, own], 0.0),
+        covariance_table(spec, solution, grouping).iat[at, at] * multiples,
+    )
+
+
+def read_along(problem: Problem, x: Any) -> Along:
+    """`x` names a predictor, or has a value for each row of the data or for each row used."""
+    rows = problem.bound.rows
+    if isinstance(x, str):
+        name, value = x, _predictor(problem, x)
+    else:
+        name, value = str(getattr(x, "name", None) or "x"), _given_values(problem, x)
+    unusable = value.codes < 0 if isinstance(value, Factor) else ~np.isfinite(value.columns[0])
+    if unusable.any():
+        raise LmmError(
+            f"x is missing or infinite in {rows.where(unusable)}. Fill it in, or fit without those rows."
+        )
+    if isinstance(value, Numbers):
+        return Along(name, value.columns[0])
+    value = value.without_unused().sorted()
+    return Along(name, value.codes.astype(np.float64), value.levels)
+
+
+def _predictor(problem: Problem, name: str) -> Value:
+    bound = problem.bound
+    columns: dict[str, Value] = {
+        effect: Numbers([values], True)
+        for layout, term in zip(bound.spec.random, bound.terms, strict=True)
+        for position, effect in enumerate(layout.names)
+        if effect in bound.spec.formula.columns and (values := term._Z.dense[position]) is not None
+    }
+    columns |= bound.inputs
+    if name not in columns:
+        raise LmmError(
+            f"The fit has not kept a column {name!r}.{did_you_mean(name, columns)} It has "
+            f"{listing(list(columns), 10) or 'none'}. For another, give its values, as in x=data[{name!r}]."
+        )
+    return columns[name]
+
+
+def _given_values(problem: Problem, x: Any) -> Value:
+    rows, vector = problem.bound.rows, read_vector(x, "x")
+    size = length(vector)
+    if size not in (rows.total, rows.used):
+        used = "" if rows.keep is None else f", or for each of the {rows.used:,} used"
+        raise LmmError(f"x has {count(size, 'value')}. Give one for each of the {rows.total:,} rows{used}.")
+    if rows.table_index is not None:
+        check_row_order(x, rows.table_index if size == rows.total else rows.labels(), "x")
+    value = vector if isinstance(vector, Factor) else to_numbers(vector)
+    return value.take(rows.keep) if rows.keep is not None and size == rows.total else value
+
+
+def response_name(problem: Problem, solution: Solution) -> str:
+    """The formula's left side, unless `Model.fit(y=)` put another response in its place."""
+    bound, formula = problem.bound, problem.bound.spec.formula
+    if bound.y is None or formula.response is None:
+        return "y"
+    own = bound.y if bound.offset is None else bound.y - bound.offset
+    return name_of(formula.nodes[formula.response].label) if np.array_equal(own, solution._y) else "y"

@@ -1,0 +1,152 @@
+"""The observed and fitted course of each group."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmmError
+from .._fit import Fit
+from .._formula.values import locate, object_array
+from .._wording import listing, show
+from ..core._columns import Floats
+from ._canvas import axes_or_new, check_arguments, colours, setting
+from ._labelling import label_axes, name_levels, name_lines, room_for_names
+from ._reading import Along, read_along, read_grouping, response_name
+from ._text import labels_of, name_of
+from ._thinning import binned_means, evenly_spaced
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_BY_DEFAULT, _SAMPLE, _MOST_CHOSEN = 30, 10, 500
+_MOST_POINTS, _MOST_KNOTS = 3000, 200
+_ROWS_IN_A_MEAN, _MOST_MEANS = 10, 50
+_INCHES_A_NAME = 0.17
+
+
+def trajectories(
+    fit: Fit, x: Any, grouping: str | None = None, *, groups: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Each group's observations and fitted line along `x`, and the population's line in bold.
+
+    A group's line runs through the fitted values of its own rows, averaged where `x` repeats. They leave out
+    the effects of any grouping that varies within the groups. The population's line is the mean of the
+    fixed part and the offset over all rows near each `x`.
+
+    Args:
+        fit: A fit that has its rows and a random term.
+        x: A predictor's name, or a value for each row.
+        grouping: A key of `fit.ranef`. It is needed if there are several.
+        groups: The label of a group to draw, or a list of up to 500. By default all groups are drawn or,
+            of more than 30, ten that are evenly spaced in rank from the lowest mean fit to the highest.
+        ax: The axes to draw on; by default those of a new figure.
+    """
+    check_arguments(fit, Fit, "lmm.fit", ax)
+    problem, grouping = fit._problem, read_grouping(fit, grouping)
+    problem.require_rows("A plot of trajectories")
+    along, (levels, terms) = read_along(problem, x), fit._spec.groups[grouping]
+    codes = problem.bound.terms[terms[0]]._grouping.codes
+    population = fit.predict(random=False).to_numpy()
+    effects, notes = _effects_of_whole_groups(fit, codes, len(levels))
+    fitted, observed = population + effects, (fit.fitted + fit.residuals.to_numpy()).to_numpy()
+
+    # Groups are counted as in `Fit.ranef`.
+    index, shown = levels.index(), np.arange(len(levels))
+    if groups is not None:
+        shown = _positions(groups, index, grouping)
+    elif len(levels) > _MOST_BY_DEFAULT:
+        means = (np.bincount(codes, fitted) / np.bincount(codes))[levels.order]
+        shown = np.argsort(means, kind="stable")[evenly_spaced(len(levels), _SAMPLE)]
+        notes.append(f"{len(shown)} of {len(levels):,} groups, from the lowest mean fit to the highest.")
+    candidates = np.flatnonzero(np.isin(codes, levels.order[shown]))
+    rows_of = [candidates[codes[candidates] == code] for code in levels.order[shown]]
+
+    ax = axes_or_new(
+        ax, least_inches_high=1 + _INCHES_A_NAME * len(shown) if len(shown) <= _MOST_BY_DEFAULT else 0
+    )
+    palette, lines, num_points = colours(), [], 0
+    size, alpha = (
+        (5.0, 0.8) if len(candidates) <= 60 else (3.5, 0.6) if len(candidates) <= 500 else (2.0, 0.35)
+    )
+    for number, rows in enumerate(rows_of):
+        colour, drawn = palette[number % len(palette)], rows
+        if len(candidates) > _MOST_POINTS:
+            drawn = _thinned(rows, along.values, observed - fitted, _MOST_POINTS // len(shown))
+        num_points += len(drawn)
+        ax.plot(
+            along.values[drawn], observed[drawn], "o", color=colour, ms=size, mew=0, alpha=alpha, zorder=1.9
+        )
+        knots = binned_means(along.values[rows], fitted[rows], _MOST_KNOTS)
+        lines += ax.plot(*knots, color=colour, linewidth=1.2, marker="_" if len(knots[0]) == 1 else "")
+    if num_points < len(candidates):
+        notes.append(f"{num_points:,} of their {len(candidates):,} rows, with each one's extreme residuals.")
+    bold = ax.plot(*_population_line(fit, along, population), color=setting("text.color"), linewidth=2.2)
+
+    if along.levels is not None:
+        notes += name_levels(ax, along.levels)
+    if len(shown) == 1:  # one panel of many
+        notes.insert(0, f"{name_of(grouping)} {labels_of(index[shown], ax)[0]}{'.' if notes else ''}")
+    elif len(shown) < room_for_names(ax):
+        name_lines(ax, lines + bold, [*labels_of(index[shown], ax), "Population"])
+    else:
+        name_lines(ax, bold, ["Population"])
+    label_axes(ax, name_of(along.name), response_name(problem, fit._solution), notes)
+    return ax
+
+
+def _effects_of_whole_groups(fit: Fit, codes: Any, num_groups: int) -> tuple[Floats, list[str]]:
+    """Z b of the terms whose level is the same throughout each group, and a note on the others."""
+    a_row = np.empty(num_groups, np.intp)
+    a_row[codes] = np.arange(len(codes))
+    effects, left_out = np.zeros(len(codes)), {}
+    for term, modes in zip(fit._problem.bound.terms, fit._solution.ranef, strict=True):
+        own = term._grouping.codes
+        if np.array_equal(own, own[a_row][codes]):
+            effects += term._Z.times_by_level(modes, own)
+        else:
+            left_out[term.name] = name_of(term.name)
+    return effects, [
+        f"The lines leave out the effects of {', '.join(left_out.values())}."
+    ] if left_out else []
+
+
+def _positions(groups: Any, index: Any, grouping: str) -> Any:
+    is_cell = isinstance(index, pd.MultiIndex) and isinstance(groups, tuple)
+    is_list = isinstance(groups, Iterable) and not isinstance(groups, str) and not is_cell
+    try:
+        labels = list(dict.fromkeys(groups if is_list else [groups]))
+    except TypeError:
+        raise LmmError(f"groups must be a label or a list of labels, not {show(groups)}.") from None
+    if not 0 < len(labels) <= _MOST_CHOSEN:
+        raise LmmError(f"groups has {len(labels):,} labels. Give from 1 to {_MOST_CHOSEN}.")
+    positions = locate(object_array(labels), object_array(index.tolist()))
+    if (positions < 0).any():
+        unknown = [label for label, position in zip(labels, positions, strict=True) if position < 0]
+        raise LmmError(
+            f"{grouping!r} has no group {listing(unknown)}. Its labels are those of fit.ranef, such as "
+            f"{listing(index[:3].tolist())}."
+        )
+    return positions
+
+
+def _thinned(rows: Any, x: Floats, residuals: Floats, number: int) -> Any:
+    """Rows evenly spaced along x, and those of the least and the greatest residual."""
+    spread = rows[np.argsort(x[rows], kind="stable")[evenly_spaced(len(rows), number)]]
+    return np.union1d(spread, rows[[residuals[rows].argmin(), residuals[rows].argmax()]])
+
+
+def _population_line(fit: Fit, along: Along, population: Floats) -> tuple[Floats, Floats]:
+    if along.levels is not None:
+        return binned_means(along.values, population, len(along.levels))
+    bound = fit._problem.bound
+    if bound.offset is None and set(bound.inputs) <= {along.name}:  # a function of x, so nothing to average
+        distinct, first = np.unique(along.values, return_index=True)
+        knots = np.unique(np.searchsorted(distinct, np.linspace(distinct[0], distinct[-1], _MOST_KNOTS)))
+        return distinct[knots], population[first[knots]]
+    return binned_means(
+        along.values, population, min(max(len(population) // _ROWS_IN_A_MEAN, 3), _MOST_MEANS)
+    )
