@@ -66,3 +66,13 @@ def test_four_digits_show_in_any_unit(sleep, unit):
 def test_a_long_table_is_cut_short(sleep):
     fit = lmm.fit("Reaction ~ factor(f) + (1 | Subject)", sleep.assign(f=np.arange(180) % 61))
     assert fit.summary().endswith("... and 11 more in .coef_table()")
+
+
+def test_weights_and_an_offset_are_named(sleep):
+    data = sleep.assign(w=1.0 + sleep.Days, o=np.sin(sleep.Days))
+    chunked = lmm.Model.from_chunks(SLOPES, lambda: [data], weights="w", offset="o").fit()
+    for fit in (lmm.fit(SLOPES, data, weights="w", offset="o"), chunked):
+        assert fit.summary().splitlines()[2:4] == ["Weights: w", "Offset: o"]
+    lines = lmm.fit(SLOPES, data, weights=data.w, offset=data.o).summary().splitlines()
+    assert lines[2:4] == ["Weights: given as an array", "Offset: given as an array"]
+    assert "Weights" not in lmm.Model.from_chunks(SLOPES, lambda: [data]).fit().summary()

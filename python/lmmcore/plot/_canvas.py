@@ -47,9 +47,10 @@ def setting(name: Any) -> Any:
     return rcParams[name]
 
 
-def colours() -> list[Any]:
-    """The style's colours for series, in order."""
-    return list(setting("axes.prop_cycle").by_key().get("color", [setting("lines.color")]))
+def colour(number: int) -> Any:
+    """One of the style's colours. Unlike `"C0"`, it stays when the figure is drawn under another style."""
+    cycle = setting("axes.prop_cycle").by_key().get("color", [setting("lines.color")])
+    return cycle[number % len(cycle)]
 
 
 def size_in_points(ax: Axes) -> tuple[float, float]:

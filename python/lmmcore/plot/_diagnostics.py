@@ -11,7 +11,7 @@ from .._fit import Fit
 from .._residual_structure import scaled_residuals
 from .._wording import count
 from ..core._columns import Floats
-from ._canvas import GUIDE, axes_or_new, check_arguments, setting, size_in_points
+from ._canvas import GUIDE, axes_or_new, check_arguments, colour, setting, size_in_points
 from ._labelling import label_axes, name_levels
 from ._reading import Along, Effect, read_along, read_effect
 from ._text import name_of
@@ -87,7 +87,12 @@ def qq(fit: Fit, grouping: str | None = None, effect: str | None = None, *, ax: 
 
     ax = axes_or_new(ax)
     ax.plot(
-        normal[shown], values[shown], "o", color="C0", markersize=5 if size <= 100 else 3.5, markeredgewidth=0
+        normal[shown],
+        values[shown],
+        "o",
+        color=colour(0),
+        markersize=5 if size <= 100 else 3.5,
+        markeredgewidth=0,
     )
     ends = normal[[0, -1]]
     ax.plot(ends, (low + high) / 2 + ends * (high - low) / (2 * ndtri(0.75)), **GUIDE)
@@ -122,19 +127,22 @@ def _standardised(effect: Effect) -> Floats:
 
 
 def _cloud(y: Floats, along: Along, label: str, ax: Axes | None) -> Axes:
+    from matplotlib.patheffects import withStroke
+
     ax, x, notes = axes_or_new(ax), along.values, []
     if len(x) <= _MOST_POINTS:
         size, alpha = (4.0, 0.7) if len(x) <= 500 else (2.5, 0.45)
-        ax.plot(x, y, "o", color="C0", markersize=size, alpha=alpha, markeredgewidth=0)
+        ax.plot(x, y, "o", color=colour(0), markersize=size, alpha=alpha, markeredgewidth=0)
     else:
         _density(ax, x, y)
         notes.append(f"The density of {len(x):,} rows, shaded on a log scale.")
     if along.levels is None:
+        outline = [withStroke(linewidth=2.5, foreground=ax.get_facecolor())]
         number = min(round(len(x) ** (1 / 3)), _MOST_MEANS)
-        ax.plot(*binned_means(x, y, number), color="C1", marker=".")
+        ax.plot(*binned_means(x, y, number), color=colour(1), marker=".", path_effects=outline)
     else:
         if len(along.levels) <= _MOST_LEVEL_MEANS:
-            ax.plot(*binned_means(x, y, len(along.levels)), "D", color="C1", markersize=4)
+            ax.plot(*binned_means(x, y, len(along.levels)), "D", color=colour(1), markersize=4)
         notes += name_levels(ax, along.levels)
     label_axes(ax, name_of(along.name), label, notes)
     return ax
@@ -144,7 +152,9 @@ def _density(ax: Axes, x: Floats, y: Floats) -> None:
     """Hexagons from a tint of the first colour, for one row, towards the colour of text."""
     from matplotlib.colors import LinearSegmentedColormap, LogNorm, to_rgb
 
-    own, paper, ink = (np.array(to_rgb(each)) for each in ("C0", ax.get_facecolor(), setting("text.color")))
+    own, paper, ink = (
+        np.array(to_rgb(each)) for each in (colour(0), ax.get_facecolor(), setting("text.color"))
+    )
     shades = LinearSegmentedColormap.from_list(
         "rows", [0.45 * own + 0.55 * paper, own, 0.3 * own + 0.7 * ink]
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._fit import Fit
 from .._intervals.parameters import tail_of
-from ._canvas import GUIDE, axes_or_new, check_arguments, font_points, setting, size_in_points
+from ._canvas import GUIDE, axes_or_new, check_arguments, colour, font_points, setting, size_in_points
 from ._labelling import LINE_HEIGHT, label_axes, name_ticks
 from ._reading import read_effect
 from ._text import labels_of, name_of, write
@@ -22,7 +22,7 @@ _MOST_DRAWN, _SPREAD, _TAILS = 300, 100, 10
 # A new figure grows to name this many groups.
 _MOST_NAMED, _INCHES_A_NAME = 60, 0.15
 _SMALLEST_FONT = 6.5
-_EXTREMES_NAMED = 3
+_EXTREMES_NAMED, _POINTS_FOR_AN_EXTREME = 3, 80
 
 
 def caterpillar(
@@ -36,7 +36,8 @@ def caterpillar(
     """The conditional modes of one random effect in order, with intervals from `Fit.ranef_cov`.
 
     Where the groups' names do not fit, the axis shows ranks and only the extremes are named. Of more than
-    300 groups, a line joins all modes, and the 10 at each end and 100 evenly spaced ranks get intervals.
+    300 groups, a line joins all modes, and the 10 at each end and 100 evenly spaced ranks get
+    intervals.
 
     Args:
         fit: A fit with a random term.
@@ -52,9 +53,7 @@ def caterpillar(
     ranks = np.arange(size)
     if size > _MOST_DRAWN:
         ranks = evenly_spaced(size, _SPREAD, tails=_TAILS)
-        notes.append(
-            f"Intervals for {len(ranks)} of {size:,} groups: the {_TAILS} at each end and evenly spaced ranks."
-        )
+        notes.append(f"Intervals for {len(ranks)} of {size:,} groups, with the {_TAILS} at each end.")
     if is_constant := not chosen.variances.any():
         notes.append("The variance of this effect is estimated as zero.")
     modes = chosen.modes[order[ranks]]
@@ -64,10 +63,10 @@ def caterpillar(
     room = size_in_points(ax)[1] / (size + 1) / LINE_HEIGHT  # the largest font in which all names fit
     is_named = room >= _SMALLEST_FONT and len(ranks) == size
     thin: dict[str, Any] = {} if is_named else {"linewidth": 0.7, "alpha": 0.6}
-    ax.hlines(ranks + 1, modes - reach, modes + reach, color="C0", **thin)
-    ax.plot(modes, ranks + 1, "o", color="C0", markersize=4.5 if is_named else 2.5)
+    ax.hlines(ranks + 1, modes - reach, modes + reach, color=colour(0), **thin)
+    ax.plot(modes, ranks + 1, "o", color=colour(0), markersize=4.5 if is_named else 2.5)
     if len(ranks) < size:
-        ax.plot(chosen.modes[order], np.arange(size) + 1, color="C0", linewidth=1)
+        ax.plot(chosen.modes[order], np.arange(size) + 1, color=colour(0), linewidth=1)
     ax.axvline(0.0, **GUIDE)
     name = name_of(chosen.grouping)
     if is_named:
@@ -85,7 +84,7 @@ def caterpillar(
 
 def _name_extremes(ax: Axes, levels: Any, order: Any) -> None:
     """In the two corners that the sorted modes leave empty."""
-    number = min(_EXTREMES_NAMED, len(order) // 2)
+    number = min(_EXTREMES_NAMED, max(int(size_in_points(ax)[1] / _POINTS_FOR_AN_EXTREME), 1))
     labels = labels_of(levels[np.append(order[::-1][:number], order[:number])], ax)
     corners = (("Highest:", 0.02, 0.98, "left", "top"), ("Lowest:", 0.98, 0.02, "right", "bottom"))
     for (title, x, y, ha, va), names in zip(corners, (labels[:number], labels[number:]), strict=True):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ._text import escaped, keep_literal, labels_of, width_in_ems, write
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.transforms import Transform
 
 # The distance between lines of text, in ems.
 LINE_HEIGHT = 1.2
@@ -23,7 +25,7 @@ LINE_HEIGHT = 1.2
 def label_axes(ax: Axes, x: str, y: str, notes: Sequence[str] = ()) -> None:
     """The notes are sentences on what is shown. They go under any title that the axes have."""
     width, height = size_in_points(ax)
-    write(ax.xaxis.label, _wrapped(x, width, setting("axes.labelsize")))
+    write(ax.xaxis.label, _wrapped(x, 0.8 * width, setting("axes.labelsize")))
     write(ax.yaxis.label, _wrapped(y, height, setting("axes.labelsize")))
     if notes:
         text, title = _wrapped(" ".join(notes), width, "small"), ax.get_title()
@@ -78,20 +80,23 @@ def room_for_names(ax: Axes) -> int:
 
 
 def name_lines(ax: Axes, lines: Sequence[Any], labels: Sequence[str]) -> None:
-    """Write each line's label right of the axes, near the height of its last point. Call it last."""
-    ends = np.array([line.get_xydata()[-1] for line in lines])
-    low, high = ax.get_ylim()
-    heights = _spread((ends[:, 1] - low) / (high - low), 1 / room_for_names(ax))
-    for line, label, end, height in zip(lines, labels, ends, heights, strict=True):
-        colour = line.get_color()
-        leader = {"arrowstyle": "-", "color": colour, "linewidth": 0.6, "linestyle": ":", "relpos": (0, 0.5)}
-        style = {
-            "color": colour,
-            "fontsize": "small",
-            "va": "center",
-            "arrowprops": {**leader, "patchA": None},
-        }
-        write(ax.annotate("", tuple(end), (1.03, height), textcoords="axes fraction", **style), label)
+    """Write each line's label right of the axes, near the height of its last point."""
+    ends, size = np.array([line.get_xydata()[-1] for line in lines]), font_points("small")
+    leader = {"arrowstyle": "-", "linewidth": 0.6, "linestyle": ":", "relpos": (0, 0.5), "patchA": None}
+    for number, (line, label) in enumerate(zip(lines, labels, strict=True)):
+        place, colour = partial(_place_of_name, ax, ends, number, size), line.get_color()
+        style = {"color": colour, "fontsize": size, "va": "center", "arrowprops": {**leader, "color": colour}}
+        write(ax.annotate("", tuple(ends[number]), (0, 0), textcoords=place, **style), label)
+
+
+def _place_of_name(ax: Axes, ends: Any, number: int, font: float, renderer: Any) -> Transform:
+    """Found at each drawing, because a layout or new limits move the lines."""
+    from matplotlib.transforms import Affine2D
+
+    box, em = ax.bbox, renderer.points_to_pixels(font)
+    wanted = np.nan_to_num((ax.transData.transform(ends)[:, 1] - box.y0) / box.height)
+    height = _spread(wanted, LINE_HEIGHT * em / box.height)[number]
+    return Affine2D().translate(box.x1 + 1.2 * em, box.y0 + height * box.height)
 
 
 def _spread(wanted: Any, gap: float) -> Any:
@@ -104,5 +109,6 @@ def _spread(wanted: Any, gap: float) -> Any:
     sums = np.append(0.0, np.cumsum(wanted[order] - gap * steps))
     means = (sums[1:] - sums[:-1, None]) / np.maximum(steps - steps[:, None] + 1, 1)
     rising = np.array([means[: k + 1, k:].min(axis=1).max() for k in steps])
-    places = np.clip(rising, gap / 2, 1 - gap * (len(wanted) - 0.5)) + gap * steps
+    spare = 1 - gap * len(wanted)
+    places = gap * steps + (np.clip(rising, gap / 2, gap / 2 + spare) if spare > 0 else (gap + spare) / 2)
     return places[np.argsort(order)]

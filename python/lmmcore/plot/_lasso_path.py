@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._lasso import LassoPath
-from ._canvas import GUIDE, axes_or_new, check_arguments, colours
+from ._canvas import GUIDE, axes_or_new, check_arguments, colour
 from ._labelling import label_axes, name_lines, room_for_names
 from ._text import labels_of
 
@@ -32,7 +32,7 @@ def lasso_path(path: LassoPath, *, ax: Axes | None = None) -> Axes:
 
     table, penalties = path.coef.loc[:, path._start.widen(path._weights) > 0], path.penalties
     coef, notes = table.to_numpy(), []
-    ax, palette = axes_or_new(ax), colours()
+    ax = axes_or_new(ax)
     by_size = np.argsort(-np.abs(coef[-1]), kind="stable")
     num_named = min(_MOST_NAMED, room_for_names(ax))
     if len(by_size) > num_named:  # Among zeros, none is larger than another.
@@ -40,14 +40,15 @@ def lasso_path(path: LassoPath, *, ax: Axes | None = None) -> Axes:
     named, others = np.split(by_size, [num_named])
     named = np.sort(named)
 
-    if penalties[-1] > 0:
+    if len(penalties) > 1 and penalties[-1] > 0:
         ax.set_xscale("log")
     elif len(penalties) > 1:
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(penalties[-2])))
     lines = []
     for number, column in enumerate(named):
-        colour = palette[number % len(palette)]
-        lines += ax.plot(penalties, coef[:, column], color=colour, marker="." if len(penalties) < 20 else "")
+        lines += ax.plot(
+            penalties, coef[:, column], color=colour(number), marker="." if len(penalties) < 20 else ""
+        )
     if len(others):
         curves = [np.column_stack([penalties, coef[:, column]]) for column in others]
         ax.add_collection(LineCollection(curves, colors="0.6", linewidths=0.5, alpha=0.6, zorder=1.9))

@@ -10,7 +10,7 @@ import pandas as pd
 from .._errors import LmmError
 from .._inference.means import MarginalMeans
 from .._wording import count
-from ._canvas import axes_or_new, check_arguments, colours
+from ._canvas import axes_or_new, check_arguments, colour
 from ._labelling import add_legend, label_axes, name_levels
 from ._reading import response_name
 from ._text import labels_of, name_of
@@ -52,19 +52,19 @@ def marginal_means(means: MarginalMeans, *, level: float = 0.95, ax: Axes | None
     order = np.argsort(x)
     cells = table[["estimate", "lower", "upper"]].to_numpy().reshape(len(levels), num_series, 3)[order]
 
-    ax, palette, lines = axes_or_new(ax), colours(), []
+    ax, lines = axes_or_new(ax), []
     size, width = (5.0, 1.5) if len(levels) * num_drawn <= _MANY else (2.0, 0.6)
     for number in range(num_drawn):
-        (estimate, lower, upper), colour = cells[:, number].T, palette[number % len(palette)]
+        (estimate, lower, upper), own = cells[:, number].T, colour(number)
         if is_covariate:
-            at, dashes = x[order], ("-", "--", ":", "-.")[number // len(palette) % 4]
-            ax.fill_between(at, lower, upper, color=colour, alpha=0.2, linewidth=0)
-            lines += ax.plot(at, estimate, color=colour, linestyle=dashes, marker="." if len(at) < 10 else "")
+            at, marker = x[order], _MARKERS[number] if len(x) < 10 else ""
+            ax.fill_between(at, lower, upper, color=own, alpha=0.2, linewidth=0)
+            lines += ax.plot(at, estimate, color=own, marker=marker, markersize=4)
         else:
             at = x + (number - (num_drawn - 1) / 2) * min(0.1, 0.6 / num_drawn)
-            ax.vlines(at, lower, upper, color=colour, linewidth=width)
+            ax.vlines(at, lower, upper, color=own, linewidth=width)
             style = _MARKERS[number] + ("-" if num_series > 1 else "")
-            lines += ax.plot(at, estimate, style, color=colour, markersize=size, linewidth=width / 2)
+            lines += ax.plot(at, estimate, style, color=own, markersize=size, linewidth=width / 2)
     if not is_covariate:
         notes += name_levels(ax, levels)
     if isinstance(table.index, pd.MultiIndex):

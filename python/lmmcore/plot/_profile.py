@@ -11,7 +11,7 @@ from .._errors import LmmError
 from .._fit import Fit
 from .._intervals.parameters import tail_of
 from .._wording import show
-from ._canvas import GUIDE, axes_or_new, check_arguments
+from ._canvas import GUIDE, axes_or_new, check_arguments, colour
 from ._labelling import label_axes
 from ._text import name_of
 
@@ -51,10 +51,10 @@ def profile(fit: Fit, parameter: str, *, level: float = 0.95, ax: Axes | None = 
     values, rises = curve["value"].to_numpy(), np.abs(curve["zeta"].to_numpy())
 
     ax = axes_or_new(ax)
-    ax.plot(values, rises, color="C0", marker=".")
+    ax.plot(values, rises, color=colour(0), marker=".")
     ax.axhline(height, **GUIDE)
     if not np.isnan(limits).any():
-        ax.plot(np.clip(limits, values[0], values[-1]), [height, height], color="C1", linewidth=2.5)
+        ax.plot(np.clip(limits, values[0], values[-1]), [height, height], color=colour(1), linewidth=2.5)
     ax.set_ylim(bottom=-0.02 * height)
     lower, upper = _distinct_digits(*limits)
     note = f"{100 * float(level):g}% interval: {lower} to {upper}"

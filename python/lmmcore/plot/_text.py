@@ -21,16 +21,14 @@ _LABEL_WIDTHS, _NAME_WIDTH = (7.0, 25.0), 30.0
 
 
 def labels_of(values: Any, ax: Axes) -> list[str]:
-    """Entries of an index or an array, about half as wide as the axes at most. Colons join an interaction."""
+    """Entries of an index or an array, shortened to suit the size of the axes. Colons join an interaction."""
     index = values if isinstance(values, pd.Index) else pd.Index(values, tupleize_cols=False)
     parts = [index.get_level_values(depth) for depth in range(index.nlevels)]
     texts = [part.astype(str) if part.dtype.kind in "mM" else map(str, part) for part in parts]
     whole = [_one_line(":".join(each)) for each in zip(*texts, strict=True)]
-    ems = min(max(size_in_points(ax)[0] / 2 / font_points("medium"), _LABEL_WIDTHS[0]), _LABEL_WIDTHS[1])
-    for width in (ems, 1.4 * ems):
-        short = [_shortened(text, width) for text in whole]
-        if len(set(short)) == len(set(whole)):
-            return short
+    least, most = _LABEL_WIDTHS
+    ems = min(max(0.6 * min(size_in_points(ax)) / font_points("medium"), least), most)
+    short = [_shortened(text, ems) for text in whole]
     # Those that have become the same skip to where they differ.
     alike: dict[str, set[str]] = {}
     for text, label in zip(whole, short, strict=True):
@@ -39,7 +37,7 @@ def labels_of(values: Any, ax: Axes) -> list[str]:
         if len(alike[label]) > 1:
             columns = enumerate(zip_longest(*alike[label]))
             start = next(at for at, characters in columns if len(set(characters)) > 1)
-            short[number] = _shortened(f"{text[:3]}…{text[max(start - 2, 3) :]}", 1.4 * ems)
+            short[number] = _shortened(f"{text[:3]}…{text[max(start - 4, 3) :]}", 1.3 * ems)
     return short
 
 

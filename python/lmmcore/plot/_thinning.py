@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from ..core._columns import Floats
 
-
 _ROWS_IN_A_TAIL = 200
 
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from .._errors import LmmError
 from .._fit import Fit
-from .._formula.values import locate, object_array
+from .._formula.values import Numbers, locate, object_array
 from .._wording import listing, show
 from ..core._columns import Floats
-from ._canvas import axes_or_new, check_arguments, colours, setting
+from ._canvas import axes_or_new, check_arguments, colour, setting
 from ._labelling import label_axes, name_levels, name_lines, room_for_names
 from ._reading import Along, read_along, read_grouping, response_name
 from ._text import labels_of, name_of
@@ -68,20 +68,18 @@ def trajectories(
     ax = axes_or_new(
         ax, least_inches_high=1 + _INCHES_A_NAME * len(shown) if len(shown) <= _MOST_BY_DEFAULT else 0
     )
-    palette, lines, num_points = colours(), [], 0
+    lines, num_points = [], 0
     size, alpha = (
         (5.0, 0.8) if len(candidates) <= 60 else (3.5, 0.6) if len(candidates) <= 500 else (2.0, 0.35)
     )
     for number, rows in enumerate(rows_of):
-        colour, drawn = palette[number % len(palette)], rows
+        own, drawn = colour(number), rows
         if len(candidates) > _MOST_POINTS:
             drawn = _thinned(rows, along.values, observed - fitted, _MOST_POINTS // len(shown))
         num_points += len(drawn)
-        ax.plot(
-            along.values[drawn], observed[drawn], "o", color=colour, ms=size, mew=0, alpha=alpha, zorder=1.9
-        )
+        ax.plot(along.values[drawn], observed[drawn], "o", color=own, ms=size, mew=0, alpha=alpha, zorder=1.9)
         knots = binned_means(along.values[rows], fitted[rows], _MOST_KNOTS)
-        lines += ax.plot(*knots, color=colour, linewidth=1.2, marker="_" if len(knots[0]) == 1 else "")
+        lines += ax.plot(*knots, color=own, linewidth=1.2, marker="_" if len(knots[0]) == 1 else "")
     if num_points < len(candidates):
         notes.append(f"{num_points:,} of their {len(candidates):,} rows, with each one's extreme residuals.")
     bold = ax.plot(*_population_line(fit, along, population), color=setting("text.color"), linewidth=2.2)
@@ -143,7 +141,11 @@ def _population_line(fit: Fit, along: Along, population: Floats) -> tuple[Floats
     if along.levels is not None:
         return binned_means(along.values, population, len(along.levels))
     bound = fit._problem.bound
-    if bound.offset is None and set(bound.inputs) <= {along.name}:  # a function of x, so nothing to average
+    is_x = [
+        isinstance(each, Numbers) and np.array_equal(each.columns[0], along.values)
+        for each in bound.inputs.values()
+    ]
+    if bound.offset is None and all(is_x):  # a function of x, so there is nothing to average
         distinct, first = np.unique(along.values, return_index=True)
         knots = np.unique(np.searchsorted(distinct, np.linspace(distinct[0], distinct[-1], _MOST_KNOTS)))
         return distinct[knots], population[first[knots]]
