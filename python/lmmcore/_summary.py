@@ -7,9 +7,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ._notes import remarks, troubles
 from ._problem import Problem
-from ._residual_structure import describe_residual, scaled_residuals
+from ._results.notes import remarks, troubles
+from ._results.residual_structure import describe_residual, scaled_residuals
 from ._summary_layout import Code, Figures, Grid, Heading, Note, Section
 from ._wording import count
 from .core import Solution
@@ -148,7 +148,8 @@ def _sizes(problem: Problem) -> Section:
 
 
 def _fixed_effects(problem: Problem, solution: Solution) -> Section:
-    from ._inference.tables import Tester, first_coefficients, two_sided  # Fitting needs no SciPy.
+    from ._inference.tables import Tester, first_coefficients  # Fitting needs no SciPy.
+    from .core._distributions import two_sided
 
     names = problem.bound.spec.fixed.names
     if not names:

@@ -201,5 +201,5 @@ def test_a_crowded_lasso_path_names_the_largest(oats):
     assert_allclose(intervals(ax)[0, :, 1], coef[least])
     assert_allclose([line.get_ydata() for line in ax.lines[:10]], coef.drop(columns=least).T)
     assert len(set(names(ax))) == 10
-    assert "Of 11 penalised" in title(ax)
+    assert "10 of 11 penalised" in title(ax)
     assert not names(plot.lasso_path(lmm.lasso_path(oats, [1e6])))

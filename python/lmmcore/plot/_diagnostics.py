@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import LmmError
 from .._fit import Fit
-from .._residual_structure import scaled_residuals
+from .._results.residual_structure import scaled_residuals
 from .._wording import count
 from ..core._columns import Floats
 from ._canvas import GUIDE, axes_or_new, check_arguments, colour, setting, size_in_points
@@ -68,11 +68,12 @@ def qq(fit: Fit, grouping: str | None = None, effect: str | None = None, *, ax: 
     from scipy.special import ndtri
 
     check_arguments(fit, Fit, "lmm.fit", ax)
+    notes: list[str] = []
     if grouping is None and effect is None:
-        values, label, notes = _residuals_of(fit), "Scaled residual", []
+        values, label = _residuals_of(fit), "Scaled residual"
     else:
         chosen = read_effect(fit, grouping, effect)
-        values, label, notes = _standardised(chosen), f"Standardised mode ({chosen.label})", []
+        values, label = _standardised(chosen), f"Standardised mode ({chosen.label})"
         if left_out := len(chosen.modes) - len(values):
             notes.append(f"Left out for lack of information on this effect: {count(left_out, 'group')}.")
     size, values = len(values), np.sort(values)
@@ -137,9 +138,11 @@ def _cloud(y: Floats, along: Along, label: str, ax: Axes | None) -> Axes:
         _density(ax, x, y)
         notes.append(f"The density of {len(x):,} rows, shaded on a log scale.")
     if along.levels is None:
-        outline = [withStroke(linewidth=2.5, foreground=ax.get_facecolor())]
+        outline = [withStroke(linewidth=3, foreground=ax.get_facecolor())]
         number = min(round(len(x) ** (1 / 3)), _MOST_MEANS)
-        ax.plot(*binned_means(x, y, number), color=colour(1), marker=".", path_effects=outline)
+        means = binned_means(x, y, number)
+        marker = "o" if len(means[0]) == 1 else ""
+        ax.plot(*means, color=colour(1), linewidth=2, marker=marker, path_effects=outline)
     else:
         if len(along.levels) <= _MOST_LEVEL_MEANS:
             ax.plot(*binned_means(x, y, len(along.levels)), "D", color=colour(1), markersize=4)

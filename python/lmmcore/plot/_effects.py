@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._fit import Fit
-from .._intervals.parameters import tail_of
+from .._options import tail_of
 from ._canvas import GUIDE, axes_or_new, check_arguments, colour, font_points, setting, size_in_points
 from ._labelling import LINE_HEIGHT, label_axes, name_ticks
 from ._reading import read_effect

@@ -55,9 +55,7 @@ def lasso_path(path: LassoPath, *, ax: Axes | None = None) -> Axes:
         if len(penalties) == 1:
             ax.plot(penalties.repeat(len(others)), coef[0, others], ".", color="0.6", zorder=1.9)
         ax.autoscale_view()
-        notes.append(
-            f"Of {len(by_size):,} penalised coefficients, the largest are named and {len(others):,} are grey."
-        )
+        notes.append(f"Named: the largest {len(named)} of {len(by_size):,} penalised coefficients.")
     ax.axhline(0.0, **GUIDE)
     ax.xaxis.set_inverted(True)
     if lines:

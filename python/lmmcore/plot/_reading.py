@@ -12,7 +12,7 @@ from .._formula.table import check_row_order
 from .._formula.values import Factor, Numbers, Value
 from .._formula.vectors import length, read_vector, to_numbers
 from .._problem import Problem
-from .._tables import ByGrouping, covariance_table
+from .._results.tables import ByGrouping, covariance_table
 from .._wording import count, did_you_mean, listing, show
 from ..core import Solution
 from ..core._columns import Floats
@@ -125,6 +125,8 @@ def _given_values(problem: Problem, x: Any) -> Value:
     if rows.table_index is not None:
         check_row_order(x, rows.table_index if size == rows.total else rows.labels(), "x")
     value = vector if isinstance(vector, Factor) else to_numbers(vector)
+    if isinstance(value, Factor) and value.origin == "time":
+        raise LmmError("x holds dates or durations. Convert it to numbers, such as days since the start.")
     return value.take(rows.keep) if rows.keep is not None and size == rows.total else value
 
 

@@ -27,7 +27,7 @@ def labels_of(values: Any, ax: Axes) -> list[str]:
     texts = [part.astype(str) if part.dtype.kind in "mM" else map(str, part) for part in parts]
     whole = [_one_line(":".join(each)) for each in zip(*texts, strict=True)]
     least, most = _LABEL_WIDTHS
-    ems = min(max(0.6 * min(size_in_points(ax)) / font_points("medium"), least), most)
+    ems = min(max(0.65 * min(size_in_points(ax)) / font_points("medium"), least), most)
     short = [_shortened(text, ems) for text in whole]
     # Those that have become the same skip to where they differ.
     alike: dict[str, set[str]] = {}

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._problem import Problem
-from .core import Solution
-from .core._columns import Floats
+from .._problem import Problem
+from ..core import Solution
+from ..core._columns import Floats
+from ..core._residual_parts import residual_sd
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,20 +53,8 @@ def describe_residual(problem: Problem, solution: Solution) -> ResidualStructure
     )
 
 
-def residual_sd(solution: Solution) -> Any:
-    """At weight 1: a number, or one for each row if `residual=` lets it vary."""
-    residual, sd = solution._compiled.residual, solution.sigma
-    if residual is None:
-        return sd
-    matrix, scales = solution._compiled.model.describe_residual(solution._point)
-    if residual.structure == "us" and residual.times is not None:
-        sd = sd * np.sqrt(np.diag(matrix))[residual.times.astype(int)]
-    return sd if residual.strata is None else sd * scales[residual.strata]
-
-
 def scaled_residuals(problem: Problem, solution: Solution) -> Floats:
     """Each row's residual over the standard deviation of its error. Correlations are left in."""
-    scaled: Floats = (solution._y - solution.fitted) / np.maximum(
-        residual_sd(solution), 1e-6 * solution.sigma
-    )
+    sd = np.maximum(residual_sd(solution), 1e-6 * solution.sigma)
+    scaled: Floats = (solution._y - solution.fitted) / sd
     return scaled if problem.bound.weights is None else scaled * np.sqrt(problem.bound.weights)
