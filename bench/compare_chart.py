@@ -24,7 +24,7 @@ def _draw_cell(axes: Axes, row: int, tool: str, cell: Result) -> None:
         axes.plot(cell["seconds"], row, "o", color=colour, markersize=5)
         axes.annotate(", ".join(notes), (cell["seconds"], row), color=colour, **style)
     elif cell["status"] == "timed out":
-        limit = float(cell["reason"].split()[1])  # "over 5 s": it differs by cell with --give-up
+        limit = cell["limit"]  # it differs by cell with --give-up
         axes.plot(limit, row, ">", color=_FAINT, markerfacecolor="white", markersize=5)
         axes.annotate(cell["reason"], (limit, row), color=_FAINT, **style)
     else:

@@ -7,14 +7,15 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
-from time import perf_counter
 
 import numpy as np
 import pandas as pd
 
 import lmmcore as lmm
 import markdown_text
+import measure
 
 ALGORITHMS = ("fs", "ffs", "sfs", "fsfs", "csfs", "auto")
 METHODS = ("ml", "reml")
@@ -95,12 +96,9 @@ def times(repeats: int) -> None:
         for position, method in enumerate(METHODS):
             cells = []
             for name in ALGORITHMS:
-                seconds = []
-                for _ in range(repeats):
-                    began = perf_counter()
-                    fit = lmm.fit(formula, frame, method=method, algorithm=name)
-                    seconds.append(perf_counter() - began)
-                cells.append(markdown_text.duration(float(np.median(seconds))))
+                call = partial(lmm.fit, formula, frame, method=method, algorithm=name)
+                seconds, fit = measure.median_seconds(call, repeats)
+                cells.append(markdown_text.duration(seconds))
             if peer is None:
                 cells += ["absent", "", ""]
             else:

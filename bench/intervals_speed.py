@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import argparse
 import shutil
-import statistics
 import subprocess
 from collections.abc import Callable
 from functools import partial
-from time import perf_counter
 
 import lmmcore as lmm
 import markdown_text as text
@@ -24,16 +22,6 @@ seconds <- function(call) system.time(suppressWarnings(suppressMessages(call)))[
 invisible(seconds(bootMer(fit, all, nsim = 2)))
 cat(seconds(bootMer(fit, all, nsim = %d, seed = 1)), min(replicate(2, seconds(confint(fit)))))
 """
-
-
-def median_seconds(call: Callable[[], object], repeats: int) -> float:
-    """Of some calls, after one that loads the modules."""
-    times = []
-    for _ in range(repeats + 1):
-        began = perf_counter()
-        call()
-        times.append(perf_counter() - began)
-    return statistics.median(times[1:])
 
 
 def lme4_seconds(replicates: int) -> list[float | None]:
@@ -74,7 +62,8 @@ def main() -> None:
     print(text.machine(measure.describe_machine()), end="\n\n")
     print(text.header(["Task", "lmmcore", "lme4", "Speed-up"]))
     for name, call, repeats, peer in cases:
-        ours = median_seconds(call, repeats)
+        call()  # loads the modules
+        ours = measure.median_seconds(call, repeats)[0]
         against = ["", ""] if peer is None else [text.duration(peer), text.times(peer / ours)]
         print(text.row([name, text.duration(ours), *against]), flush=True)
     if boot_mer is None:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import argparse
 import multiprocessing
-import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -18,6 +17,7 @@ import pandas as pd
 
 import lmmcore as lmm
 from markdown_text import duration, megabytes, table
+from measure import peak_memory
 from workloads import longitudinal
 
 _VISITS = 10  # a subject's, on average
@@ -50,8 +50,7 @@ def measure(formula: str, paths: list[Path]) -> list[object]:
     fit = fit_files(formula, paths)
     str(fit)
     seconds = time.perf_counter() - began
-    status = Path("/proc/self/status")
-    peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) if status.exists() else None
+    peak = peak_memory()
     subjects = len(fit.ranef["subject"])
     return [f"{fit.nobs:,}", f"{subjects:,}", len(paths), fit.converged, megabytes(peak), duration(seconds)]
 

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 import fitters
+import markdown_text as text
 import measure
 import workloads
 
@@ -63,11 +64,17 @@ def main() -> None:
         return result.get("seconds", np.nan)
 
     peer = seconds("peer_loop", options.peer_python, count=PEER_RESPONSES) / PEER_RESPONSES
-    print("| Run | Time for each response | glmm / this |\n|---|---|---|")
-    print(f"| glmm in a loop over {PEER_RESPONSES} responses, without tests | {1e3 * peer:.2f} ms | |")
+    print(text.header(["Run", "Time for each response", "glmm / this"]))
+    print(
+        text.row([f"glmm in a loop over {PEER_RESPONSES} responses, without tests", text.duration(peer), ""])
+    )
     for label, missing in [("", 0.0), (", each missing its own 5% of rows", 0.05)]:
         each = seconds("batch", count=options.responses, missing=missing) / options.responses
-        print(f"| `fit_many` of {options.responses:,}{label} | {1e3 * each:.3f} ms | {peer / each:.1f}x |")
+        print(
+            text.row(
+                [f"`fit_many` of {options.responses:,}{label}", text.duration(each), text.times(peer / each)]
+            )
+        )
     gain = seconds("python_threads", workers=1) / seconds("python_threads", workers=2)
     print(f"\nSingle-threaded fits of 100,000 rows: two Python threads do {gain:.2f} times the work of one.")
 

@@ -119,7 +119,11 @@ def _watch(child: subprocess.Popen[bytes], record: Path, limits: Limits) -> Resu
             size, deadline = record.stat().st_size, time.monotonic() + limits.seconds
         if time.monotonic() > deadline:
             if size:
-                return {"status": "timed out", "reason": f"over {limits.seconds:g} s"}
+                return {
+                    "status": "timed out",
+                    "reason": f"over {limits.seconds:g} s",
+                    "limit": limits.seconds,
+                }
             return {"status": "failed", "reason": f"setting up took over {_SETUP_SECONDS} s"}
         if (_memory("VmRSS", child.pid) or 0) > limits.gigabytes * 1e9:
             return {"status": "out of memory", "reason": f"over {limits.gigabytes:g} GB"}
@@ -155,7 +159,7 @@ def repeat(
     baseline = _reset_peak_memory()
     _record(**fields)
     spent, output = _timed(call, argument)
-    added = None if baseline is None else max((_memory("VmHWM") or 0) - baseline, 0)
+    added = None if baseline is None else max((peak_memory() or 0) - baseline, 0)
     late_imports = sorted(set(sys.modules) - modules)
     _record(seconds=spent, added_bytes=added, late_imports=late_imports, **describe(output))
     del argument, output
@@ -165,6 +169,17 @@ def repeat(
         seconds = _timed(call, prepare())[0]
         _record(seconds=seconds)
         spent += seconds
+
+
+def median_seconds(call: Callable[[], Output], repeats: int) -> tuple[float, Output]:
+    """In this process: the median time of some calls, and the last one's result."""
+    runs = [_timed(lambda _: call(), None) for _ in range(repeats)]
+    return statistics.median(seconds for seconds, _ in runs), runs[-1][1]
+
+
+def peak_memory() -> int | None:
+    """The largest resident size that this process has had, in bytes. It needs Linux."""
+    return _memory("VmHWM")
 
 
 def _timed(call: Callable[[Input], Output], argument: Input) -> tuple[float, Output]:

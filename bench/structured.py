@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import markdown_text as text
 import measure
 
 Case = tuple[str, pd.DataFrame, dict[str, Any]]
@@ -86,15 +87,17 @@ def main() -> None:
     def ours(name: str, rows: int) -> measure.Result:
         return measure.run_function("structured:fit", {"name": name, "rows": rows}, limits)
 
-    print("| Model | 100,000 rows | 1,000,000 rows | Growth |\n|---|---|---|---|")
+    print(text.header(["Model", "100,000 rows", "1,000,000 rows", "Growth"]))
     for name in CASES:
         small, large = (ours(name, rows).get("seconds", np.nan) for rows in (10**5, 10**6))
-        print(f"| {name} | {small:.3f} s | {large:.2f} s | {large / small:.1f}x |", flush=True)
+        print(
+            text.row([name, text.duration(small), text.duration(large), text.times(large / small)]),
+            flush=True,
+        )
     if options.no_peer:
         return
     print(
-        "\n| Model | lmmcore | nlme | nlme / lmmcore | nlme's criterion less lmmcore's "
-        "|\n|---|---|---|---|---|"
+        "\n" + text.header(["Model", "lmmcore", "nlme", "nlme / lmmcore", "nlme's criterion less lmmcore's"])
     )
     for name, rows in [("ar1", 100_000), ("mmrm", 8000)]:
         own = ours(name, rows)
@@ -104,14 +107,13 @@ def main() -> None:
             )
             script = Path(__file__).with_name("fit_nlme.R")
             peer = measure.run_command(["Rscript", str(script), name, str(path)], limits)
-        if peer["status"] != "ok":
-            print(f"| {name} | {own['seconds']:.3f} s | {peer['status']}: {peer.get('reason')} | | |")
-            continue
-        ratio, above = peer["seconds"] / own["seconds"], peer["criterion"] - own["criterion"]
-        print(
-            f"| {name} | {own['seconds']:.3f} s | {peer['seconds']:.1f} s | {ratio:.0f}x | {above:.4f} |",
-            flush=True,
-        )
+        against = ["", ""]
+        if own["status"] == peer["status"] == "ok":
+            against = [
+                text.times(peer["seconds"] / own["seconds"]),
+                f"{peer['criterion'] - own['criterion']:.4f}",
+            ]
+        print(text.row([name, text.outcome(own), text.outcome(peer), *against]), flush=True)
 
 
 if __name__ == "__main__":

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import argparse
 import statistics
-import time
 from collections.abc import Callable
+from functools import partial
 
 import lmmcore as lmm
 import markdown_text as text
@@ -42,12 +42,9 @@ def main() -> None:
         for label in PLAN[name]:
             fitting, calling = [], []
             for _ in range(arguments.repeats):
-                began = time.perf_counter()
-                fit = lmm.fit(formula, data)
-                fitted = time.perf_counter()
-                CALLS[label](fit)
-                calling.append(time.perf_counter() - fitted)
-                fitting.append(fitted - began)
+                seconds, fit = measure.median_seconds(partial(lmm.fit, formula, data), 1)
+                fitting.append(seconds)
+                calling.append(measure.median_seconds(partial(CALLS[label], fit), 1)[0])
             base, own = statistics.median(fitting), statistics.median(calling)
             cells = [name, f"`{label}`", text.duration(base), text.duration(own), f"{own / base:.2f}"]
             print(text.row(cells), flush=True)

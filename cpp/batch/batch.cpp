@@ -5,13 +5,13 @@
 #include <utility>
 
 #include "design/subset.h"
+#include "fit/effects.h"
 #include "fit/problem.h"
 #include "inference/variability.h"
 
 namespace lmmcore {
 namespace {
 
-constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 // The degrees of freedom are found for this many coefficients at a time.
 constexpr Index kContrastsAtOnce = 16;
 
@@ -51,7 +51,7 @@ void record_tests(const Context& context, const Model& model, Problem& problem, 
   batch.estimate_se[j] = solution.sigma * std::sqrt(d.covariance(0, 0));
   batch.df_den[j] = combine_degrees(degrees);
   Vector solved = estimate;
-  if (solve_positive(context, d.covariance, solved)) {
+  if (dense::solve_positive(context, d.covariance, solved)) {
     batch.f[j] =
         estimate.dot(solved) / (solution.sigma * solution.sigma * static_cast<double>(solved.size()));
   }
@@ -84,12 +84,12 @@ Status record(const Context& context, const Model& model, const double* y, const
     batch.singular[j] |= fit.details.contains("no_residual");
     batch.sigma[j] = solution.sigma;
     batch.criterion[j] = solution.criterion;
-    if (request.with_ratio) batch.ratio[j] = model.largest_ratio(context, solution.roots);
+    if (request.with_ratio) batch.ratio[j] = largest_ratio(context, model.design(), solution.roots);
     return fit.converged ? Status::ok : Status::not_converged;
   } catch (const ResponseError& error) {
     constexpr Status kByCause[] = {Status::constant, Status::no_residual, Status::out_of_range};
     return kByCause[static_cast<int>(error.cause)];
-  } catch (const Error&) {
+  } catch (const OverflowError&) {
     return Status::out_of_range;
   }
 }
@@ -111,7 +111,12 @@ struct Part {
   Status fit(const Context& context, const double* y, const BatchRequest& request, Batch& batch,
              Index j) const {
     batch.nobs[j] = count_of(subset.rows());
-    return status == Status::ok ? record(context, *model, subset.take(y).data(), request, batch, j) : status;
+    if (status != Status::ok) return status;
+    try {
+      return record(context, *model, subset.take(y).data(), request, batch, j);
+    } catch (const Error&) {
+      return Status::too_few_rows;  // for a method that asks more of a design than the model does
+    }
   }
 
   Subset subset;

@@ -30,7 +30,7 @@ struct Batch {
   Matrix coef, se, df;
   Matrix covariances;  // the entries of each term's relative covariance, then the residuals' parameters
   Vector sigma, criterion;
-  Vector ratio;  // see Model::largest_ratio
+  Vector ratio;  // see largest_ratio
   // The contrast: its first row less its value, with a standard error; F, and the denominator's degrees.
   Vector estimate, estimate_se, f, df_den;
   Eigen::VectorXi status, singular, nobs;

@@ -4,6 +4,7 @@
 #include "bindings/host.h"
 #include "design/coding.h"
 #include "design/compression.h"
+#include "design/copying.h"
 #include "linalg/pivoted_cholesky.h"
 
 namespace lmmcore::bindings {

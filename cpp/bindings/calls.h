@@ -33,7 +33,7 @@ struct Call {
   }
 };
 
-// From (tolerance, most iterations, start).
+// From (tolerance, most iterations, start, algorithm).
 Request to_request(const Model& model, const Call& call, const py::tuple& options);
 
 // A point is a list of (values, vectors).

@@ -1,5 +1,6 @@
 #include "bindings/spec.h"
 #include "engine/marginal.h"
+#include "fit/effects.h"
 #include "fit/problem.h"
 
 namespace lmmcore::bindings {
@@ -51,9 +52,9 @@ Matrix differentiate(const Model& model, const py::tuple& arguments, const Matri
   });
 }
 
-Matrix conditional_covariances(const Model& model, const Matrices& given, const Matrices& conditioned,
-                               const py::list& estimate, const std::vector<int>& terms, int threads,
-                               bool use_lapack) {
+Matrix effect_covariances(const Model& model, const Matrices& given, const Matrices& conditioned,
+                          const py::list& estimate, const std::vector<int>& terms, int threads,
+                          bool use_lapack) {
   check_shapes(model, given, false);
   std::vector<TermRoot> roots;
   for (int t = 0; t < count_of(given); ++t) {
@@ -68,15 +69,15 @@ Matrix conditional_covariances(const Model& model, const Matrices& given, const 
     if (t < 0 || t >= count_of(given)) throw py::index_error("no such term");
   }
   return run(threads, use_lapack, [&](const Context& context) {
-    return model.conditional_covariances(context, roots, point, terms);
+    return conditional_covariances(context, model, roots, point, terms);
   });
 }
 
-double largest_ratio(const Model& model, const Matrices& given) {
+double ratio_at(const Model& model, const Matrices& given) {
   check_shapes(model, given, false);
   std::vector<TermRoot> roots;
   for (const Matrix& root : given) roots.push_back({root, {}});
-  return run(1, false, [&](const Context& context) { return model.largest_ratio(context, roots); });
+  return run(1, false, [&](const Context& context) { return largest_ratio(context, model.design(), roots); });
 }
 
 // The residuals' correlations and their strata's scales.
@@ -120,10 +121,10 @@ const Binder kModel([](py::module_& module) {
       .def("fit", fit)
       .def("solve", solve)
       .def("differentiate", differentiate)
-      .def("largest_ratio", largest_ratio)
+      .def("largest_ratio", ratio_at)
       .def("describe_residual", describe_residual)
       .def("correlate", correlate)
-      .def("conditional_covariances", conditional_covariances);
+      .def("conditional_covariances", effect_covariances);
 });
 
 }  // namespace

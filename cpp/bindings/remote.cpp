@@ -13,7 +13,7 @@ class RemoteEngine : public Engine {
       : sums_(std::move(sums)),
         criterion_(
             py::make_tuple(criterion.restricted, criterion.degrees, criterion.sigma, criterion.constant)),
-        profiled_(criterion.sigma ? 0 : 1 / criterion.degrees) {}
+        profiled_(criterion.profiled()) {}
 
   double evaluate(const Covariances& covariances) override {
     const py::tuple found = sums_.attr("evaluate")(covariances[0], criterion_);
@@ -102,7 +102,8 @@ py::list remote_contrasts(const RemoteModel& model, const py::tuple&, const py::
   const Point point = to_point(model.outline, estimate);
   RemoteEngine engine(model.sums, model.outline.criterion(Method::ml));
   engine.evaluate(model.space.covariances(point));
-  return to_python(contrast_blocks(make_context(1, false), model.outline.design(), engine, Chart(model.space, point), contrasts, block, combinations));
+  return to_python(contrast_blocks(make_context(1, false), model.outline.design(), engine,
+                                   Chart(model.space, point), contrasts, block, combinations));
 }
 
 Matrices remote_jacobians(const RemoteModel& model, const py::list& estimate) {

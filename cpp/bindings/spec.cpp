@@ -45,7 +45,7 @@ Columns to_columns(Index num_rows, int num_columns, const py::list& dense, const
   for (const py::handle item : sparse) {
     const auto part = item.cast<py::tuple>();
     columns.sparse.push_back({check_position(part[0].cast<int>(), 0), borrow<int32_t>(part[1], num_rows),
-                                 borrow_or_null<double>(part[2], num_rows)});
+                              borrow_or_null<double>(part[2], num_rows)});
   }
   return columns;
 }
@@ -53,9 +53,13 @@ Columns to_columns(Index num_rows, int num_columns, const py::list& dense, const
 std::unique_ptr<Model> make_model(Index num_rows, int num_columns, const py::list& dense,
                                   const py::list& sparse, const py::list& terms, py::handle weights,
                                   std::optional<double> sigma, int threads, const py::object& residual,
-                                  Index num_compressed, double log_weights) {
-  DesignSpec spec{num_rows, to_columns(num_rows, num_columns, dense, sparse), {}, borrow_or_null<double>(weights, num_rows), sigma};
-  spec.num_compressed = num_compressed;
+                                  Index num_original_rows, double log_weights) {
+  DesignSpec spec{num_rows,
+                  to_columns(num_rows, num_columns, dense, sparse),
+                  {},
+                  borrow_or_null<double>(weights, num_rows),
+                  sigma};
+  spec.num_original_rows = num_original_rows;
   spec.compressed_log_weights = log_weights;
   std::map<PyObject*, std::shared_ptr<const Known>> known;
   for (const py::handle item : terms) {

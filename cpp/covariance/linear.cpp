@@ -59,11 +59,10 @@ Cone linear_cone(const std::vector<std::vector<BasisMatrix>>& bases, std::vector
       gram += maps[t].transpose() * maps[t];
       theta += maps[t].transpose() * ConstVectorView(given[t].data(), given[t].size());
     }
-    const Context context;
-    if (!dense::cholesky(context, count, gram.data(), count))
+    Context context;
+    context.kernels = available_kernels().back();  // the same start on every processor
+    if (!dense::solve_positive(context, std::move(gram), theta))
       throw Error("The matrices of a basis are not independent.");
-    dense::solve_forward(context, count, gram.data(), count, 1, theta.data());
-    dense::solve_backward(context, count, gram.data(), count, 1, theta.data());
     return Vector(theta.cwiseMax(lower));
   };
   curve->terms = std::move(terms);

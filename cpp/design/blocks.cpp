@@ -5,6 +5,7 @@
 #include <string_view>
 #include <unordered_map>
 
+#include "linalg/lists.h"
 #include "linalg/reduce.h"
 
 namespace lmmcore {
@@ -137,14 +138,13 @@ Blocks::Blocks(const Context& context, const DesignSpec& spec, const std::vector
                 std::to_string(num_fixed_) + " of them on " + std::to_string(n) +
                 " rows do not fit in memory.");
   }
-  std::vector<int32_t> block_of(n), rows(n);
+  std::vector<int32_t> block_of(n);
   num_blocks_ = find_components(spec, factors, block_of);
-  std::vector<int64_t> start(num_blocks_ + 2, 0);
-  for (const int32_t block : block_of) ++start[block + 2];
-  largest_ = *std::max_element(start.begin(), start.end());
+  Lists rows = rows_by_code(n, block_of.data(), num_blocks_);
+  largest_ = 0;
+  for (Index block = 0; block < num_blocks_; ++block)
+    largest_ = std::max<Index>(largest_, rows.length(block));
   check_block_size(largest_, factors);
-  std::partial_sum(start.begin(), start.end(), start.begin());
-  for (int32_t row = 0; row < n; ++row) rows[start[block_of[row] + 1]++] = row;
 
   struct Kind {
     Index pattern, length, size;
@@ -156,8 +156,8 @@ Blocks::Blocks(const Context& context, const DesignSpec& spec, const std::vector
   const ResidualSpec& residual = spec.residual;
   for (int32_t block = 0; block < num_blocks_; ++block) {
     if (block % 1024 == 1023) context.poll();
-    const Index size = start[block + 1] - start[block], at = static_cast<Index>(patterns_.size());
-    int32_t* own = &rows[start[block]];
+    const Index size = rows.length(block), at = static_cast<Index>(patterns_.size());
+    int32_t* own = &rows.items[rows.start[block]];
     if (residual.groups) {
       std::sort(own, own + size, [&](int32_t a, int32_t b) {
         return std::pair(residual.groups[a], residual.times[a]) <
@@ -184,7 +184,8 @@ Blocks::Blocks(const Context& context, const DesignSpec& spec, const std::vector
       const Index count = std::min(most, count_of(kind.blocks) - first);
       chunks_.push_back({kind.pattern, kind.size, count_of(order_), count});
       for (Index i = 0; i < kind.size; ++i) {
-        for (Index b = 0; b < count; ++b) order_.push_back(rows[start[kind.blocks[first + b]] + i]);
+        for (Index b = 0; b < count; ++b)
+          order_.push_back(rows.items[rows.start[kind.blocks[first + b]] + i]);
       }
     }
   }

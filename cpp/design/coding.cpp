@@ -4,21 +4,11 @@
 #include <numeric>
 #include <utility>
 
+#include "design/copying.h"
 #include "linalg/reduce.h"
 
 namespace lmmcore {
 namespace {
-
-constexpr Index kPieceRows = 1 << 18;  // a huge page of doubles
-
-template <class T>
-void convert(const char* from, Index step, Index count, double* to) {
-  for (Index i = 0; i < count; ++i) {
-    T value;
-    std::memcpy(&value, from + i * step, sizeof value);
-    to[i] = static_cast<double>(value);
-  }
-}
 
 uint64_t mix(uint64_t value) {
   value = (value ^ (value >> 32)) * 0x9E3779B97F4A7C15u;
@@ -99,33 +89,6 @@ void for_each_piece(const Context& context, Index num_rows, Body body) {
 }
 
 }  // namespace
-
-std::vector<bool> copy_columns(const Context& context, Index num_rows,
-                               const std::vector<ColumnCopy>& columns) {
-  constexpr Index kCachedRows = 2048;
-  const Index num_pieces = (num_rows + kPieceRows - 1) / kPieceRows,
-              num_items = num_pieces * count_of(columns);
-  std::vector<double> zeros(num_items, 0.0);  // NaN where a value is not finite
-  for_each_item(
-      context, num_items, 4.0 * static_cast<double>(num_rows) * count_of(columns), [&](Index item, int) {
-        const auto& [from, step, is_integer, to] = columns[item / num_pieces];
-        const Index end = std::min(num_rows, (item % num_pieces + 1) * kPieceRows);
-        for (Index first = item % num_pieces * kPieceRows; first < end; first += kCachedRows) {
-          const Index count = std::min(kCachedRows, end - first);
-          if (!is_integer && step == sizeof(double)) {
-            std::memcpy(to + first, from + first * step, count * sizeof(double));
-          } else {
-            (is_integer ? convert<int64_t> : convert<double>)(from + first * step, step, count, to + first);
-          }
-          if (!is_integer) zeros[item] += (VectorView(to + first, count) * 0.0).sum();
-        }
-      });
-  std::vector<bool> finite(columns.size(), true);
-  for (Index item = 0; item < num_items; ++item) {
-    if (zeros[item] != 0) finite[item / num_pieces] = false;
-  }
-  return finite;
-}
 
 std::vector<int64_t> code_integers(const Context& context, Index num_rows, const int64_t* labels,
                                    int32_t* codes) {

@@ -14,7 +14,7 @@ void check_codes(const int32_t* codes, Index num_rows, int low, int end) {
 }
 
 DesignSpec checked(DesignSpec spec) {
-  const Index count = spec.num_compressed ? spec.num_compressed : spec.num_rows;
+  const Index count = spec.num_original_rows ? spec.num_original_rows : spec.num_rows;
   const std::string rows = std::to_string(count) + (count == 1 ? " row" : " rows");
   if (spec.num_rows < 1 || spec.num_rows > std::numeric_limits<int32_t>::max()) {
     throw Error("The data has " + rows + ". A fit takes from 1 to 2147483647.");

@@ -14,7 +14,9 @@ class Design {
 
   const DesignSpec& spec() const { return spec_; }
   Index num_rows() const { return spec_.num_rows; }
-  Index num_observations() const { return spec_.num_compressed ? spec_.num_compressed : spec_.num_rows; }
+  Index num_observations() const {
+    return spec_.num_original_rows ? spec_.num_original_rows : spec_.num_rows;
+  }
   const RootWeights& weights() const { return weights_; }
   const std::vector<Factor>& factors() const { return factors_; }
   const LevelRuns& runs() const { return runs_; }

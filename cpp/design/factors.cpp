@@ -15,8 +15,8 @@ void condition(const Context& context, const DesignSpec& spec, const RootWeights
   }
   Whitening whitening = whiten(context, columns, spec.num_rows, weights, false);
   // The mean square is to be 1 over the rows as they were, so that the search starts where theirs would.
-  if (spec.num_compressed)
-    whitening.map *= std::sqrt(static_cast<double>(spec.num_compressed) / spec.num_rows);
+  if (spec.num_original_rows)
+    whitening.map *= std::sqrt(static_cast<double>(spec.num_original_rows) / spec.num_rows);
 
   if (factor.known) {
     double trace = 0;
@@ -79,8 +79,9 @@ std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, 
   }
   for (Factor& factor : factors) {
     condition(context, spec, weights, factor);
-    factor.effective_levels = spec.num_compressed && spec.weights ? levels_by_weight(factor, spec)
-                                                                  : effective_levels(factor, spec.num_rows);
+    factor.effective_levels = spec.num_original_rows && spec.weights
+                                  ? levels_by_weight(factor, spec)
+                                  : effective_levels(factor, spec.num_rows);
   }
   std::stable_sort(factors.begin(), factors.end(), [](const Factor& a, const Factor& b) {
     return Index{a.num_levels} * a.size() > Index{b.num_levels} * b.size();

@@ -3,6 +3,7 @@
 #include <cstdio>
 #include <numeric>
 
+#include "linalg/lists.h"
 #include "linalg/reduce.h"
 
 namespace lmmcore {
@@ -11,30 +12,6 @@ namespace {
 constexpr int kAlwaysDense = 200, kProbes = 32;
 // Beyond these shares, of the possible pairs of a leaf level and a node, and of two nodes, dense is faster.
 constexpr double kBorderShare = 1.0 / 3, kDenseShare = 0.5;
-
-// Lists of numbers, one after the other.
-struct Lists {
-  std::vector<int64_t> start{0};
-  std::vector<int32_t> items;
-
-  int size() const { return count_of(start) - 1; }
-  void close() { start.push_back(static_cast<int64_t>(items.size())); }
-  template <class Visit>
-  void for_each(int list, Visit visit) const {
-    for (int64_t e = start[list]; e < start[list + 1]; ++e) visit(items[e]);
-  }
-  // For each of `num_items` numbers, the lists that hold it, ascending.
-  Lists transposed(int num_items) const {
-    Lists result{std::vector<int64_t>(num_items + 2, 0), std::vector<int32_t>(items.size())};
-    for (const int32_t item : items) ++result.start[item + 2];
-    std::partial_sum(result.start.begin(), result.start.end(), result.start.begin());
-    for (int list = 0; list < size(); ++list) {
-      for_each(list, [&](int item) { result.items[result.start[item + 1]++] = list; });
-    }
-    result.start.pop_back();
-    return result;
-  }
-};
 
 // For each leaf level, the distinct codes of its rows. codes_of(row, add) calls add with each code.
 template <class CodesOf>
@@ -110,7 +87,7 @@ void link_up(Layout& layout, const Lists& levels_of, const std::vector<int32_t>&
                            levels_of.items.begin() + levels_of.start[node + 1]);
     by_column.close();
   }
-  Lists by_level = by_column.transposed(layout.factors[0].num_levels);
+  Lists by_level = transposed(by_column, layout.factors[0].num_levels);
   std::vector<int32_t> filled(by_level.size(), 0);
   layout.link_offset.reserve(by_column.items.size());
   for (const int32_t level : by_column.items) layout.link_offset.push_back(filled[level]++);
@@ -199,7 +176,7 @@ Layout lay_out(const Context& context, const LevelRuns& runs, const std::vector<
     nodes_of.close();
   }
   touched.clear();
-  const Lists levels_of = nodes_of.transposed(num_free + num_sparse);
+  const Lists levels_of = transposed(nodes_of, num_free + num_sparse);
   const auto check = [&](double entries) { check_memory(48 * entries, factors, num_sparse + num_dense); };
   const Graph graph =
       order > kAlwaysDense && num_free > 0 ? connect(context, nodes_of, levels_of, check) : Graph();

@@ -52,6 +52,8 @@ LevelRuns::LevelRuns(Index num_rows, const int32_t* codes, int num_levels) {
     level_start_.assign(num_levels + 1, 0);
     for (Index row = 0; row < num_rows; ++row) level_start_[codes[row] + 1] = row + 1;
   } else {
+    // Unlike rows_by_code, this keeps its counters small and leaves the order uninitialised until it is
+    // written.
     std::vector<int32_t> next(num_levels + 1, 0);
     for (Index row = 0; row < num_rows; ++row) ++next[codes[row] + 1];
     std::partial_sum(next.begin(), next.end(), next.begin());

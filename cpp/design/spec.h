@@ -82,7 +82,7 @@ struct DesignSpec {
   const double* weights = nullptr;  // positive
   std::optional<double> sigma;      // the residual standard deviation, if it is known
   // For rows that are a compressed form of more: how many those were, and the sum of their log weights.
-  Index num_compressed = 0;
+  Index num_original_rows = 0;
   double compressed_log_weights = 0;
   ResidualSpec residual = {};
 

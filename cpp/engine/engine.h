@@ -12,6 +12,10 @@
 
 namespace lmmcore {
 
+struct OverflowError : Error {
+  OverflowError() : Error("The covariances are too large for double precision.") {}
+};
+
 struct Criterion {
   bool restricted;
   double degrees;
@@ -26,6 +30,12 @@ struct Criterion {
                                               std::max(squares, 0.0) / phi + constant;
     return phi > 0 && std::isfinite(d) ? d : kInfinity;
   }
+  // The rounding error in that value. `cancelled` sums each pivot's ratio before and after elimination, and
+  // r2 was found by subtraction from `total`.
+  double noise(double value, double log_det, double cancelled, double squares, double total) const {
+    return 2 * kEpsilon * (std::abs(value) + std::abs(log_det) + 2 * (cancelled + total / variance(squares)));
+  }
+  double profiled() const { return sigma ? 0 : 1 / degrees; }
 };
 
 // How much of F is wanted. A rough F costs next to nothing.
@@ -86,6 +96,7 @@ class Engine {
 // An engine that has the rows' sums at hand, and so can give the whole solution at its last evaluation.
 class Solver : public Engine {
  public:
+  // r2, or NaN if the evaluation failed before it.
   virtual double residual_squares() const = 0;
   // The sum of squares from which r2 was found by subtraction.
   virtual double total_squares() const = 0;

@@ -25,6 +25,7 @@ Henderson::Henderson(const Context& context, const Products& products, const Res
 double Henderson::evaluate(const Covariances& covariances) {
   context_.poll();
   covariances_ = covariances;
+  residual_squares_ = kNaN;
   spherical_.resize(0, 0);
   for (int f = 1; f < count_of(covariances); ++f) {
     const auto [values, vectors] = dense::spectrum(covariances[f]);
@@ -50,8 +51,7 @@ double Henderson::evaluate(const Covariances& covariances) {
     cancelled += scaled_.column(j).values[0] / (pivot * pivot);
   }
   const double value = criterion_.value(log_det, residual_squares_);
-  noise_ = 2 * kEpsilon *
-           (std::abs(value) + std::abs(log_det) + 2 * (cancelled + total_squares_ / residual_variance()));
+  noise_ = criterion_.noise(value, log_det, cancelled, residual_squares_, total_squares_);
   return value;
 }
 

@@ -58,7 +58,7 @@ class Henderson final : public Solver {
   void scale_columns(Matrix& rows, const std::vector<Matrix>& blocks) const;
   void invert(int limit);
   void form_omega();
-  // Those of factors other than the leaf are in Lambda's coordinates.
+  // The sums of factors other than the leaf are in Lambda's coordinates.
   Sums sum_levels(const Matrix& leaf_directions, Matrix* dense_inverse,
                   const Directions* for_rough = nullptr);
   // Those of factors other than the leaf, in Lambda's coordinates.

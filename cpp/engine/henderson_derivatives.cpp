@@ -37,7 +37,7 @@ Henderson::Sums Henderson::sum_levels(const Matrix& leaf_directions, Matrix* den
     cholesky_.solve(context_, *dense_inverse, limit());
   }
   form_omega();
-  Leaf::Sums leaf = leaf_.differentiate(coefficients(), inverse_, leaf_directions, for_rough);
+  Leaf::Sums leaf = leaf_.differentiate(coefficients(), inverse_, leaf_directions, for_rough != nullptr);
   if (for_rough) {
     sums.rough_products.topLeftCorner(leaf_directions.cols(), leaf_directions.cols()) =
         products_from(leaf.block_squares, leaf_directions, leaf_directions);
@@ -84,8 +84,7 @@ Derivatives Henderson::differentiate(const Directions& directions, Detail detail
 
   const double variance = residual_variance();
   const Index num_leaf = directions[0].cols(), num_others = m - num_leaf;
-  Derivatives result{Vector(m), Vector(m), Matrix(m, m), Matrix(),
-                     criterion_.sigma ? 0 : 1 / criterion_.degrees};
+  Derivatives result{Vector(m), Vector(m), Matrix(m, m), Matrix(), criterion_.profiled()};
   // A row for each direction of the other factors: x with Z E u = W Lambda x.
   Matrix others = Matrix::Zero(num_others, layout_.order());
   const Matrix& v = spherical();
@@ -136,7 +135,7 @@ Derivatives Henderson::differentiate(const Directions& directions, Detail detail
 
 // By factor: the sum of the diagonal blocks of T.
 std::vector<Matrix> Henderson::traces_at(const Covariances& covariances) {
-  if (evaluate(covariances) == kInfinity) throw Error("The covariances are too large for double precision.");
+  if (evaluate(covariances) == kInfinity) throw OverflowError();
   std::vector<Matrix> traces = sum_levels(Matrix(), nullptr).traces;
   for (int f = 1; f < count_of(traces); ++f)
     traces[f] = lambda_inverse_[f].transpose() * traces[f] * lambda_inverse_[f];

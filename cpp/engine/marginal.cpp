@@ -124,6 +124,7 @@ Vector Marginal::sum_chunks(double work, Index size, const Body& body) {
 }
 
 double Marginal::evaluate(const Covariances& covariances) {
+  residual_squares_ = kNaN;
   context_.poll();
   covariances_ = covariances;
   theta_ = covariances.size() > design_.factors().size() ? Vector(covariances.back().col(0)) : Vector();
@@ -153,9 +154,7 @@ double Marginal::evaluate(const Covariances& covariances) {
   double log_det = sums[square];
   for (Index j = 0; j < p_ && criterion_.restricted; ++j) log_det += 2 * std::log(fixed_factor_(j, j));
   const double value = criterion_.value(log_det, residual_squares_);
-  noise_ =
-      2 * kEpsilon *
-      (std::abs(value) + std::abs(log_det) + 2 * (sums[square + 1] + total_squares_ / residual_variance()));
+  noise_ = criterion_.noise(value, log_det, sums[square + 1], residual_squares_, total_squares_);
   return value;
 }
 

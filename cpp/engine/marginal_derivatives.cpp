@@ -116,8 +116,7 @@ Derivatives Marginal::differentiate(const Directions& directions, Detail detail)
 
   Derivatives d{sums.segment(at_traces, m), sums.segment(at_traces + m, m),
                 ConstMatrixView(sums.data() + at_moved, m, m),
-                ConstMatrixView(sums.data() + at_products, m, m),
-                criterion_.sigma ? 0 : 1 / criterion_.degrees};
+                ConstMatrixView(sums.data() + at_products, m, m), criterion_.profiled()};
   Matrix across(m, m);
   const ConstMatrixView g(sums.data() + at_g, p, m), fixed(sums.data() + at_m, with_fixed ? p * p : 0, m);
   dense::transpose_times(context_, g, g, across.data());

@@ -1,6 +1,7 @@
 #include "fit/henderson3.h"
 
 #include <numeric>
+#include <tuple>
 
 #include "engine/henderson.h"
 #include "optimize/steps.h"

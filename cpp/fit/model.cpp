@@ -1,6 +1,5 @@
 #include "fit/model.h"
 
-#include <Eigen/SVD>
 #include <cmath>
 #include <numeric>
 
@@ -123,7 +122,7 @@ Criterion Model::criterion(Method method) const {
       restricted,
       static_cast<double>(design_.num_observations() - (method == Method::ml ? 0 : design_.fixed().rank())),
       design_.spec().sigma,
-      (restricted ? design_.fixed().log_det() : 0) - (design_.spec().num_compressed
+      (restricted ? design_.fixed().log_det() : 0) - (design_.spec().num_original_rows
                                                           ? design_.spec().compressed_log_weights
                                                           : design_.weights().sum_of_logs())};
 }
@@ -216,68 +215,6 @@ Derivatives Model::differentiate(const Context& context, const double* y, Method
           {},
           {},
           d.curvature.size() > 0 ? d.curvature(order, order) : Matrix()};
-}
-
-double Model::largest_ratio(const Context& context, const std::vector<TermRoot>& roots) const {
-  double largest = 0;
-  Matrix z, loaded;
-  for (const Span& span : all_spans(design_.num_rows())) {
-    Vector ratios = Vector::Zero(span.count);
-    for (int t = 0; t < count_of(roots); ++t) {
-      const std::vector<const double*>& columns = design_.spec().terms[t].columns;
-      z.resize(span.count, count_of(columns));
-      for (Index j = 0; j < z.cols(); ++j) span.load(columns[j], &z(0, j));
-      loaded.resize(span.count, roots[t].given.cols());
-      dense::times_transpose(context, z, roots[t].given.transpose(), loaded.data());
-      const TermSpec& term = design_.spec().terms[t];
-      for (Index i = 0; term.known && i < span.count; ++i)
-        loaded.row(i) *= std::sqrt((*term.known)(term.codes[span.first + i], term.codes[span.first + i]));
-      for (Index j = 0; j < loaded.cols(); ++j) ratios += loaded.col(j).cwiseAbs2();
-    }
-    largest = std::max(largest, ratios.maxCoeff());
-  }
-  return largest;
-}
-
-// The terms' effects are G v and the factor's conditioned ones H v, for v ~ N(0, I). The data say
-// nothing about the part of v in the null space of H.
-Matrix Model::conditional_covariances(const Context& context, const std::vector<TermRoot>& roots,
-                                      const Point& point, const std::vector<int>& terms) const {
-  const int f = parameters_.factor_of(terms.at(0));
-  const Factor& factor = design_.factors()[f];
-  Index size = 0, rank = 0;
-  for (const int t : terms) {
-    if (parameters_.factor_of(t) != f) throw Error("The terms are not on the same grouping.");
-    size += roots[t].given.rows();
-  }
-  for (const int t : factor.terms) rank += roots[t].given.cols();
-  if (rank == 0) return Matrix::Zero(size * size, factor.num_levels);
-  Matrix g = Matrix::Zero(size, rank), h(factor.size(), rank);
-  Index column = 0;
-  for (const int t : factor.terms) {
-    h.middleCols(column, roots[t].given.cols()) = roots[t].conditioned;
-    for (Index i = 0, row = 0; i < count_of(terms); row += roots[terms[i++]].given.rows()) {
-      if (terms[i] == t) g.block(row, column, roots[t].given.rows(), roots[t].given.cols()) = roots[t].given;
-    }
-    column += roots[t].given.cols();
-  }
-  Eigen::JacobiSVD<Matrix> svd(h, Eigen::ComputeFullU | Eigen::ComputeFullV);
-  const Index seen = svd.setThreshold(1e-7).rank();
-  const Matrix unseen = g * svd.matrixV().rightCols(rank - seen), prior = unseen * unseen.transpose();
-  const Matrix regress = g * svd.matrixV().leftCols(seen) *
-                         svd.singularValues().head(seen).cwiseInverse().asDiagonal() *
-                         svd.matrixU().leftCols(seen).transpose();
-
-  Problem problem(context, *this, nullptr, criterion(Method::ml));
-  problem.evaluate(parameters_.covariances(roots, point));
-  const Matrix conditioned = std::move(problem.engine().conditional_covariances()[f]);
-  Matrix result(size * size, factor.num_levels), half;
-  for (int level = 0; level < result.cols(); ++level) {
-    half.noalias() = regress * ConstMatrixView(&conditioned(0, level), factor.size(), factor.size());
-    MatrixView(&result(0, level), size, size) =
-        (factor.known ? (*factor.known)(level, level) : 1.0) * prior + half.lazyProduct(regress.transpose());
-  }
-  return result;
 }
 
 }  // namespace lmmcore

@@ -59,12 +59,6 @@ class Model {
   // By the parameters of the given space, term after term.
   Derivatives differentiate(const Context& context, const double* y, Method method,
                             const std::vector<Matrix>& covariances, bool with_products) const;
-  // Var(b | y) / sigma^2 of terms on one factor, at known fixed effects: a column vec(block) for each level.
-  Matrix conditional_covariances(const Context& context, const std::vector<TermRoot>& roots,
-                                 const Point& point, const std::vector<int>& terms) const;
-
-  // The largest ratio, over the rows, of the random effects' variance to the residual's at weight 1.
-  double largest_ratio(const Context& context, const std::vector<TermRoot>& roots) const;
 
  private:
   Design design_;

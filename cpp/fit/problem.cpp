@@ -13,15 +13,7 @@ namespace {
 // the second, nothing is left of it.
 constexpr double kPoorPilot = 1e-4, kNothingLeft = 1e-13;
 
-constexpr const char* kMessages[] = {
-    "is constant, so there is no variation to explain. Check that it is the right column.",
-    "has no residual variation: the model's effects fit it exactly, to rounding error. Look for a "
-    "predictor that repeats the response, or a response that is the same within each group.",
-    "has squares beyond the range of double precision. Rescale it."};
-
 }  // namespace
-
-ResponseError::ResponseError(Cause why) : Error(kMessages[static_cast<int>(why)]), cause(why) {}
 
 Problem::Problem(const Context& context, const Model& model, const double* y, const Criterion& criterion)
     : context_(context),
@@ -75,7 +67,7 @@ void Problem::refuse_exact_fit() const {
 void Problem::check(double value) const {
   const double least = std::max(64 * response_.rounding, kNothingLeft * engine_->total_squares());
   if (!criterion_.sigma && engine_->residual_squares() <= least) refuse_exact_fit();
-  if (value == kInfinity) throw Error("The covariances are too large for double precision.");
+  if (value == kInfinity) throw OverflowError();
 }
 
 double Problem::evaluate(const Covariances& covariances) {

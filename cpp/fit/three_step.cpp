@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "engine/henderson.h"
+#include "fit/effects.h"
 
 namespace lmmcore {
 namespace {
@@ -143,10 +144,7 @@ class ThreeStepper {
     return unpack(&chart.origin[chart.first[c]], chart.sizes[c]);
   }
 
-  double variance_from(double squares) const {
-    const Criterion& criterion = problem_.criterion();
-    return criterion.sigma ? *criterion.sigma * *criterion.sigma : squares / criterion.degrees;
-  }
+  double variance_from(double squares) const { return problem_.criterion().variance(squares); }
 
   // (X'X)^-1 x.
   Vector least_squares(Vector x) const {
@@ -260,7 +258,7 @@ bool effects_seem_absent(const Context& context, const Model& model, const Point
   double mean = 0;
   for (const Matrix& covariance : model.parameters().space().covariances(point)) mean += covariance.trace();
   return mean <= kAbsentRatio &&
-         model.largest_ratio(context, model.parameters().roots(point)) <= kAbsentRatio;
+         largest_ratio(context, model.design(), model.parameters().roots(point)) <= kAbsentRatio;
 }
 
 bool is_near_ols(const Vector& coef, const Vector& ols, double tolerance) {

@@ -5,6 +5,7 @@
 
 #include "engine/leaf.h"
 #include "linalg/block_cholesky.h"
+#include "linalg/lists.h"
 
 namespace lmmcore {
 namespace {
@@ -27,8 +28,7 @@ struct SphericalSystem {
     Leaf(context, design.products(), none)
         .eliminate(leaf_lambda.lazyProduct(leaf_lambda.transpose()), scaled);
     if (layout.num_random > 0) scaled.transform(context, lambda);
-    if (!cholesky.factorise(context, scaled, layout.num_random))
-      throw Error("The covariances are too large for double precision.");
+    if (!cholesky.factorise(context, scaled, layout.num_random)) throw OverflowError();
     cholesky.invert(context, inverse, layout.order());
 
     num_dense = design.fixed().rank() - design.fixed().num_sparse;
@@ -132,8 +132,7 @@ class RowVariance {
     }
     scaled_ = root_.lazyProduct(system_.leaf_lambda);
     precision_ = whitener_ + scaled_.transpose().lazyProduct(scaled_);
-    if (!dense::cholesky(context_, k_, precision_.data(), k_))
-      throw Error("The covariances are too large for double precision.");
+    if (!dense::cholesky(context_, k_, precision_.data(), k_)) throw OverflowError();
     dense::solve_forward(context_, k_, precision_.data(), k_, k_, whitener_.data());
     gain_ = scaled_.lazyProduct(whitener_);
 
@@ -315,14 +314,12 @@ Vector row_variances(const Context& context, const Model& model, const Point& po
   const SphericalSystem system(context, design, model.parameters().roots(point));
 
   std::vector<int> levels(rows.count);
-  std::vector<Index> next(design.factors()[0].num_levels + 3), by_level(rows.count);
   for (Index row = 0; row < rows.count; ++row) {
     levels[row] = fitted_level(design.factors()[0], rows, row);
     for (int f = 1; f < count_of(design.factors()); ++f) fitted_level(design.factors()[f], rows, row);
-    ++next[levels[row] + 2];
   }
-  std::partial_sum(next.begin(), next.end(), next.begin());
-  for (Index row = 0; row < rows.count; ++row) by_level[next[levels[row] + 1]++] = row;
+  const std::vector<Index> by_level =
+      rows_by_code<Index>(rows.count, levels.data(), design.factors()[0].num_levels + 1, -1).items;
 
   Vector variances(rows.count);
   const Index num_blocks = (rows.count + kRowsAtOnce - 1) / kRowsAtOnce;

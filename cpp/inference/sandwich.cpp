@@ -4,6 +4,7 @@
 #include <numeric>
 
 #include "linalg/dense.h"
+#include "linalg/lists.h"
 
 namespace lmmcore {
 namespace sandwich {
@@ -96,16 +97,13 @@ Matrix adjusted(const Context& context, const Matrix& lower, const Matrix& fixed
 
 // The rows of each cluster, and the place of each level's effects among its cluster's.
 struct Clusters {
-  std::vector<Index> starts, rows;
+  ListsOf<Index> rows;
   std::vector<int> num_effects;
   std::vector<std::vector<int>> places;
 
   Clusters(const DesignSpec& spec, const SandwichRequest& request)
-      : starts(request.num_clusters + 1), rows(spec.num_rows), num_effects(request.num_clusters) {
-    for (Index row = 0; row < spec.num_rows; ++row) ++starts[request.clusters[row] + 1];
-    std::partial_sum(starts.begin(), starts.end(), starts.begin());
-    std::vector<Index> next = starts;
-    for (Index row = 0; row < spec.num_rows; ++row) rows[next[request.clusters[row]]++] = row;
+      : rows(rows_by_code<Index>(spec.num_rows, request.clusters, request.num_clusters)),
+        num_effects(request.num_clusters) {
     for (int t = 0; t < count_of(spec.terms); ++t) {
       std::vector<int>& place = places.emplace_back(spec.terms[t].num_levels, -1);
       for (Index row = 0; row < spec.num_rows; ++row) {
@@ -126,8 +124,8 @@ struct Reduced {
 Reduced reduce(const Context& context, const DesignSpec& spec, const SandwichRequest& request,
                const Clusters& clusters, int cluster) {
   constexpr Index kMostOrder = 3000;
-  const Index *rows = &clusters.rows[clusters.starts[cluster]],
-              size = clusters.starts[cluster + 1] - clusters.starts[cluster];
+  const Index *rows = clusters.rows.items.data() + clusters.rows.start[cluster],
+              size = clusters.rows.length(cluster);
   const Index q = clusters.num_effects[cluster];
   std::vector<int> present = spec.fixed.positions, place(spec.fixed.num_columns, -1);
   for (int j = 0; j < count_of(present); ++j) place[present[j]] = j;

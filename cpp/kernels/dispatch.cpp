@@ -10,6 +10,7 @@ const std::vector<const Kernels*>& available_kernels() {
   static const std::vector<const Kernels*> tables = [] {
     std::vector<const Kernels*> found;
 #ifdef LMMCORE_X86_KERNELS
+    __builtin_cpu_init();  // in case a static constructor gets here first
     const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
     if (has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
         __builtin_cpu_supports("avx512dq")) {

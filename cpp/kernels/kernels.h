@@ -13,7 +13,7 @@ namespace lmmcore {
 
 using Index = std::ptrdiff_t;
 
-// Level counts handed to kernels are multiples of this, and row buffers end in this many zeros.
+// Level counts handed to kernels are multiples of this, and row buffers end in this many finite numbers.
 constexpr int kMaxLanes = 8;
 
 // C (rows x columns) = [C +] alpha A B, with B(i, j) at b[i * b_row_step + j * b_column_step].

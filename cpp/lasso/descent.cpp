@@ -66,21 +66,14 @@ class LassoDescent {
     }
     const Index n = count_of(support);
     if (n == 0) return true;
-    std::vector<double> factor(n * n), step(n);
+    Matrix precision(n, n);
+    Vector step(n);
     for (Index a = 0; a < n; ++a) {
       const Index j = support[a];
       step[a] = pull_[j] - std::copysign(penalty[j], coef_[j]);
-      for (Index b = 0; b < n; ++b) factor[a * n + b] = column(j)[support[b]];
+      for (Index b = 0; b < n; ++b) precision(b, a) = column(j)[support[b]];
     }
-    if (!dense::cholesky(context_, n, factor.data(), n)) throw Error(kCollinear);
-    for (Index a = 0; a < n; ++a) {
-      step[a] /= factor[a * n + a];
-      for (Index b = a + 1; b < n; ++b) step[b] -= factor[a * n + b] * step[a];
-    }
-    for (Index a = n - 1; a >= 0; --a) {
-      for (Index b = a + 1; b < n; ++b) step[a] -= factor[a * n + b] * step[b];
-      step[a] /= factor[a * n + a];
-    }
+    if (!dense::solve_positive(context_, std::move(precision), step)) throw Error(kCollinear);
     double length = 1;
     Index blocking = -1;
     for (Index a = 0; a < n; ++a) {

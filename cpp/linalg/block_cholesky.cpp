@@ -9,8 +9,8 @@ namespace lmmcore {
 // by_row[i - column] -= L(i, c) L(column, c) over the sparse columns c before `column`.
 void BlockCholesky::subtract_sparse_columns(int column, double* by_row) const {
   const BlockPattern& pattern = factor_.pattern();
-  for (int64_t e = pattern.entry_start[column]; e < pattern.entry_start[column + 1]; ++e) {
-    const auto [source, place] = pattern.entries[e];
+  for (int64_t e = pattern.entries.start[column]; e < pattern.entries.start[column + 1]; ++e) {
+    const auto [source, place] = pattern.entries.items[e];
     const auto& node = pattern.nodes[pattern.node_of[source]];
     const double* values = factor_.panel(source);
     const int32_t* rows = pattern.rows.data() + node.rows;

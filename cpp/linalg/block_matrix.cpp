@@ -77,8 +77,6 @@ double& BlockMatrix::at(int row, int j) {
   return values[j >= pattern_->tail ? row - j : std::lower_bound(rows, rows + size, row) - rows];
 }
 
-void BlockMatrix::set_zero() { std::fill_n(values_.data(), values_.size(), 0.0); }
-
 void BlockMatrix::for_each_node(const Context& context, const std::function<void(int, int)>& body) const {
   const int count = count_of(pattern_->nodes);
   const int num_tasks = num_tasks_for(4.0 * static_cast<double>(values_.size()));

@@ -33,7 +33,6 @@ class BlockMatrix {
   // The entry must be in the pattern, with row >= column.
   double& at(int row, int column);
 
-  void set_zero();
   // Calls body(node number, worker) for every node, on threads if the matrix is large.
   void for_each_node(const Context& context, const std::function<void(int, int)>& body) const;
 

@@ -108,19 +108,13 @@ BlockPattern analyse(const Context& context, const std::vector<NodeSpec>& specs,
                 [&](int row, int at) { append(at, start_of(row), start_of(row + 1)); });
   for (int at = 0; at < num_sparse; ++at) append(at, border, pattern.order);
 
-  const auto for_each_entry = [&](auto visit) {
+  pattern.entries = sort_into_lists<BlockPattern::Entry>(pattern.order, [&](auto put) {
     for (int column = 0; column < pattern.tail; ++column) {
       const auto& node = nodes[pattern.node_of[column]];
       for (int i = column - node.first + 1; i < node.height; ++i)
-        visit(pattern.rows[node.rows + i], column, i);
+        put(pattern.rows[node.rows + i], BlockPattern::Entry{column, i});
     }
-  };
-  pattern.entry_start.assign(pattern.order + 2, 0);
-  for_each_entry([&](int row, int, int) { ++pattern.entry_start[row + 2]; });
-  std::partial_sum(pattern.entry_start.begin(), pattern.entry_start.end(), pattern.entry_start.begin());
-  pattern.entries.resize(pattern.entry_start.back());
-  for_each_entry(
-      [&](int row, int column, int i) { pattern.entries[pattern.entry_start[row + 1]++] = {column, i}; });
+  });
   return pattern;
 }
 

@@ -11,6 +11,7 @@
 #include <vector>
 
 #include "linalg/context.h"
+#include "linalg/lists.h"
 #include "linalg/types.h"
 
 namespace lmmcore {
@@ -39,9 +40,8 @@ struct BlockPattern {
   std::vector<Node> nodes;
   std::vector<int32_t> node_of;  // by column
   std::vector<int32_t> rows;
-  std::vector<int64_t> entry_start;  // by row
-  std::vector<Entry> entries;        // left of the diagonal
-  double work = 0;                   // multiply-adds of one factorisation, at dense speed
+  ListsOf<Entry> entries;  // by row, left of the diagonal
+  double work = 0;         // multiply-adds of one factorisation, at dense speed
 
   int tail_order() const { return order - tail; }
 };

@@ -291,4 +291,12 @@ Spectrum spectrum(const Matrix& symmetric) {
   return {solver.eigenvalues().reverse(), solver.eigenvectors().rowwise().reverse()};
 }
 
+bool solve_positive(const Context& context, Matrix matrix, Vector& x) {
+  const Index order = matrix.rows();
+  if (!dense::cholesky(context, order, matrix.data(), order)) return false;
+  dense::solve_forward(context, order, matrix.data(), order, 1, x.data());
+  dense::solve_backward(context, order, matrix.data(), order, 1, x.data());
+  return true;
+}
+
 }  // namespace lmmcore::dense

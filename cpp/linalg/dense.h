@@ -14,6 +14,8 @@ void invert_cholesky(const Context& context, Index order, const double* l, doubl
 // Each of the `count` rows of X is a right-hand side: X <- X L^-T (forward) or X L^-1 (backward).
 void solve_forward(const Context& context, Index order, const double* l, Index ld, Index count, double* x);
 void solve_backward(const Context& context, Index order, const double* l, Index ld, Index count, double* x);
+// x <- matrix^-1 x. False if the matrix is not positive definite.
+bool solve_positive(const Context& context, Matrix matrix, Vector& x);
 
 using Operand = Eigen::Ref<const Matrix>;
 // C = A B' and C = A'B. C is contiguous.

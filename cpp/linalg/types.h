@@ -17,6 +17,7 @@ using ConstVectorView = Eigen::Map<const Vector>;
 
 constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
+constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 
 // Input that cannot be fitted. The message is written for the user.
 struct Error : std::runtime_error {

@@ -117,7 +117,7 @@ Vector newton_direction(const Context& context, const Program& program, const It
       right[a] += move[a] / (program.step * passed[a]);
     }
   }
-  if (!solve_positive(context, std::move(hessian), right)) return it.projected - it.x;
+  if (!dense::solve_positive(context, std::move(hessian), right)) return it.projected - it.x;
   for (const auto& [at, rotation] : rotations)
     right.segment(at, rotation.rows()) = rotation * right.segment(at, rotation.rows());
   return right;
@@ -186,14 +186,6 @@ Bounds bounds_of(const Chart& chart, const std::vector<int>& cones, const Vector
   return bounds;
 }
 
-bool solve_positive(const Context& context, Matrix matrix, Vector& x) {
-  const Index order = matrix.rows();
-  if (!dense::cholesky(context, order, matrix.data(), order)) return false;
-  dense::solve_forward(context, order, matrix.data(), order, 1, x.data());
-  dense::solve_backward(context, order, matrix.data(), order, 1, x.data());
-  return true;
-}
-
 ConeMinimum minimise_on_cones(const Context& context, const std::vector<int>& sizes, const Vector& start,
                               const Vector& gradient, const Matrix& hessian, const Bounds& bounds) {
   if (!bounds.matrices.empty())
@@ -202,7 +194,7 @@ ConeMinimum minimise_on_cones(const Context& context, const std::vector<int>& si
                         hessian, bounds, 0.95 / hessian.cwiseAbs().colwise().sum().maxCoeff()};
   const auto is_interior = [](const dense::Spectrum& spectrum) { return spectrum.values.minCoeff() > 0; };
   Vector free = -gradient;
-  const bool solved = solve_positive(context, hessian, free);
+  const bool solved = dense::solve_positive(context, hessian, free);
   Iterate it = iterate_at(program, solved ? start + free : start);
   if (!solved || !std::all_of(it.spectra.begin(), it.spectra.end(), is_interior)) {
     Iterate at_start = iterate_at(program, start);

@@ -297,7 +297,7 @@ Point LocalModel::after_factor_step(const Vector& step) const {
 
 std::optional<Point> LocalModel::factor_step() const {
   OnFactors model = on_factors();
-  if (!solve_positive(context_, std::move(model.hessian), model.gradient)) return std::nullopt;
+  if (!dense::solve_positive(context_, std::move(model.hessian), model.gradient)) return std::nullopt;
   return after_factor_step(-model.gradient.cwiseProduct(model.units));
 }
 

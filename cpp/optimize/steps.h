@@ -5,7 +5,7 @@
 
 namespace lmmcore {
 
-constexpr double kNotGiven = std::numeric_limits<double>::quiet_NaN();
+constexpr double kNotGiven = kNaN;
 
 struct Step {
   int iteration;  // 0 is a start

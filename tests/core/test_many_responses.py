@@ -113,6 +113,13 @@ def test_a_response_that_cannot_be_fitted_spoils_no_other():
     assert "1 ok" in repr(many)
 
 
+def test_a_refusal_of_the_design_is_not_blamed_on_the_responses():
+    groups = np.repeat(np.arange(10), 6)
+    design = Design(np.eye(10)[groups], [Term(groups)])
+    with pytest.raises(LmmError, match="add nothing to the fixed effects"):
+        design.fit_many(np.random.default_rng(2).standard_normal((60, 3)), method="henderson3")
+
+
 def test_an_unconverged_response_keeps_its_estimates():
     problem = designs.make("weighted")
     many = problem.design().fit_many(responses(problem), control=Control(max_iterations=1))

@@ -41,7 +41,7 @@ class Model:
         sigma: float | None,
         threads: int,
         residual: tuple[Any, ...] | None,
-        num_compressed: int,
+        num_original_rows: int,
         log_weights: float,
         /,
     ) -> None: ...

@@ -1,0 +1,72 @@
+#include "fit/effects.h"
+
+#include <Eigen/SVD>
+#include <cmath>
+
+#include "fit/problem.h"
+
+namespace lmmcore {
+
+double largest_ratio(const Context& context, const Design& design, const std::vector<TermRoot>& roots) {
+  double largest = 0;
+  Matrix z, loaded;
+  for (const Span& span : all_spans(design.num_rows())) {
+    Vector ratios = Vector::Zero(span.count);
+    for (int t = 0; t < count_of(roots); ++t) {
+      const std::vector<const double*>& columns = design.spec().terms[t].columns;
+      z.resize(span.count, count_of(columns));
+      for (Index j = 0; j < z.cols(); ++j) span.load(columns[j], &z(0, j));
+      loaded.resize(span.count, roots[t].given.cols());
+      dense::times_transpose(context, z, roots[t].given.transpose(), loaded.data());
+      const TermSpec& term = design.spec().terms[t];
+      for (Index i = 0; term.known && i < span.count; ++i)
+        loaded.row(i) *= std::sqrt((*term.known)(term.codes[span.first + i], term.codes[span.first + i]));
+      for (Index j = 0; j < loaded.cols(); ++j) ratios += loaded.col(j).cwiseAbs2();
+    }
+    largest = std::max(largest, ratios.maxCoeff());
+  }
+  return largest;
+}
+
+// The terms' effects are G v and the factor's conditioned ones H v, for v ~ N(0, I). The data say
+// nothing about the part of v in the null space of H.
+Matrix conditional_covariances(const Context& context, const Model& model, const std::vector<TermRoot>& roots,
+                               const Point& point, const std::vector<int>& terms) {
+  const int f = model.parameters().factor_of(terms.at(0));
+  const Factor& factor = model.design().factors()[f];
+  Index size = 0, rank = 0;
+  for (const int t : terms) {
+    if (model.parameters().factor_of(t) != f) throw Error("The terms are not on the same grouping.");
+    size += roots[t].given.rows();
+  }
+  for (const int t : factor.terms) rank += roots[t].given.cols();
+  if (rank == 0) return Matrix::Zero(size * size, factor.num_levels);
+  Matrix g = Matrix::Zero(size, rank), h(factor.size(), rank);
+  Index column = 0;
+  for (const int t : factor.terms) {
+    h.middleCols(column, roots[t].given.cols()) = roots[t].conditioned;
+    for (Index i = 0, row = 0; i < count_of(terms); row += roots[terms[i++]].given.rows()) {
+      if (terms[i] == t) g.block(row, column, roots[t].given.rows(), roots[t].given.cols()) = roots[t].given;
+    }
+    column += roots[t].given.cols();
+  }
+  Eigen::JacobiSVD<Matrix> svd(h, Eigen::ComputeFullU | Eigen::ComputeFullV);
+  const Index seen = svd.setThreshold(1e-7).rank();
+  const Matrix unseen = g * svd.matrixV().rightCols(rank - seen), prior = unseen * unseen.transpose();
+  const Matrix regress = g * svd.matrixV().leftCols(seen) *
+                         svd.singularValues().head(seen).cwiseInverse().asDiagonal() *
+                         svd.matrixU().leftCols(seen).transpose();
+
+  Problem problem(context, model, nullptr, model.criterion(Method::ml));
+  problem.evaluate(model.parameters().covariances(roots, point));
+  const Matrix conditioned = std::move(problem.engine().conditional_covariances()[f]);
+  Matrix result(size * size, factor.num_levels), half;
+  for (int level = 0; level < result.cols(); ++level) {
+    half.noalias() = regress * ConstMatrixView(&conditioned(0, level), factor.size(), factor.size());
+    MatrixView(&result(0, level), size, size) =
+        (factor.known ? (*factor.known)(level, level) : 1.0) * prior + half.lazyProduct(regress.transpose());
+  }
+  return result;
+}
+
+}  // namespace lmmcore
