@@ -43,6 +43,8 @@ list(FILTER sources EXCLUDE REGEX "/cpp/(bindings|kernels)/[^/]*$")
 add_library(lmmcore_core STATIC ${sources} cpp/kernels/dispatch.cpp)
 add_library(lmmcore::core ALIAS lmmcore_core)
 set_target_properties(lmmcore_core PROPERTIES UNITY_BUILD ${LMMCORE_UNITY} UNITY_BUILD_BATCH_SIZE 24)
+# It includes windows.h, whose macros must not reach other files.
+set_source_files_properties(cpp/linalg/memory.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 find_package(Threads REQUIRED)
 target_link_libraries(lmmcore_core PUBLIC Threads::Threads)
 target_compile_features(lmmcore_core PUBLIC cxx_std_20)

@@ -3,6 +3,7 @@
 #include <chrono>
 #include <string>
 
+#include "linalg/memory.h"
 #include "linalg/types.h"
 
 namespace lmmcore::bindings {
@@ -53,6 +54,11 @@ static const Binder kHost([](py::module_& module) {
     }
     throw py::key_error(name);
   });
+  module.attr("ALWAYS_FITS") = kAlwaysFits;
+  module.def("available_memory", available_memory);
+  module.def("require_memory", [](double bytes, const std::string& work, const std::string& advice) {
+    require_memory(bytes, [&] { return work; }, advice.c_str());
+  });
   module.def("lend_lapack", [](const py::dict& capsules) {
     static Lapack lapack;
     if (lent_lapack) return;
@@ -73,6 +79,10 @@ PYBIND11_MODULE(_native, module) {
       if (thrown) std::rethrow_exception(thrown);
     } catch (const lmmcore::Error& error) {
       py::set_error(py::module_::import("lmmcore._errors").attr("LmmError"), error.what());
+    } catch (const lmmcore::NoRoom& error) {
+      py::set_error(py::module_::import("lmmcore._errors").attr("LmmError"), error.what());
+    } catch (const std::bad_alloc&) {
+      py::set_error(PyExc_MemoryError, "lmmcore ran out of memory. Use fewer threads, or a smaller model.");
     }
   });
   for (const auto bind : lmmcore::bindings::binders()) bind(module);

@@ -5,6 +5,7 @@
 #include <string_view>
 #include <unordered_map>
 
+#include "linalg/memory.h"
 #include "linalg/reduce.h"
 
 namespace lmmcore {
@@ -132,17 +133,21 @@ Blocks::Blocks(const Context& context, const DesignSpec& spec, const std::vector
                const RootWeights& weights, const Matrix& map)
     : factors_(factors), num_fixed_(map.cols()) {
   const Index n = spec.num_rows;
-  if (8.0 * static_cast<double>(n * num_fixed_) > physical_memory() / 2) {
-    throw Error("With residual= or known= the fixed columns are kept dense, and " +
-                std::to_string(num_fixed_) + " of them on " + std::to_string(n) +
-                " rows do not fit in memory.");
-  }
   std::vector<int32_t> block_of(n), rows(n);
   num_blocks_ = find_components(spec, factors, block_of);
   std::vector<int64_t> start(num_blocks_ + 2, 0);
   for (const int32_t block : block_of) ++start[block + 2];
   largest_ = *std::max_element(start.begin(), start.end());
   check_block_size(largest_, factors);
+  const bool has_known =
+      std::any_of(factors.begin(), factors.end(), [](const Factor& f) { return f.known != nullptr; });
+  require_memory(
+      8.0 * static_cast<double>(n * num_fixed_ + (has_known ? 2 * largest_ * largest_ : 0)),
+      [&] {
+        return "With residual= or known=, " + std::to_string(num_fixed_) + " dense fixed columns of " +
+               std::to_string(n) + " rows, in blocks of up to " + std::to_string(largest_) + " rows,";
+      },
+      "Use fewer fixed columns, or smaller groups.");
   std::partial_sum(start.begin(), start.end(), start.begin());
   for (int32_t row = 0; row < n; ++row) rows[start[block_of[row] + 1]++] = row;
 

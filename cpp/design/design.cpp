@@ -2,6 +2,7 @@
 
 #include "design/row_passes.h"
 #include "linalg/dense.h"
+#include "linalg/memory.h"
 #include "linalg/pivoted_cholesky.h"
 
 namespace lmmcore {
@@ -22,6 +23,11 @@ DesignSpec checked(DesignSpec spec) {
   for (const Indicators& part : spec.fixed.sparse) {
     check_codes(part.codes, spec.num_rows, -1, spec.fixed.num_columns - part.start);
   }
+  // Whitening holds about this many square matrices.
+  require_memory(
+      8 * 8.0 * spec.fixed.num_columns * spec.fixed.num_columns,
+      [&] { return "The cross-products of " + std::to_string(spec.fixed.num_columns) + " fixed columns"; },
+      "Use fewer, or make a factor with many levels a random effect.");
   const ResidualSpec& residual = spec.residual;
   if (residual.groups) check_codes(residual.groups, spec.num_rows, 0, residual.num_groups);
   if (residual.strata) check_codes(residual.strata, spec.num_rows, 0, residual.num_strata);

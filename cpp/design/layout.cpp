@@ -1,8 +1,8 @@
 #include "design/layout.h"
 
-#include <cstdio>
 #include <numeric>
 
+#include "linalg/memory.h"
 #include "linalg/reduce.h"
 
 namespace lmmcore {
@@ -55,19 +55,27 @@ Lists distinct_by_level(const LevelRuns& runs, int num_codes, CodesOf codes_of) 
   return lists;
 }
 
-void check_memory(double bytes, const std::vector<Factor>& factors, int num_fixed) {
-  if (bytes <= physical_memory()) return;
-  std::string parts;
-  for (const Factor& factor : factors) {
-    if (factor.terms.empty()) continue;
-    parts +=
-        "'" + factor.name + "' (" + std::to_string(Index{factor.num_levels} * factor.size()) + " effects), ";
-  }
-  char sizes[96];
-  std::snprintf(sizes, sizeof sizes, "about %.0f GB, and this machine has %.0f GB", bytes / 1e9,
-                physical_memory() / 1e9);
-  throw Error("Crossing " + parts + "and " + std::to_string(num_fixed) + " fixed columns needs " + sizes +
-              ". Use fewer levels or effects in all but the largest grouping.");
+void require_room_for_system(double bytes, const std::vector<Factor>& factors, int num_fixed) {
+  const auto describe = [&] {
+    std::string text = factors.size() > 1 ? "Crossing " : "Fitting ";
+    for (const Factor& factor : factors) {
+      if (factor.terms.empty()) continue;
+      text += "'" + factor.name + "' (" + std::to_string(Index{factor.num_levels} * factor.size()) +
+              " effects)" + (&factor == &factors.back() ? " and " : ", ");
+    }
+    return text + std::to_string(num_fixed) + (num_fixed == 1 ? " fixed column" : " fixed columns");
+  };
+  require_memory(bytes, describe,
+                 factors.size() > 1 ? "Use fewer levels or effects in all but the largest grouping."
+                                    : "Use fewer fixed columns, or fewer effects for each group.");
+}
+
+// What the leaf's levels keep and an iteration copies: R, Q'W for the border and the links, and the
+// links' numbers. The longest level is also loaded whole.
+double leaf_bytes(const Layout& layout, const LevelRuns& runs, double num_links, int num_dense) {
+  const double k = layout.leaf_size(), copies = num_links > 0 ? 2 : 1;
+  return 8 * k * runs.num_levels() * (2 * k + copies * layout.num_border) + num_links * (16 * k + 12) +
+         8 * static_cast<double>(runs.buffer_rows()) * (k + 2 * num_dense);
 }
 
 // Nodes are neighbours if a leaf level touches both. Empty if the matrix is better kept dense.
@@ -200,15 +208,24 @@ Layout lay_out(const Context& context, const LevelRuns& runs, const std::vector<
   }
   touched.clear();
   const Lists levels_of = nodes_of.transposed(num_free + num_sparse);
-  const auto check = [&](double entries) { check_memory(48 * entries, factors, num_sparse + num_dense); };
+  double num_links = 0;
+  for (const int32_t node : nodes_of.items) num_links += nodes[node].size;
+  const double of_leaf = leaf_bytes(layout, runs, num_links, num_dense);
+  const auto check = [&](double entries) {
+    require_room_for_system(of_leaf + kBytesPerEntry * entries, factors, num_sparse + num_dense);
+  };
   const Graph graph =
       order > kAlwaysDense && num_free > 0 ? connect(context, nodes_of, levels_of, check) : Graph();
 
   std::vector<int32_t> first_column;
-  layout.pattern = analyse(context, nodes, count_of(nodes) - num_free, graph, first_column);
+  try {
+    layout.pattern = analyse(context, nodes, count_of(nodes) - num_free, graph, first_column);
+  } catch (const NoRoom& refusal) {
+    check(refusal.bytes / kBytesPerEntry);  // The same, with the terms' names.
+    throw;
+  }
   const double tail = layout.pattern.tail_order();
-  check(tail * tail / 2 + static_cast<double>(layout.pattern.entries.size()) +
-        static_cast<double>(num_leaves) * layout.leaf_size() * layout.num_border / 3);
+  check(tail * tail / 2 + static_cast<double>(layout.pattern.entries.size()));
   place_factors(layout, first_node, first_column);
   if (!linked.empty()) link_up(layout, levels_of, first_column);
   return layout;

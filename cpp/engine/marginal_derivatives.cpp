@@ -54,11 +54,6 @@ void Marginal::add_slopes(Task& task, const double* slope, double* sums) const {
 Derivatives Marginal::differentiate(const Directions& directions, Detail detail) {
   const Kernels& kernels = *context_.kernels;
   const Index m = count_directions(directions), p = p_;
-  const double largest = static_cast<double>(blocks_.largest());
-  if (8 * largest * largest * (4.0 * m + 10) > physical_memory()) {
-    throw Error("A block of " + std::to_string(blocks_.largest()) + " linked rows with " + std::to_string(m) +
-                " covariance parameters does not fit in memory.");
-  }
   const Residual::At residual(residual_, theta_, true);
   const bool restricted = criterion_.restricted, with_fixed = restricted && detail == Detail::exact;
   const double variance = residual_variance();

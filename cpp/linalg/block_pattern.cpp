@@ -5,6 +5,8 @@
 #include <numeric>
 #include <utility>
 
+#include "linalg/memory.h"
+
 namespace lmmcore {
 namespace {
 
@@ -52,6 +54,54 @@ void for_each_fill(const Context& context, const Graph& graph, const std::vector
   }
 }
 
+// For each column of the factor, the summed sizes of the nodes below its diagonal, in time that does not
+// grow with the fill (Gilbert, Ng and Peyton 1994). A row is a subtree of the elimination tree. Its size
+// is added at each of its entries and taken off where their paths meet, so sums over subtrees count it once.
+std::vector<int64_t> heights_below(const Graph& graph, const std::vector<int>& order,
+                                   const std::vector<BlockPattern::Node>& nodes) {
+  const int count = count_of(graph.start) - 1;  // also stands for the root above all trees
+  std::vector<int> place(count), parent(count, count), ancestor(count, count);
+  for (int i = 0; i < count; ++i) place[order[i]] = i;
+  const auto for_each_neighbour = [&](int at, auto visit) {
+    for (int64_t e = graph.start[order[at]]; e < graph.start[order[at] + 1]; ++e)
+      visit(place[graph.neighbours[e]]);
+  };
+  for (int row = 0; row < count; ++row) {
+    for_each_neighbour(row, [&](int at) {
+      for (; at < row; at = std::exchange(ancestor[at], row)) {
+        if (ancestor[at] == count) parent[at] = row;
+      }
+    });
+  }
+
+  // A subtree takes a run of the postorder, and its root comes last.
+  std::vector<int> subtree(count + 1, 1), free_end(count + 1, count), postorder(count);
+  for (int at = 0; at < count; ++at) subtree[parent[at]] += subtree[at];
+  for (int at = count - 1; at >= 0; --at) {
+    postorder[free_end[at] = free_end[parent[at]] - 1] = at;
+    free_end[parent[at]] -= subtree[at];
+  }
+
+  std::vector<int64_t> heights(count + 1, 0);
+  std::vector<int> previous(count, -1);  // by row: its last entry so far
+  std::iota(ancestor.begin(), ancestor.end(), 0);
+  ancestor.push_back(count);
+  for (const int column : postorder) {
+    for_each_neighbour(column, [&](int row) {
+      if (row < column) return;
+      // The first unfinished ancestor of the previous entry is where the paths meet.
+      int meeting = previous[row] < 0 ? row : previous[row];
+      while (ancestor[meeting] != meeting) meeting = ancestor[meeting] = ancestor[ancestor[meeting]];
+      heights[column] += nodes[row].size;
+      heights[meeting] -= nodes[row].size;
+      previous[row] = column;
+    });
+    ancestor[column] = parent[column];
+    heights[parent[column]] += heights[column];
+  }
+  return heights;
+}
+
 double tail_cost(double order) { return order * order * (order / 6 + kEntryCost / 2); }
 
 }  // namespace
@@ -77,18 +127,22 @@ BlockPattern analyse(const Context& context, const std::vector<NodeSpec>& specs,
   const auto start_of = [&](int place) { return place < count ? nodes[place].first : pattern.order; };
   const int border = start_of(num_graph);
 
-  for_each_fill(context, graph, order, num_free,
-                [&](int row, int at) { nodes[at].height += nodes[row].size; });
+  const std::vector<int64_t> below = heights_below(graph, order, nodes);
   int num_sparse = 0;
   pattern.work = tail_cost(pattern.order);
   double sparse_work = 0;
   for (int place = 0; place < num_free; ++place) {
-    const double height = nodes[place].height += pattern.order - border;
+    const double height = nodes[place].height += static_cast<int>(below[place]) + pattern.order - border;
     sparse_work += kSparseCost * nodes[place].size * height * height / 2;
     const double work = sparse_work + tail_cost(pattern.order - start_of(place + 1));
     if (work < pattern.work) pattern.work = work, num_sparse = place + 1;
   }
   pattern.tail = start_of(num_sparse);
+  double num_entries = 0.5 * pattern.tail_order() * pattern.tail_order();
+  for (int place = 0; place < num_sparse; ++place)
+    num_entries += nodes[place].size * (nodes[place].height - 0.5 * (nodes[place].size + 1));
+  require_memory(
+      kBytesPerEntry * num_entries, [] { return "The equations for the effects"; }, "Use fewer effects.");
 
   // The tail's panels all point into one run of row numbers.
   int64_t size = pattern.tail_order();

@@ -7,7 +7,6 @@
 
 #if defined(__unix__) || defined(__APPLE__)
 #include <sys/mman.h>
-#include <unistd.h>
 #endif
 
 #ifdef LMMCORE_SANITIZE
@@ -38,14 +37,6 @@ void* allocate_bytes(std::size_t bytes) {
 
 void free_bytes(void* memory) noexcept {
   if (memory) std::free(static_cast<void**>(memory)[-1]);
-}
-
-double physical_memory() {
-#ifdef _SC_PHYS_PAGES
-  static const double bytes = static_cast<double>(sysconf(_SC_PHYS_PAGES)) * sysconf(_SC_PAGESIZE);
-  if (bytes > 0) return bytes;
-#endif
-  return std::numeric_limits<double>::infinity();
 }
 
 }  // namespace lmmcore

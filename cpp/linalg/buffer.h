@@ -12,8 +12,6 @@ namespace lmmcore {
 // 64-byte aligned. Throws std::bad_alloc.
 void* allocate_bytes(std::size_t bytes);
 void free_bytes(void* memory) noexcept;
-// Bytes of physical memory; infinite where unknown.
-double physical_memory();
 
 inline void prefetch([[maybe_unused]] const void* address) {
 #ifdef __GNUC__

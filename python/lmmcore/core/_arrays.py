@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from . import _native
 from ._columns import Codes, Floats, Grouping
+from ._memory import require_room
 from ._runtime import num_threads
 
 _NATIVE = (np.dtype(np.float64), np.dtype(np.int64))
@@ -17,6 +18,10 @@ _NATIVE = (np.dtype(np.float64), np.dtype(np.int64))
 
 def snapshot(columns: Sequence[NDArray[Any]], threads: int | None = None) -> tuple[list[Floats], list[bool]]:
     """Contiguous float64 copies of equally long numeric vectors, and whether each is all finite."""
+    if columns:
+        require_room(
+            len(columns) * len(columns[0]), "A copy of the columns in use", "Use fewer rows or columns."
+        )
     native = [column if column.dtype in _NATIVE else _widened(column) for column in columns]
     return _native.snapshot(native, num_threads(threads))
 

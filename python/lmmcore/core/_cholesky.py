@@ -11,6 +11,7 @@ from .._errors import LmmError
 from . import _native
 from ._columns import Floats
 from ._inputs import positive_number, real_array
+from ._memory import require_room
 
 
 class PivotedCholesky(NamedTuple):
@@ -33,7 +34,11 @@ def pivoted_cholesky(A: Any, *, tolerance: float = 1e-11) -> PivotedCholesky:
     >>> pivoted_cholesky([[1, 2, 0], [2, 4, 0], [0, 0, 9]]).pivots.tolist()
     [0, 2, 1]
     """
-    matrix = real_array(A, "A").astype(np.float64)
+    given = real_array(A, "A")
+    require_room(
+        5 * given.size, f"The factorisation of a matrix of shape {given.shape}", "Use a smaller one."
+    )
+    matrix = given.astype(np.float64)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
         raise LmmError(f"A must be a finite square matrix; its shape is {matrix.shape}.")
     upper, kept = _native.pivoted_cholesky(matrix, positive_number(tolerance, "tolerance"))

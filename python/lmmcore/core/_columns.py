@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ._memory import require_room
+
 Floats = NDArray[np.float64]
 Codes = NDArray[np.int32]
 
@@ -57,6 +59,7 @@ class Columns:
         """The same matrix with every column dense."""
         if len(self.dense) == self.num_columns:
             return self
+        self._require_room(self.num_columns - len(self.dense))
         dense = {
             position: np.zeros(self.num_rows)
             for position in range(self.num_columns)
@@ -70,6 +73,7 @@ class Columns:
 
     def to_array(self) -> Floats:
         """The whole matrix, dense."""
+        self._require_room(self.num_columns)
         out = np.empty((self.num_rows, self.num_columns), order="F")
         for position in range(self.num_columns):
             out[:, position] = self.column(position)
@@ -92,6 +96,10 @@ class Columns:
         for position in range(self.num_columns):
             out += padded[codes, position] * self.column(position)
         return out
+
+    def _require_room(self, width: int) -> None:
+        work = f"{width:,} dense columns of {self.num_rows:,} rows"
+        require_room(width * self.num_rows, work, "Use fewer columns or rows.")
 
 
 @dataclass(frozen=True)

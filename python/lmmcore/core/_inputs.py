@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .._errors import LmmError
 from ._arrays import code_integers, snapshot
 from ._columns import Columns, Floats, Grouping, Indicators
+from ._memory import require_room
 
 
 def _as_array(values: Any, name: str) -> NDArray[Any]:
@@ -65,24 +66,32 @@ def read_matrix(values: Any, name: str, threads: int | None = None) -> Columns:
     array = real_array(values, name)
     if array.ndim not in (1, 2):
         raise LmmError(f"{name} has shape {array.shape}. Give a matrix with a row for each observation.")
+    _require_room_for(name, len(array), array.shape[1] if array.ndim == 2 else 1, array.size)
     columns = [array] if array.ndim == 1 else list(array.T)
     return Columns(len(array), len(columns), dict(enumerate(_finite_copies(columns, name, threads))))
+
+
+def _require_room_for(name: str, num_rows: int, num_columns: int, stored: float) -> None:
+    work = f"{name}, of {num_rows:,} rows and {num_columns:,} columns, with its cross-products"
+    require_room(stored + num_columns**2, work, "Use fewer columns or rows.")
 
 
 def _read_sparse(matrix: Any, name: str) -> Columns:
     """Columns that are mostly filled become dense. The j-th entries of the others' rows are one part."""
     if matrix.ndim != 2:
         raise LmmError(f"{name} has shape {matrix.shape}. Give a matrix with a row for each observation.")
+    num_rows, num_columns = map(int, matrix.shape)
+    _require_room_for(name, num_rows, num_columns, num_rows + 2 * matrix.nnz)
     rows = matrix.tocsr(copy=True)
     rows.sum_duplicates()
     if not np.isfinite(real_array(rows.data, name)).all():
         raise LmmError(f"{name} has entries that are not finite. Drop or mend those rows.")
-    num_rows, num_columns = rows.shape
     is_dense = np.bincount(rows.indices, minlength=num_columns) > num_rows / 4
     dense = {int(j): rows[:, [j]].toarray().ravel().astype(np.float64) for j in np.flatnonzero(is_dense)}
     rows.data[is_dense[rows.indices]] = 0
     rows.eliminate_zeros()
     lengths, parts = np.diff(rows.indptr), []
+    _require_room_for(name, num_rows, num_columns, num_rows / 2 * int(lengths.max(initial=0)))
     for place in range(lengths.max(initial=0)):
         present = lengths > place
         entries = rows.indptr[:-1][present] + place
@@ -97,6 +106,7 @@ def read_groups(groups: Any) -> tuple[Grouping, NDArray[Any]]:
     labels = _as_array(groups, "groups")
     if labels.ndim != 1:
         raise LmmError(f"groups has shape {labels.shape}. Give a vector with a label for each row.")
+    require_room(1.5 * len(labels), f"The codes of {len(labels):,} group labels", "Use fewer rows.")
     if labels.dtype.kind in "iu" and labels.dtype != np.uint64:
         return code_integers(labels)
     try:

@@ -15,6 +15,7 @@ from ._inputs import choice, read_groups, read_matrix, real_array
 from ._marginal import Known
 
 STRUCTURES = ("us", "diag", "cs", "ar1", "toep")
+MAX_EFFECTS = 200
 
 
 class Term:
@@ -63,12 +64,14 @@ class Term:
         self._known: Known | None = None
         self._grouping, self._levels = (groups, None) if isinstance(groups, Grouping) else read_groups(groups)
         num_rows = len(self._grouping.codes)
-        self._Z = Columns(num_rows, 1, {0: None}) if Z is None else read_matrix(Z, "Z").densified()
-        if self._Z.num_rows != num_rows or not self._Z.num_columns:
+        columns = Columns(num_rows, 1, {0: None}) if Z is None else read_matrix(Z, "Z")
+        if columns.num_rows != num_rows or not 1 <= columns.num_columns <= MAX_EFFECTS:
             raise LmmError(
-                f"Z of {self._name!r} has shape {(self._Z.num_rows, self._Z.num_columns)}. Give a row for "
-                f"each of the {num_rows} labels, and at least one column."
+                f"Z of {self._name!r} has shape {(columns.num_rows, columns.num_columns)}. Give a row for "
+                f"each of the {num_rows} labels, and from 1 to {MAX_EFFECTS} columns: one for each effect "
+                "of a single group."
             )
+        self._Z = columns.densified()
         self._basis = {} if basis is None else read_basis(basis, self._Z.num_columns, self._name)
 
     @property
