@@ -60,7 +60,8 @@ def test_unidentified(sleep):
 @pytest.mark.parametrize("dtype", [object, "category"])
 def test_labels_that_look_alike(sleep, twin, dtype):
     data = with_entry(sleep.assign(Subject="s" + sleep.Subject.astype(str)), "Subject", 0, twin)
-    with pytest.warns(lmm.DataWarning, match="'Subject' has labels that differ only in case or surrounding"):
+    difference = "spacing, punctuation or the form" if "\ufeff" in twin else "case or surrounding"
+    with pytest.warns(lmm.DataWarning, match=f"'Subject' has labels that differ only in {difference}"):
         fit = lmm.fit(INTERCEPTS, data.astype({"Subject": dtype}))
     assert len(fit.ranef["Subject"]) == 19
 

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
-from .._errors import FormulaWarning, LmmError, warn
-from .._wording import listing, show
+from .._errors import LmmError
+from .._wording import show
 from ..core._columns import Grouping
+from ..core._memory import require_room
 from ..core._terms import Term
-from .bound import MAX_EFFECTS, Bound
+from .bound import Bound
 from .coding import Variable
 from .expressions import Learned
 from .frame import Frame, check_rows_left
 from .groups import GroupLevels, group_rows
+from .headers import warn_if_shifted
 from .known import read_known
-from .layout import Layout, lay_out
+from .layout import lay_out
 from .matrix import MatrixBuilder
 from .plain import bind_plain
-from .residual import bind_residual, parse_residual
+from .random_terms import check_lag_order, lay_out_random, warn_of_double_bars
+from .residual import add_residual, bind_residual
+from .residual_formula import parse_residual
 from .spec import GroupSpec, Spec
 from .syntax import Node
 from .table import Table
@@ -44,6 +47,7 @@ def bind(
     `learned` has the states of calls that are not to learn from this table.
     """
     formula = read_formula(text, missing)
+    warn_if_shifted(data)
     is_bare = weights is None and offset is None and residual is None and known is None and learned is None
     if is_bare and (bound := bind_plain(formula, data, threads)) is not None:
         return bound
@@ -53,7 +57,7 @@ def bind(
     table = data if isinstance(data, Table) else Table(data, columns, threads)
     frame = read_frame(formula, table, learned, weights, offset)
     if structure is not None:
-        structure.add_to(frame)
+        add_residual(structure, frame)
     inputs = frame.inner_columns(variables_of(formula.fixed))
     rows = frame.select_rows()
     check_rows_left(rows, missing)
@@ -62,9 +66,9 @@ def bind(
     for key, value in frame.values("predictor").items():
         values[key], variables[key] = _learn(formula.nodes[key], value)
     fixed = lay_out(formula, formula.fixed, variables)
-    random = [lay_out(formula, term.effects, variables) for term in formula.random]
-    _check_random_terms(formula, random)
-    _check_lag_order(formula, values)
+    random = lay_out_random(formula, variables)
+    warn_of_double_bars(formula, random)
+    check_lag_order(formula, values)
     groupings, groups = group_all(formula, frame.factors("group"), variables, threads)
 
     builder = MatrixBuilder(values, rows.used)
@@ -109,6 +113,11 @@ def read_frame(formula: Formula, table: Table, learned: Learned, weights: Any, o
     """All variables of a model, on all rows."""
     response = () if formula.response is None else (formula.response,)
     nodes = [formula.nodes[key] for key in (*response, *formula.predictors)]
+    require_room(
+        len(nodes) * table.num_rows,
+        f"The formula's {len(nodes):,} variables on {table.num_rows:,} rows",
+        "Use fewer, or read the rows in parts with Model.from_chunks.",
+    )
     table.load([node.value for node in nodes if node.kind == "name"])
     for name in formula.removed:
         table.require(name)
@@ -142,44 +151,6 @@ def _learn(node: Node, value: Value) -> tuple[Value, Variable]:
     check_labels(value, label)
     value = value.sorted()
     return value, Variable(label, levels=value.levels, contrast=value.contrast)
-
-
-def _check_lag_order(formula: Formula, values: dict[str, Value]) -> None:
-    for term in formula.random:
-        for key in variables_of(term.effects) if term.structure in ("ar1", "toep") else ():
-            value = values[key]
-            if not isinstance(value, Factor) or value.origin != "text":
-                continue
-            labels = value.levels.tolist()
-            numbers = [[int(digits) for digits in re.findall(r"[0-9]+", label)] for label in labels]
-            if numbers != sorted(numbers):
-                raise LmmError(
-                    f"{term.structure} takes the levels of {formula.nodes[key].label!r} in order, and as "
-                    f"text they sort as {listing(labels, 8)}. Make it a categorical column with its levels "
-                    "in the order of time."
-                )
-
-
-def _check_random_terms(formula: Formula, layouts: list[Layout]) -> None:
-    warned = set()
-    for term, layout in zip(formula.random, layouts, strict=True):
-        width = len(layout.names)
-        if width > MAX_EFFECTS:
-            widest = max(layout.terms, key=lambda each: len(each.columns)).name
-            name = formula.label(term.grouping)
-            raise LmmError(
-                f"A term on {name!r} has {width:,} random effects for each group; the limit is "
-                f"{MAX_EFFECTS}. Most come from {widest!r}: if it is a factor, write (1 | {name}:{widest})."
-            )
-        if term.double_bar is not None and width > 1 and term.double_bar not in warned:
-            warned.add(term.double_bar)
-            effects, grouping = (arg.text for arg in term.double_bar.args)
-            warn(
-                f"As in lme4, '||' in ({term.double_bar.text}) separates terms, not columns: the {width} "
-                f"columns of {layout.terms[0].name!r} stay correlated. For independent effects write "
-                f"diag({effects} | {grouping}).",
-                FormulaWarning,
-            )
 
 
 def group_all(

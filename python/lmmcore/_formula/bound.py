@@ -12,8 +12,6 @@ from .residual import ResidualLabels
 from .spec import Spec
 from .values import Value
 
-MAX_EFFECTS = 200
-
 
 class Bound(NamedTuple):
     """Private, finite arrays on the rows used."""

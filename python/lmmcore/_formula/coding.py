@@ -10,7 +10,11 @@ import numpy as np
 from .._errors import LmmError
 from .._wording import show
 from ..core._columns import Codes, Floats
+from ..core._memory import require_room
+from .from_formulaic import contrast_matrix
 from .values import Contrast, Labels
+
+_MAX_POLYNOMIAL_LEVELS = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,7 @@ def code(key: str, variable: Variable, *, reduced: bool) -> Coding:
     if variable.is_logical:
         return Coding(key, [label], positions[1:])
     if variable.contrast.kind not in ("treatment", "SAS"):
-        return _from_formulaic(key, variable, names)
+        return _by_matrix(key, variable, names)
     base = _base(variable, levels)
     del names[base]
     return Coding(key, [f"{label}[T.{name}]" for name in names], np.delete(positions, base))
@@ -74,17 +78,17 @@ def _base(variable: Variable, levels: list[Any]) -> int:
     return levels.index(base)
 
 
-def _from_formulaic(key: str, variable: Variable, names: list[str]) -> Coding:
-    from formulaic.transforms import ContrastsRegistry
-
+def _by_matrix(key: str, variable: Variable, names: list[str]) -> Coding:
     kind = variable.contrast.kind
-    if kind == "poly" and len(names) > 25:
+    if kind == "poly" and len(names) > _MAX_POLYNOMIAL_LEVELS:
         raise LmmError(
             f"Polynomial contrasts for the {len(names)} levels of {variable.label} would be inaccurate. "
             "Use factor(), or poly() with a low degree."
         )
-    contrasts = getattr(ContrastsRegistry, kind)()
-    table = contrasts.get_coding_matrix(names, reduced_rank=True)
-    pattern = contrasts.get_factor_format(names, reduced_rank=True)
-    labels = [pattern.format(name=variable.label, field=field) for field in table.columns]
-    return Coding(key, labels, matrix=table.to_numpy(np.float64))
+    require_room(
+        5 * len(names) ** 2,
+        f"The contrasts of the {len(names):,} levels of {variable.label}",
+        "Use treatment contrasts, or make it a random effect.",
+    )
+    matrix, labels = contrast_matrix(kind, variable.label, names)
+    return Coding(key, labels, matrix=matrix)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._errors import LmmError
 from .._wording import did_you_mean
+from ..core._memory import require_room
 from .factor_functions import CONTRASTS, ON_LABELS, contrast_call, level_numbers, spelled
 from .numeric_functions import LEARNING, PLAIN, State, numpy_function
 from .syntax import CONSTANTS, Node
@@ -41,7 +42,7 @@ _COMPARISONS: dict[str, np.ufunc] = {
 CONVERSIONS = ("as.numeric", "as.double", "as.integer")
 FUNCTIONS = ("I", "c", "is.na", *CONVERSIONS, *PLAIN, *LEARNING, *ON_LABELS)
 
-_MAX_RANGE = 100_000
+_MAX_LIST = 100_000
 
 
 def as_numbers(value: Value, name: str) -> Numbers:
@@ -76,7 +77,7 @@ class Evaluator:
                 return item
             column = self._column(item)
         except LmmError as error:
-            raise LmmError(f"Cannot evaluate {node.text}: {error}") from None
+            raise LmmError(f"Cannot evaluate {_shortened(node.text)}: {error}") from None
         return Numbers([column], all_finite([column]))
 
     def labels(self, node: Node) -> Factor:
@@ -156,28 +157,31 @@ class Evaluator:
             if any(node.tags) or not isinstance(item, list | str | int | float):
                 raise LmmError(f"{node.text} may hold only constants, without names.")
             items.extend(item if isinstance(item, list) else [item])
+            if len(items) > _MAX_LIST:
+                raise LmmError(f"a list has more than {_MAX_LIST:,} values. Compute the column beforehand.")
         return items
 
     def _operation(self, node: Node) -> Any:
         symbol = node.value
         if symbol == "%in%" or symbol in _COMPARISONS:
             return self._comparison(node)
-        operands = [np.multiply(self._numeric(arg), 1.0) for arg in node.args]
+        # One at a time, so that a long sum does not hold a column for each of its parts.
+        operands = (np.multiply(self._numeric(arg), 1.0) for arg in node.args)
         if node.kind == "sum":
-            total = operands[0]
-            for sign, operand in zip(node.tags[1:], operands[1:], strict=True):
+            total = next(operands)
+            for sign, operand in zip(node.tags[1:], operands, strict=True):
                 total = total + operand if sign == "+" else total - operand
             return total
         if node.kind == "prefix":
-            x = operands[0]
+            (x,) = operands
             return _truth(x == 0, np.isnan(x)) if symbol == "!" else -x if symbol == "-" else x
         x, y = operands
         if symbol in _ARITHMETIC:
             return _ARITHMETIC[symbol](x, y)
         if symbol == ":":
-            if x.ndim or y.ndim or not abs(y - x) < _MAX_RANGE:
+            if x.ndim or y.ndim or not abs(y - x) < _MAX_LIST:
                 raise LmmError("inside a function, ':' makes a short range of numbers. See interaction().")
-            return [float(x + np.sign(y - x) * step) for step in range(int(abs(y - x)) + 1)]
+            return (x + np.sign(y - x) * np.arange(int(abs(y - x)) + 1)).tolist()
         # As in R, one side can settle the answer although the other is missing.
         settled = (x == 0) | (y == 0) if symbol == "&" else (abs(x) > 0) | (abs(y) > 0)
         return _truth(settled != (symbol == "&"), ~settled & (np.isnan(x) | np.isnan(y)))
@@ -260,6 +264,7 @@ class Evaluator:
         *,
         learns: bool,
     ) -> Any:
+        require_room(len(node.args) * self.table.num_rows, f"the arguments of {node.value}()", "Use fewer.")
         arguments, keywords = _split(
             node, [read(node, position, arg) for position, arg in enumerate(node.args)]
         )
@@ -280,6 +285,10 @@ class Evaluator:
 
 
 _signature = lru_cache(maxsize=128)(inspect.signature)
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 200 else f"{text[:197]}..."
 
 
 def _split(call: Node, items: list[Any]) -> tuple[list[Any], dict[str, Any]]:

@@ -15,6 +15,7 @@ import numpy as np
 from .._errors import LmmError
 from .._wording import listing, show
 from ..core._columns import Floats
+from ..core._memory import require_room
 from .numeric_functions import State, flag
 from .values import Contrast, Factor, Numbers, all_finite, cross, locate, object_array
 
@@ -36,11 +37,13 @@ def _spellings(factor: Factor) -> list[str]:
     return [spelled(label) for label in factor.levels.tolist()]
 
 
-def _position(factor: Factor, label: Any) -> int:
+def _positions(factor: Factor, labels: list[Any]) -> list[int]:
     spellings = _spellings(factor)
-    if spelled(label) not in spellings:
-        raise LmmError(f"{show(spelled(label))} is not a level. The levels are {listing(spellings, 10)}.")
-    return spellings.index(spelled(label))
+    positions = {spelling: position for position, spelling in enumerate(spellings)}
+    for label in map(spelled, labels):
+        if label not in positions:
+            raise LmmError(f"{show(label)} is not a level. The levels are {listing(spellings, 10)}.")
+    return [positions[spelled(label)] for label in labels]
 
 
 def _as_list(values: Any) -> list[Any]:
@@ -97,7 +100,7 @@ def _relevel(state: State, x: Factor, ref: Any) -> Factor:
     if state:
         return x
     if isinstance(ref, str):
-        first = _position(x, ref)
+        first = _positions(x, [ref])[0]
     elif isinstance(ref, float) and ref in range(1, len(x.levels) + 1):
         first = int(ref) - 1
     else:
@@ -114,7 +117,7 @@ def _contrasted(state: State, x: Factor, contrasts: Any = None, *, levels: Any =
     x = _factor(state, x, levels)
     if contrast.base is not None:
         if "base" not in state:
-            state["base"] = x.levels[_position(x, contrast.base)]
+            state["base"] = x.levels[_positions(x, [contrast.base])[0]]
         contrast = contrast._replace(base=state["base"])
     return replace(x, contrast=contrast)
 
@@ -143,7 +146,9 @@ def _dummy(state: State, x: Factor, levelsToKeep: Any = None) -> Floats | Number
         chosen = _spellings(x)[1:] if levelsToKeep is None else _as_list(levelsToKeep)
         if not chosen:
             raise LmmError("there is no level to indicate.")
-        state.update(levels=x.levels, kept=[_position(x, label) for label in chosen])
+        state.update(levels=x.levels, kept=_positions(x, chosen))
+    width, rows = len(state["kept"]), len(x.codes)
+    require_room(width * rows, f"{width:,} columns of {rows:,} rows", "Choose levels, or use factor().")
     codes = _among(x, state["levels"])
     columns = [np.where(codes < 0, np.nan, codes == position) for position in state["kept"]]
     if len(columns) == 1:

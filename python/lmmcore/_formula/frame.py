@@ -13,7 +13,7 @@ from .._errors import LmmError
 from .._wording import count, listing, show
 from ..core._columns import Floats
 from .expressions import Evaluator, Learned, as_numbers
-from .syntax import Node
+from .syntax import Node, names_in
 from .table import Table
 from .terms import Formula
 from .values import Factor, Mask, Numbers, Value
@@ -30,6 +30,13 @@ class Rows:
     num_missing: int = 0
     num_zero_weight: int = 0
     missing_by_variable: dict[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def all_of(cls, total: int, index: Any) -> Rows:
+        """Every row, under a private copy of the index: it may share memory with a column."""
+        if index is None:
+            return cls(total, None)
+        return cls(total, index.view() if isinstance(index, pd.RangeIndex) else index.copy(deep=True))
 
     @property
     def used(self) -> int:
@@ -72,13 +79,10 @@ class Frame:
 
     def add(self, role: str, variables: Iterable[str], *, as_labels: bool = False) -> None:
         """Evaluate variables of the formula."""
-        evaluate = self._evaluator.labels if as_labels else self._evaluator.value
-        for variable in variables:
-            node = self.formula.nodes[variable]
-            self._entries[role, variable] = _Entry(node.label, node, evaluate(node))
+        self.add_nodes(role, [self.formula.nodes[variable] for variable in variables], as_labels=as_labels)
 
     def add_nodes(self, role: str, nodes: Iterable[Node], *, as_labels: bool) -> None:
-        """Evaluate variables from outside the formula."""
+        """Evaluate variables, which need not be the formula's."""
         evaluate = self._evaluator.labels if as_labels else self._evaluator.value
         for node in nodes:
             self._entries[role, node.text] = _Entry(node.label, node, evaluate(node))
@@ -114,9 +118,8 @@ class Frame:
     def inner_columns(self, variables: Iterable[str]) -> dict[str, Value]:
         """The columns that calls such as `log(x)` read, on all rows. Ask before `select_rows`."""
         nodes = [self.formula.nodes[variable] for variable in variables]
-        parts = [part for node in nodes if node.kind != "name" for part in node.walk()]
-        names = [part.value for part in parts if part.kind == "name" and part.value in self.table]
-        return {name: self.table.value(name) for name in names}
+        names = names_in(node for node in nodes if node.kind != "name")
+        return {name: self.table.value(name) for name in names if name in self.table}
 
     def total(self, role: str) -> Floats | None:
         """The sum of a numeric role's columns, or None if it has none."""
@@ -128,10 +131,7 @@ class Frame:
 
         Variables in the role `optional` may be missing.
         """
-        index = self.table.index
-        if index is not None and not isinstance(index, pd.RangeIndex):
-            index = index.copy(deep=True)  # It may share memory with a column.
-        rows = Rows(self.table.num_rows, None if index is None else index.view())
+        rows = Rows.all_of(self.table.num_rows, self.table.index)
 
         missing: dict[str, Mask] = {}
         undefined: dict[str, Mask] = {}

@@ -16,7 +16,7 @@ from ..core._columns import Columns, Floats
 from .bound import Bound
 from .factor_functions import ON_LABELS
 from .spec import Spec
-from .syntax import Node
+from .syntax import Node, names_in
 from .terms import variables_of
 from .values import Factor, Labels, Value, locate, object_array
 
@@ -85,8 +85,7 @@ class Grid:
         return L
 
     def _columns_of(self, nodes: Sequence[Node]) -> list[str]:
-        names = (part.value for node in nodes for part in node.walk() if part.kind == "name")
-        return [name for name in dict.fromkeys(names) if name in self._inputs]
+        return [name for name in names_in(nodes) if name in self._inputs]
 
     def _size(self, names: Sequence[str]) -> int:
         size = math.prod(len(self.axes[name].values) for name in names)

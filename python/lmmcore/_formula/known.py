@@ -12,6 +12,7 @@ from .._errors import LmmError
 from .._wording import count, did_you_mean, listing, show
 from ..core._inputs import real_array
 from ..core._marginal import Known
+from ..core._memory import require_room
 from .groups import GroupLevels
 
 _ROUNDING = 1e-8
@@ -101,11 +102,14 @@ def _require_definite(matrix: Any, labels: Any, what: str) -> None:
 
     component = connected_components(matrix, directed=False)[1]
     sizes = np.bincount(component)[component]
+    if sizes.max() > _MOST_LINKED:
+        return
     order = np.lexsort((component, sizes))
     matrix, sizes = matrix[order][:, order], sizes[order]
     for size, first, number in zip(*np.unique(sizes, return_index=True, return_counts=True), strict=True):
-        if size > _MOST_LINKED:
-            return
+        # Four arrays here; the fit needs more than this for one block.
+        work = f"{what}, in which {count(int(number), 'level')} are linked in sets of {size:,},"
+        require_room(max(4 * int(number), 13 * int(size)) * int(size), work, "Set its small entries to 0.")
         entries = matrix[first : first + number].tocoo()
         blocks = np.zeros((number, size))
         blocks[entries.row, (entries.col - first) % size] = entries.data

@@ -105,9 +105,11 @@ def _check_width(label: str, width: int) -> None:
 
 def _new_scopes(product: Product, factors: list[str], spanned: set[frozenset[str]]) -> list[_Scope]:
     """A term spans the contrasts of every subset of its factors. These are the subsets not yet spanned."""
-    numeric = frozenset(product).difference(factors)
+    whole = frozenset(product)
+    numeric = whole.difference(factors)
+    has_margins = all(whole - {factor} in spanned for factor in factors)
     scopes = []
-    for size in range(len(factors) + 1):
+    for size in range(len(factors) if has_margins else 0, len(factors) + 1):
         for subset in itertools.combinations(factors, size):
             if numeric.union(subset) not in spanned:
                 spanned.add(numeric.union(subset))
@@ -117,15 +119,17 @@ def _new_scopes(product: Product, factors: list[str], spanned: set[frozenset[str
 
 def _merged(scopes: list[_Scope]) -> list[_Scope]:
     """Fewer blocks of the same span: A, and A times the contrasts of f, are A times all levels of f."""
-    merged: list[_Scope] = []
-    for scope in sorted(scopes, key=len):
-        for smaller in merged:
-            if len(smaller) + 1 == len(scope) and smaller.items() < scope.items():
-                (factor,) = scope.keys() - smaller.keys()
-                if scope[factor]:
-                    merged.remove(smaller)
-                    merged = _merged([*merged, {**scope, factor: False}])
-                    break
-        else:
-            merged.append(scope)
-    return merged
+    arrivals: dict[frozenset[tuple[str, bool]], int] = {}
+    merged: dict[int, _Scope] = {}
+    for arrival, scope in enumerate(sorted(scopes, key=len)):
+        while True:
+            key = frozenset(scope.items())
+            without = {factor: key - {(factor, True)} for factor, is_reduced in scope.items() if is_reduced}
+            partners = [(arrivals[rest], factor) for factor, rest in without.items() if rest in arrivals]
+            if not partners:
+                break
+            earliest, factor = min(partners)
+            del arrivals[frozenset(merged.pop(earliest).items())]
+            scope = {**scope, factor: False}
+        arrivals[key], merged[arrival] = arrival, scope
+    return list(merged.values())

@@ -10,13 +10,13 @@ import numpy as np
 
 from .._errors import LmmError
 from ..core._columns import Codes, Columns, Floats, Indicators
+from ..core._memory import always_fits, require_room
 from .coding import Coding
 from .layout import Block, Layout
 from .values import Factor, Numbers, Value
 
 # Beyond this many columns, indicators of levels are kept as codes.
-MAX_DENSE_WIDTH = 12
-MAX_DENSE_BYTES = 2**34
+_MAX_DENSE_WIDTH = 12
 
 _Pick = tuple[Coding, int]
 
@@ -31,28 +31,37 @@ class MatrixBuilder:
 
     def build(self, layout: Layout, *, sparse: bool) -> Columns:
         """With `sparse`, wide factor terms become `Indicators`."""
+        self._require_room(layout, sparse)
         dense: dict[int, Floats | None] = {}
         parts: list[Indicators] = []
         for block in layout.blocks:
-            width = math.prod([len(coding.names) for coding in block.codings])
-            if width == 1:
-                dense[block.start] = self._product([(coding, 0) for coding in block.codings])
-            elif sparse and width > MAX_DENSE_WIDTH and any(c.levels is not None for c in block.codings):
+            if sparse and _has_many_indicators(block):
                 parts.extend(self._indicators(block))
             else:
-                self._check_size(block, width)
                 for position, picks in enumerate(_combinations(block.codings), block.start):
                     dense[position] = self._product(picks)
         return Columns(self._num_rows, len(layout.names), dense, tuple(parts))
 
-    def _check_size(self, block: Block, width: int) -> None:
-        size = 8 * width * self._num_rows
-        if size > MAX_DENSE_BYTES:
-            raise LmmError(
-                f"The term {':'.join(coding.variable for coding in block.codings)!r} needs {width:,} dense "
-                f"columns of {self._num_rows:,} rows ({size / 2**30:.0f} GB). Among the fixed effects, use "
-                "treatment coding; as a random slope, use fewer levels."
-            )
+    def _require_room(self, layout: Layout, sparse: bool) -> None:
+        if always_fits(len(layout.names) * self._num_rows):
+            return
+        widths = [self._num_new_columns(block, sparse) for block in layout.blocks]
+        most, total = max(widths), sum(widths)
+        widest = ":".join(coding.variable for coding in layout.blocks[widths.index(most)].codings)
+        source = f"{most:,} of them for {widest!r}" if most > 1 else f"for {len(layout.terms):,} terms"
+        require_room(
+            total * self._num_rows,
+            f"{total:,} dense columns of {self._num_rows:,} rows, {source},",
+            "Use fewer terms or levels. A fixed factor needs no dense columns with treatment contrasts.",
+        )
+
+    def _num_new_columns(self, block: Block, sparse: bool) -> int:
+        """A numeric variable's own columns are already there."""
+        if all(isinstance(self._values[each.variable], Numbers) for each in block.codings):
+            return _width(block.codings) if len(block.codings) > 1 else 0
+        if sparse and _has_many_indicators(block):
+            return _width([coding for coding in block.codings if coding.levels is None])
+        return _width(block.codings)
 
     def _indicators(self, block: Block) -> list[Indicators]:
         """One part for each combination of the block's columns that are not indicators."""
@@ -70,7 +79,6 @@ class MatrixBuilder:
                 codes += column
             stride *= len(coding.names)
         codes[absent] = -1
-        self._check_size(block, math.prod([len(coding.names) for coding in others]))
         parts = []
         for picks in _combinations(others):
             shift = sum(step * column for step, (_, column) in zip(strides, picks, strict=True))
@@ -112,6 +120,14 @@ class MatrixBuilder:
         assert coding.levels is not None
         indicator: Floats = (value.codes == coding.levels[column]).astype(np.float64)
         return indicator
+
+
+def _width(codings: Sequence[Coding]) -> int:
+    return math.prod([len(coding.names) for coding in codings])
+
+
+def _has_many_indicators(block: Block) -> bool:
+    return any(each.levels is not None for each in block.codings) and _width(block.codings) > _MAX_DENSE_WIDTH
 
 
 def _combinations(codings: Sequence[Coding]) -> list[tuple[_Pick, ...]]:

@@ -15,11 +15,13 @@ import numpy as np
 from .._errors import LmmError
 from .._wording import count
 from ..core._columns import Floats
+from ..core._memory import require_room
+from .from_formulaic import polynomials
 from .values import Numbers
 
 State = dict[str, Any]
 
-_MAX_BASIS = 1_000
+_MAX_BASIS, _MAX_DEGREE = 1_000, 30
 
 _SAME_IN_NUMPY = "abs sqrt exp expm1 log2 log10 log1p sin cos tan sinh cosh tanh floor trunc sign"
 _RENAMED = {"ceiling": "ceil", "asin": "arcsin", "acos": "arccos", "atan": "arctan", "asinh": "arcsinh"}
@@ -112,8 +114,9 @@ def _center(state: State, x: Floats) -> Any:
     return _scale(state, x, scale=False)
 
 
-def _basis(x: Floats, evaluate: Callable[[Floats], Any], first: int = 1) -> Numbers:
-    """The columns of `evaluate` on the rows that are present, and NaN on the others."""
+def _basis(x: Floats, width: int, evaluate: Callable[[Floats], Any], first: int) -> Numbers:
+    """The `width` columns of `evaluate` on the rows that are present, and NaN on the others."""
+    require_room(2 * width * np.size(x), f"{width:,} columns of {np.size(x):,} rows", "Use a smaller basis.")
     matrix = np.asarray(evaluate(_present(x)), dtype=np.float64)
     columns = np.full((matrix.shape[1], len(x)), np.nan)
     columns[:, ~np.isnan(x)] = matrix.T
@@ -122,13 +125,11 @@ def _basis(x: Floats, evaluate: Callable[[Floats], Any], first: int = 1) -> Numb
 
 
 def _poly(state: State, x: Floats, degree: float = 1, *, raw: bool = False) -> Numbers:
-    from formulaic.transforms import poly
-
-    order = _whole(degree, "the degree", 1, 30)
+    order = _whole(degree, "the degree", 1, _MAX_DEGREE)
     if not flag(raw, "raw") and not state and order >= (distinct := np.unique(_sample(x)).size):
         raise LmmError(f"its argument has {count(distinct, 'distinct value')}. Use a degree below that.")
     # formulaic counts raw powers from 0 in its names.
-    return _basis(x, lambda present: poly(present, order, raw=raw, _state=state), first=int(not raw))
+    return _basis(x, order, lambda present: polynomials(present, order, state, raw=raw), first=int(not raw))
 
 
 def _learn_knots(state: State, x: Floats, df: Any, knots: Any, boundary: Any, fixed_df: int) -> None:
@@ -144,6 +145,8 @@ def _learn_knots(state: State, x: Floats, df: Any, knots: Any, boundary: Any, fi
         shares = np.linspace(0, 1, _whole(df, "df", fixed_df) - fixed_df + 2)[1:-1]
         knots = np.quantile(_sample(inside), shares)
     inner = np.sort(np.array([] if knots is None else knots, float).ravel())
+    if inner.size > _MAX_BASIS:
+        raise LmmError(f"it has {inner.size:,} knots; the limit is {_MAX_BASIS:,}. Use fewer.")
     if not ((inner > ends[0]) & (inner < ends[1])).all():
         raise LmmError(f"the knots {inner} must lie strictly between {ends}. Lower df, or give other knots.")
     state.update(ends=ends, inner=inner)
@@ -165,10 +168,11 @@ def _bs(
     intercept: bool = False,
     Boundary_knots: Any = None,
 ) -> Numbers:
-    order, skip = _whole(degree, "the degree", 1, 30), int(not flag(intercept, "intercept"))
+    order, skip = _whole(degree, "the degree", 1, _MAX_DEGREE), int(not flag(intercept, "intercept"))
     if not state:
         _learn_knots(state, x, df, knots, Boundary_knots, order + 1 - skip)
-    return _basis(x, lambda present: _b_splines(state, order)(present)[:, skip:], first=skip)
+    splines = _b_splines(state, order)
+    return _basis(x, len(splines.c) - skip, lambda present: splines(present)[:, skip:], first=skip)
 
 
 def _ns(
@@ -190,7 +194,7 @@ def _ns(
         inside = np.clip(present, *state["ends"])
         return (splines(inside) + splines(inside, 1) * (present - inside)[:, None])[:, skip:] @ natural
 
-    return _basis(x, evaluate, first=skip)
+    return _basis(x, natural.shape[1], evaluate, first=skip)
 
 
 PLAIN: dict[str, Callable[..., Any]] = {

@@ -9,16 +9,17 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from .._errors import LmmError
 from ..core._arrays import code_integers, snapshot
 from ..core._columns import Columns, Floats
 from ..core._terms import Term
-from .bound import MAX_EFFECTS, Bound
+from .bound import Bound
 from .coding import Variable
 from .frame import Rows
 from .groups import GroupLevels
 from .layout import Layout, lay_out
+from .random_terms import lay_out_random
 from .spec import GroupSpec, Spec
 from .table import plain_columns
 from .terms import Formula, Product, variables_of
@@ -46,17 +47,20 @@ def _plan(formula: Formula) -> _Plan | None:
         or formula.removed
         or any(node.kind != "name" for node in formula.nodes.values())
         or any(len(product) > 1 for product in products)
-        or any(len(term.effects) > MAX_EFFECTS for term in formula.random)
     ):
         return None
     numeric = (formula.response, *formula.predictors)
     variables = {key: Variable(formula.nodes[key].label) for key in formula.predictors}
+    try:
+        fixed, random = lay_out(formula, formula.fixed, variables), lay_out_random(formula, variables)
+    except LmmError:
+        return None
     return _Plan(
         numeric,
         [formula.nodes[key].value for key in (*numeric, *formula.groupers)],
         variables,
-        lay_out(formula, formula.fixed, variables),
-        [lay_out(formula, term.effects, variables) for term in formula.random],
+        fixed,
+        random,
         variables_of(formula.fixed),
         [
             tuple(t for t, term in enumerate(formula.random) if term.grouping == (key,))
@@ -96,12 +100,10 @@ def bind_plain(formula: Formula, data: Any, threads: int | None) -> Bound | None
                 grouping, matrix(term.effects), structure=term.structure, hom=term.hom, name=name
             )
 
-    index = None if type(data) is dict else data.index
-    if index is not None:
-        index = index.view() if type(index) is pd.RangeIndex else index.copy(deep=True)
+    rows = Rows.all_of(size, None if type(data) is dict else data.index)
     inputs: dict[str, Value] = {
         formula.nodes[key].value: Numbers([numbers[key]], True) for key in plan.inputs
     }
     spec = Spec(formula, {}, plan.variables, plan.fixed, plan.random, groups, None, False)
     terms = [by_term[t] for t in range(len(by_term))]
-    return Bound(spec, Rows(size, index), copies[0], matrix(formula.fixed), terms, None, None, inputs)
+    return Bound(spec, rows, copies[0], matrix(formula.fixed), terms, None, None, inputs)

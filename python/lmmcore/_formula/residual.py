@@ -1,10 +1,10 @@
-"""The option `residual=`: its text, and the arrays that it stands for."""
+"""The arrays that `residual=` stands for."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,36 +15,14 @@ from ..core._marginal import Residual
 from .expressions import Evaluator, Learned
 from .frame import Frame
 from .groups import GroupLevels, group_rows
-from .syntax import Node, parse
+from .residual_formula import ResidualFormula
+from .syntax import Node
 from .table import Table
-from .text_checks import check_labels, check_predictor
+from .text_checks import check_labels, check_predictor, numbers_in
 from .values import Factor, Labels, Numbers, locate
 
-_CORRELATIONS = ("ar1", "cs", "toep", "us")
 _MOST_VISITS = {"toep": 200, "us": 60}
 _MOST_STRATA = 1000
-_FORMS = "'ar1(time | g)', 'cs(visit | g)', 'toep(visit | g)', 'us(visit | g)', 'by(f)', or two with '+'"
-
-
-class ResidualFormula(NamedTuple):
-    """A parsed `residual=`. `time` is None for `cs(1 | g)`, and without a correlation."""
-
-    text: str
-    structure: str
-    time: Node | None
-    groups: tuple[Node, ...]
-    strata: tuple[Node, ...]
-
-    def columns(self) -> list[str]:
-        """The names that it reads."""
-        nodes = [*self.groups, *self.strata, *([self.time] if self.time else [])]
-        return [part.value for node in nodes for part in node.walk() if part.kind == "name"]
-
-    def add_to(self, frame: Frame) -> None:
-        """Evaluate its variables, so that rows that miss one are dropped."""
-        frame.add_nodes("residual time", [self.time] if self.time else [], as_labels=self.structure != "ar1")
-        frame.add_nodes("residual group", self.groups, as_labels=True)
-        frame.add_nodes("residual stratum", self.strata, as_labels=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,36 +34,12 @@ class ResidualLabels:
     strata: GroupLevels | None
 
 
-def parse_residual(text: Any) -> ResidualFormula:
-    """Or an LmmError that lists the forms."""
-    if not isinstance(text, str) or not text.strip() or "~" in text:
-        raise LmmError(f"residual must be text: {_FORMS}. It is {show(text)}.")
-    tree = parse(f"~ {text}")[1]
-    parts = tree.args if tree.kind == "sum" and set(tree.tags) == {"+"} else (tree,)
-    calls = {part.value: part.args[0] for part in parts if part.kind == "call" and part.tags == ("",)}
-    structures = [name for name in calls if name != "by"]
-    if len(calls) < len(parts) or len(structures) > 1 or not set(structures) <= set(_CORRELATIONS):
-        raise LmmError(f"residual={text!r} is not understood. It takes {_FORMS}.")
-    strata = _crossed(calls["by"], text) if "by" in calls else ()
-    if not structures:
-        return ResidualFormula(text, "", None, (), strata)
-    structure, bar = structures[0], calls[structures[0]]
-    if bar.kind != "infix" or bar.value != "|":
-        raise LmmError(f"residual={text!r} needs a time and a group, as in {structure}(visit | subject).")
-    time = None if structure == "cs" and bar.args[0].text == "1" else bar.args[0]
-    if time is not None and time.kind not in ("name", "call"):
-        raise LmmError(
-            f"In residual={text!r}, put the column of the times left of the bar, in place of {time.text}."
-        )
-    return ResidualFormula(text, structure, time, _crossed(bar.args[1], text), strata)
-
-
-def _crossed(node: Node, text: str) -> tuple[Node, ...]:
-    if node.kind == "infix" and node.value in (":", "/"):
-        return _crossed(node.args[0], text) + _crossed(node.args[1], text)
-    if node.kind not in ("name", "call"):
-        raise LmmError(f"In residual={text!r}, {node.text} is not a column or an interaction such as a:b.")
-    return (node,)
+def add_residual(formula: ResidualFormula, frame: Frame) -> None:
+    """Evaluate its variables, so that rows that miss one are dropped."""
+    times = [formula.time] if formula.time else []
+    frame.add_nodes("residual time", times, as_labels=formula.structure != "ar1")
+    frame.add_nodes("residual group", formula.groups, as_labels=True)
+    frame.add_nodes("residual stratum", formula.strata, as_labels=True)
 
 
 def bind_residual(formula: ResidualFormula, frame: Frame) -> tuple[Residual, ResidualLabels]:
@@ -164,7 +118,7 @@ def _times(formula: ResidualFormula, node: Node, value: Numbers | Factor) -> tup
 def _require_natural_order(labels: list[str], name: str) -> None:
     """Text sorts by code point. That is trusted only for a common stem with evenly rising numbers."""
     stems = {re.sub(r"[0-9]+", "0", label) for label in labels}
-    numbers = [[int(digits) for digits in re.findall(r"[0-9]+", label)] for label in labels]
+    numbers = numbers_in(labels)
     if (
         len(stems) > 1
         or numbers != sorted(numbers)

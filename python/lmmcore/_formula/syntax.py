@@ -7,13 +7,19 @@ loosest. The tree is interpreted, so a formula never runs Python code.
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 from .._errors import LmmError
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 60
+TOO_DEEP = f"it nests more than {MAX_DEPTH} deep. Simplify it."
+
+# Makes the error for a problem at a position.
+Complaint = Callable[[int, str], LmmError]
 
 Kind = Literal["name", "number", "string", "constant", "call", "list", "group", "sum", "prefix", "infix"]
 
@@ -70,53 +76,67 @@ class _Token(NamedTuple):
     position: int
 
 
+def names_in(nodes: Iterable[Node]) -> list[str]:
+    """The distinct names that some trees read, in order."""
+    return list(dict.fromkeys(part.value for node in nodes for part in node.walk() if part.kind == "name"))
+
+
 def quote(name: str) -> str:
     """A column's name as a formula must spell it."""
     return name if re.fullmatch(_NAME, name) and name not in CONSTANTS and name != "." else f"`{name}`"
 
 
-def malformed(formula: str, position: int, problem: str) -> LmmError:
-    """An error that points at a place in the formula."""
+def malformed(subject: str, text: str, position: int, problem: str) -> LmmError:
+    """An error that points at a place in a text."""
     start = max(0, position - 70)
-    line = re.sub(r"\s", " ", formula[start : position + 50])
+    line = re.sub(r"\s", " ", text[start : position + 50])
     return LmmError(
-        f"Cannot read the formula at character {position + 1}: {problem}\n"
+        f"Cannot read {subject} at character {position + 1}: {problem}\n"
         f"    {line}\n    {' ' * (position - start)}^"
     )
 
 
-def parse(formula: str) -> tuple[Node | None, Node]:
+def check_length(subject: str, text: str) -> None:
+    """Refuse a text that is too long to parse."""
+    if len(text) > MAX_LENGTH:
+        raise LmmError(f"{subject} has {len(text):,} characters; shorten it to {MAX_LENGTH:,} or fewer.")
+
+
+def parse_sides(formula: str) -> tuple[Node | None, Node]:
     """The trees left and right of the tilde. The left side may be empty."""
-    if len(formula) > MAX_LENGTH:
-        raise LmmError(f"The formula has {len(formula):,} characters; shorten it to {MAX_LENGTH:,} or fewer.")
-    return _Parser(formula).sides()
+    check_length("The formula", formula)
+    return _Parser(formula, partial(malformed, "the formula", formula)).sides()
 
 
-def _tokenize(formula: str) -> list[_Token]:
+def parse_expression(text: str, complain: Complaint) -> Node:
+    """The tree of a text without a tilde."""
+    return _Parser(text, complain).rest()
+
+
+def _tokenize(text: str, complain: Complaint) -> list[_Token]:
     tokens, position = [], 0
-    while position < len(formula):
-        match = _TOKEN.match(formula, position)
+    while position < len(text):
+        match = _TOKEN.match(text, position)
         if match is None:
-            character = formula[position]
+            character = text[position]
             if character in "`'\"":
-                raise malformed(formula, position, f"this {character} is never closed, or encloses nothing.")
-            raise malformed(
-                formula,
+                raise complain(position, f"this {character} is never closed, or encloses nothing.")
+            raise complain(
                 position,
                 f"{character!r} has no meaning here. Put a column name that holds it in `back-quotes`.",
             )
         if match.lastgroup not in ("space", "package"):
             tokens.append(_Token(str(match.lastgroup), match.group(), position))
         position = match.end()
-    return [*tokens, _Token("end", "", len(formula))]
+    return [*tokens, _Token("end", "", len(text))]
 
 
 class _Parser:
     """Precedence climbing."""
 
-    def __init__(self, formula: str) -> None:
-        self.formula = formula
-        self.pending = _tokenize(formula)[::-1]
+    def __init__(self, text: str, complain: Complaint) -> None:
+        self.complain = complain
+        self.pending = _tokenize(text, complain)[::-1]
         self.nesting = 0
 
     @property
@@ -125,19 +145,22 @@ class _Parser:
 
     def sides(self) -> tuple[Node | None, Node]:
         if all(token.text != "~" for token in self.pending):
-            raise malformed(self.formula, 0, "there is no '~'. Write it as 'y ~ x + (1 | group)'.")
+            raise self.complain(0, "there is no '~'. Write it as 'y ~ x + (1 | group)'.")
         left = None if self.next.text == "~" else self.expression()
         self.expect("~")
-        right = self.expression()
+        return left, self.rest()
+
+    def rest(self) -> Node:
+        tree = self.expression()
         self.expect("")
-        return left, right
+        return tree
 
     def expect(self, text: str, opener: _Token | None = None) -> None:
         token = self.pending.pop()
         if token.text == text:
             return
         if opener is not None and token.text in ("", "~"):
-            raise malformed(self.formula, opener.position, f"this '{opener.text}' is never closed.")
+            raise self.complain(opener.position, f"this '{opener.text}' is never closed.")
         if token.kind != "symbol" or token.text in _CLOSER:
             problem = (
                 f"an operator such as '+' is missing before {token.text!r}. "
@@ -147,7 +170,7 @@ class _Parser:
             problem = f"this '{token.text}' closes nothing."
         else:
             problem = f"'{token.text}' is not expected here."
-        raise malformed(self.formula, token.position, problem)
+        raise self.complain(token.position, problem)
 
     def branch(self, kind: Kind, token: _Token, text: str, args: list[Node], tags: list[str]) -> Node:
         depth = 1 + max((arg.depth for arg in args), default=0)
@@ -156,9 +179,7 @@ class _Parser:
 
     def check_depth(self, depth: int, token: _Token) -> None:
         if depth > MAX_DEPTH:
-            raise malformed(
-                self.formula, token.position, f"it nests more than {MAX_DEPTH} deep. Simplify it."
-            )
+            raise self.complain(token.position, TOO_DEEP)
 
     def expression(self, floor: int = 0) -> Node:
         """The longest expression whose operators all bind more tightly than `floor`."""
@@ -212,7 +233,7 @@ class _Parser:
             args, keywords, inside = self.arguments(token)
             return self.branch("list", token, f"[{inside}]", args, keywords)
         where = "at the end" if kind == "end" else f"before '{text}'"
-        raise malformed(self.formula, position, f"a column name or a term is missing {where}.")
+        raise self.complain(position, f"a column name or a term is missing {where}.")
 
     def arguments(self, opener: _Token) -> tuple[list[Node], list[str], str]:
         args, keywords, spelled = [], [], []
@@ -222,7 +243,7 @@ class _Parser:
             keyword = ""
             if self.next.kind == "name" and self.pending[-2].text == "=":
                 if self.next.text in keywords:
-                    raise malformed(self.formula, self.next.position, f"'{self.next.text}' is given twice.")
+                    raise self.complain(self.next.position, f"'{self.next.text}' is given twice.")
                 keyword = self.pending.pop().text
                 self.pending.pop()
             args.append(self.expression())

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmmError
-from .._wording import count, listing, nearest, show
+from .._wording import count
 from ..core._arrays import snapshot
-from .syntax import quote
+from .headers import why_absent
 from .values import Factor, Numbers, Value
 from .vectors import Vector, length, library_of, read_vector, to_factor, to_numbers
+
+_AMBIGUOUS = object()
 
 
 class Table:
@@ -57,7 +57,7 @@ class Table:
         """The column as its library holds it, or an LmmError that suggests a near match."""
         column = self._find(name)
         if column is None:
-            raise LmmError(f"The data has no column {name!r}. {self._advice(name)}")
+            raise LmmError(f"The data has no column {name!r}. {why_absent(name, self._data)}")
         if column is _AMBIGUOUS:
             raise LmmError(f"The data has more than one column named {name!r}. Rename or drop all but one.")
         return column
@@ -125,38 +125,21 @@ class Table:
             position, *others = np.arange(self._data.shape[1])[position].tolist()
             if others:
                 return _AMBIGUOUS
-        # Making a Series costs as much as a tenth of a small fit.
-        stored = getattr(self._data, "_get_column_array", None)
-        return self._data.iloc[:, position] if stored is None else stored(position)
-
-    def _advice(self, name: str) -> str:
-        names = [str(column) for column in self._data]
-        if self.index is not None and name in self.index.names:
-            return "It is in the index: call .reset_index() first."
-        for other in names:
-            if _skeleton(other) == _skeleton(name):
-                return f"Did you mean {other!r}? {_difference(other, name)}"
-        for other in names:
-            for separator in ";\t,|":
-                if separator in other and _skeleton(name) in map(_skeleton, other.split(separator)):
-                    return f"The header was read as one name, {show(other)}: read it with sep={separator!r}."
-        match = nearest(name, names)
-        guess = "" if match is None else f"Did you mean {match!r}? {_spelling(match)}"
-        if sum(other.startswith("Unnamed: ") for other in names) > max(1, len(names) // 2):
-            guess = "Most columns have no name, as when a title stands above the file's header. "
-        return f"{guess}Its columns are: {listing(names, 12) or 'none'}."
+        return _stored_column(self._data, position)
 
 
 def plain_columns(data: Any, names: list[str]) -> list[Any] | None:
     """The columns as they are stored, if all are real NumPy vectors of one length above zero."""
     if type(data) is dict:
         columns = [data.get(name) for name in names]
-    elif type(data) is pd.DataFrame and (stored := getattr(data, "_get_column_array", None)):
+    elif type(data) is pd.DataFrame:
         try:
             positions = list(map(data.columns.get_loc, names))
         except KeyError:
             return None
-        columns = [stored(position) if type(position) is int else None for position in positions]
+        columns = [
+            _stored_column(data, position) if type(position) is int else None for position in positions
+        ]
     else:
         return None
     shape: tuple[int, ...] = getattr(columns[0], "shape", ())
@@ -177,7 +160,10 @@ def check_row_order(values: Any, index: Any, name: str) -> None:
         )
 
 
-_AMBIGUOUS = object()
+def _stored_column(frame: Any, position: int) -> Any:
+    """By pandas' private method where it has that: a Series costs as much as a tenth of a small fit."""
+    stored = getattr(frame, "_get_column_array", None)
+    return frame.iloc[:, position] if stored is None else stored(position)
 
 
 def _by_name(columns: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
@@ -202,22 +188,3 @@ def _shared_index(columns: dict[str, Any], num_rows: int) -> Any:
 
 def _is_sized(column: Any) -> bool:
     return hasattr(column, "__len__") and not isinstance(column, str) and getattr(column, "ndim", 1) > 0
-
-
-def _skeleton(name: str) -> str:
-    """A name without what the eye misses: case, spacing, quotes and a byte-order mark, even a misread one."""
-    return re.sub(r"ï»¿|[\s\ufeff\u200b\"]", "", unicodedata.normalize("NFC", name)).casefold()
-
-
-def _spelling(name: str) -> str:
-    return "" if quote(name) == name else f"In a formula it is written {quote(name)}. "
-
-
-def _difference(found: str, asked: str) -> str:
-    if "\ufeff" in found or "ï»¿" in found:
-        return "That name holds a byte-order mark: read the file with encoding='utf-8-sig'."
-    if found != found.strip():
-        return "That name has spaces around it: strip them, as with data.rename(columns=str.strip)."
-    if found.casefold() == asked.casefold():
-        return "Upper and lower case differ."
-    return _spelling(found).strip() or "The names differ in characters that look alike."

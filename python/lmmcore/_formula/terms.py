@@ -8,12 +8,18 @@ from functools import cached_property, lru_cache
 
 from .._errors import LmmError
 from ..core._terms import STRUCTURES
-from .syntax import CONSTANTS, Node, malformed, parse
+from .syntax import CONSTANTS, MAX_DEPTH, Node, malformed, names_in, parse_sides
 
 MAX_TERMS = 10_000
+MAX_RANDOM_TERMS = 1_000
+# Products that are formed on the way, counting repeats and those that are removed again.
+MAX_STEPS = 1_000_000
 
 # The variables of an interaction, each by its `Node.text`. The intercept is the empty product.
 Product = tuple[str, ...]
+
+# Distinct products in order, by their sets of variables: a:b and b:a are one, spelled as it came first.
+_Terms = dict[frozenset[str], Product]
 
 _BARS = ("|", "||")
 
@@ -46,9 +52,7 @@ class Formula:
     @cached_property
     def columns(self) -> tuple[str, ...]:
         """The names that the variables read, the response's first."""
-        return tuple(
-            part.value for node in self.nodes.values() for part in node.walk() if part.kind == "name"
-        )
+        return tuple(names_in(self.nodes.values()))
 
     def label(self, product: Product) -> str:
         """The name of a term or a grouping in results."""
@@ -63,7 +67,7 @@ def variables_of(products: Iterable[Product]) -> tuple[str, ...]:
 @lru_cache(maxsize=256)
 def parse_formula(text: str) -> Formula:
     """The terms of a formula, or an LmmError that points at what is wrong with it."""
-    left, right = parse(text)
+    left, right = parse_sides(text)
     reader = _Reader(text)
     response = None if left is None else reader.response(left)
     fixed = reader.side(right, top=True)
@@ -79,11 +83,15 @@ def parse_formula(text: str) -> Formula:
     return Formula(text, reader.nodes, response, fixed, random, offsets, predictors, groupers, removed)
 
 
-def _distinct(products: Iterable[Product]) -> list[Product]:
-    first: dict[frozenset[str], Product] = {}
-    for product in products:
-        first.setdefault(frozenset(product), product)
-    return list(first.values())
+def _single(product: Product) -> _Terms:
+    return {frozenset(product): product}
+
+
+def _union(*parts: _Terms) -> _Terms:
+    terms: _Terms = {}
+    for part in parts:
+        terms |= {key: product for key, product in part.items() if key not in terms}
+    return terms
 
 
 def _ungroup(node: Node) -> Node:
@@ -104,10 +112,12 @@ class _Reader:
         self.nodes: dict[str, Node] = {}
         self.random: list[RandomTerm] = []
         self.offsets: list[str] = []
+        self.groupings: _Terms = {}
         self.intercept = True
+        self.steps = 0
 
     def error(self, node: Node, problem: str) -> LmmError:
-        return malformed(self.text, node.position, problem)
+        return malformed("the formula", self.text, node.position, problem)
 
     def variable(self, node: Node) -> str:
         if node.text == ".":
@@ -116,7 +126,7 @@ class _Reader:
         return node.text
 
     def response(self, node: Node) -> str:
-        if not any(part.kind == "name" for part in node.walk()):
+        if not names_in([node]):
             raise self.error(node, "the response must be a column, or computed from columns.")
         return self.variable(_ungroup(node))
 
@@ -125,11 +135,11 @@ class _Reader:
         if top and _is_bar(node):
             raise self.error(node, "a random term needs parentheses around it, as in 'x + (1 | group)'.")
         outer, self.intercept = self.intercept, True
-        products = sorted(self.expand(node, top=top), key=len)
+        products = sorted(self.expand(node, top=top).values(), key=len)
         intercept, self.intercept = self.intercept, outer
         return ((), *products) if intercept else tuple(products)
 
-    def expand(self, node: Node, *, top: bool = False, added: bool = True) -> list[Product]:
+    def expand(self, node: Node, *, top: bool = False, added: bool = True) -> _Terms:
         """`top`: only sums lie above, so a random term or an offset may stand here. `added`: its sign."""
         node = _ungroup(node)
         if node.kind == "sum":
@@ -138,12 +148,12 @@ class _Reader:
             return self.sum([(node.value, node.args[0])], top, added)
         if node.kind == "number" and float(node.value) in (0, 1):
             self.intercept = bool(float(node.value)) == added
-            return []
+            return {}
         if _is_bar(node) or (node.kind == "call" and node.value in (*STRUCTURES, "offset")):
             self.special(node, allowed=top and added)
-            return []
+            return {}
         if node.kind in ("name", "call"):
-            return [(self.variable(node),)]
+            return _single((self.variable(node),))
         if node.kind == "infix" and node.value == "^":
             return self.power(node, added)
         if node.kind == "infix" and node.value in (":", "*", "/", "%in%"):
@@ -152,54 +162,71 @@ class _Reader:
             raise self.error(node, f"a column name takes back-quotes, as in `{node.value}`.")
         raise self.error(node, f"{node.text} is not a term. Put arithmetic and comparisons inside I(...).")
 
-    def sum(self, parts: Iterable[tuple[str, Node]], top: bool, added: bool) -> list[Product]:
-        products: dict[frozenset[str], Product] = {}
+    def sum(self, parts: Iterable[tuple[str, Node]], top: bool, added: bool) -> _Terms:
+        terms: _Terms = {}
         for sign, part in parts:
-            for product in self.expand(part, top=top, added=added == (sign == "+")):
+            own = self.expand(part, top=top, added=added == (sign == "+"))
+            self.spend(part, len(own))
+            for key, product in own.items():
                 if sign == "+":
-                    products.setdefault(frozenset(product), product)
+                    terms.setdefault(key, product)
                 else:
-                    products.pop(frozenset(product), None)
-            self.check_size(part, len(products))
-        return list(products.values())
+                    terms.pop(key, None)
+            self.check_size(part, terms)
+        return terms
 
-    def interaction(self, node: Node, added: bool) -> list[Product]:
+    def interaction(self, node: Node, added: bool) -> _Terms:
         left, right = (self.expand(arg, added=added) for arg in node.args)
         if not left or not right:
             raise self.error(
                 node, f"'{node.value}' needs a column on each side. Put arithmetic inside I(...)."
             )
         if node.value == "/":
-            return _distinct(left + self.cross(node, [variables_of(left)], right))
-        if node.value == "%in%":
-            return self.cross(node, left, [variables_of(right)])
-        crossed = self.cross(node, left, right)
-        return crossed if node.value == ":" else _distinct(left + right + crossed)
+            terms = _union(left, self.cross(node, _single(variables_of(left.values())), right))
+        elif node.value == "%in%":
+            terms = self.cross(node, left, _single(variables_of(right.values())))
+        elif node.value == ":":
+            terms = self.cross(node, left, right)
+        else:
+            terms = _union(left, right, self.cross(node, left, right))
+        self.check_size(node, terms)
+        return terms
 
-    def power(self, node: Node, added: bool) -> list[Product]:
+    def power(self, node: Node, added: bool) -> _Terms:
         exponent = _ungroup(node.args[1])
         order = float(exponent.value) if exponent.kind == "number" else 0.0
         if order < 1 or not order.is_integer():
             raise self.error(node, "'^' takes a whole order of interaction. Write a power as I(x^0.5).")
-        base = products = self.expand(node.args[0], added=added)
+        base = terms = self.expand(node.args[0], added=added)
         if len(base) == 1 and order > 1:
             # R silently reads x^2 as x, which nobody means.
             raise self.error(node, f"'^' crosses terms, so this adds no power. Write I({node.text}).")
         for _ in range(min(int(order), len(base)) - 1):
-            products = self.cross(node, base, products)
-        return products
+            terms = self.cross(node, base, terms)
+        return terms
 
-    def cross(self, node: Node, left: list[Product], right: list[Product]) -> list[Product]:
-        products: dict[frozenset[str], Product] = {}
-        for first in left:
-            for second in right:
-                products.setdefault(frozenset(first + second), tuple(dict.fromkeys(first + second)))
-            self.check_size(node, len(products))
-        return list(products.values())
+    def cross(self, node: Node, left: _Terms, right: _Terms) -> _Terms:
+        terms: _Terms = {}
+        for first_key, first in left.items():
+            for second_key, second in right.items():
+                if (key := first_key | second_key) not in terms:
+                    if len(key) > MAX_DEPTH:
+                        raise self.error(node, f"a term has more than {MAX_DEPTH} variables. Use fewer.")
+                    terms[key] = tuple(dict.fromkeys(first + second))
+            self.check_size(node, terms)
+            self.spend(node, len(right))
+        return terms
 
-    def check_size(self, node: Node, size: int) -> None:
-        if size > MAX_TERMS:
+    def check_size(self, node: Node, terms: _Terms) -> None:
+        if len(terms) > MAX_TERMS:
             raise self.error(node, f"it expands to more than {MAX_TERMS:,} terms. Use fewer interactions.")
+
+    def spend(self, node: Node, steps: int) -> None:
+        self.steps += steps
+        if self.steps > MAX_STEPS:
+            raise self.error(
+                node, f"expanding it forms more than {MAX_STEPS:,} products. Write each interaction once."
+            )
 
     def special(self, node: Node, *, allowed: bool) -> None:
         is_offset = node.value == "offset"
@@ -240,9 +267,12 @@ class _Reader:
         if len(grouped_by) < 2 or grouped_by[0]:
             raise self.error(node.args[1], "a grouping column must follow the bar.")
         split = node.value == "||"
+        blocks = [(effect,) for effect in effects] if split else [effects]
+        if len(self.random) + len(blocks) * len(grouped_by[1:]) > MAX_RANDOM_TERMS:
+            raise self.error(
+                node, f"it expands to more than {MAX_RANDOM_TERMS:,} random terms. Use fewer of them."
+            )
         for grouping in grouped_by[1:]:
-            # a:b and b:a are one grouping, under the spelling that came first.
-            same = (term.grouping for term in self.random if set(term.grouping) == set(grouping))
-            spelled = next(same, grouping)
-            for block in [(effect,) for effect in effects] if split else [effects]:
+            spelled = self.groupings.setdefault(frozenset(grouping), grouping)
+            for block in blocks:
                 self.random.append(RandomTerm(block, spelled, structure, hom, node if split else None))

@@ -25,7 +25,8 @@ _DATE_OR_TIME = re.compile(
     r"(?:\d{1,4}[-/. ]{1,2}(?:\d{1,2}|[^\W\d]{3,9})[-/. ]\d{2,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{4}-\d\d"
     r"|\d{1,3}:\d\d)(?:[T ,:][\d:.+\-Z ]*)?(?:[AaPp][Mm]|UTC)?"
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
+# What cannot be seen goes, and a word processor's quotes and dashes become a keyboard's.
+_AS_TYPED = str.maketrans("‘’‚ʼ“”„‐‑‒–—−", "''''\"\"\"------", "\ufeff\u200b\xad")
 # Colour codes, HTML, Markdown's emphasis, and all that follows a tab, a line break or a NUL.
 _DEBRIS = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+/?>|&nbsp;|\*\*|[\0\t\r\n].*", re.DOTALL)
 _DEBRIS_MARKS = "\x1b<&*\0\t\r\n"
@@ -49,10 +50,11 @@ def why_not_numeric(factor: Factor, name: str) -> str:
     numbers, words = _split(labels)
     if not numbers:
         return f"{name!r} holds text such as {listing(labels, 3)}. Use a numeric column."
-    commas = [label for label in numbers if "," in label]
-    if commas:
+    if commas := [label for label in numbers if "," in label]:
         cause = f"with commas, such as {listing(commas, 3)}. Read the file with decimal=',' or thousands=','"
         cause += f", and na_values for {listing(words, 3)}" if words else ""
+    elif name in words:
+        cause = "beside its own name, as when files are joined with their headers. Drop those rows"
     elif words:
         cause = f"beside {listing(words, 3)}. Mend those entries, or mark them as missing with na_values"
     else:
@@ -99,12 +101,20 @@ def check_labels(factor: Factor, name: str) -> None:
     text = "".join(labels)
     if factor.origin == "text" and ("NA" in text or any(marker in text for marker in _SURE_GAP_MARKERS)):
         _warn_of_gap_markers(labels, name)
-    if len(labels) <= _SAMPLE or _could_clash(text):
-        folded = list(map(str.casefold, map(str.strip, labels)) if text.isascii() else map(_fold, labels))
+    is_simple = (
+        text.isascii() and "  " not in text and not ("." in text and ".\0" in "\0".join([*labels, ""]))
+    )
+    if not is_simple or len(labels) <= _SAMPLE or _could_clash(text):
+        folded = list(map(str.casefold, map(str.strip, labels)) if is_simple else map(_fold, labels))
         if len(set(folded)) < len(labels):
             _warn_of_lookalikes(labels, folded, name)
     if any(mark in text for mark in _DEBRIS_MARKS):
         _warn_of_debris(labels, name)
+
+
+def numbers_in(labels: list[str]) -> list[list[float]]:
+    """The runs of digits in each label, by which people would sort them."""
+    return [[float(digits) for digits in re.findall(r"[0-9]+", label)] for label in labels]
 
 
 def bare_label(label: str) -> str:
@@ -135,15 +145,17 @@ def check_new_labels(new: Labels, fitted: Labels, name: str) -> None:
         )
     if twins:
         warn(
-            f"{name!r} has new labels that differ from fitted ones only in case or surrounding spaces: "
+            f"{name!r} has new labels that differ from fitted ones only in case, spaces or punctuation: "
             f"{listing(twins, 3)}. They count as new groups. If they are not, spell them as in the fit.",
             DataWarning,
         )
 
 
 def _fold(label: str) -> str:
-    """A label without case, surrounding spaces, and the differences that cannot be seen."""
-    return unicodedata.normalize("NFC", label).translate(_INVISIBLE).strip().casefold()
+    """A label without case, spare spaces, a final stop, and the differences that are hard to see."""
+    if not label.isascii():
+        label = unicodedata.normalize("NFKC", label).translate(_AS_TYPED)
+    return " ".join(label.split()).rstrip(".").casefold()
 
 
 def _warn_of_gap_markers(labels: list[str], name: str) -> None:
@@ -163,11 +175,22 @@ def _warn_of_lookalikes(labels: list[str], folded: list[str], name: str) -> None
     for key, label in zip(folded, labels, strict=True):
         families.setdefault(key, []).append(label)
     clashes = [tuple(sorted(family)) for family in families.values() if len(family) > 1]
-    warn(
-        f"{name!r} has labels that differ only in case or surrounding spaces: {listing(clashes, 3)}. They "
-        "are fitted as different levels. If they are the same, clean them with .str.strip().str.lower().",
-        DataWarning,
-    )
+    if plain := [family for family in clashes if len({each.strip().lower() for each in family}) == 1]:
+        warn(
+            f"{name!r} has labels that differ only in case or surrounding spaces: {listing(plain, 3)}. They "
+            "are fitted as different levels. If they are the same, clean them with .str.strip().str.lower().",
+            DataWarning,
+        )
+    if len(plain) < len(clashes):
+        subtle = [family for family in clashes if len({each.strip().lower() for each in family}) > 1]
+        # Escapes show what the eye would miss.
+        shown = listing(subtle, 3).encode("ascii", "backslashreplace").decode()
+        warn(
+            f"{name!r} has labels that differ only in spacing, punctuation or the form of a character: "
+            f"{shown}. They are fitted as different levels. If they are the same, respell them with "
+            ".replace() or .str.normalize('NFKC').",
+            DataWarning,
+        )
 
 
 def _warn_of_debris(labels: list[str], name: str) -> None:
@@ -182,9 +205,7 @@ def _warn_of_debris(labels: list[str], name: str) -> None:
 
 
 def _could_clash(text: str) -> bool:
-    """False for ASCII without spaces in which no letter occurs in both cases."""
-    if not text.isascii():
-        return True
+    """For ASCII. False if it has no spaces, and no letter occurs in both cases."""
     seen = np.bincount(np.frombuffer(text.encode(), np.uint8), minlength=128) > 0
     return bool(seen[: ord(" ") + 1].any() or (seen[ord("A") :][:26] & seen[ord("a") :][:26]).any())
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -11,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmmError
+from .._formula.syntax import TOO_DEEP, Node, check_length, parse_expression
 from .._problem import Problem
 from .._wording import count, did_you_mean, listing, show
 from ..core._columns import Floats
 from ..core._estimable import is_estimable
 from ..core._hypothesis import Hypothesis
 from ..core._inputs import real_array
+from ..core._memory import require_room
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 
@@ -32,7 +33,8 @@ def read_hypothesis(problem: Problem, hypothesis: Any) -> Hypothesis:
         raise LmmError("The model has no fixed effects to test.")
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
-        rows = np.vstack([_TextReader(text, names).restrictions() for text in texts])
+        with np.errstate(over="ignore", invalid="ignore"):  # What is not finite is refused below.
+            rows = np.vstack([_TextReader(text, names).restrictions() for text in texts])
         L, values = rows[:, :-1], -rows[:, -1]
     elif isinstance(hypothesis, tuple) and len(hypothesis) == 2 and not np.isscalar(hypothesis[0]):
         L = _read_matrix(hypothesis[0], names)
@@ -121,57 +123,59 @@ class _TextReader:
 
     def restrictions(self) -> Floats:
         """A form that should be zero for each equation. They are separated by commas or semicolons."""
+        check_length("The hypothesis", self.text)
         longest_first = sorted(self.positions, key=len, reverse=True)
         known = "|".join(re.escape(name) for name in longest_first if not re.fullmatch(_NUMBER, name))
         token = rf"(?P<name>{known or '(?!)'})(?![\w.:\[])|`(?P<quoted>[^`]*)`(?![:\[])|(?P<number>{_NUMBER})"
         token += r"|(?P<sign>==?|[-+*/(),;\s])|(?P<other>[^-+*/=,;\s]+)"
         source = re.sub(token, self._translate, self.text).strip()
-        try:
-            tree = ast.parse(f"[{source}]", mode="eval").body
-            assert isinstance(tree, ast.List)
-            rows = [row for equation in tree.elts for row in self._equation(equation)]
-        except (SyntaxError, RecursionError):
-            raise self._malformed() from None
+        most = max(source.count(",") + 1, source.count("="))
+        require_room(4 * most * len(self.names), f"A hypothesis of {most:,} restrictions", "Test fewer.")
+        rows = []
+        for equation in source.removesuffix(",").split(",") if source else ():
+            *sides, last = (
+                self._form(parse_expression(side, self._complain)) for side in equation.split("=")
+            )
+            rows.extend([side - last for side in sides] or [last])
         return np.reshape(rows, (-1, len(self.names) + 1))
 
     def _translate(self, match: re.Match[str]) -> str:
         if match["number"]:
-            return f" {float(match['number'])!r} "
+            return f" {match['number']} "
         if match["sign"]:
-            return {"=": "==", ";": ","}.get(match["sign"], match["sign"].strip() or " ")
+            return {"==": "=", ";": ","}.get(match["sign"], match["sign"].strip() or " ")
         name = match["name"] or match["quoted"] or match[0]
         if name in self.positions:
             return f" c{self.positions[name]} "
         raise self._malformed() if name[0] in "<>!^" else _unknown(name, self.names)
 
-    def _equation(self, node: ast.expr) -> list[Floats]:
-        if not isinstance(node, ast.Compare):
-            return [self._form(node)]
-        *sides, last = (self._form(side) for side in (node.left, *node.comparators))
-        return [side - last for side in sides]
-
-    def _form(self, node: ast.expr) -> Floats:
+    def _form(self, node: Node) -> Floats:
         form = np.zeros(len(self.names) + 1)
-        match node:
-            case ast.Constant(value=float(value)):
-                form[-1] = value
-                return form
-            case ast.Name(id=name) if name.startswith("c"):
-                form[int(name[1:])] = 1.0
-                return form
-            case ast.UnaryOp(op=sign, operand=operand):
-                return -self._form(operand) if isinstance(sign, ast.USub) else self._form(operand)
-            case ast.BinOp(left=first, op=operator, right=second):
-                left, right = self._form(first), self._form(second)
-                if isinstance(operator, ast.Add | ast.Sub):
-                    return left + right if isinstance(operator, ast.Add) else left - right
-                if isinstance(operator, ast.Mult) and not left[:-1].any():
-                    return float(left[-1]) * right
-                if isinstance(operator, ast.Mult) and not right[:-1].any():
-                    return float(right[-1]) * left
-                if isinstance(operator, ast.Div) and not right[:-1].any() and right[-1]:
-                    return left / float(right[-1])
-        raise self._malformed()
+        if node.kind == "number":
+            form[-1] = float(node.value)
+        elif node.kind == "name":
+            form[int(node.value[1:])] = 1.0
+        elif node.kind in ("sum", "prefix", "group"):
+            for sign, part in zip(node.tags or [node.value], node.args, strict=True):
+                form += -self._form(part) if sign == "-" else self._form(part)
+        elif node.kind == "infix" and node.value in ("*", "/"):
+            return self._product(node.value, *map(self._form, node.args))
+        else:
+            raise self._malformed()
+        return form
+
+    def _product(self, symbol: str, left: Floats, right: Floats) -> Floats:
+        if symbol == "*" and not left[:-1].any():
+            return float(left[-1]) * right
+        if right[:-1].any() or (symbol == "/" and not right[-1]):
+            raise self._malformed()
+        return left * float(right[-1]) if symbol == "*" else left / float(right[-1])
+
+    def _complain(self, position: int, problem: str) -> LmmError:
+        """The parser's position and most of its advice would be about the translated text."""
+        if problem == TOO_DEEP:
+            return LmmError(f"Cannot read the hypothesis {show(self.text)}: {problem}")
+        return self._malformed()
 
     def _malformed(self) -> LmmError:
         return LmmError(

@@ -1,0 +1,78 @@
+"""The columns of the random terms, and what they must satisfy before any is built."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from .._errors import FormulaWarning, LmmError, warn
+from .._wording import listing
+from ..core._terms import MAX_EFFECTS
+from .coding import Variable
+from .layout import Layout, lay_out
+from .terms import Formula, RandomTerm, variables_of
+from .text_checks import numbers_in
+from .values import Factor, Value
+
+# The core holds to the same limit, but only once it has reduced the rows.
+MAX_PARAMETERS = 2_000
+
+
+def lay_out_random(formula: Formula, variables: Mapping[str, Variable]) -> list[Layout]:
+    """A layout for each random term, or an LmmError for the first that is beyond a limit."""
+    layouts, num_parameters = [], 0
+    for term in formula.random:
+        layout = lay_out(formula, term.effects, variables)
+        width = len(layout.names)
+        num_parameters += _least_parameters(term, width)
+        if width > MAX_EFFECTS or num_parameters > MAX_PARAMETERS:
+            raise _too_wide(formula.label(term.grouping), layout, variables, num_parameters)
+        layouts.append(layout)
+    return layouts
+
+
+def _least_parameters(term: RandomTerm, width: int) -> int:
+    return width * (width + 1) // 2 if term.structure == "us" else 1 if term.hom else width
+
+
+def _too_wide(name: str, layout: Layout, variables: Mapping[str, Variable], num_parameters: int) -> LmmError:
+    width, widest = len(layout.names), max(layout.terms, key=lambda each: len(each.columns))
+    if width > MAX_EFFECTS:
+        excess, advice = f"; the limit is {MAX_EFFECTS}", "Use fewer."
+    else:
+        excess = f", which makes {num_parameters:,} covariance parameters; the limit is {MAX_PARAMETERS:,}"
+        advice = "Use fewer, or the structure diag."
+    if any(variables[key].levels is not None for key in widest.variables):
+        advice += f" For an effect at each level of {widest.name!r}, write (1 | {name}:{widest.name})."
+    return LmmError(f"A term on {name!r} has {width:,} random effects for each group{excess}. {advice}")
+
+
+def warn_of_double_bars(formula: Formula, layouts: list[Layout]) -> None:
+    """Once for each `||` that leaves columns correlated."""
+    warned = set()
+    for term, layout in zip(formula.random, layouts, strict=True):
+        width = len(layout.names)
+        if term.double_bar is not None and width > 1 and term.double_bar not in warned:
+            warned.add(term.double_bar)
+            effects, grouping = (arg.text for arg in term.double_bar.args)
+            warn(
+                f"As in lme4, '||' in ({term.double_bar.text}) separates terms, not columns: the {width} "
+                f"columns of {layout.terms[0].name!r} stay correlated. For independent effects write "
+                f"diag({effects} | {grouping}).",
+                FormulaWarning,
+            )
+
+
+def check_lag_order(formula: Formula, values: Mapping[str, Value]) -> None:
+    """Refuse text such as 'w12' before 'w4' in a structure that takes its effects in order."""
+    for term in formula.random:
+        for key in variables_of(term.effects) if term.structure in ("ar1", "toep") else ():
+            value = values[key]
+            if not isinstance(value, Factor) or value.origin != "text":
+                continue
+            labels = value.levels.tolist()
+            if (numbers := numbers_in(labels)) != sorted(numbers):
+                raise LmmError(
+                    f"{term.structure} takes the levels of {formula.nodes[key].label!r} in order, and as "
+                    f"text they sort as {listing(labels, 8)}. Make it a categorical column with its levels "
+                    "in the order of time."
+                )
