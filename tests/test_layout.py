@@ -16,13 +16,13 @@ PACKAGE, CPP = Path(lmm.__file__).parent, Path(__file__).parents[1] / "cpp"
 # From the bottom up. A part may import those of earlier layers only.
 PYTHON_LAYERS = [
     "_errors _wording",
+    "_summary_layout",
     "core datasets _options",
     "_formula _by_label",
     "_problem _kinship",
     "_results _large",
     "_inference _start",
     "_intervals _many _summary",
-    "_html",
     "_fit",
     "_model _compare _lasso efficiency small_area",
     "plot",
@@ -44,11 +44,12 @@ PUBLIC = {
     "lmmcore": "AliasedColumnWarning Bootstrap Control ConvergenceWarning DataWarning Fit FormulaWarning "
     "Kinship Lasso LassoPath LmmError LmmWarning MarginalMeans Model ResidualStructure SingularFitWarning "
     "UnidentifiedWarning __version__ compare core datasets efficiency fit kinship lasso lasso_path "
-    "small_area",
+    "plot small_area",
     "lmmcore.core": "ContrastTests Control Design Diagnostics ManyFits PivotedCholesky Solution Term kernel "
     "pivoted_cholesky",
     "lmmcore.datasets": "describe load names",
     "lmmcore.efficiency": "estimates risk simulate",
+    "lmmcore.plot": "caterpillar lasso_path marginal_means profile qq residuals scale_location trajectories",
     "lmmcore.small_area": "Eblup eblup",
 }
 

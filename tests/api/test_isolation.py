@@ -45,7 +45,8 @@ def results(fit):
 
 @pytest.mark.parametrize("kind", TABLES)
 def test_editing_the_data_leaves_the_model_and_its_fit(sleep, kind):
-    expected = results(lmm.fit(FORMULA, TABLES[kind](columns(sleep)), weights="w", offset="o"))
+    untouched = columns(sleep)
+    expected = results(lmm.fit(FORMULA, TABLES[kind](untouched), weights=untouched["w"], offset="o"))
     arrays = columns(sleep)
     model = lmm.Model(FORMULA, TABLES[kind](arrays), weights=arrays["w"], offset="o")
     fits = [model.fit(), model.fit(y=arrays["y"])]

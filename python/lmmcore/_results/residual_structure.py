@@ -9,6 +9,8 @@ import pandas as pd
 
 from .._problem import Problem
 from ..core import Solution
+from ..core._columns import Floats
+from ..core._residual_parts import residual_sd
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,3 +51,10 @@ def describe_residual(problem: Problem, solution: Solution) -> ResidualStructure
         cov=cov,
         sd=None if labels.strata is None else pd.Series(solution.sigma * scales, index=labels.strata.index()),
     )
+
+
+def scaled_residuals(problem: Problem, solution: Solution) -> Floats:
+    """Each row's residual over the standard deviation of its error. Correlations are left in."""
+    sd = np.maximum(residual_sd(solution), 1e-6 * solution.sigma)
+    scaled: Floats = (solution._y - solution.fitted) / sd
+    return scaled if problem.bound.weights is None else scaled * np.sqrt(problem.bound.weights)
