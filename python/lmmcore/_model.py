@@ -20,7 +20,8 @@ class Model:
     """A formula bound to a private copy of the data, ready to be fitted any number of times.
 
     Args:
-        formula: As in lme4, such as `"y ~ x + (1 + x | group)"`.
+        formula: As in lme4, such as `"y ~ x + (1 + x | group)"`. It can run Python code, through the
+            functions that it calls, so it must not come from an untrusted source.
         data: A pandas, polars or Arrow table, or a dict of columns. A Dask DataFrame is reduced on
             its workers, and the model is then like one from `from_chunks`.
         weights: Precision weights, as a column's name or an array. Rows of weight 0 are dropped.
@@ -209,6 +210,8 @@ def fit(
     """Fit a linear mixed model: `Model(formula, data, **model_options).fit(method=, algorithm=, control=)`.
 
     The model options are `weights`, `offset`, `missing`, `sigma`, `residual` and `known`; see `Model`.
+    A formula can run Python code, through the functions that it calls, so it must not come from an
+    untrusted source.
 
     >>> import lmmcore as lmm
     >>> fit = lmm.fit("Yield ~ 1 + (1 | Batch)", lmm.datasets.load("Dyestuff"), method="ml")

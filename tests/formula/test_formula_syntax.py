@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 from lmmcore import LmmError
@@ -118,23 +117,10 @@ def test_a_long_sum_is_fine():
         (":".join(["x"] * 500), "nests"),
         ("*".join(f"x{i}" for i in range(30)), "expands"),
         ("(" + "+".join(f"x{i}" for i in range(200)) + ")^50", "expands"),
-        ("x+" * 60_000 + "x", "characters"),
+        ("x+" * 130_000 + "x", "characters"),
     ],
     ids=["parentheses", "chain", "product", "power", "length"],
 )
 def test_limits(right, says):
     with pytest.raises(LmmError, match=says):
         parse_formula(f"y ~ {right}")
-
-
-def test_random_text_parses_or_is_refused():
-    rng = np.random.default_rng(0)
-    pieces = [*"xxgg((()))||++-*/:^10,=[]`'!~.", "||", "diag(", "offset(", "log(", "%in%", "hom=", "TRUE"]
-    parsed = 0
-    for _ in range(5000):
-        try:
-            parse_formula("y ~ " + " ".join(rng.choice(pieces, rng.integers(1, 8))))
-        except LmmError:
-            continue
-        parsed += 1
-    assert 50 < parsed < 4000

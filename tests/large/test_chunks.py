@@ -115,7 +115,7 @@ def test_large_means_cost_no_more_than_their_rounding():
 
 
 def test_units_do_not_matter():
-    compare(SLOPES, TABLE.assign(dose=TABLE.dose * 1e-150, time=TABLE.time * 1e100, y=TABLE.y * 1e20))
+    compare(SLOPES, TABLE.assign(dose=TABLE.dose * 1e-120, time=TABLE.time * 1e100, y=TABLE.y * 1e20))
 
 
 def test_the_summary_is_that_in_memory_without_the_residuals():

@@ -1,7 +1,7 @@
 """Formula text to a tree, by R's grammar.
 
 R's grammar, not Python's, because `x^2` is a power, `lambda` and `dose.mg` are names and `|` binds
-loosest. The tree is interpreted, so a formula never runs Python code.
+loosest. The tree is interpreted, and never passed to `eval`.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 
 from .._errors import LmmError
 
-MAX_LENGTH = 100_000
+MAX_LENGTH = 250_000
 MAX_DEPTH = 60
 TOO_DEEP = f"it nests more than {MAX_DEPTH} deep. Simplify it."
 
@@ -214,7 +214,7 @@ class _Parser:
         if kind == "number":
             return Node("number", text.rstrip("L"), text, position)
         if kind == "string":
-            return Node("string", text[1:-1], repr(text[1:-1]), position)
+            return Node("string", text[1:-1], text if "'" in text[1:-1] else f"'{text[1:-1]}'", position)
         if kind == "quoted":
             return Node("name", text[1:-1], quote(text[1:-1]), position)
         if kind == "name" and self.next.text == "(":
@@ -237,14 +237,15 @@ class _Parser:
 
     def arguments(self, opener: _Token) -> tuple[list[Node], list[str], str]:
         args, keywords, spelled = [], [], []
+        given: set[str] = set()
         closer = _CLOSER[opener.text]
         more = self.next.text != closer
         while more:
             keyword = ""
             if self.next.kind == "name" and self.pending[-2].text == "=":
-                if self.next.text in keywords:
+                if self.next.text in given:
                     raise self.complain(self.next.position, f"'{self.next.text}' is given twice.")
-                keyword = self.pending.pop().text
+                given.add(keyword := self.pending.pop().text)
                 self.pending.pop()
             args.append(self.expression())
             keywords.append(keyword)

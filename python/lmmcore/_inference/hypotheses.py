@@ -16,7 +16,7 @@ from .._wording import count, did_you_mean, listing, show
 from ..core._columns import Floats
 from ..core._estimable import is_estimable
 from ..core._hypothesis import Hypothesis
-from ..core._inputs import real_array
+from ..core._inputs import check_magnitudes, real_array
 from ..core._memory import require_room
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
@@ -50,6 +50,7 @@ def read_hypothesis(problem: Problem, hypothesis: Any) -> Hypothesis:
         values = np.zeros(len(L))
     if not (np.isfinite(L).all() and np.isfinite(values).all()):
         raise LmmError("The hypothesis has numbers that are missing or infinite. Give finite ones.")
+    check_magnitudes([*np.abs(L).max(axis=1), np.abs(values).max(initial=1)], "The hypothesis")
     if not L.any():
         raise LmmError("The hypothesis involves no coefficient. Give one a weight other than 0.")
     if not (estimable := is_estimable(problem.design._compiled, L)).all():

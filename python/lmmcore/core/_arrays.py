@@ -22,12 +22,13 @@ def snapshot(columns: Sequence[NDArray[Any]], threads: int | None = None) -> tup
         require_room(
             len(columns) * len(columns[0]), "A copy of the columns in use", "Use fewer rows or columns."
         )
-    native = [column if column.dtype in _NATIVE else _widened(column) for column in columns]
+    native = [column if column.dtype in _NATIVE else widened(column) for column in columns]
     return _native.snapshot(native, num_threads(threads))
 
 
-def _widened(column: NDArray[Any]) -> Floats:
-    with np.errstate(over="ignore"):  # A long double that is out of range is reported as infinite.
+def widened(column: NDArray[Any]) -> Floats:
+    """A float64 copy. A long double that is out of range becomes infinite, without a warning."""
+    with np.errstate(over="ignore"):
         return column.astype(np.float64)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import LmmError
 from ._columns import Floats
-from ._inputs import real_array
+from ._inputs import check_magnitudes, real_array
 
 Basis = dict[Hashable, Floats]
 
@@ -24,6 +24,7 @@ def read_basis(given: Any, size: int, name: str) -> Basis:
         matrix = np.array(real_array(values, what), np.float64, ndmin=2)
         if matrix.shape != (size, size) or not np.isfinite(matrix).all():
             raise LmmError(f"{what} must be finite and {size} x {size}; its shape is {matrix.shape}.")
+        check_magnitudes(np.abs(matrix).max(), what)
         if np.abs(matrix - matrix.T).max() > 1e-10 * np.abs(matrix).max():
             raise LmmError(f"{what} is not symmetric.")
         basis[key] = (matrix + matrix.T) / 2

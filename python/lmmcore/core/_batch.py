@@ -112,4 +112,12 @@ def _gather(
             arrays = arrays or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
             for whole, part in zip(arrays, parts, strict=True):
                 whole[block] = part
-    return Batch(*arrays)
+    batch = Batch(*arrays)
+    # A variance that has left double precision, for which one fit is refused.
+    lost = ((batch.se < 1e-155) | (batch.se == np.inf)).any(axis=1) | np.isinf(batch.covariances).any(axis=1)
+    if lost.any():
+        batch.status[lost] = STATUSES.index("out_of_range")
+        for values in batch:
+            if values.dtype.kind == "f":
+                values[lost] = np.nan
+    return batch

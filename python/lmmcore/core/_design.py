@@ -71,7 +71,7 @@ class Design:
             check_count(threads, "threads", 1)
         sigma = read_sigma(sigma)
         X = read_matrix(X, "X", threads)
-        listed = tuple(terms) if isinstance(terms, Iterable) else None
+        listed = tuple(terms) if np.iterable(terms) else None
         if listed is None or not all(isinstance(term, Term) for term in listed):
             raise LmmError("terms must be a list of Term objects, such as [Term(groups)].")
         for term in listed:

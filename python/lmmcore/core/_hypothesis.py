@@ -10,7 +10,7 @@ from .._errors import LmmError
 from ._columns import Floats
 from ._compiled import Compiled
 from ._estimable import is_estimable
-from ._inputs import real_array
+from ._inputs import check_magnitudes, real_array
 
 
 class Hypothesis(NamedTuple):
@@ -28,6 +28,7 @@ def read_contrast(model: Compiled, contrast: Any) -> Hypothesis:
         raise LmmError(
             f"contrast has shape {L.shape}. Give finite rows of {width} numbers, one for each column of X."
         )
+    check_magnitudes(np.abs(L).max(axis=1), "The contrast")
     if not is_estimable(model, L).all():
         aliased = np.flatnonzero(model.aliased()).tolist()
         raise LmmError(f"The contrast is not estimable: it depends on the aliased columns {aliased}.")

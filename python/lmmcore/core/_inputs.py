@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import LmmError
-from ._arrays import code_integers, snapshot
+from ._arrays import code_integers, snapshot, widened
 from ._columns import Columns, Floats, Grouping, Indicators
 from ._memory import require_room
 
@@ -27,14 +27,14 @@ def _as_array(values: Any, name: str) -> NDArray[Any]:
 def real_array(values: Any, name: str) -> NDArray[Any]:
     """An array of real numbers, which may be the caller's own."""
     array = _as_array(values, name)
-    if array.dtype == object and all(isinstance(item, numbers.Real) for item in array.flat):
+    if array.dtype == object and all(_is_number(item) or isinstance(item, bool) for item in array.flat):
         try:
             return array.astype(np.float64)
         except OverflowError:
             pass
     if array.dtype.kind not in "fiub":
         raise LmmError(f"{name} must hold real numbers, not values of type {array.dtype}.")
-    return array
+    return widened(array) if array.itemsize > 8 else array
 
 
 def _finite_copies(columns: list[NDArray[Any]], name: str, threads: int | None) -> list[Floats]:
@@ -112,7 +112,7 @@ def read_groups(groups: Any) -> tuple[Grouping, NDArray[Any]]:
     try:
         levels, codes = np.unique(labels, return_inverse=True)
         is_missing = bool((levels != levels).any()) or (levels.dtype == object and None in levels.tolist())
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, ArithmeticError):
         raise LmmError(
             "groups has missing labels, or labels of several types. Give numbers, or text."
         ) from None
@@ -121,11 +121,29 @@ def read_groups(groups: Any) -> tuple[Grouping, NDArray[Any]]:
     return Grouping(codes.astype(np.int32), len(levels)), levels
 
 
+def _is_number(value: Any, kind: type = numbers.Real) -> bool:
+    """NumPy counts its durations among the integers."""
+    return isinstance(value, kind) and not isinstance(value, bool | np.timedelta64)
+
+
 def positive_number(value: Any, name: str) -> float:
-    """A finite number above zero."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value <= 0 or not value < math.inf:
+    """A number above zero, within the range of a double."""
+    try:
+        number = float(value) if _is_number(value) else math.nan
+    except OverflowError:
+        number = math.inf
+    if not 0 < number < math.inf:
         raise LmmError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
+    return number
+
+
+def check_magnitudes(sizes: Any, name: str) -> None:
+    """Refuse sizes other than 0 whose squares, times those of the data, would leave double precision."""
+    sizes = np.abs(np.ravel(sizes))
+    if len(extreme := sizes[(sizes > 1e100) | ((sizes < 1e-100) & (sizes > 0))]):
+        raise LmmError(
+            f"{name} has numbers of size {extreme[0]:.3g}. Rescale it to sizes between 1e-100 and 1e100."
+        )
 
 
 def read_sigma(sigma: Any) -> float | None:
@@ -139,7 +157,7 @@ def read_sigma(sigma: Any) -> float | None:
 
 def check_count(value: Any, name: str, least: int) -> None:
     """Refuse what is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+    if not _is_number(value, numbers.Integral) or value < least:
         raise LmmError(f"{name} must be a whole number, at least {least}, not {value!r}.")
 
 

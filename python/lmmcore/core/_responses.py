@@ -15,7 +15,9 @@ class Responses:
     """Anything with a 2-D shape and slices: an array, a memory map, a data frame, an HDF5 or Zarr array."""
 
     def __init__(self, Y: Any) -> None:
-        self._Y: Any = Y if hasattr(Y, "shape") else real_array(Y, "Y")
+        if hasattr(Y, "tocsr"):
+            raise LmmError("Y is a sparse matrix. Give a dense one, with NaN for what is missing.")
+        self._Y: Any = Y if hasattr(Y, "shape") and not isinstance(Y, memoryview) else real_array(Y, "Y")
         shape = tuple(self._Y.shape)
         if len(shape) != 2 or not shape[1]:
             raise LmmError(

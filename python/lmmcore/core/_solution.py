@@ -95,6 +95,16 @@ class Solution:
         if self.rank < len(self._coef):
             aliased = compiled.aliased()
             self._coef[aliased] = self._vcov[aliased] = self._vcov[:, aliased] = np.nan
+        self._require_in_range()
+
+    def _require_in_range(self) -> None:
+        """The core works on scaled columns, so it finds variances that a double cannot hold."""
+        for column, variance in enumerate(self._vcov.diagonal().tolist()):
+            if 0 <= variance < 1e-310 or variance == np.inf:
+                raise _out_of_range(f"the coefficient of fixed column {column} (counting from 0)")
+        for term, root in zip(self._compiled.terms, self._roots, strict=True):
+            if max(map(abs, root.ravel().tolist()), default=0) * max(self._sigma, 1) > 1e153:
+                raise _out_of_range(f"a random effect of {term.name!r}")
 
     @property
     def method(self) -> str:
@@ -252,3 +262,9 @@ class Solution:
     def __repr__(self) -> str:
         criterion = "" if np.isnan(self._criterion) else f"criterion {self._criterion:.4f}, "
         return f"<Solution by {self._method}: {criterion}{self._search.stop}>"
+
+
+def _out_of_range(what: str) -> LmmError:
+    return LmmError(
+        f"The variance of {what} is beyond the range of double precision. Rescale its column or the response."
+    )
