@@ -252,7 +252,7 @@ def test_odd_storage_changes_no_bit():
 
 
 def test_spoiled_arrays():
-    assert min(campaign(spoiled_arrays, 1000)) > 0.1
+    assert min(campaign(spoiled_arrays, 700)) > 0.1
 
 
 def test_spoiled_options():

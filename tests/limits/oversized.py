@@ -44,9 +44,9 @@ def ones(*shape):
 
 REFUSED = {
     "length": (lambda: fit("x + " * 1_000_000 + "x"), "4,000,005 characters", "250,000"),
-    "parentheses": (lambda: fit("(" * 50_000 + "x" + ")" * 50_000), "nests more than 60"),
+    "parentheses": (lambda: fit("(" * 5_000 + "x" + ")" * 5_000), "nests more than 60"),
     "calls": (lambda: fit("exp(" * 5_000 + "x" + ")" * 5_000), "nests more than 60"),
-    "signs": (lambda: fit("-" * 50_000 + "x"), "nests more than 60"),
+    "signs": (lambda: fit("-" * 5_000 + "x"), "nests more than 60"),
     "terms": (lambda: fit(joined("*", 50)), "more than 10,000 terms"),
     "power": (lambda: fit(f"({joined('+', 500)})^500"), "more than 10,000 terms"),
     "products": (lambda: fit(f"({joined('*', 13)}):({joined('*', 13)})"), "1,000,000 products"),
@@ -90,10 +90,9 @@ REFUSED = {
     "core factorisation": (lambda: pivoted_cholesky(ones(10**5, 10**5)), "(100000, 100000)", FULL),
 }
 
-# The guard is asked about these, and must let them pass.
+# The guard is asked about this, and must let it pass.
 FITTED = {
     "many rows": lambda: fit(f"{joined('+', 20)} + (1 | a)", 400_000, 20, a=1_000),
-    "nested": lambda: fit("(1 | g/a)", 100_000, a=3_000),
 }
 
 

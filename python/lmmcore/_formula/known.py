@@ -17,7 +17,7 @@ from .groups import GroupLevels
 
 _ROUNDING = 1e-8
 # The core refuses larger blocks.
-_MOST_LINKED = 10_000
+_MAX_LINKED = 10_000
 
 
 def read_known(known: Any, groupings: Mapping[str, GroupLevels]) -> dict[str, Known]:
@@ -102,7 +102,7 @@ def _require_definite(matrix: Any, labels: Any, what: str) -> None:
 
     component = connected_components(matrix, directed=False)[1]
     sizes = np.bincount(component)[component]
-    if sizes.max() > _MOST_LINKED:
+    if sizes.max() > _MAX_LINKED:
         return
     order = np.lexsort((component, sizes))
     matrix, sizes = matrix[order][:, order], sizes[order]

@@ -14,7 +14,7 @@ from .text_checks import numbers_in
 from .values import Factor, Value
 
 # The core holds to the same limit, but only once it has reduced the rows.
-MAX_PARAMETERS = 2_000
+_MAX_PARAMETERS = 2_000
 
 
 def lay_out_random(formula: Formula, variables: Mapping[str, Variable]) -> list[Layout]:
@@ -24,7 +24,7 @@ def lay_out_random(formula: Formula, variables: Mapping[str, Variable]) -> list[
         layout = lay_out(formula, term.effects, variables)
         width = len(layout.names)
         num_parameters += _least_parameters(term, width)
-        if width > MAX_EFFECTS or num_parameters > MAX_PARAMETERS:
+        if width > MAX_EFFECTS or num_parameters > _MAX_PARAMETERS:
             raise _too_wide(formula.label(term.grouping), layout, variables, num_parameters)
         layouts.append(layout)
     return layouts
@@ -39,7 +39,7 @@ def _too_wide(name: str, layout: Layout, variables: Mapping[str, Variable], num_
     if width > MAX_EFFECTS:
         excess, advice = f"; the limit is {MAX_EFFECTS}", "Use fewer."
     else:
-        excess = f", which makes {num_parameters:,} covariance parameters; the limit is {MAX_PARAMETERS:,}"
+        excess = f", which makes {num_parameters:,} covariance parameters; the limit is {_MAX_PARAMETERS:,}"
         advice = "Use fewer, or the structure diag."
     if any(variables[key].levels is not None for key in widest.variables):
         advice += f" For an effect at each level of {widest.name!r}, write (1 | {name}:{widest.name})."

@@ -21,8 +21,8 @@ from .table import Table
 from .text_checks import check_labels, check_predictor, numbers_in
 from .values import Factor, Labels, Numbers, locate
 
-_MOST_VISITS = {"toep": 200, "us": 60}
-_MOST_STRATA = 1000
+_MAX_VISITS = {"toep": 200, "us": 60}
+_MAX_STRATA = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,16 +57,16 @@ def bind_residual(formula: ResidualFormula, frame: Frame) -> tuple[Residual, Res
         else:
             times, visits = _times(formula, formula.time, frame.values("residual time")[formula.time.text])
             _refuse_repeats(formula.time.label, times, visits, codes, groups)
-        num_visits = len(visits) if visits is not None and formula.structure in _MOST_VISITS else 0
+        num_visits = len(visits) if visits is not None and formula.structure in _MAX_VISITS else 0
         if formula.structure == "us" and visits is not None:
             _require_all_pairs(times, visits, codes, groups)
         residual = Residual(formula.structure, codes, len(groups), times, num_visits)
     if formula.strata:
         codes, strata = _group(formula.strata, frame.factors("residual stratum"))
         sizes = np.bincount(codes)[strata.order]
-        if not 1 < len(strata) <= _MOST_STRATA:
+        if not 1 < len(strata) <= _MAX_STRATA:
             raise LmmError(
-                f"by({strata.name}) has {len(strata):,} levels. It takes from 2 to {_MOST_STRATA:,}."
+                f"by({strata.name}) has {len(strata):,} levels. It takes from 2 to {_MAX_STRATA:,}."
             )
         if sizes.min() < 2:
             raise LmmError(
@@ -106,10 +106,10 @@ def _times(formula: ResidualFormula, node: Node, value: Numbers | Factor) -> tup
     value = (value if structure == "ar1" and value.origin == "declared" else used).sorted()
     if structure in ("ar1", "toep") and value.origin == "text":
         _require_natural_order(value.levels.tolist(), name)
-    if len(value.levels) > _MOST_VISITS.get(structure, np.inf):
+    if len(value.levels) > _MAX_VISITS.get(structure, np.inf):
         raise LmmError(
             f"{name!r} has {len(value.levels):,} distinct values, and the residual structure {structure} "
-            f"takes at most {_MOST_VISITS[structure]} visits. Number the visits, or use ar1 for continuous "
+            f"takes at most {_MAX_VISITS[structure]} visits. Number the visits, or use ar1 for continuous "
             "time."
         )
     return value.codes.astype(np.float64), value.levels

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 
 from .._errors import LmmError
 
-MAX_LENGTH = 250_000
+_MAX_LENGTH = 250_000
 MAX_DEPTH = 60
 TOO_DEEP = f"it nests more than {MAX_DEPTH} deep. Simplify it."
 
@@ -98,8 +98,8 @@ def malformed(subject: str, text: str, position: int, problem: str) -> LmmError:
 
 def check_length(subject: str, text: str) -> None:
     """Refuse a text that is too long to parse."""
-    if len(text) > MAX_LENGTH:
-        raise LmmError(f"{subject} has {len(text):,} characters; shorten it to {MAX_LENGTH:,} or fewer.")
+    if len(text) > _MAX_LENGTH:
+        raise LmmError(f"{subject} has {len(text):,} characters; shorten it to {_MAX_LENGTH:,} or fewer.")
 
 
 def parse_sides(formula: str) -> tuple[Node | None, Node]:

@@ -10,10 +10,10 @@ from .._errors import LmmError
 from ..core._terms import STRUCTURES
 from .syntax import CONSTANTS, MAX_DEPTH, Node, malformed, names_in, parse_sides
 
-MAX_TERMS = 10_000
-MAX_RANDOM_TERMS = 1_000
+_MAX_TERMS = 10_000
+_MAX_RANDOM_TERMS = 1_000
 # Products that are formed on the way, counting repeats and those that are removed again.
-MAX_STEPS = 1_000_000
+_MAX_STEPS = 1_000_000
 
 # The variables of an interaction, each by its `Node.text`. The intercept is the empty product.
 Product = tuple[str, ...]
@@ -218,14 +218,14 @@ class _Reader:
         return terms
 
     def check_size(self, node: Node, terms: _Terms) -> None:
-        if len(terms) > MAX_TERMS:
-            raise self.error(node, f"it expands to more than {MAX_TERMS:,} terms. Use fewer interactions.")
+        if len(terms) > _MAX_TERMS:
+            raise self.error(node, f"it expands to more than {_MAX_TERMS:,} terms. Use fewer interactions.")
 
     def spend(self, node: Node, steps: int) -> None:
         self.steps += steps
-        if self.steps > MAX_STEPS:
+        if self.steps > _MAX_STEPS:
             raise self.error(
-                node, f"expanding it forms more than {MAX_STEPS:,} products. Write each interaction once."
+                node, f"expanding it forms more than {_MAX_STEPS:,} products. Write each interaction once."
             )
 
     def special(self, node: Node, *, allowed: bool) -> None:
@@ -268,9 +268,9 @@ class _Reader:
             raise self.error(node.args[1], "a grouping column must follow the bar.")
         split = node.value == "||"
         blocks = [(effect,) for effect in effects] if split else [effects]
-        if len(self.random) + len(blocks) * len(grouped_by[1:]) > MAX_RANDOM_TERMS:
+        if len(self.random) + len(blocks) * len(grouped_by[1:]) > _MAX_RANDOM_TERMS:
             raise self.error(
-                node, f"it expands to more than {MAX_RANDOM_TERMS:,} random terms. Use fewer of them."
+                node, f"it expands to more than {_MAX_RANDOM_TERMS:,} random terms. Use fewer of them."
             )
         for grouping in grouped_by[1:]:
             spelled = self.groupings.setdefault(frozenset(grouping), grouping)
