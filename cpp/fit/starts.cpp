@@ -14,8 +14,6 @@ constexpr double kMuchWork = 3e8;
 // Optima that differ by less are the same.
 constexpr double kDistinct = 1e-6;
 
-bool has_few_levels(double effective_levels, int size) { return effective_levels <= kFewLevels * (1 + size); }
-
 // Separate terms whose columns are nearly parallel, such as an intercept and an uncentred slope, can
 // mimic their difference with very large variances. This is how large, or 1 if there are none.
 double parallel_variance(const Matrix& covariance_at_identity) {
@@ -168,6 +166,8 @@ Search summarise(Newton& newton, std::vector<Optimum> found) {
 }
 
 }  // namespace
+
+bool has_few_levels(double effective_levels, int size) { return effective_levels <= kFewLevels * (1 + size); }
 
 Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,
                    Point start) {

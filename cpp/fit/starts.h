@@ -14,6 +14,9 @@ struct Search {
   int evaluations;
 };
 
+// Whether local optima are a real risk in a grouping with this many effects.
+bool has_few_levels(double effective_levels, int size);
+
 Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,
                    Point start);
 

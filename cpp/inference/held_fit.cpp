@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "fit/problem.h"
+#include "fit/starts.h"
 
 namespace lmmcore {
 namespace {
@@ -190,7 +191,7 @@ bool is_worth_more_starts(const Design& design, const Work& work) {
   return work.iteration < 1e7 &&
          std::any_of(
              design.factors().begin(), design.factors().end(),
-             [](const Factor& factor) { return factor.effective_levels <= 50 * (1 + factor.size()); });
+             [](const Factor& factor) { return has_few_levels(factor.effective_levels, factor.size()); });
 }
 
 }  // namespace

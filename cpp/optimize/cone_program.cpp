@@ -186,6 +186,15 @@ Bounds bounds_of(const Chart& chart, const std::vector<int>& cones, const Vector
   return bounds;
 }
 
+void add_ridge(const Context& context, Matrix& matrix, double ridge) {
+  for (; ridge < 1e6; ridge *= 100) {
+    Matrix factor = matrix;
+    factor.diagonal().array() += ridge / 2;
+    if (dense::cholesky(context, factor.rows(), factor.data(), factor.rows())) break;
+  }
+  matrix.diagonal().array() += ridge;
+}
+
 bool solve_positive(const Context& context, Matrix matrix, Vector& x) {
   const Index order = matrix.rows();
   if (!dense::cholesky(context, order, matrix.data(), order)) return false;

@@ -35,6 +35,9 @@ Bounds bounds_of(const Chart& chart, const std::vector<int>& cones, const Vector
 ConeMinimum minimise_on_cones(const Context& context, const std::vector<int>& sizes, const Vector& start,
                               const Vector& gradient, const Matrix& hessian, const Bounds& bounds = {});
 
+// Adds to the diagonal the first of ridge, 100 ridge, ... of which half makes the matrix positive definite.
+void add_ridge(const Context& context, Matrix& matrix, double ridge);
+
 // x <- matrix^-1 x. False if the matrix is not positive definite.
 bool solve_positive(const Context& context, Matrix matrix, Vector& x);
 

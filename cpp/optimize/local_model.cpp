@@ -106,7 +106,7 @@ LocalModel::Identification LocalModel::identification(double tolerance) const {
 
 // Near a standard deviation of zero the information vanishes and the curve's bending is all there is, so
 // its convex part is added. A parameter that has no effect here is held still.
-void LocalModel::prepare_curve(int c, bool is_absorbed, Vector& scale) {
+void LocalModel::prepare_curve(int c, bool is_absorbed) {
   const int first = chart_.first[c], count = chart_.count(c);
   const Curve& curve = *space_.cones[c].curve;
   if (curvature_.size() > 0 && (!curve.terms.empty() || curve.is_relative)) {
@@ -123,24 +123,24 @@ void LocalModel::prepare_curve(int c, bool is_absorbed, Vector& scale) {
       }
       gradient_[a] = trace_[a] = 0;
     }
-    scale[a] = 1 / std::sqrt(information_(a, a));
+    scale_[a] = 1 / std::sqrt(information_(a, a));
   }
   // A constraint ties parameters together, so one with little information must not be stretched far.
   for (int a = first; a < first + count && !curve.constraints.empty(); ++a) {
     for (int b = first; b < first + count; ++b) {
       if (curve.degrees[a - first] == curve.degrees[b - first] && curve.lower[a - first] < 0)
-        scale[a] = std::min(scale[a], 10 * scale[b]);
+        scale_[a] = std::min(scale_[a], 10 * scale_[b]);
     }
   }
 }
 
 ConeMinimum LocalModel::scoring_step(const std::vector<bool>& is_absorbed, double ridge) {
   // A cone that others overshadow has little information at any scale. Level them all.
-  Vector scale(chart_.origin.size());
+  scale_.resize(chart_.origin.size());
   for (int c = 0; c < count_of(chart_.sizes); ++c) {
     const int first = chart_.first[c], count = chart_.first[c + 1] - first;
     if (chart_.sizes[c] < 0) {
-      prepare_curve(c, is_absorbed[c], scale);
+      prepare_curve(c, is_absorbed[c]);
       continue;
     }
     if (is_absorbed[c]) {
@@ -153,25 +153,39 @@ ConeMinimum LocalModel::scoring_step(const std::vector<bool>& is_absorbed, doubl
       trace_.segment(first, count).setZero();
     }
     const double largest = information_.diagonal().segment(first, count).maxCoeff();
-    scale.segment(first, count).setConstant(1 / std::sqrt(std::max(largest, 1e-30)));
+    scale_.segment(first, count).setConstant(1 / std::sqrt(std::max(largest, 1e-30)));
   }
-  Matrix hessian = scale.asDiagonal() * information_ * scale.asDiagonal();
-  for (double added = 0; ridge < 1e6; added = ridge, ridge *= 100) {
-    hessian.diagonal().array() += ridge - added;
-    Matrix factor = hessian;
-    factor.diagonal().array() -= ridge / 2;
-    if (dense::cholesky(context_, factor.rows(), factor.data(), factor.rows())) break;
-  }
-  const Vector start = chart_.origin.cwiseQuotient(scale), gradient = gradient_.cwiseProduct(scale);
-  std::vector<int> all(chart_.sizes.size());
-  std::iota(all.begin(), all.end(), 0);
-  const Bounds bounds = bounds_of(chart_, all, scale);
-  std::optional<ConeMinimum> joint = joint_step(start, gradient, hessian, trace_.cwiseProduct(scale), bounds);
-  ConeMinimum target =
-      joint ? std::move(*joint) : minimise_on_cones(context_, chart_.sizes, start, gradient, hessian, bounds);
-  target.x.array() *= scale.array();
+  levelled_ = scale_.asDiagonal() * information_ * scale_.asDiagonal();
+  add_ridge(context_, levelled_, ridge);
+  const Vector start = chart_.origin.cwiseQuotient(scale_), gradient = gradient_.cwiseProduct(scale_);
+  const Bounds bounds = levelled_bounds();
+  std::optional<ConeMinimum> joint =
+      joint_step(start, gradient, levelled_, trace_.cwiseProduct(scale_), bounds);
+  ConeMinimum target = joint ? std::move(*joint)
+                             : minimise_on_cones(context_, chart_.sizes, start, gradient, levelled_, bounds);
+  target.x.array() *= scale_.array();
   for (int c = 0; c < count_of(chart_.sizes); ++c) target.ranks[c] *= !is_absorbed[c] || chart_.sizes[c] < 0;
   return target;
+}
+
+Bounds LocalModel::levelled_bounds() const {
+  std::vector<int> all(chart_.sizes.size());
+  std::iota(all.begin(), all.end(), 0);
+  return bounds_of(chart_, all, scale_);
+}
+
+// A damped BFGS update of the information H, for the step s and the change y = (observed) s of the gradient.
+Point LocalModel::stretched_step(const ConeMinimum& target) const {
+  constexpr double kLeastCurvature = 0.01;
+  const Vector step = target.x - chart_.origin, s = step.cwiseQuotient(scale_), expected = levelled_ * s;
+  Vector y = (observed_ * step).cwiseProduct(scale_);
+  const double along = s.dot(expected), ratio = s.dot(y) / along;
+  if (ratio < kLeastCurvature) y += (kLeastCurvature - ratio) * expected;
+  const Matrix hessian = levelled_ - expected * expected.transpose() / along + y * y.transpose() / s.dot(y);
+  ConeMinimum stretched = minimise_on_cones(context_, chart_.sizes, chart_.origin.cwiseQuotient(scale_),
+                                            gradient_.cwiseProduct(scale_), hessian, levelled_bounds());
+  stretched.x.array() *= scale_.array();
+  return towards(stretched, 1);
 }
 
 // The covariance of y is linear in sigma^2 and sigma^2 X, not in X, so scoring in those solves a balanced

@@ -22,6 +22,8 @@ class LocalModel {
   // The scoring step: the minimum over the cones. Absorbed cones go to zero. `ridge` keeps the step
   // short along directions in which the information is nothing but rounding error.
   ConeMinimum scoring_step(const std::vector<bool>& is_absorbed, double ridge);
+  // After that step: the same with the observed curvature along it. Needs an exact model.
+  Point stretched_step(const ConeMinimum& target) const;
   // The point a share of the way to a scoring step's end.
   Point towards(const ConeMinimum& target, double share) const;
   // The change of the criterion per unit share, at the start of that way.
@@ -42,8 +44,8 @@ class LocalModel {
   };
   std::optional<ConeMinimum> joint_step(const Vector& start, const Vector& gradient, const Matrix& hessian,
                                         const Vector& trace, const Bounds& bounds) const;
-  void prepare_curve(int cone, bool is_absorbed, Vector& scale);
-
+  void prepare_curve(int cone, bool is_absorbed);
+  Bounds levelled_bounds() const;
   void approximate(const Derivatives& derivatives);
   OnFactors on_factors() const;
   Point after_factor_step(const Vector& step) const;
@@ -59,6 +61,8 @@ class LocalModel {
   Matrix information_, observed_;
   Matrix average_;  // without `exact`
   Matrix curvature_;
+  Vector scale_;     // of the scoring step's coordinates, in which the cones have like information
+  Matrix levelled_;  // the information in those, with its ridge
   bool is_exact_;
 };
 

@@ -24,6 +24,11 @@ std::pair<int, int> rank_changes(const Space& space, const Point& point, const C
   return changes;
 }
 
+bool has_constraints(const Space& space) {
+  return std::any_of(space.cones.begin(), space.cones.end(),
+                     [](const Cone& cone) { return cone.curve && !cone.curve->constraints.empty(); });
+}
+
 bool any(const std::vector<bool>& flags) {
   return std::find(flags.begin(), flags.end(), true) != flags.end();
 }
@@ -77,6 +82,19 @@ void Newton::identify(const LocalModel& model, const Point& point) {
   has_identification_ = true;
 }
 
+// The very first model is at Theta = I, and shows what is identified. Along directions that are not, only
+// the exact information is right about being zero, so `exact` is then set if that is cheap.
+LocalModel Newton::model_at(const Point& point, bool& exact) {
+  const auto lacks_exact = [&] { return !exact && work_.products <= kSmallWork && any(is_confounded_); };
+  if (!has_identification_) {
+    LocalModel model(context_, engine_, space_, point, exact);
+    identify(model, point);
+    if (!lacks_exact()) return model;
+  }
+  exact |= lacks_exact();
+  return {context_, engine_, space_, point, exact};
+}
+
 // One step downhill. False if there is none.
 bool Newton::advance(const LocalModel& model, const ConeMinimum& target, bool is_crawling, Optimum& at) {
   const auto accept = [&](Point point, double least_gain) {
@@ -96,6 +114,10 @@ bool Newton::advance(const LocalModel& model, const ConeMinimum& target, bool is
       if (accept(model.bounded_factor_step(radius), target.gain).first) return true;
     }
   }
+  // Newton's steps know nothing of a curve's constraints, and along one scoring can be far too timid.
+  if (is_crawling && model.is_exact() && has_constraints(space_) &&
+      accept(model.stretched_step(target), target.gain).first)
+    return true;
   const double slope = model.slope(target);
   for (double share = 1; -slope * share > at.noise / 4 && share > 1e-14;) {
     // A step that gains far less than the model promised would only cross the valley and back.
@@ -130,7 +152,7 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
   const Point identity = has_identification_ ? start : space_.multiple_of_identity(1);
   if (!are_equal(start, identity)) {
     if (evaluate(identity) == kInfinity) return {std::move(start)};
-    identify(LocalModel(context_, engine_, space_, identity, exact), identity);
+    model_at(identity, exact);
   }
   Optimum at{std::move(start)};
   at.value = evaluate(at.point);
@@ -139,17 +161,8 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
   if (space_.cones.empty()) return {{}, at.value, at.noise, 0, Stop::no_parameters};
 
   for (;; ++at.iterations) {
-    // Along directions that are not identified, only the exact information is right about being zero.
-    exact |= work_.products <= kSmallWork && any(is_confounded_);
     const Point here = at.point;
-    LocalModel model(context_, engine_, space_, here, exact);
-    if (!has_identification_) {
-      identify(model, here);
-      if (!exact && work_.products <= kSmallWork && any(is_confounded_)) {
-        --at.iterations;
-        continue;
-      }
-    }
+    LocalModel model = model_at(here, exact);
     const ConeMinimum target = model.scoring_step(is_absorbed_, ridge_);
     if (!std::isfinite(target.gain)) break;
     const bool is_slow = target.gain > 0.05 * at.gap;

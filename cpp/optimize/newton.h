@@ -52,6 +52,7 @@ class Newton {
  private:
   double evaluate(const Point& point);
   void identify(const LocalModel& model, const Point& point);
+  LocalModel model_at(const Point& point, bool& exact);
   bool advance(const LocalModel& model, const ConeMinimum& target, bool is_crawling, Optimum& at);
   bool finish(const LocalModel& model, const ConeMinimum& target, Optimum& at);
 

@@ -168,12 +168,7 @@ class Proposal {
   // The point of the cones that is nearest to the free step's end, in the metric of the information.
   void project(const Context& context, const Vector& move) {
     Matrix metric = information_;
-    for (double ridge = kNoInformation; ridge < 1e6; ridge *= 100) {
-      Matrix factor = metric;
-      metric.diagonal().array() += ridge;
-      factor.diagonal().array() += ridge / 2;
-      if (dense::cholesky(context, factor.rows(), factor.data(), factor.rows())) break;
-    }
+    add_ridge(context, metric, kNoInformation);
     target_ = minimise_on_cones(context, sizes_, origin_, small_product(metric, -move), metric,
                                 bounds_of(chart_, block_, scale_));
     gain_ = target_.gain;
