@@ -95,11 +95,10 @@ def main() -> None:
         for finding, holds in examine(case, lme4, options.starts).items():
             found[finding] += [seed] * bool(holds)
     layout_of = {seed: case.layout for seed, case in zip(seeds, cases, strict=True)}
-    rows = [
-        [finding, *(sum(layout_of[seed] == layout for seed in own) for layout in LAYOUTS), len(own)]
-        + [" ".join(map(str, own)) if len(own) <= 20 else ""]
-        for finding, own in found.items()
-    ]
+    rows = []
+    for finding, own in found.items():
+        counts = [sum(layout_of[seed] == layout for seed in own) for layout in LAYOUTS]
+        rows.append([finding, *counts, len(own), " ".join(map(str, own)) if len(own) <= 20 else ""])
     print(f"Seeds {seeds[0]} to {seeds[-1]}. Above and below mean by more than {MARGIN:g}.\n")
     print(markdown_text.table(["", *LAYOUTS, "all", "seeds"], rows))
 

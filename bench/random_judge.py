@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
@@ -75,7 +77,7 @@ class Judge:
             free.append(np.tri(grouping.size) if grouping.is_correlated else unit)
         S, is_free = block_diag(*scalings), block_diag(*free) > 0
         ends = np.cumsum([0] + [each.size for each in self.groupings])
-        blocks = [slice(first, end) for first, end in zip(ends, ends[1:], strict=False)]
+        blocks = [slice(first, end) for first, end in pairwise(ends)]
 
         def objective(entries: np.ndarray) -> tuple[float, np.ndarray]:
             M, slope = np.zeros_like(S), np.zeros_like(S)
