@@ -12,14 +12,6 @@
 namespace lmmcore {
 namespace {
 
-// With an effect for every row the best sigma may be zero, where relative covariances have no limit.
-// Rounding then stops the search on its way there.
-bool is_saturated(const Design& design) {
-  Index count = design.fixed().rank();
-  for (const Factor& factor : design.factors()) count += Index{factor.num_levels} * factor.size();
-  return count >= design.num_observations() && !design.spec().sigma;
-}
-
 // A search that stalls where the residual is rounding error beside an effect had no residual to find.
 bool is_at_precision_limit(const Point& point) {
   return std::any_of(point.begin(), point.end(),

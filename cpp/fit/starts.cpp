@@ -1,5 +1,7 @@
 #include "fit/starts.h"
 
+#include <cmath>
+#include <random>
 #include <utility>
 
 #include "engine/henderson.h"
@@ -11,6 +13,12 @@ namespace {
 constexpr double kFewLevels = 50;
 // Beyond this work an iteration, other starts are first tried with the large factors held fixed.
 constexpr double kMuchWork = 3e8;
+// Up to this many, they can lie in any direction and at any scale.
+constexpr double kScarceLevels = 4;
+// Scattered starts: at most so many a round, and one iteration of each may take this work in all.
+constexpr double kMostScattered = 32, kScatteredWork = 1e8;
+// A low limit on the iterations ends the fit. A curve that uses up this many is worth other starts.
+constexpr int kLongSearch = 100;
 // Optima that differ by less are the same.
 constexpr double kDistinct = 1e-6;
 
@@ -42,6 +50,26 @@ std::vector<Point> other_starts(const Space& space, const std::vector<bool>& has
     if (is_new) starts.push_back(std::move(far));
   }
   return starts;
+}
+
+// A point of any rank and direction, with variances from 0.1 to a million. The standard fixes the
+// generator's numbers, unlike those of its distributions, so the points are the same everywhere.
+Point scattered_start(const Space& space, std::mt19937& generator) {
+  const auto uniform = [&] { return (static_cast<double>(generator()) + 0.5) * 0x1p-32; };
+  Point point;
+  for (const Cone& cone : space.cones) {
+    Matrix root = Matrix::Zero(cone.size(), cone.size());
+    int rank = 0;
+    for (int j = 0; j < cone.size(); ++j) rank += uniform() < 0.6;
+    for (int j = 0; j < rank; ++j) {
+      for (int i = 0; i < cone.size(); ++i) root(i, j) = uniform() - 0.5;
+      root.col(j) *= std::pow(10.0, 3.5 * uniform() - 0.5) / root.col(j).norm();
+    }
+    Vector& values = point.emplace_back(dense::spectrum(root * root.transpose())).values;
+    values = values.cwiseMax(0);
+    values.tail(cone.size() - rank).setZero();
+  }
+  return point;
 }
 
 // The first-order condition of an autoregression says little about the other sign, unless most distances
@@ -104,6 +132,29 @@ void try_starts(Newton& newton, std::vector<Point> starts, std::vector<Optimum>&
       found.push_back(std::move(optimum));
     }
   }
+}
+
+// With hardly more levels than effects, terms compete for the same few differences, and each choice of the
+// directions that get no variance can be an optimum. The signs are a singular optimum, or several.
+// A saturated likelihood may have no bound, and far starts would trade a proper optimum for that.
+bool is_rugged(const Design& design, const Space& space, const std::vector<Optimum>& found) {
+  if (space.has_curves() || space.num_parameters() < 2 || is_saturated(design)) return false;
+  const auto is_scarce = [](const Factor& factor) {
+    return factor.effective_levels <= kScarceLevels * factor.size();
+  };
+  const auto is_singular = [](const dense::Spectrum& theta) { return theta.values.minCoeff() == 0; };
+  return std::any_of(design.factors().begin(), design.factors().end(), is_scarce) &&
+         (found.size() > 1 || std::any_of(found[0].point.begin(), found[0].point.end(), is_singular));
+}
+
+// A second round follows if there are several optima.
+void try_scattered_starts(Newton& newton, const Space& space, const Work& work, std::vector<Optimum>& found) {
+  const double m = space.num_parameters();
+  const double affordable = kScatteredWork / (work.iteration + work.products + 30 * m * m * m);
+  const int count = static_cast<int>(std::min({4 * (m + 1), kMostScattered, affordable}));
+  std::mt19937 generator;
+  for (int i = 0; i < (found.size() > 1 ? 2 * count : count); ++i)
+    try_starts(newton, {scattered_start(space, generator)}, found);
 }
 
 // With all other factors held at `point`, those with few levels are a small dense problem of their
@@ -169,6 +220,12 @@ Search summarise(Newton& newton, std::vector<Optimum> found) {
 
 bool has_few_levels(double effective_levels, int size) { return effective_levels <= kFewLevels * (1 + size); }
 
+bool is_saturated(const Design& design) {
+  Index count = design.fixed().rank();
+  for (const Factor& factor : design.factors()) count += Index{factor.num_levels} * factor.size();
+  return count >= design.num_observations() && !design.spec().sigma;
+}
+
 Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,
                    Point start) {
   Newton newton(context, engine, space, settings);
@@ -179,7 +236,8 @@ Search search_from_all_starts(const Context& context, const Design& design, Solv
                               const Criterion& criterion, const Space& space, const Settings& settings) {
   Newton newton(context, engine, space, settings);
   std::vector<Optimum> found{newton.minimise(space.multiple_of_identity(1))};
-  if (space.cones.empty() || found[0].stop == Stop::max_iterations)
+  const bool has_crawled = space.has_curves() && found[0].iterations >= kLongSearch;
+  if (space.cones.empty() || (found[0].stop == Stop::max_iterations && !has_crawled))
     return summarise(newton, std::move(found));
 
   std::vector<bool> has_few;
@@ -197,6 +255,8 @@ Search search_from_all_starts(const Context& context, const Design& design, Solv
   }
   for (Point& start : other_starts(space, has_few)) starts.push_back(std::move(start));
   try_starts(newton, std::move(starts), found);
+  if (is_rugged(design, space, found))
+    try_scattered_starts(newton, space, engine.work(space.num_parameters()), found);
   for (double best = kInfinity; found[0].value < best - 1e-3;) {
     best = found[0].value;
     try_starts(newton, curve_starts(space, found[0].point, has_few), found);

@@ -17,6 +17,10 @@ struct Search {
 // Whether local optima are a real risk in a grouping with this many effects.
 bool has_few_levels(double effective_levels, int size);
 
+// With an effect for every row the best sigma may be zero, where relative covariances have no limit.
+// Rounding then stops the search on its way there.
+bool is_saturated(const Design& design);
+
 Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,
                    Point start);
 

@@ -174,17 +174,25 @@ Bounds LocalModel::levelled_bounds() const {
   return bounds_of(chart_, all, scale_);
 }
 
-// A damped BFGS update of the information H, for the step s and the change y = (observed) s of the gradient.
+// Damped BFGS updates of the information H, for the step s and the change y = (observed) s of the gradient.
+// Each gives the step for the next.
 Point LocalModel::stretched_step(const ConeMinimum& target) const {
   constexpr double kLeastCurvature = 0.01;
-  const Vector step = target.x - chart_.origin, s = step.cwiseQuotient(scale_), expected = levelled_ * s;
-  Vector y = (observed_ * step).cwiseProduct(scale_);
-  const double along = s.dot(expected), ratio = s.dot(y) / along;
-  if (ratio < kLeastCurvature) y += (kLeastCurvature - ratio) * expected;
-  const Matrix hessian = levelled_ - expected * expected.transpose() / along + y * y.transpose() / s.dot(y);
-  ConeMinimum stretched = minimise_on_cones(context_, chart_.sizes, chart_.origin.cwiseQuotient(scale_),
-                                            gradient_.cwiseProduct(scale_), hessian, levelled_bounds());
-  stretched.x.array() *= scale_.array();
+  constexpr int kUpdates = 4;
+  const Vector start = chart_.origin.cwiseQuotient(scale_), gradient = gradient_.cwiseProduct(scale_);
+  const Bounds bounds = levelled_bounds();
+  Matrix hessian = levelled_;
+  ConeMinimum stretched = target;
+  for (int update = 0; update < kUpdates; ++update) {
+    const Vector step = stretched.x - chart_.origin, s = step.cwiseQuotient(scale_), expected = hessian * s;
+    Vector y = (observed_ * step).cwiseProduct(scale_);
+    const double along = s.dot(expected), ratio = s.dot(y) / along;
+    if (!(along > 0) || (update > 0 && (ratio < kLeastCurvature || std::abs(ratio - 1) < 0.1))) break;
+    if (ratio < kLeastCurvature) y += (kLeastCurvature - ratio) * expected;
+    hessian += y * y.transpose() / s.dot(y) - expected * expected.transpose() / along;
+    stretched = minimise_on_cones(context_, chart_.sizes, start, gradient, hessian, bounds);
+    stretched.x.array() *= scale_.array();
+  }
   return towards(stretched, 1);
 }
 
