@@ -1,4 +1,4 @@
-"""Toeplitz terms with a variance for each of 3 to 5 visits, on 7 groups whose effects have no such structure."""
+"""Toeplitz terms with a variance for each visit, on 7 groups whose effects lack that structure."""
 
 from __future__ import annotations
 
