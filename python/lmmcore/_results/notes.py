@@ -97,7 +97,8 @@ def _not_converged(problem: Problem, solution: Solution) -> str:
         return (
             "The fit did not converge (residual_limit): a correlation of the residuals went to the end of "
             "its range, or a variance to zero, where the likelihood may have no maximum. Look for a visit at "
-            "which the response is constant, or for a response that was centred within its groups."
+            "which the response is constant, or for a response that was centred within its groups. With few "
+            "groups, or beside a random intercept, use a simpler structure."
         )
     if "rank_deficient" in diagnostics.notes and diagnostics.stop in ("rank_deficient", "effects_absent"):
         advice = (
