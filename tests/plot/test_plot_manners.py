@@ -126,7 +126,7 @@ def test_small_axes_get_ranks_and_keep_their_title(slopes):
         (lambda fit: plot.residuals(fit, [1, 2]), "each of the 180 rows"),
         (lambda fit: plot.residuals(fit, np.r_[np.nan, 1:180]), "missing or infinite in row 0"),
         (lambda fit: plot.residuals(fit, pd.Series(range(180))[::-1]), "order"),
-        (lambda fit: plot.residuals(fit, pd.Series(pd.date_range("2020", periods=180))), "dates"),
+        (lambda fit: plot.residuals(fit, pd.Series(pd.timedelta_range(0, periods=180))), "durations"),
         (lambda fit: plot.trajectories(fit, "Days", groups=["308"]), "no group '308'"),
         (lambda fit: plot.trajectories(fit, "Days", groups=[]), "from 1 to 500"),
         (lambda fit: plot.trajectories(fit, "Days", groups=[[308]]), "list of labels"),

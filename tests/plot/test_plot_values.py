@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from plot_cases import SLOPES, dense_intercepts, intervals, names, quiet_fit, ticks, title
@@ -203,3 +204,31 @@ def test_a_crowded_lasso_path_names_the_largest(oats):
     assert len(set(names(ax))) == 10
     assert "10 of 11 penalised" in title(ax)
     assert not names(plot.lasso_path(lmm.lasso_path(oats, [1e6])))
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [lambda t: t, lambda t: t.dt.date, lambda t: t.dt.tz_localize("Asia/Tokyo"), lambda t: pl.from_pandas(t)],
+)
+def test_dates_along_x(sleep, slopes, convert):
+    dates = convert(pd.Timestamp("2024-03-01") + pd.to_timedelta(sleep.Days**2, unit="D"))
+    ax = plot.residuals(slopes, dates)
+    assert_allclose(ax.lines[0].get_xdata(), 19783 + sleep.Days**2)  # days since 1970
+    for each in (ax, plot.trajectories(slopes, dates)):
+        each.figure.canvas.draw()
+        assert "Apr" in ticks(each.xaxis)
+
+
+def test_a_grouping_along_x(sleep):
+    shuffled = sleep.sample(frac=1, random_state=0).assign(Subject=lambda rows: rows.Subject.astype(str))
+    fit = lmm.fit("Reaction ~ Days + (1 | Subject)", shuffled)
+    ax = plot.residuals(fit, "Subject")
+    x, y = ax.lines[0].get_data()
+    assert np.array(ticks(ax.xaxis))[x.astype(int)].tolist() == shuffled.Subject.tolist()
+    assert_allclose(y, fit.residuals / fit.sigma)
+
+
+def test_an_interaction_of_groupings_along_x(oats):
+    data, ax = lmm.datasets.load("Oats"), plot.residuals(oats, "Block:Variety")
+    labels = np.array(ticks(ax.xaxis))[ax.lines[0].get_xdata().astype(int)]
+    assert labels.tolist() == (data.Block + ":" + data.Variety).tolist()

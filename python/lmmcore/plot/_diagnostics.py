@@ -12,7 +12,7 @@ from .._results.residual_structure import scaled_residuals
 from .._wording import count
 from ..core._columns import Floats
 from ._canvas import GUIDE, axes_or_new, check_arguments, colour, setting, size_in_points
-from ._labelling import label_axes, name_levels
+from ._labelling import label_axes, name_dates, name_levels
 from ._reading import Along, Effect, read_along, read_effect
 from ._text import name_of
 from ._thinning import binned_means
@@ -35,7 +35,8 @@ def residuals(fit: Fit, x: Any = None, *, ax: Axes | None = None) -> Axes:
 
     Args:
         fit: A fit that has its rows.
-        x: In place of the fitted values: a predictor's name, or a value for each row.
+        x: In place of the fitted values: the name of a predictor or a grouping, or a number, label
+            or date for each row.
         ax: The axes to draw on; by default those of a new figure.
     """
     check_arguments(fit, Fit, "lmm.fit", ax)
@@ -147,6 +148,8 @@ def _cloud(y: Floats, along: Along, label: str, ax: Axes | None) -> Axes:
         if len(along.levels) <= _MOST_LEVEL_MEANS:
             ax.plot(*binned_means(x, y, len(along.levels)), "D", color=colour(1), markersize=4)
         notes += name_levels(ax, along.levels)
+    if along.is_date:
+        name_dates(ax)
     label_axes(ax, name_of(along.name), label, notes)
     return ax
 

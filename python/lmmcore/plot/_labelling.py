@@ -59,6 +59,15 @@ def name_levels(ax: Axes, levels: Any) -> list[str]:
     return [f"One in {step:,} of the {len(levels):,} levels is named."] if step > 1 else []
 
 
+def name_dates(ax: Axes) -> None:
+    """Label x, which has Matplotlib's numbers for dates."""
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator("UTC", minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, "UTC"))  # type: ignore[no-untyped-call]
+
+
 def add_legend(
     ax: Axes, handles: Sequence[Any], labels: Sequence[str], title: str = "", **place: Any
 ) -> None:

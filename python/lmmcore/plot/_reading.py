@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._errors import LmmError
 from .._fit import Fit
@@ -20,11 +21,12 @@ from ._text import name_of
 
 
 class Along(NamedTuple):
-    """A place on the x axis for each row used. A factor's `levels` are at 0, 1, ..."""
+    """A place on the x axis for each row used. A factor's `levels` are at 0, 1, ..., and dates in days."""
 
     name: str
     values: Floats
     levels: Any = None
+    is_date: bool = False
 
 
 class Effect(NamedTuple):
@@ -82,8 +84,12 @@ def read_effect(fit: Fit, grouping: Any, effect: Any) -> Effect:
 
 
 def read_along(problem: Problem, x: Any) -> Along:
-    """`x` names a predictor, or has a value for each row of the data or for each row used."""
-    rows = problem.bound.rows
+    """`x` names a predictor or a grouping, or has a value for each row of the data or for each row used."""
+    rows, groupings = problem.bound.rows, ByGrouping(problem.bound.spec.groups)
+    if isinstance(x, str) and x in groupings and x not in problem.bound.inputs:
+        levels, terms = groupings[x]
+        places = np.argsort(levels.order)[problem.bound.terms[terms[0]]._grouping.codes]
+        return Along(x, places.astype(np.float64), levels.index())
     if isinstance(x, str):
         name, value = x, _predictor(problem, x)
     else:
@@ -96,7 +102,22 @@ def read_along(problem: Problem, x: Any) -> Along:
     if isinstance(value, Numbers):
         return Along(name, value.columns[0])
     value = value.without_unused().sorted()
+    if value.origin == "time" and not isinstance(x, str):
+        return Along(name, _days(value.levels)[value.codes], is_date=True)
     return Along(name, value.codes.astype(np.float64), value.levels)
+
+
+def _days(dates: Any) -> Floats:
+    """Matplotlib's numbers for dates, by the clock of their own time zone."""
+    from matplotlib.dates import date2num
+
+    index = pd.Index(dates)
+    if index.inferred_type not in ("datetime64", "date"):
+        raise LmmError(
+            "x holds durations, periods or times of day. Convert it to dates or to numbers, such as days "
+            "since the start."
+        )
+    return np.asarray(date2num(pd.DatetimeIndex(index).tz_localize(None).to_numpy()))  # type: ignore[no-untyped-call]
 
 
 def _predictor(problem: Problem, name: str) -> Value:
@@ -109,9 +130,10 @@ def _predictor(problem: Problem, name: str) -> Value:
     }
     columns |= bound.inputs
     if name not in columns:
+        kept = list({**columns, **bound.spec.groups})
         raise LmmError(
-            f"The fit has not kept a column {name!r}.{did_you_mean(name, columns)} It has "
-            f"{listing(list(columns), 10) or 'none'}. For another, give its values, as in x=data[{name!r}]."
+            f"The fit has not kept a column {name!r}.{did_you_mean(name, kept)} It has "
+            f"{listing(kept, 10) or 'none'}. For another, give its values, as in x=data[{name!r}]."
         )
     return columns[name]
 
@@ -125,8 +147,6 @@ def _given_values(problem: Problem, x: Any) -> Value:
     if rows.table_index is not None:
         check_row_order(x, rows.table_index if size == rows.total else rows.labels(), "x")
     value = vector if isinstance(vector, Factor) else to_numbers(vector)
-    if isinstance(value, Factor) and value.origin == "time":
-        raise LmmError("x holds dates or durations. Convert it to numbers, such as days since the start.")
     return value.take(rows.keep) if rows.keep is not None and size == rows.total else value
 
 

@@ -14,7 +14,7 @@ from .._formula.values import Numbers, locate, object_array
 from .._wording import listing, show
 from ..core._columns import Floats
 from ._canvas import axes_or_new, check_arguments, colour, setting
-from ._labelling import label_axes, name_levels, name_lines, room_for_names
+from ._labelling import label_axes, name_dates, name_levels, name_lines, room_for_names
 from ._reading import Along, read_along, read_grouping, response_name
 from ._text import labels_of, name_of
 from ._thinning import binned_means, evenly_spaced
@@ -39,7 +39,7 @@ def trajectories(
 
     Args:
         fit: A fit that has its rows and a random term.
-        x: A predictor's name, or a value for each row.
+        x: A predictor's name, or a number, label or date for each row.
         grouping: A key of `fit.ranef`. It is needed if there are several.
         groups: The label of a group to draw, or a list of up to 500. By default all groups are drawn or,
             of more than 30, ten that are evenly spaced in rank from the lowest mean fit to the highest.
@@ -86,6 +86,8 @@ def trajectories(
 
     if along.levels is not None:
         notes += name_levels(ax, along.levels)
+    if along.is_date:
+        name_dates(ax)
     if len(shown) == 1:  # one panel of many
         notes.insert(0, f"{name_of(grouping)} {labels_of(index[shown], ax)[0]}{'.' if notes else ''}")
     elif len(shown) < room_for_names(ax):
