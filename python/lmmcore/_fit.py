@@ -12,7 +12,7 @@ import pandas as pd
 
 from ._errors import LmmError
 from ._formula import Spec
-from ._options import PREDICT_OPTIONS, refuse_unknown
+from ._options import PREDICT_OPTIONS, refuse_foreign_attribute, refuse_unknown
 from ._problem import Problem
 from ._results.history import history_table, label_findings
 from ._results.notes import ranks_by_grouping
@@ -21,7 +21,7 @@ from ._results.residual_structure import ResidualStructure, describe_residual
 from ._results.series import new_series
 from ._results.tables import ByGrouping, covariance_table, modes_covariance_table, modes_table
 from ._summary import summarize
-from ._summary_layout import Section, as_html, as_text
+from ._summary_layout import Section, as_html, as_text, displayed
 from ._wording import show
 from .core import Control, Diagnostics, Solution
 from .core._columns import Floats
@@ -52,6 +52,12 @@ class Fit:
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A Fit cannot be changed, so {name!r} cannot be set.")
+
+    if not TYPE_CHECKING:  # A type checker would take every name for an attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            refuse_foreign_attribute(name)
+            return object.__getattribute__(self, name)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fit, (self._problem, self._solution, self._response)
@@ -357,6 +363,8 @@ class Fit:
         n: int | None = None,
         kind: str | None = None,
         seed: int | np.random.Generator | None = None,
+        cluster: str | None = None,
+        control: Control | None = None,
     ) -> pd.DataFrame:
         """`lower` and `upper` limits for the fixed effects, standard deviations, correlations and sigma.
 
@@ -367,10 +375,12 @@ class Fit:
             n: For the bootstrap, the number of replicates; by default 1,000.
             kind: For the bootstrap, as in `bootstrap`.
             seed: Likewise.
+            cluster: Likewise.
+            control: Likewise.
         """
         from ._intervals.confint import confint
 
-        resampling = {"n": n, "kind": kind, "seed": seed}
+        resampling = {"n": n, "kind": kind, "seed": seed, "cluster": cluster, "control": control}
         return confint(self._problem, self._solution, method, level, parameters, resampling)
 
     def profile(
@@ -421,11 +431,11 @@ class Fit:
         return bootstrap(self._problem, self._solution, n, kind, seed, cluster, control)
 
     def summary(self) -> str:
-        """The text that printing the fit shows."""
-        return as_text(self._sections())
+        """The text that printing the fit shows. At a prompt or in a notebook it displays as the fit does."""
+        return displayed(self._sections())
 
     def __repr__(self) -> str:
-        return self.summary()
+        return as_text(self._sections())
 
     def _repr_html_(self) -> str:
         return as_html(self._sections())

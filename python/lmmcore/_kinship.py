@@ -20,7 +20,12 @@ _Numbers = NDArray[np.intp]
 
 
 class Kinship(NamedTuple):
-    """A sparse matrix with its labels: a value for `known=`."""
+    """A sparse matrix with its labels: a value for `known=`.
+
+    Attributes:
+        matrix: The relationships, as a SciPy sparse matrix.
+        labels: The person of each row and column.
+    """
 
     matrix: Any
     labels: pd.Index

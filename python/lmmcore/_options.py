@@ -1,4 +1,4 @@
-"""Options that many calls share. An unknown one gets our spelling of what lme4 and statsmodels call it."""
+"""Options that many calls share, and our spelling of the names that lme4 and statsmodels use."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ _FOR_FITTING = {
     "reml": "Use method='reml' or method='ml'.",
     "groups": "Groups go in the formula, as in (1 | group).",
     "re_formula": "Random slopes go in the formula, as in (1 + x | group).",
+    "vc_formula": "Variance components go in the formula, as in (1 | a) + (1 | a:b).",
     "subset": "Select the rows of the data beforehand.",
     "contrasts": "Contrasts go in the formula, as in C(f, contr.sum).",
     "na_action": "Use missing='drop' or missing='raise'.",
@@ -35,6 +36,29 @@ _FOR_PREDICTING = {
     "alpha": "Use level=, such as 0.95.",
     "allow_new_levels": "Use new_groups='population' to give new groups zero effects.",
 }
+_FOR_READING = {
+    **dict.fromkeys(("params", "fe_params", "fixef"), "coef"),
+    **dict.fromkeys(("bse", "bse_fe"), "se"),
+    **dict.fromkeys(("pvalues", "tvalues"), "coef_table()"),
+    **dict.fromkeys(("vcomp", "VarCorr"), "cov_re"),
+    **dict.fromkeys(("t_test", "f_test", "wald_test"), "test()"),
+    **dict.fromkeys(("llf", "logLik"), "loglik"),
+    "cov_params": "vcov",
+    "conf_int": "confint()",
+    "scale": "sigma**2",
+    "random_effects": "ranef",
+    "random_effects_cov": "ranef_cov",
+    "fittedvalues": "fitted",
+    "resid": "residuals",
+    "deviance": "criterion",
+    "emmeans": "marginal_means()",
+}
+
+
+def refuse_foreign_attribute(name: str) -> None:
+    """Raise if `name` is what another package calls a part of a fit."""
+    if name in _FOR_READING:
+        raise AttributeError(f"A Fit has no attribute {name!r}. Use .{_FOR_READING[name]}.")
 
 
 def refuse_unknown(unknown: dict[str, object], owner: str, known: tuple[str, ...]) -> None:

@@ -47,6 +47,25 @@ Part = str | Heading | Code | Figures | Grid | Note
 Section = list[Part]
 
 
+class _Displayed(str):
+    """Text that a prompt shows without quotes and escapes, and a notebook as HTML."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def displayed(sections: Sequence[Section]) -> str:
+    """`as_text`, for a caller who may not print it."""
+    text = _Displayed(as_text(sections))
+    text._html = as_html(sections)
+    return text
+
+
 def as_text(sections: Sequence[Section]) -> str:
     """For a terminal."""
     return "\n\n".join("\n".join(map(_part_as_text, section)) for section in sections)

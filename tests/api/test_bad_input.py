@@ -1,5 +1,8 @@
 """Input that cannot be fitted gets an LmmError that names the cause, and is left as it was."""
 
+import io
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -7,6 +10,7 @@ import pytest
 from api_helpers import INTERCEPTS, SLOPES, refused, with_entry
 
 import lmmcore as lmm
+from lmmcore._options import _FOR_READING
 
 
 def test_a_refusal_is_a_value_error():
@@ -145,6 +149,29 @@ def test_dates_as_a_predictor(sleep):
     data = sleep.assign(Days=pd.to_datetime(sleep.Days, unit="D"))
     with refused("'Days' holds dates or times", "factor(Days)", data=data):
         lmm.fit(INTERCEPTS, data)
+    with refused("as.numeric(Days)", "no natural unit", data=data):
+        lmm.fit("Reaction ~ as.numeric(Days)", data)
+
+
+def test_the_advice_on_padded_numbers_works(sleep):
+    saved = sleep.assign(Days=sleep.Days.mask(sleep.index == 3))[["Subject", "Days", "Reaction"]]
+    text = saved.to_csv(index=False).replace(",", ", ")
+    padded = pd.read_csv(io.StringIO(text)).rename(columns=str.strip)
+    with refused("skipinitialspace=True", "pd.to_numeric(column.str.strip())", data=padded):
+        lmm.fit(SLOPES, padded)
+    read_again = pd.read_csv(io.StringIO(text), skipinitialspace=True)
+    for data in (read_again, padded.assign(Days=pd.to_numeric(padded.Days.str.strip()))):
+        assert lmm.fit(SLOPES, data).criterion == pytest.approx(lmm.fit(SLOPES, saved).criterion)
+
+
+def test_the_attributes_of_other_packages_point_to_ours(sleep):
+    fit = lmm.fit(SLOPES, sleep)
+    for theirs, ours in _FOR_READING.items():
+        with pytest.raises(AttributeError, match=re.escape(f"Use .{ours}.")):
+            getattr(fit, theirs)
+        assert hasattr(fit, re.match(r"\w+", ours)[0])
+    with pytest.raises(AttributeError, match="has no attribute 'nonsense'"):
+        _ = fit.nonsense
 
 
 def test_grouping_with_one_level(sleep):

@@ -1,5 +1,6 @@
 """The display of a fit in a notebook."""
 
+import pickle
 from html.parser import HTMLParser
 
 import numpy as np
@@ -44,6 +45,12 @@ def test_it_says_what_the_summary_does(sleep, marked_up):
     chunked = lmm.Model.from_chunks(SLOPES, lambda: [sleep]).fit()
     for fit in (marked_up, chunked, lmm.fit(SLOPES, sleep, method="3s"), lmm.fit("Reaction ~ 0", sleep)):
         assert words(Page(fit._repr_html_()).text) == words(fit.summary())
+
+
+def test_the_summary_displays_as_the_fit(marked_up):
+    for text in (marked_up.summary(), pickle.loads(pickle.dumps(marked_up.summary()))):
+        assert isinstance(text, str)
+        assert (text, repr(text), text._repr_html_()) == (*[repr(marked_up)] * 2, marked_up._repr_html_())
 
 
 def test_labels_are_neither_markup_nor_mathematics(marked_up):

@@ -113,3 +113,9 @@ def test_different_rows_are_refused_even_if_equally_many():
         lmm.compare([fit, fit])
     renumbered = lmm.fit("y ~ x + a + (1 | g)", data.iloc[1:].reset_index())
     assert lmm.compare(fit, renumbered)["test"].iloc[1] == "chi-square"
+
+
+@pytest.mark.parametrize("options", [{"n": 5}, {"seed": 1}])
+def test_the_options_of_a_bootstrap_that_is_not_run(options):
+    with pytest.raises(lmm.LmmError, match="runs none"):
+        compare("(1 | g)", "z + (1 | g)", test="chi-square", **options)

@@ -192,6 +192,21 @@ def test_clusters_are_the_coarsest_grouping():
     assert crossed.bootstrap(5, kind="cluster", cluster="plate", seed=1).failed == 0
 
 
+def test_confint_takes_every_option_of_the_bootstrap(capsys):
+    crossed = lmm.fit("diameter ~ 1 + (1 | plate) + (1 | sample)", load("Penicillin"))
+    options = {"n": 20, "kind": "cluster", "cluster": "plate", "seed": 1}
+    limits = crossed.confint(method="bootstrap", control=lmm.Control(progress=True), **options)
+    assert "20/20" in capsys.readouterr().err
+    assert limits.equals(crossed.bootstrap(**options).confint())
+    with pytest.raises(lmm.LmmError, match="cluster is for method='bootstrap'"):
+        crossed.confint(cluster="plate")
+
+
+def test_more_responses_than_fit_in_memory(sleep_fit):
+    with pytest.raises(lmm.LmmError, match="1,000,000,000,000 responses of 180 rows"):
+        sleep_fit.simulate(10**12)
+
+
 def test_progress(sleep_fit, capsys):
     sleep_fit.bootstrap(20, seed=1)
     assert not capsys.readouterr().err

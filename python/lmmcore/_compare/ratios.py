@@ -68,6 +68,8 @@ def compare(
         raise LmmError("n is the size of a bootstrap, and test='chi-square' runs none.")
     if not isinstance(seed, np.random.Generator):
         read_seed(seed)
+    if request.test == "chi-square" and seed != 0:
+        raise LmmError("seed is that of a bootstrap, and test='chi-square' runs none.")
     if isinstance(control, Control) and control.start is not None:
         raise LmmError("One start cannot suit several models. Leave start out of compare's control.")
     fits[0]._problem.design._request("ml", "auto", control)

@@ -162,6 +162,11 @@ def level_numbers(state: State, x: Factor) -> Floats:
         x = x.sorted()
         codes = _among(x, state.setdefault("levels", x.levels))
         return np.where(codes < 0, np.nan, codes + 1.0)
+    if x.origin == "time":
+        raise LmmError(
+            "dates and times have no natural unit. Derive a number beforehand, as with "
+            "(t - t.min()) / pd.Timedelta(days=1)."
+        )
     try:
         return x.lookup(np.array([float(label) for label in x.levels.tolist()]), np.nan)
     except (TypeError, ValueError) as error:

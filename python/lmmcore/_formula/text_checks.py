@@ -57,6 +57,11 @@ def why_not_numeric(factor: Factor, name: str) -> str:
         cause = "beside its own name, as when files are joined with their headers. Drop those rows"
     elif words:
         cause = f"beside {listing(words, 3)}. Mend those entries, or mark them as missing with na_values"
+    elif padded := [label for label in numbers if label != label.strip()]:
+        cause = (
+            f"with spaces, such as {listing(padded, 3)}. Read the file with skipinitialspace=True, or use "
+            "pd.to_numeric(column.str.strip())"
+        )
     else:
         cause = f"such as {listing(numbers, 3)}. Convert them, as with pd.to_numeric"
     return f"{name!r} holds numbers as text ({count(len(labels), 'distinct value')}), {cause}."

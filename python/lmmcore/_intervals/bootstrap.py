@@ -27,6 +27,7 @@ from ..core import Control, Solution
 from ..core._batch import STATUSES, Batch, fit_resamples, fit_responses
 from ..core._columns import Floats, Grouping
 from ..core._inputs import check_count, choice
+from ..core._memory import require_room
 from ..core._progress import blocks
 from ..core._simulation import random_rows, resample_responses, simulate_responses
 
@@ -115,6 +116,11 @@ def simulate(problem: Problem, solution: Solution, n: int, seed: Any) -> Any:
     """A column for each response, with the offset."""
     problem.require_rows("simulate")
     check_count(n, "n", 1)
+    require_room(
+        float(n) * solution.nobs,
+        f"{n:,} responses of {solution.nobs:,} rows",
+        "Simulate fewer at a time, with another seed for each part.",
+    )
     responses, drawn = simulate_responses(solution, seed), np.empty((n, solution.nobs))
     for block in blocks(n, solution.nobs, 1, False, "responses"):
         drawn[block] = responses(block)
