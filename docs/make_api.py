@@ -58,7 +58,7 @@ def fields(cls: type) -> list[str]:
 def return_type(member: Any) -> str:
     """The return annotation of a function, a property or a cached property, as it is in the source."""
     function = getattr(member, "fget", None) or getattr(member, "func", member)
-    return str(getattr(function, "__annotations__", {}).get("return", ""))
+    return str(getattr(function, "__annotations__", {}).get("return", "")).replace("_pd.", "pd.")
 
 
 def result_classes() -> set[str]:
