@@ -1,6 +1,7 @@
 // Fits whose levels are held elsewhere.
 #include "bindings/variability.h"
 #include "fit/identification.h"
+#include "fit/saturation.h"
 #include "fit/starts.h"
 
 namespace lmmcore::bindings {
@@ -69,11 +70,15 @@ py::tuple fit_remote(const RemoteModel& model, const py::tuple& arguments, const
   }
   const Context context = make_context(1, false);
   RemoteEngine engine(model.sums, model.outline.criterion(call.method));
-  const Search search =
+  const bool has_no_rows_left =
+      is_saturated(model.outline.design(), model.space.cones[0].num_levels * model.space.factor_sizes[0]);
+  Search search =
       request.start.empty()
-          ? search_one_grouping(context, engine, model.space, request.settings, effective_levels)
+          ? search_one_grouping(context, engine, model.space, request.settings, effective_levels,
+                                has_no_rows_left && call.method != Method::reml)
           : search_from(context, engine, model.space, request.settings, parameters.point_at(request.start));
-  const Optimum& best = search.best;
+  Optimum& best = search.best;
+  const bool is_runaway = has_no_rows_left && hold_runaway(engine, model.space, best);
   py::list given, conditioned, optima;
   optima.append(best.value);
   for (const double value : search.others) optima.append(value);
@@ -83,9 +88,10 @@ py::tuple fit_remote(const RemoteModel& model, const py::tuple& arguments, const
     conditioned.append(Matrix(roots[t].conditioned));
   }
   const std::vector<int> unidentified = unidentified_terms(parameters, count_of(roots), search.is_confounded);
-  return py::make_tuple(best.value, to_python(best.point), given, conditioned,
-                        py::make_tuple(name_of(best.stop), best.converged(), best.gap, best.iterations,
-                                       search.evaluations, optima, unidentified));
+  return py::make_tuple(
+      best.value, to_python(best.point), given, conditioned,
+      py::make_tuple(is_runaway ? "saturated" : name_of(best.stop), best.converged() && !is_runaway, best.gap,
+                     best.iterations, search.evaluations, optima, unidentified));
 }
 
 py::tuple remote_parameter_covariances(const RemoteModel& model, const py::tuple& arguments,

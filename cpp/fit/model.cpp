@@ -7,6 +7,7 @@
 #include "fit/algorithms.h"
 #include "fit/henderson3.h"
 #include "fit/identification.h"
+#include "fit/saturation.h"
 
 namespace lmmcore {
 namespace {
@@ -143,11 +144,11 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
   const bool has_no_residual =
       design_.blocks() && best.value < kInfinity && best.stop != Stop::max_iterations &&
       search_without_residual(context, design_, problem.engine(), space, request.settings, best);
+  const bool is_runaway =
+      !has_no_residual && is_saturated(design_) && hold_runaway(problem.engine(), space, best);
   problem.check(best.value);
   if (!best.converged() && !design_.spec().sigma && is_at_precision_limit(best.point))
     problem.refuse_exact_fit();
-  if (best.stop == Stop::rounding_floor && best.gap > 1e-7 && is_saturated(design_))
-    best.stop = Stop::no_descent;
 
   Fit fit{solution_of(context, *this, problem, best.value, best.point, parameters_.roots(best.point),
                       request.with_modes),
@@ -159,8 +160,8 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
           {best.value},
           {}};
   if (has_no_residual) fit.details["no_residual"] = {};
-  if (is_at_residual_limit(space, best.point)) {
-    fit.stop = "residual_limit";
+  if (is_runaway || is_at_residual_limit(space, best.point)) {
+    fit.stop = is_runaway ? "saturated" : "residual_limit";
     fit.converged = false;
   }
   fit.optima.insert(fit.optima.end(), search.others.begin(), search.others.end());

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "engine/henderson.h"
+#include "fit/saturation.h"
 
 namespace lmmcore {
 namespace {
@@ -206,6 +207,21 @@ std::vector<Point> screened_starts(const Context& context, const Layout& layout,
   return starts;
 }
 
+// Where the likelihood grows without bound as sigma goes to zero, the estimate is the best proper optimum.
+void drop_runaways(Newton& newton, Engine& engine, const Space& space, std::vector<Optimum>& found) {
+  std::vector<Optimum> proper;
+  for (const Optimum& optimum : found) {
+    if (optimum.converged() && !runs_away(engine, space, optimum)) proper.push_back(optimum);
+  }
+  const bool is_displaced = runs_away(engine, space, found[0]);
+  newton.forget();
+  if (!is_displaced || proper.empty()) return;
+  std::iter_swap(proper.begin(),
+                 std::min_element(proper.begin(), proper.end(),
+                                  [](const Optimum& a, const Optimum& b) { return a.value < b.value; }));
+  found = std::move(proper);
+}
+
 Search summarise(Newton& newton, std::vector<Optimum> found) {
   newton.restore(found[0]);
   std::vector<double> others;
@@ -219,12 +235,6 @@ Search summarise(Newton& newton, std::vector<Optimum> found) {
 }  // namespace
 
 bool has_few_levels(double effective_levels, int size) { return effective_levels <= kFewLevels * (1 + size); }
-
-bool is_saturated(const Design& design) {
-  Index count = design.fixed().rank();
-  for (const Factor& factor : design.factors()) count += Index{factor.num_levels} * factor.size();
-  return count >= design.num_observations() && !design.spec().sigma;
-}
 
 Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,
                    Point start) {
@@ -261,15 +271,21 @@ Search search_from_all_starts(const Context& context, const Design& design, Solv
     best = found[0].value;
     try_starts(newton, curve_starts(space, found[0].point, has_few), found);
   }
+  // With a known covariance, no residual variance can be a proper estimate.
+  const bool has_known = std::any_of(design.factors().begin(), design.factors().end(),
+                                     [](const Factor& factor) { return factor.known != nullptr; });
+  if (!criterion.restricted && !has_known && is_saturated(design))
+    drop_runaways(newton, engine, space, found);
   return summarise(newton, std::move(found));
 }
 
 Search search_one_grouping(const Context& context, Engine& engine, const Space& space,
-                           const Settings& settings, double effective_levels) {
+                           const Settings& settings, double effective_levels, bool is_unbounded) {
   Newton newton(context, engine, space, settings);
   std::vector<Optimum> found{newton.minimise(space.multiple_of_identity(1))};
   if (found[0].stop != Stop::max_iterations)
     try_starts(newton, other_starts(space, {has_few_levels(effective_levels, space.factor_sizes[0])}), found);
+  if (is_unbounded) drop_runaways(newton, engine, space, found);
   return summarise(newton, std::move(found));
 }
 

@@ -17,10 +17,6 @@ struct Search {
 // Whether local optima are a real risk in a grouping with this many effects.
 bool has_few_levels(double effective_levels, int size);
 
-// With an effect for every row the best sigma may be zero, where relative covariances have no limit.
-// Rounding then stops the search on its way there.
-bool is_saturated(const Design& design);
-
 Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,
                    Point start);
 
@@ -28,7 +24,8 @@ Search search_from_all_starts(const Context& context, const Design& design, Solv
                               const Criterion& criterion, const Space& space, const Settings& settings);
 
 // The same starts, for any engine of one grouping. `effective_levels` is as in Factor.
+// `is_unbounded` is for ML on a saturated design.
 Search search_one_grouping(const Context& context, Engine& engine, const Space& space,
-                           const Settings& settings, double effective_levels);
+                           const Settings& settings, double effective_levels, bool is_unbounded);
 
 }  // namespace lmmcore

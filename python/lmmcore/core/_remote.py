@@ -108,10 +108,6 @@ class RemoteDesign(Design):
         search = Search(*ended, {}, "auto", control.tolerance, kernel(), math.nan)
         largest = max((values[0] for values, _ in point), default=0.0)
         self._check(sums, value, not search.converged and largest * _EPSILON > 0.05, name)
-        # With an effect for every row the best sigma may be zero, and rounding stops the search on its way.
-        is_saturated = self.rank + remote.num_levels * len(sums.basis.effects) >= self.nobs
-        if search.stop == "rounding_floor" and search.gap > 1e-7 and is_saturated and outline.sigma is None:
-            search = search._replace(stop="no_descent", converged=False)
         sums.moments()  # Inference then works after the cluster has gone.
 
         sigma = math.sqrt(sums.variance(self.nobs - self.rank * (method == "reml"), outline.sigma))

@@ -32,8 +32,10 @@ class Diagnostics:
         evaluations: The evaluations of the criterion, from all starts.
         stop: Why it ended. Converged: `"tolerance"`, `"rounding_floor"` (the gap is below the
             criterion's rounding error), `"no_parameters"`, `"closed_form"`. Not converged:
-            `"max_iterations"`, `"no_descent"`, `"not_optimised"` for a solution at given covariances,
-            and, from the algorithms of 3S, `"rank_deficient"` and `"effects_absent"`.
+            `"max_iterations"`, `"no_descent"`, `"saturated"` (the effects leave no residual variance),
+            `"residual_limit"` (a parameter of `residual=` is at the end of its range), `"not_optimised"` for a
+            solution at given covariances, and, from the algorithms of 3S, `"rank_deficient"` and
+            `"effects_absent"`.
         gap: The gain that one more step was predicted to make.
         tolerance: What the gap was held against.
         ranks: The rank of each covariance.
