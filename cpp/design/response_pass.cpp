@@ -24,6 +24,12 @@ void add_fixed_products(const Context& context, const Columns& fixed, const Span
   }
 }
 
+// e -= X coef, for the sparse columns.
+void subtract_sparse(const Columns& fixed, const Span& span, const Vector& coef, double* e) {
+  for (const Indicators& part : fixed.sparse)
+    for_each_entry(part, span, [&](Index i, int column, double value) { e[i] -= value * coef[column]; });
+}
+
 Vector by_column(const Columns& fixed, const double* sum) {
   Vector result = ConstVectorView(sum + fixed.dense.size(), fixed.num_columns);
   for (int j = 0; j < count_of(fixed.dense); ++j) result[fixed.positions[j]] = sum[j];
@@ -54,9 +60,9 @@ ResponseProducts order_response(const Context& context, const Design& design, co
   return {std::move(ordered), {}, 0, std::move(pilot), rounding};
 }
 
-}  // namespace
-
-Vector pilot_fit(const Context& context, const Design& design, const double* y) {
+// The least-squares coefficients of y - X start, on the rows that the whitening used. `start` may be empty.
+Vector least_squares_step(const Context& context, const Design& design, const double* y,
+                          const Vector& start) {
   const Columns& fixed = design.spec().fixed;
   const std::vector<Span>& spans = design.fixed().spans;
   const Index num_dense = count_of(fixed.dense), ld = kSpanRows;
@@ -65,14 +71,37 @@ Vector pilot_fit(const Context& context, const Design& design, const double* y) 
   const Vector sums =
       sum_over(context, count_of(spans), work, num_dense + fixed.num_columns,
                [&](Index item, int worker, double* sum) {
+                 const Span& span = spans[item];
                  double* given = buffers[worker];
-                 load_given(fixed, y, spans[item], given, ld);
+                 load_given(fixed, y, span, given, ld);
+                 if (start.size() > 0) {
+                   for (Index j = 0; j < num_dense; ++j) {
+                     VectorView(given, span.count) -=
+                         start[fixed.positions[j]] * VectorView(given + (j + 1) * ld, span.count);
+                   }
+                   subtract_sparse(fixed, span, start, given);
+                 }
                  for (int twice = 0; twice < 2; ++twice)
-                   design.weights().apply(spans[item], given, ld, 1, given + (num_dense + 1) * ld);
-                 add_fixed_products(context, fixed, spans[item], given + ld, ld, given, sum);
+                   design.weights().apply(span, given, ld, 1, given + (num_dense + 1) * ld);
+                 add_fixed_products(context, fixed, span, given + ld, ld, given, sum);
                });
   const Matrix& orthonormal = design.fixed().orthonormal;
   return orthonormal * (orthonormal.transpose() * by_column(fixed, sums.data()));
+}
+
+}  // namespace
+
+// X'y is summed from the columns as given. Where they cancel, its rounding error is magnified as much, and
+// with a large mean of y that can exceed the residuals. A second step takes it out.
+Vector pilot_fit(const Context& context, const Design& design, const double* y) {
+  constexpr double kMuchCancellation = 1e4;
+  const Whitening& fixed = design.fixed();
+  Vector pilot = least_squares_step(context, design, y, {});
+  double cancellation = 0;
+  for (Index j = 0; j < fixed.map.cols(); ++j)
+    cancellation = std::max(cancellation, fixed.map.col(j).cwiseAbs().dot(fixed.size));
+  if (cancellation > kMuchCancellation) pilot += least_squares_step(context, design, y, pilot);
+  return pilot;
 }
 
 ResponseProducts reduce_response(const Context& context, const Design& design, const double* y,
@@ -106,10 +135,7 @@ ResponseProducts reduce_response(const Context& context, const Design& design, c
         load_given(fixed, y, span, given, ld);
         context.kernels->multiply(
             {span.count, num_dense + 1, 1, 1.0, given, ld, coefficients.data(), 1, 0, e, ld, false});
-        for (const Indicators& part : fixed.sparse) {
-          for_each_entry(part, span,
-                         [&](Index i, int column, double value) { e[i] -= value * pilot[column]; });
-        }
+        subtract_sparse(fixed, span, pilot, e);
         design.weights().apply(span, e, ld, 1, scratch);
         design.weights().apply(span, given, ld, 1, scratch);
         context.kernels->factor_levels({k, 1, runs.first_level(run + 1) - first, runs.level_start() + first,

@@ -133,7 +133,15 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
   Algorithm algorithm(context, *this, problem, request);
   Search search = algorithm.run(request.start.empty() ? std::nullopt
                                                       : std::optional(parameters_.point_at(request.start)));
-  if (search.best.value < kInfinity && search.best.stop != Stop::max_iterations && problem.improve_pilot()) {
+  const auto hold = [&] {
+    return is_saturated(design_) && hold_runaway(problem.engine(), space, search.best);
+  };
+  // A search cannot go on from a runaway's end, except the one for known covariances below.
+  bool is_runaway = !has_known(design_) && hold();
+  if (is_runaway) {
+    search.best.value = problem.evaluate(space.covariances(search.best.point));
+  } else if (search.best.value < kInfinity && search.best.stop != Stop::max_iterations &&
+             problem.improve_pilot()) {
     Search again = algorithm.run(search.best.point);
     again.best.iterations += search.best.iterations;
     again.evaluations += search.evaluations;
@@ -142,10 +150,9 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
   }
   Optimum& best = search.best;
   const bool has_no_residual =
-      design_.blocks() && best.value < kInfinity && best.stop != Stop::max_iterations &&
+      has_known(design_) && best.value < kInfinity && best.stop != Stop::max_iterations &&
       search_without_residual(context, design_, problem.engine(), space, request.settings, best);
-  const bool is_runaway =
-      !has_no_residual && is_saturated(design_) && hold_runaway(problem.engine(), space, best);
+  is_runaway = is_runaway || (!has_no_residual && hold());
   problem.check(best.value);
   if (!best.converged() && !design_.spec().sigma && is_at_precision_limit(best.point))
     problem.refuse_exact_fit();

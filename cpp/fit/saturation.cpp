@@ -38,6 +38,11 @@ bool is_saturated(const Design& design) {
   return is_saturated(design, count);
 }
 
+bool has_known(const Design& design) {
+  return std::any_of(design.factors().begin(), design.factors().end(),
+                     [](const Factor& factor) { return factor.known != nullptr; });
+}
+
 // The count of effects overstates their rank. If that leaves the residual one degree of freedom, a hundredth
 // of its best variance costs more than 3.
 bool runs_away(Engine& engine, const Space& space, const Optimum& optimum) {

@@ -10,6 +10,9 @@ bool is_saturated(const Design& design);
 // For a design that has the cross-products of the rows, but not their levels.
 bool is_saturated(const Design& design, double num_random_effects);
 
+// With a known covariance between levels, a residual variance of zero can be a proper estimate.
+bool has_known(const Design& design);
+
 // Whether a search ended on its way to sigma = 0. The engine may be left at another point.
 bool runs_away(Engine& engine, const Space& space, const Optimum& optimum);
 

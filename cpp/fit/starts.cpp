@@ -271,10 +271,7 @@ Search search_from_all_starts(const Context& context, const Design& design, Solv
     best = found[0].value;
     try_starts(newton, curve_starts(space, found[0].point, has_few), found);
   }
-  // With a known covariance, no residual variance can be a proper estimate.
-  const bool has_known = std::any_of(design.factors().begin(), design.factors().end(),
-                                     [](const Factor& factor) { return factor.known != nullptr; });
-  if (!criterion.restricted && !has_known && is_saturated(design))
+  if (!criterion.restricted && !has_known(design) && is_saturated(design))
     drop_runaways(newton, engine, space, found);
   return summarise(newton, std::move(found));
 }

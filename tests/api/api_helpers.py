@@ -2,7 +2,6 @@
 
 from contextlib import contextmanager
 
-import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -39,4 +38,4 @@ def refused(*phrases, data=None):
 def with_entry(table, column, row, value):
     """A copy in which one cell is replaced. Text makes the whole column text, as reading a file does."""
     values = table[column].astype(str if isinstance(value, str) else float)
-    return table.assign(**{column: values.mask(np.arange(len(table)) == row, value)})
+    return table.assign(**{column: [value if at == row else own for at, own in enumerate(values)]})

@@ -290,3 +290,14 @@ def test_a_variance_beyond_double_precision_is_not_reported(x_unit, z_unit):
     many = design.fit_many(y[:, None])
     assert many.status.tolist() == ["out_of_range"]
     assert np.isnan(many.se).all()
+
+
+@pytest.mark.parametrize(("y_unit", "z_unit"), [(1e-30, 1e140), (1e30, 1e-140)])
+def test_a_variance_beyond_double_precision_only_with_sigma(y_unit, z_unit):
+    rng, groups = np.random.default_rng(0), np.arange(60) // 6
+    z = rng.standard_normal(60)
+    y = y_unit * (3 * rng.standard_normal(10)[groups] * z + rng.standard_normal(60))
+    design = Design(np.ones((60, 1)), [Term(groups, z_unit * z[:, None])])
+    with pytest.raises(LmmError, match="beyond the range of double precision"):
+        design.fit(y)
+    assert design.fit_many(y[:, None]).status == ["out_of_range"]

@@ -101,10 +101,11 @@ def test_categories_that_differ_between_chunks_are_united():
     compare("y ~ arm + (1 | name)", table, parts)
 
 
-def test_large_means_cost_no_more_than_their_rounding():
+@pytest.mark.parametrize("num_parts", [1, 3, 7])
+def test_large_means_cost_no_more_than_their_rounding(num_parts):
     # The seconds span a minute, so only their range tells them from the intercept.
     table = TABLE.assign(y=TABLE.y + 1e9, year=2010 + TABLE.time, second=1.7e9 + 10 * TABLE.dose)
-    fit = from_parts("y ~ year + I(year^2) + second + (year | subject)", split(table, 7)).fit()
+    fit = from_parts("y ~ year + I(year^2) + second + (year | subject)", split(table, num_parts)).fit()
     near = table.assign(y=table.y - 1e9, year=table.year - 2010, second=table.second - 1.7e9)
     whole = lmm.fit("y ~ year + I(year^2) + second + (year | subject)", near)
     assert fit.aliased == []

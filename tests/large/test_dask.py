@@ -231,3 +231,11 @@ def test_a_worker_killed_mid_fit_changes_nothing(client, monkeypatch):
     assert_array_equal(fit.vcov, undisturbed.vcov)
     assert_array_equal(fit.coef, undisturbed.coef)
     assert_agrees(fit, lmm.fit(SLOPES, TABLE), TABLE)
+
+
+def test_a_saturated_fit_says_so():
+    table = pd.DataFrame({"g": [0, 0, 1, 2, 3, 4], "x": [4.0, 5, 9, 9, 9, 1], "y": [5.0, 5, 2, 2, 6, 1]})
+    with dask.config.set(scheduler="synchronous"), pytest.warns(lmm.ConvergenceWarning, match="saturated"):
+        fit, whole = (lmm.fit("y ~ x + (1 | g)", each) for each in (dd.from_pandas(table, 2), table))
+    assert fit.diagnostics.stop == "saturated"
+    assert fit.criterion == pytest.approx(whole.criterion, abs=1e-5)

@@ -39,7 +39,7 @@ def test_the_density_counts_every_row_and_shows_an_outlier(fit):
 
 
 def test_qq_keeps_the_tails_and_leaves_no_gap(fit):
-    ax, scaled = plot.qq(fit), np.sort(fit.residuals / fit.sigma)
+    ax, scaled = plot.qq(fit), np.sort(fit.influence().studentized)
     x, y = ax.lines[0].get_data()
     ranks = np.rint(norm.cdf(x) * ROWS - 0.5).astype(int)
     assert_allclose(y, scaled[ranks])

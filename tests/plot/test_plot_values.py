@@ -5,11 +5,35 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from plot_cases import SLOPES, dense_intercepts, intervals, names, quiet_fit, ticks, title
+from plot_cases import SLOPES, intervals, names, quiet_fit, ticks, title
 from scipy.stats import norm
 
 import lmmcore as lmm
 from lmmcore import plot
+
+
+def dense_studentized(fit, data, y, weights):
+    """For sleepstudy with slopes. The residuals are a multiple of Py, which has the covariance P."""
+    X, same = np.c_[np.ones(len(data)), data.Days], np.equal.outer(*[data.Subject.to_numpy()] * 2)
+    inverse = np.linalg.inv(
+        same * (X @ fit.cov_re["Subject"].to_numpy() @ X.T) + np.diag(fit.sigma**2 / weights)
+    )
+    P = inverse - inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
+    return P @ y.to_numpy() / np.sqrt(np.diag(P))
+
+
+def test_right_weights_give_a_level_line():
+    rng, g, w = np.random.default_rng(0), np.arange(3000) // 3, np.tile([1, 1, 20.0], 1000)
+    y = 2 * rng.standard_normal(1000)[g] + rng.standard_normal(3000) / np.sqrt(w)
+    means = plot.scale_location(lmm.fit("y ~ (1 | g)", {"y": y, "g": g}, weights=w), w).lines[1].get_ydata()
+    # E sqrt|z| is 0.822, and a mean of 1,000 has a standard error of 0.011.
+    assert_allclose(means, 0.822, atol=0.035)
+
+
+def test_a_row_that_is_fitted_exactly_is_left_out(sleep):
+    fit = lmm.fit("Reaction ~ Days + odd + (1 | Subject)", sleep.assign(odd=np.arange(180) == 7))
+    for ax in plot.qq(fit), plot.scale_location(fit):
+        assert len(ax.lines[0].get_xdata()) == 179 and "fitted exactly: 1 row" in title(ax)
 
 
 def test_residuals_allow_for_weights_an_offset_and_dropped_rows(sleep):
@@ -19,7 +43,8 @@ def test_residuals_allow_for_weights_an_offset_and_dropped_rows(sleep):
     fitted = own[:, 0] + own[:, 1] * used.Days + used.o
     scaled = (used.Reaction - fitted) * np.sqrt(used.w) / fit.sigma
     assert_allclose(plot.residuals(fit).lines[0].get_xydata(), np.c_[fitted, scaled])
-    assert_allclose(plot.scale_location(fit).lines[0].get_xydata(), np.c_[fitted, np.sqrt(abs(scaled))])
+    own = dense_studentized(fit, used, used.Reaction - used.o, used.w)
+    assert_allclose(plot.scale_location(fit).lines[0].get_xydata(), np.c_[fitted, np.sqrt(abs(own))])
     for x in ("o", "Days"):
         for given in (data[x], used[x], used[x].to_numpy()):
             assert_array_equal(plot.residuals(fit, given).lines[0].get_xdata(), used[x])
@@ -41,47 +66,12 @@ def test_residuals_by_a_factor_allow_for_its_variances():
     assert_allclose(ax.lines[1].get_ydata(), np.sqrt(abs(scaled)).groupby(data.Sex == "Male").mean())
 
 
-def test_qq_of_the_residuals(slopes):
+def test_qq_of_the_residuals(slopes, sleep):
     points, line = plot.qq(slopes).lines
     assert_allclose(points.get_xdata(), norm.ppf(np.arange(0.5, 180) / 180))
-    # The extremes and the quartiles of lme4's summary.
-    assert_allclose(points.get_ydata()[[0, -1]], [-3.9536, 5.1793], atol=1e-4)
-    assert_allclose(np.interp(norm.ppf([0.25, 0.75]), *line.get_data()), [-0.4634, 0.4634], atol=1e-4)
-
-
-@pytest.mark.parametrize("option", ["plain", "known", "3s", "henderson3"])
-def test_effects_of_unequal_groups_against_dense_algebra(option):
-    rng = np.random.default_rng(3)
-    codes = rng.permutation(np.repeat(np.arange(9), np.arange(1, 10)))
-    labels = np.array(list("qwertyuio"))
-    y = 2 * rng.normal(size=9)[codes] + rng.normal(size=45)
-    K, options = None, {} if option == "plain" else {"method": option}
-    if option == "known":
-        K = 0.3 + np.diag(np.linspace(0.5, 3, 9))
-        options = {"known": {"g": pd.DataFrame(K, labels, labels)}}
-    fit = lmm.fit("y ~ 1 + (1 | g)", {"y": y, "g": labels[codes]}, **options)
-    modes, explained, left = dense_intercepts(fit, y, np.ones((45, 1)), codes, K)
-
-    points = plot.qq(fit, "g").lines[0]
-    assert_allclose(points.get_xdata(), norm.ppf((np.arange(1, 10) - 3 / 8) / 9.25))
-    assert_allclose(points.get_ydata(), np.sort(modes / np.sqrt(explained)))
-    ax, order = plot.caterpillar(fit, level=0.8), np.argsort(modes)
-    assert ticks(ax.yaxis) == list(labels[order])
-    assert_allclose(ax.lines[0].get_xydata(), np.c_[modes[order], ax.get_yticks()])
-    limits = modes[:, None] + np.sqrt(left)[:, None] * norm.ppf([0.1, 0.9])
-    assert_allclose(intervals(ax)[:, :, 0], limits[order])
-
-
-@pytest.mark.parametrize("term", ["(Days | Subject)", "(Days || Subject)"])
-def test_a_caterpillar_of_the_second_effect_also_from_chunks(sleep, term):
-    formula, data = f"Reaction ~ Days + {term}", sleep.iloc[::-1][5:]
-    fit = lmm.fit(formula, data)
-    modes = fit.ranef["Subject"]["Days"].sort_values()
-    sd = np.sqrt([fit.ranef_cov["Subject"].loc[(level, "Days"), "Days"] for level in modes.index])
-    for each in (fit, lmm.Model.from_chunks(formula, lambda: [data[:77], data[77:]]).fit()):
-        ax = plot.caterpillar(each, effect="Days")
-        assert ticks(ax.yaxis) == [str(level) for level in modes.index]
-        assert_allclose(intervals(ax)[:, 1, 0], modes + norm.ppf(0.975) * sd, rtol=1e-5)
+    own = np.sort(dense_studentized(slopes, sleep, sleep.Reaction, np.ones(180)))
+    assert_allclose(points.get_ydata(), own)
+    assert_allclose(np.interp(norm.ppf([0.25, 0.75]), *line.get_data()), np.quantile(own, [0.25, 0.75]))
 
 
 def test_groups_that_say_nothing_of_a_slope_are_left_out_of_its_qq(sleep):

@@ -95,9 +95,9 @@ def _not_converged(problem: Problem, solution: Solution) -> str:
     diagnostics = solution.diagnostics
     if diagnostics.stop == "saturated":
         return (
-            "The fit did not converge (saturated): the model has as many fixed and random effects as rows, and "
-            "the residual variance goes to zero. Standard errors and tests are not valid. Use fewer effects, or "
-            "more rows for each group."
+            "The fit did not converge (saturated): the model has as many fixed and random effects as rows, "
+            "and the residual variance goes to zero. Standard errors and tests are not valid. Use fewer "
+            "effects, or more rows for each group."
         )
     if diagnostics.stop == "residual_limit":
         return (

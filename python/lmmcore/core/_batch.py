@@ -114,10 +114,22 @@ def _gather(
                 whole[block] = part
     batch = Batch(*arrays)
     # A variance that has left double precision, for which one fit is refused.
-    lost = ((batch.se < 1e-155) | (batch.se == np.inf)).any(axis=1) | np.isinf(batch.covariances).any(axis=1)
+    lost = ((batch.se < 1e-155) | (batch.se == np.inf)).any(axis=1)
+    sds, sigma = np.sqrt(batch.covariances[:, _variance_places(compiled)]), batch.sigma[:, None]
+    lost |= ((sds > 1e153 / np.maximum(sigma, 1)) | ((sds > 0) & (sds < 1e-155 / sigma))).any(axis=1)
     if lost.any():
         batch.status[lost] = STATUSES.index("out_of_range")
         for values in batch:
             if values.dtype.kind == "f":
                 values[lost] = np.nan
     return batch
+
+
+def _variance_places(compiled: Compiled) -> list[int]:
+    """Those of the terms' diagonal entries in `Batch.covariances`."""
+    first, places = 0, list[int]()
+    for term in compiled.terms:
+        size = term._Z.num_columns
+        places += range(first, first + size * size, size + 1)
+        first += size * size
+    return places

@@ -45,10 +45,11 @@ class StudentizedRange:
 
     def tail(self, q: Floats, df: Floats) -> Floats:
         """The probability of exceeding q."""
-        blocks = [slice(first, first + _VALUES_AT_ONCE) for first in range(0, len(q), _VALUES_AT_ONCE)]
-        return np.concatenate(
-            [np.empty(0), *(self._tail(q[block, None], df[block, None]) for block in blocks)]
-        )
+        tails, known = np.full(len(q), np.nan), np.flatnonzero(~np.isnan(q + df))
+        for first in range(0, len(known), _VALUES_AT_ONCE):
+            block = known[first : first + _VALUES_AT_ONCE]
+            tails[block] = self._tail(q[block, None], df[block, None])
+        return tails
 
     def quantile(self, tail: float, df: Floats) -> Floats:
         """What is exceeded with the probability `tail`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,8 +34,8 @@ class Diagnostics:
         stop: Why it ended. Converged: `"tolerance"`, `"rounding_floor"` (the gap is below the
             criterion's rounding error), `"no_parameters"`, `"closed_form"`. Not converged:
             `"max_iterations"`, `"no_descent"`, `"saturated"` (the effects leave no residual variance),
-            `"residual_limit"` (a parameter of `residual=` is at the end of its range), `"not_optimised"` for a
-            solution at given covariances, and, from the algorithms of 3S, `"rank_deficient"` and
+            `"residual_limit"` (a parameter of `residual=` is at the end of its range), `"not_optimised"` for
+            a solution at given covariances, and, from the algorithms of 3S, `"rank_deficient"` and
             `"effects_absent"`.
         gap: The gain that one more step was predicted to make.
         tolerance: What the gap was held against.
@@ -105,7 +106,8 @@ class Solution:
             if 0 <= variance < 1e-310 or variance == np.inf:
                 raise _out_of_range(f"the coefficient of fixed column {column} (counting from 0)")
         for term, root in zip(self._compiled.terms, self._roots, strict=True):
-            if max(map(abs, root.ravel().tolist()), default=0) * max(self._sigma, 1) > 1e153:
+            sds = [sd for row in root.tolist() if (sd := math.hypot(*row))]
+            if sds and (max(sds) * max(self._sigma, 1) > 1e153 or min(sds) * self._sigma < 1e-155):
                 raise _out_of_range(f"a random effect of {term.name!r}")
 
     @property

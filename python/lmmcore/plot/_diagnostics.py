@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._errors import LmmError
 from .._fit import Fit
@@ -46,19 +48,23 @@ def residuals(fit: Fit, x: Any = None, *, ax: Axes | None = None) -> Axes:
 
 
 def scale_location(fit: Fit, x: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The square root of each scaled residual's size. The line is level if the variance is as modelled.
+    """The square root of each studentized residual's size. The line is level if the variance is as modelled.
 
-    The arguments are those of `residuals`.
+    A fit with `residual=` or `known=` has no leverages, so its scaled residuals are drawn, and those of small
+    groups are smaller even under the right model. The arguments are those of `residuals`.
     """
     check_arguments(fit, Fit, "lmm.fit", ax)
-    return _cloud(np.sqrt(np.abs(_residuals_of(fit))), _along(fit, x), "√|scaled residual|", ax)
+    (values, kept, kind), along = _comparable_residuals(fit), _along(fit, x)
+    along = along._replace(values=along.values[kept])
+    return _cloud(np.sqrt(np.abs(values)), along, f"√|{kind} residual|", ax, _exact_rows(kept))
 
 
 def qq(fit: Fit, grouping: str | None = None, effect: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """A normal Q-Q plot of the scaled residuals or of a random effect, with a line through the quartiles.
+    """A normal Q-Q plot of the residuals or of a random effect, with a line through the quartiles.
 
-    Each conditional mode is divided by its own standard deviation, so that groups of different sizes do not
-    look like heavy tails. Of over 2,000 points, the 500 at each end and up to 1,000 between are drawn.
+    Each residual, as in `scale_location`, and each conditional mode is divided by its own standard deviation,
+    so that groups of different sizes do not look like heavy tails.
+    Of over 2,000 points, the 500 at each end and up to 1,000 between are drawn.
 
     Args:
         fit: A fit. For the residuals it needs its rows.
@@ -71,7 +77,8 @@ def qq(fit: Fit, grouping: str | None = None, effect: str | None = None, *, ax: 
     check_arguments(fit, Fit, "lmm.fit", ax)
     notes: list[str] = []
     if grouping is None and effect is None:
-        values, label = _residuals_of(fit), "Scaled residual"
+        values, kept, kind = _comparable_residuals(fit)
+        label, notes = f"{kind.capitalize()} residual", _exact_rows(kept)
     else:
         chosen = read_effect(fit, grouping, effect)
         values, label = _standardised(chosen), f"Standardised mode ({chosen.label})"
@@ -112,6 +119,21 @@ def _residuals_of(fit: Fit) -> Floats:
     return scaled_residuals(fit._problem, fit._solution)
 
 
+def _comparable_residuals(fit: Fit) -> tuple[Floats, NDArray[np.bool_], str]:
+    """Residuals of one variance as far as it is known, the rows that they are of, and their kind."""
+    values, kind = _residuals_of(fit), "scaled"
+    if not fit._problem.design._compiled.is_marginal:
+        values, kind = fit.influence()["studentized"].to_numpy(), "studentized"
+    kept = ~np.isnan(values)
+    if not kept.any():
+        raise LmmError("Every row is fitted exactly, so there is no residual to plot. Use fewer effects.")
+    return values[kept], kept, kind
+
+
+def _exact_rows(kept: NDArray[np.bool_]) -> list[str]:
+    return [] if kept.all() else [f"Left out, as fitted exactly: {count(int((~kept).sum()), 'row')}."]
+
+
 def _along(fit: Fit, x: Any) -> Along:
     return Along("Fitted value", fit.fitted.to_numpy()) if x is None else read_along(fit._problem, x)
 
@@ -128,10 +150,10 @@ def _standardised(effect: Effect) -> Floats:
     return np.asarray(effect.modes[informed] / np.sqrt(spread[informed]))
 
 
-def _cloud(y: Floats, along: Along, label: str, ax: Axes | None) -> Axes:
+def _cloud(y: Floats, along: Along, label: str, ax: Axes | None, left_out: Sequence[str] = ()) -> Axes:
     from matplotlib.patheffects import withStroke
 
-    ax, x, notes = axes_or_new(ax), along.values, []
+    ax, x, notes = axes_or_new(ax), along.values, [*left_out]
     if len(x) <= _MOST_POINTS:
         size, alpha = (4.0, 0.7) if len(x) <= 500 else (2.5, 0.45)
         ax.plot(x, y, "o", color=colour(0), markersize=size, alpha=alpha, markeredgewidth=0)
