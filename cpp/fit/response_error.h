@@ -13,8 +13,8 @@ struct ResponseError : Error {
  private:
   static constexpr const char* kMessages[] = {
       "is constant, so there is no variation to explain. Check that it is the right column.",
-      "has no residual variation: the model's effects fit it exactly, to rounding error. Look for a "
-      "predictor that repeats the response, or a response that is the same within each group.",
+      ("has no residual variation: the model's effects fit it exactly, to rounding error. Look for a "
+       "predictor that repeats the response, or a response that is the same within each group."),
       "has squares beyond the range of double precision. Rescale it."};
 };
 

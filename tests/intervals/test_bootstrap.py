@@ -205,6 +205,10 @@ def test_confint_takes_every_option_of_the_bootstrap(capsys):
 def test_more_responses_than_fit_in_memory(sleep_fit):
     with pytest.raises(lmm.LmmError, match="1,000,000,000,000 responses of 180 rows"):
         sleep_fit.simulate(10**12)
+    with pytest.raises(lmm.LmmError, match="results of 1,000,000,000,000 fits"):
+        sleep_fit.bootstrap(10**12, seed=1, control=lmm.Control(progress=False))
+    with pytest.raises(lmm.LmmError, match="the limit is 10,000"):
+        sleep_fit.profile(points=10**12)
 
 
 def test_progress(sleep_fit, capsys):

@@ -30,6 +30,8 @@ Result = TypeVar("Result")
 # From this many rows, a refit starts from the estimate alone.
 _MANY_ROWS = 20_000
 
+_MOST_POINTS = 10_000
+
 
 def profile_limits(solution: Solution, parameters: Sequence[Parameter], tail: float) -> list[list[float]]:
     """The values at which the deviance has risen by the chi-square quantile, or the parameter's bounds."""
@@ -42,6 +44,8 @@ def profile_curves(problem: Problem, solution: Solution, names: Any, level: floa
     """A table of `parameter, value, zeta`."""
     parameters, zeta = select_parameters(problem, names), -NormalDist().inv_cdf(tail_of(level))
     check_count(points, "points", 1)
+    if points > _MOST_POINTS:
+        raise LmmError(f"points is {points:,}, and each is a fit; the limit is {_MOST_POINTS:,}. Use fewer.")
     problem.require_rows("A profile")
 
     def trace(curve: Curve) -> list[tuple[float, float]]:

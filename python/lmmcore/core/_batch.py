@@ -13,6 +13,7 @@ from ._columns import Codes, Floats
 from ._compiled import Compiled
 from ._control import Control
 from ._hypothesis import Hypothesis
+from ._memory import require_room
 from ._progress import blocks
 from ._runtime import num_threads
 
@@ -109,7 +110,10 @@ def _gather(
     with compiled.blas_limit(threads):
         for block in blocks(count, compiled.X.num_rows, num_threads(threads), control.progress, "fits"):
             parts = [part.T for part in run(block)]
-            arrays = arrays or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
+            if not arrays:
+                numbers = float(count) * sum(part[:1].size for part in parts)
+                require_room(numbers, f"The results of {count:,} fits", "Make fewer fits at a time.")
+                arrays = [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
             for whole, part in zip(arrays, parts, strict=True):
                 whole[block] = part
     batch = Batch(*arrays)
