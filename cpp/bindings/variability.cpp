@@ -52,7 +52,8 @@ py::list differentiate_contrasts(const Model& model, const py::tuple& arguments,
   return to_python(call([&](const Context& context) {
     Problem problem(context, model, nullptr, model.criterion(call.method));
     problem.evaluate(space.covariances(point));
-    return contrast_blocks(context, model.design(), problem.engine(), Chart(space, point), contrasts, block, combinations);
+    return contrast_blocks(context, model.design(), problem.engine(), Chart(space, point), contrasts, block,
+                           combinations);
   }));
 }
 

@@ -9,7 +9,8 @@ namespace lmmcore::bindings {
 py::tuple to_python(Variability found);
 py::list to_python(std::vector<ContrastDerivatives> blocks);
 
-// For each `block` of the contrasts, which are by given fixed column. The engine must be at the chart's point.
+// For each `block` of the contrasts, which are by given fixed column. The engine must be at the chart's
+// point.
 std::vector<ContrastDerivatives> contrast_blocks(const Context& context, const Design& design, Engine& engine,
                                                  const Chart& chart, const Matrix& contrasts, Index block,
                                                  const Matrix& combinations);

@@ -34,10 +34,10 @@ def widened(column: NDArray[Any]) -> Floats:
 
 def code_integers(labels: NDArray[Any], threads: int | None = None) -> tuple[Grouping, NDArray[np.int64]]:
     """Codes for integer labels (any that fit in int64), and the distinct labels in ascending order."""
-    codes, levels = _native.code_integers(np.require(labels, np.int64, "CA"), num_threads(threads))
+    codes, levels = _native.code_integers(np.require(labels, np.int64, ["C", "A"]), num_threads(threads))
     return Grouping(codes, len(levels)), levels
 
 
 def code_strings(offsets: NDArray[Any], text: NDArray[np.uint8]) -> tuple[Codes, NDArray[np.int64]]:
     """Codes for `text[offsets[i] : offsets[i + 1]]` in order of appearance, and each level's first row."""
-    return _native.code_strings(np.require(offsets, np.int64, "CA"), text)
+    return _native.code_strings(np.require(offsets, np.int64, ["C", "A"]), text)

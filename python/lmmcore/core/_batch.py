@@ -74,7 +74,7 @@ def fit_responses(
     """
 
     def run(block: slice) -> tuple[Any, ...]:
-        Y = np.require(responses(block), np.float64, "CA")  # contiguous and aligned
+        Y = np.require(responses(block), np.float64, ["C", "A"])  # contiguous and aligned
         call = compiled.call(Y, method, control.threads)
         return _native.fit_many(compiled.model, call, block.stop - block.start, options, tests, with_ratio)
 
