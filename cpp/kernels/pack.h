@@ -22,16 +22,19 @@ constexpr int kLanes = 4;
 #else
 constexpr int kLanes = 2;
 #endif
-typedef double Pack __attribute__((vector_size(kLanes * sizeof(double)), aligned(8), may_alias));
+typedef double Pack __attribute__((vector_size(kLanes * sizeof(double))));
+// For loads and stores only. A template or `auto` drops the lower alignment, so a variable must not have it.
+typedef double Unaligned __attribute__((vector_size(sizeof(Pack)), aligned(8), may_alias));
 #define LMMCORE_INLINE inline __attribute__((always_inline))
 #else
 constexpr int kLanes = 1;
 using Pack = double;
+using Unaligned = double;
 #define LMMCORE_INLINE inline
 #endif
 
-LMMCORE_INLINE Pack load(const double* from) { return *reinterpret_cast<const Pack*>(from); }
-LMMCORE_INLINE void store(double* to, Pack value) { *reinterpret_cast<Pack*>(to) = value; }
+LMMCORE_INLINE Pack load(const double* from) { return *reinterpret_cast<const Unaligned*>(from); }
+LMMCORE_INLINE void store(double* to, Pack value) { *reinterpret_cast<Unaligned*>(to) = value; }
 LMMCORE_INLINE void fetch_ahead([[maybe_unused]] const double* address) {
 #if defined(__GNUC__)
   __builtin_prefetch(address, 0, 2);
