@@ -64,7 +64,7 @@ struct LevelTile {
   const double* response;  // null: zeros
   double* whitener;        // the inverse Cholesky factor of I + R D R'
   double* tile;
-  double* scratch;  // 4 k^2 kMaxLanes + k count
+  double* scratch;  // 4 k^2 kMaxLanes + k count, aligned to kMaxLanes numbers
 };
 
 // Per-level derivative terms; each output is a tile. With S = whitener * R and c the tile:
