@@ -179,8 +179,8 @@ OBJECTS += [
     np.int8(2),
     "\ud800",
 ]
-OBJECTS += [np.array(2), np.array("ml"), np.ones(2), np.eye(2), np.datetime64("2020"), np.timedelta64(2), 0.5]
-OBJECTS += [np.ma.masked, *ENTRIES]
+OBJECTS += [np.array(2), np.array("ml"), np.ones(2), np.eye(2), np.datetime64("2020"), np.timedelta64(2, "s")]
+OBJECTS += [0.5, np.ma.masked, *ENTRIES]
 NAMES = {
     "structure": ["us", "DIAG", "cs", "ar1", "toep", "linear"],
     "method": ["ml", "REML", "3s", "henderson3"],

@@ -133,7 +133,7 @@ def test_units_do_not_change_a_heterogeneous_fit():
     assert_allclose(scaled.cov_re[0] * np.outer(units, units), plain.cov_re[0], rtol=1e-6)
 
 
-LAGS = {lag: toeplitz(np.arange(K) == lag).astype(float) for lag in range(K)}
+LAGS = {lag: toeplitz(np.eye(K)[lag]) for lag in range(K)}
 
 
 @pytest.mark.parametrize("seed", range(6))
