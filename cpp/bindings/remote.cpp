@@ -1,6 +1,7 @@
 // Fits whose levels are held elsewhere.
 #include "bindings/variability.h"
 #include "fit/identification.h"
+#include "fit/response_error.h"
 #include "fit/saturation.h"
 #include "fit/starts.h"
 
@@ -128,6 +129,10 @@ const Binder kRemote([](py::module_& module) {
       .def(py::init<const Model&, double, py::object>(), py::keep_alive<1, 2>())
       .def("fit", fit_remote);
   module.def("conditioning_of", conditioning_of);
+  using Cause = ResponseError::Cause;
+  module.attr("RESPONSE_CONSTANT") = std::string(ResponseError(Cause::constant).what());
+  module.attr("RESPONSE_NO_RESIDUAL") = std::string(ResponseError(Cause::no_residual).what());
+  module.attr("RESPONSE_OUT_OF_RANGE") = std::string(ResponseError(Cause::out_of_range).what());
   // Overloads of the functions on a Model.
   module.def("parameter_covariances", remote_parameter_covariances);
   module.def("differentiate_contrasts", remote_contrasts);

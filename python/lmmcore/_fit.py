@@ -25,6 +25,7 @@ from ._summary_layout import Section, as_html, as_text, displayed
 from ._wording import show
 from .core import Control, Diagnostics, Solution
 from .core._columns import Floats
+from .core._inputs import choice
 from .core._methods import LIKELIHOOD_METHODS, require_likelihood
 from .core._remote import RemoteDesign
 
@@ -238,9 +239,7 @@ class Fit:
         refuse_unknown(unknown, "predict", PREDICT_OPTIONS)
         if not isinstance(random, bool | np.bool_):
             raise LmmError(f"random must be True or False, not {show(random)}.")
-        if not isinstance(new_groups, str) or new_groups not in ("error", "population"):
-            raise LmmError(f"new_groups must be 'error' or 'population', not {show(new_groups)}.")
-        allowed = new_groups == "population"
+        allowed = choice(new_groups, "new_groups", ("error", "population")) == "population"
         if interval is not None:
             from ._intervals.prediction import predict_interval
 

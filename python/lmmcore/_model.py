@@ -13,6 +13,7 @@ from ._problem import Problem
 from ._results.notes import warn_about
 from ._start import translate_start
 from .core import Control, Design, ManyFits
+from .core._solution import CoefficientRangeError
 from .core._tasks import is_dask
 
 
@@ -160,7 +161,10 @@ class Model:
         if bound.offset is not None:
             response, name = response - bound.offset, f"{name} - offset"
         control = translate_start(control, bound.spec)
-        solution = problem.design._fit(response, method, algorithm, control, name)
+        try:
+            solution = problem.design._fit(response, method, algorithm, control, name)
+        except CoefficientRangeError as error:
+            raise error.named(bound.spec.fixed.names) from None
         warn_about(problem, solution)
         return Fit(problem, solution, response)
 

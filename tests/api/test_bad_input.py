@@ -265,6 +265,19 @@ def test_bad_option(sleep, options, phrase):
         lmm.fit(SLOPES, sleep, **options)
 
 
+def test_missing_in_any_letter_case(sleep):
+    sleep.loc[3, "Reaction"] = np.nan
+    assert lmm.fit(SLOPES, sleep, missing="Drop").nobs == 179
+    with refused("Values are missing in 1 of 180 rows"):
+        lmm.fit(SLOPES, sleep, missing="RAISE")
+
+
+@pytest.mark.parametrize("unit", [1e200, 1e-200])
+def test_a_coefficient_beyond_double_precision_is_named(sleep, unit):
+    with refused("the coefficient of 'Days' is beyond the range of double precision"):
+        lmm.fit(INTERCEPTS, sleep.assign(Days=sleep["Days"] * unit))
+
+
 def test_option_in_the_wrong_place(sleep):
     with refused("Give it to Model.fit"):
         lmm.Model(SLOPES, sleep, method="ml")

@@ -57,6 +57,7 @@ def test_new_group(fit):
     with refused("'Subject' has groups that were not in the fitted data", "999", "new_groups=", data=new):
         fit.predict(new)
     predicted = fit.predict(new, new_groups="population")
+    assert predicted.equals(fit.predict(new, new_groups="Population"))
     assert_allclose(predicted, [fit.fitted[3], fit.predict(random=False)[3]], rtol=1e-13)
 
 

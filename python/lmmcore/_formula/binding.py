@@ -7,6 +7,7 @@ from typing import Any
 from .._errors import LmmError
 from .._wording import show
 from ..core._columns import Grouping
+from ..core._inputs import choice
 from ..core._memory import require_room
 from ..core._terms import Term
 from .bound import Bound
@@ -103,8 +104,7 @@ def read_formula(text: str, missing: str) -> Formula:
         raise LmmError(
             f"The formula comes first and is text, such as 'y ~ x + (1 | g)', not a {type(text).__name__}."
         )
-    if not isinstance(missing, str) or missing not in ("drop", "raise"):
-        raise LmmError(f"missing must be 'drop' or 'raise', not {show(missing)}.")
+    choice(missing, "missing", ("drop", "raise"))
     return parse_formula(text)
 
 

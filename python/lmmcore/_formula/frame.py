@@ -182,7 +182,7 @@ class Frame:
 
 def check_rows_left(rows: Rows, missing: str) -> None:
     """Refuse a fit that has no rows, or that would drop some against the caller's wish."""
-    if rows.used and not (rows.num_missing and missing == "raise"):
+    if rows.used and not (rows.num_missing and missing.lower() == "raise"):
         return
     if not rows.total:
         raise LmmError("The data has no rows.")

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import LmmError
+from .._wording import show
 from ._arrays import code_integers, snapshot, widened
 from ._columns import Columns, Floats, Grouping, Indicators
 from ._memory import require_room
@@ -164,5 +165,5 @@ def check_count(value: Any, name: str, least: int) -> None:
 def choice(value: Any, name: str, options: tuple[str, ...]) -> str:
     """One of the options, given in any letter case."""
     if not isinstance(value, str) or value.lower() not in options:
-        raise LmmError(f"{name} must be {' or '.join(map(repr, options))}, not {value!r}.")
+        raise LmmError(f"{name} must be {' or '.join(map(repr, options))}, not {show(value)}.")
     return value.lower()

@@ -75,6 +75,10 @@ class Model:
     ) -> Floats: ...
 
 # The three functions below also take this in place of a Model.
+RESPONSE_CONSTANT: str
+RESPONSE_NO_RESIDUAL: str
+RESPONSE_OUT_OF_RANGE: str
+
 class RemoteModel:
     def __init__(self, outline: Model, num_levels: float, sums: Any, /) -> None: ...
     def fit(

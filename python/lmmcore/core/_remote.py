@@ -90,14 +90,9 @@ class RemoteDesign(Design):
         method, options, control = self._request(method, algorithm, control)
         outline, rounding = self._compiled.outline, self._conditioning.rounding
         if not rounding < math.inf or (rounding < 1e-300 and y.any()):
-            raise LmmError(
-                f"The response {name!r} has squares beyond the range of double precision. Rescale it."
-            )
+            raise _refusal(name, _native.RESPONSE_OUT_OF_RANGE)
         if outline.sigma is None and np.ptp(y) == 0:
-            raise LmmError(
-                f"The response {name!r} is constant, so there is no variation to explain. Check that it is "
-                "the right column."
-            )
+            raise _refusal(name, _native.RESPONSE_CONSTANT)
         began = perf_counter()
         remote = self._with_new_sums(outline, self._compiled.num_levels, self._compiled.sums.shards)
         sums = remote.sums
@@ -120,13 +115,13 @@ class RemoteDesign(Design):
         if sums.last is not None and self._compiled.sigma is None:
             least = max(64 * self._conditioning.rounding, _NOTHING_LEFT * sums.last.total_squares)
             if sums.last.residual_squares <= least or is_at_precision_limit:
-                raise LmmError(
-                    f"The response {name!r} has no residual variation: the model's effects fit it exactly, "
-                    "to rounding error. Look for a predictor that repeats the response, or a response that "
-                    "is the same within each group."
-                )
+                raise _refusal(name, _native.RESPONSE_NO_RESIDUAL)
         if value == math.inf:
             raise LmmError("The covariances are too large for double precision.")
+
+
+def _refusal(name: str, cause: str) -> LmmError:
+    return LmmError(f"The response {name!r} {cause}")
 
 
 class _RemoteCompiled(Compiled):

@@ -104,11 +104,11 @@ class Solution:
         """The core works on scaled columns, so it finds variances that a double cannot hold."""
         for column, variance in enumerate(self._vcov.diagonal().tolist()):
             if 0 <= variance < 1e-310 or variance == np.inf:
-                raise _out_of_range(f"the coefficient of fixed column {column} (counting from 0)")
+                raise CoefficientRangeError(column)
         for term, root in zip(self._compiled.terms, self._roots, strict=True):
             sds = [sd for row in root.tolist() if (sd := math.hypot(*row))]
             if sds and (max(sds) * max(self._sigma, 1) > 1e153 or min(sds) * self._sigma < 1e-155):
-                raise _out_of_range(f"a random effect of {term.name!r}")
+                raise LmmError(_out_of_range(f"a random effect of {term.name!r}"))
 
     @property
     def method(self) -> str:
@@ -268,7 +268,21 @@ class Solution:
         return f"<Solution by {self._method}: {criterion}{self._search.stop}>"
 
 
-def _out_of_range(what: str) -> LmmError:
-    return LmmError(
+class CoefficientRangeError(LmmError):
+    """The core knows a fixed column by its position. A caller that has names raises `named` instead."""
+
+    def __init__(self, column: int) -> None:
+        super().__init__(column)
+        self.column = column
+
+    def __str__(self) -> str:
+        return _out_of_range(f"the coefficient of fixed column {self.column} (counting from 0)")
+
+    def named(self, names: Sequence[str]) -> LmmError:
+        return LmmError(_out_of_range(f"the coefficient of {names[self.column]!r}"))
+
+
+def _out_of_range(what: str) -> str:
+    return (
         f"The variance of {what} is beyond the range of double precision. Rescale its column or the response."
     )
