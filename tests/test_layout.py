@@ -15,8 +15,8 @@ PACKAGE, CPP = Path(lmm.__file__).parent, Path(__file__).parents[1] / "cpp"
 
 # From the bottom up. A part may import those of earlier layers only.
 PYTHON_LAYERS = [
-    "_errors _wording",
-    "_summary_layout",
+    "_wording",
+    "_errors _labels _summary_layout",
     "core datasets _options",
     "_formula _by_label",
     "_problem _kinship",

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ._errors import LmmError
+from ._labels import as_index, locate_in_index
 from ._wording import listing
 from .core._columns import Floats
 from .core._inputs import real_array
@@ -24,10 +25,10 @@ def finite_array(values: Any, name: str) -> Floats:
 
 def find_labels(labels: Any, index: Any, name: str, noun: str) -> Any:
     """The positions of distinct labels in an index. `noun` is what the index lists, in the plural."""
-    labels = labels if isinstance(labels, pd.Index) else pd.Index(list(labels))
+    labels = as_index(labels)
     if labels.has_duplicates:
         raise LmmError(f"{name} repeats {listing(labels[labels.duplicated()].tolist())}. Name each once.")
-    positions = index.get_indexer(labels) if labels.nlevels == index.nlevels else np.full(len(labels), -1)
+    positions = locate_in_index(labels, index)
     if (positions < 0).any():
         raise LmmError(
             f"{name} names {listing(labels[positions < 0].tolist())}, but the {noun} are "

@@ -7,9 +7,15 @@ import sys
 import warnings
 from types import FrameType
 
+from ._wording import printable
+
 
 class LmmError(ValueError):
     """Input that cannot be fitted, or an option that does not apply. The message names the cause."""
+
+    def __str__(self) -> str:
+        # A line for each argument. Names and labels from the data may hold anything.
+        return "\n".join(printable(str(line)) for line in self.args)
 
 
 class LmmWarning(UserWarning):
@@ -47,4 +53,4 @@ def warn(message: str, category: type[LmmWarning]) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)

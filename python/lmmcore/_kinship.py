@@ -14,6 +14,7 @@ from ._errors import LmmError
 from ._formula.table import Table
 from ._formula.text_checks import check_labels
 from ._formula.values import Factor
+from ._labels import as_index, canonical_list, code_objects, object_array
 from ._wording import listing
 
 _Numbers = NDArray[np.intp]
@@ -94,9 +95,12 @@ def _one_numbering(factors: list[Factor]) -> tuple[Any, list[_Numbers]]:
                 "People and parents are labelled by numbers in one column and text in another. Give all "
                 "three one type."
             )
-    labels = levels[0].append([each for each in levels[1:] if len(each)]).unique()
+    stacked = object_array([label for factor in factors for label in factor.levels.tolist()])
+    codes, _ = code_objects(canonical_list(stacked))
+    places = np.split(codes, np.cumsum([len(each) for each in levels[:-1]]))
+    labels = as_index(stacked[np.unique(codes, return_index=True)[1]].tolist())
     return labels, [
-        factor.lookup(labels.get_indexer(own), -1) for factor, own in zip(factors, levels, strict=True)
+        factor.lookup(own.astype(np.intp), -1) for factor, own in zip(factors, places, strict=True)
     ]
 
 

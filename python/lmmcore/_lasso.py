@@ -12,7 +12,7 @@ from ._by_label import finite_array, read_labelled
 from ._errors import LmmError
 from ._fit import Fit
 from ._options import read_level
-from ._wording import listing, show
+from ._wording import listing, printable_lines, show
 from .core._columns import Floats
 from .core._distributions import chi2_quantile
 from .core._fixed_covariance import vcov_root
@@ -118,7 +118,7 @@ class Lasso:
     def __repr__(self) -> str:
         note = "" if self._exact else f" (an upper bound: over {MOST_EXACT} coefficients are penalised)"
         title = f"Lasso with a simultaneous {100 * self._level:g}% set, kappa {self.kappa:.4g}{note}"
-        return f"{title}\n{self.table()}"
+        return printable_lines(f"{title}\n{self.table()}")
 
 
 class LassoPath:
@@ -171,7 +171,7 @@ class LassoPath:
 
     def __repr__(self) -> str:
         note = "" if self._exact else f" (kappa is an upper bound: over {MOST_EXACT} are penalised)"
-        return f"Lasso path{note}\n{self.coef}"
+        return printable_lines(f"Lasso path{note}\n{self.coef}")
 
 
 def _read_scale(penalty: Any) -> float:

@@ -126,6 +126,8 @@ def _residual_structure(problem: Problem, solution: Solution) -> Section:
         lines.append(Grid([("Level", "Std.Dev."), *cells], num_left=1))
     if any(table is not None and len(table) > _MAX_VISITS for table in (structure.cov, structure.sd)):
         lines.append(" ... and more in .residual_structure")
+    if (labels := problem.bound.residual_labels) and labels.remark:
+        lines.append(Note(labels.remark))
     return lines
 
 

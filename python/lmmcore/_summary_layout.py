@@ -8,6 +8,8 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ._wording import printable
+
 _WIDTH = 100
 
 
@@ -75,16 +77,16 @@ def _part_as_text(part: Part) -> str:
     if isinstance(part, Grid):
         return _grid_as_text(part)
     if isinstance(part, Code):
-        return f"{part.label}: {part.text}"
+        return printable(f"{part.label}: {part.text}")
     if isinstance(part, Figures):
-        return "   ".join(part.items)
+        return printable("   ".join(part.items))
     if isinstance(part, Note):
-        return textwrap.fill(part.text, _WIDTH, subsequent_indent="  ", break_long_words=False)
-    return part.text if isinstance(part, Heading) else part
+        return textwrap.fill(printable(part.text), _WIDTH, subsequent_indent="  ", break_long_words=False)
+    return printable(part.text if isinstance(part, Heading) else part)
 
 
 def _grid_as_text(grid: Grid) -> str:
-    rows, num_left = grid
+    rows, num_left = [list(map(printable, row)) for row in grid.rows], grid.num_left
     widths = [max(len(row[at]) for row in rows if at < len(row)) for at in range(max(map(len, rows)))]
     lines = []
     for row in rows:
@@ -147,5 +149,4 @@ def _grid_as_html(grid: Grid) -> str:
 
 def _escaped(text: str) -> str:
     """Neither markup nor mathematics: a delimiter in an element of its own pairs with no other."""
-    encodable = text.encode(errors="backslashreplace").decode()
-    return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(encodable))
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(printable(text)))

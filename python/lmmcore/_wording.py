@@ -3,8 +3,22 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
+
+# Control characters, line separators, overrides of the direction of writing, and lone surrogates.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """One line that a terminal shows and does not obey: what it would act on is spelled as an escape."""
+    return _UNPRINTABLE.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def printable_lines(text: str) -> str:
+    """The same for each line. It suits pandas' tables, in which only tabs and line ends are escaped."""
+    return "\n".join(map(printable, text.split("\n")))
 
 
 def count(number: int, noun: str) -> str:

@@ -36,6 +36,7 @@ def assert_same(found, expected, rtol=1e-6):
         assert_allclose(*tests, rtol=30 * rtol)
 
 
+@pytest.mark.filterwarnings("ignore:As in lme4, the:lmmcore.FormulaWarning")
 @pytest.mark.parametrize("sigma", [None, 1.2])
 @pytest.mark.parametrize("random", RANDOM)
 def test_against_dense_formulas(random, sigma):

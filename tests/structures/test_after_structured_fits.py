@@ -81,6 +81,7 @@ def test_profiles_agree_between_the_engines():
     assert_allclose([*known.icc(), *known.r_squared()], [*plain.icc(), *plain.r_squared()], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:As in lme4, the:lmmcore.FormulaWarning")
 @pytest.mark.parametrize("tag", ["cs", "toep"])
 def test_two_structured_effects_have_the_intervals_of_any_covariance(tag):
     data = lmm.datasets.load("sleepstudy")

@@ -20,7 +20,7 @@ from .known import read_known
 from .layout import lay_out
 from .matrix import MatrixBuilder
 from .plain import bind_plain
-from .random_terms import check_lag_order, lay_out_random, warn_of_double_bars
+from .random_terms import check_serial_terms, lay_out_random, warn_of_double_bars
 from .residual import add_residual, bind_residual
 from .residual_formula import parse_residual
 from .spec import GroupSpec, Spec
@@ -69,7 +69,7 @@ def bind(
     fixed = lay_out(formula, formula.fixed, variables)
     random = lay_out_random(formula, variables)
     warn_of_double_bars(formula, random)
-    check_lag_order(formula, values)
+    check_serial_terms(formula, frame.values("predictor"))
     groupings, groups = group_all(formula, frame.factors("group"), variables, threads)
 
     builder = MatrixBuilder(values, rows.used)

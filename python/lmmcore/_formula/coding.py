@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._errors import LmmError
+from .._labels import Labels
 from .._wording import show
 from ..core._columns import Codes, Floats
 from ..core._memory import require_room
 from .from_formulaic import contrast_matrix
-from .values import Contrast, Labels
+from .values import Contrast
 
 _MAX_POLYNOMIAL_LEVELS = 25
 

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import LmmError
+from .._labels import spelled
 from .._wording import did_you_mean
 from ..core._memory import require_room
-from .factor_functions import CONTRASTS, ON_LABELS, contrast_call, level_numbers, spelled
+from .factor_functions import CONTRASTS, ON_LABELS, contrast_call, level_numbers
 from .numeric_functions import LEARNING, PLAIN, State, numpy_function
 from .syntax import CONSTANTS, Node
 from .table import Table

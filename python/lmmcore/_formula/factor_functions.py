@@ -13,24 +13,18 @@ from typing import Any
 import numpy as np
 
 from .._errors import LmmError
+from .._labels import locate, object_array, spelled
 from .._wording import listing, show
 from ..core._columns import Floats
 from ..core._memory import require_room
 from .numeric_functions import State, flag
-from .values import Contrast, Factor, Numbers, all_finite, cross, locate, object_array
+from .values import Contrast, Factor, Numbers, all_finite, cross
 
 CONTRASTS = {
     spelling: kind
     for kind in ("treatment", "sum", "helmert", "poly", "diff", "SAS")
     for spelling in (kind, f"contr.{kind}", kind.capitalize())
 }
-
-
-def spelled(label: Any) -> str:
-    """A label as R turns it into text, by which it matches 3 with "3"."""
-    if isinstance(label, bool):
-        return str(label).upper()
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def _spellings(factor: Factor) -> list[str]:
@@ -59,7 +53,7 @@ def _with_levels(x: Factor, levels: list[Any]) -> Factor:
     if unlisted := [label for label in spellings if label not in positions]:
         raise LmmError(f"the levels leave out {listing(unlisted)}. List them, or drop their rows.")
     codes = x.lookup(np.array([positions[label] for label in spellings], np.int32), -1)
-    return Factor(codes, object_array(list(positions)), "declared")
+    return Factor(codes, object_array(list(positions)), "declared", ordering="stated")
 
 
 def _factor(state: State, x: Factor, levels: Any = None, labels: Any = None, ordered: bool = False) -> Factor:
@@ -69,7 +63,7 @@ def _factor(state: State, x: Factor, levels: Any = None, labels: Any = None, ord
         known = state.setdefault("levels", x.levels)
         if not len(names) == len(set(names)) == len(known):
             raise LmmError(f"give one distinct label for each of the {len(known)} levels.")
-        x = Factor(_among(x, known), object_array(names), "declared")
+        x = Factor(_among(x, known), object_array(names), "declared", ordering=x.ordering)
     return replace(
         x, origin="declared", contrast=Contrast("poly" if flag(ordered, "ordered") else "treatment")
     )
@@ -96,7 +90,7 @@ def _ordered(state: State, x: Factor, levels: Any = None, labels: Any = None) ->
 
 
 def _relevel(state: State, x: Factor, ref: Any) -> Factor:
-    x = replace(x.sorted(), origin="declared")
+    x = replace(x.sorted(), origin="declared", ordering="listed")
     if state:
         return x
     if isinstance(ref, str):

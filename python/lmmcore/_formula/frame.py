@@ -217,6 +217,6 @@ def _infinite(value: Value) -> Mask | None:
     """The rows that hold an infinity, or None where there surely are none. A declared level may be one."""
     if isinstance(value, Numbers):
         return None if value.finite else np.logical_or.reduce([np.isinf(each) for each in value.columns])
-    if value.origin == "number" and value.levels.dtype.kind == "f":
-        return value.lookup(np.isinf(value.levels), False)
+    if value.origin == "number" and value.levels.dtype.kind in "fO":
+        return value.lookup(np.abs(value.levels) == np.inf, False)
     return None

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmmError
+from .._labels import Labels, locate, object_array
 from .._wording import did_you_mean, listing, show
 from ..core._columns import Columns, Floats
 from .bound import Bound
@@ -18,7 +19,7 @@ from .factor_functions import ON_LABELS
 from .spec import Spec
 from .syntax import Node, names_in
 from .terms import variables_of
-from .values import Factor, Labels, Value, locate, object_array
+from .values import Factor, Value
 
 _MAX_CELLS = 1_000_000
 

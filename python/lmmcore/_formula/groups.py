@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from .._labels import locate
 from ..core._columns import Codes, Grouping
 from .terms import Product
-from .values import Factor, cross, locate
+from .values import Factor, cross
 
 
 @dataclass(frozen=True, eq=False)

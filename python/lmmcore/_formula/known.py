@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmmError
+from .._labels import as_index, locate_in_index
 from .._wording import count, did_you_mean, listing, show
 from ..core._inputs import real_array
 from ..core._marginal import Known
@@ -40,7 +41,7 @@ def _on_levels(given: Any, levels: GroupLevels) -> Known:
     what = f"The known covariance of {levels.name!r}"
     matrix, labels = _labelled(given, what)
     wanted = levels.in_code_order()
-    positions = labels.get_indexer(wanted) if labels.nlevels == wanted.nlevels else np.full(len(wanted), -1)
+    positions = locate_in_index(wanted, labels)
     if (absent := positions < 0).any():
         raise LmmError(
             f"{what} lacks {count(int(absent.sum()), 'level')} of the data: "
@@ -71,7 +72,7 @@ def _labelled(given: Any, what: str) -> tuple[Any, Any]:
     if isinstance(given, pd.DataFrame):
         matrix, labels = given.to_numpy(), given.index
     elif isinstance(given, tuple) and len(given) == 2 and np.iterable(given[1]):
-        matrix, labels = given[0], pd.Index(given[1] if hasattr(given[1], "dtype") else list(given[1]))
+        matrix, labels = given[0], as_index(given[1])
     else:
         raise LmmError(
             f"{what} needs labels. Give a DataFrame with the levels on both axes, or (matrix, labels)."

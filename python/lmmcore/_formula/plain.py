@@ -45,6 +45,7 @@ def _plan(formula: Formula) -> _Plan | None:
     if (
         formula.response is None
         or formula.removed
+        or any(term.structure in ("ar1", "toep") for term in formula.random)
         or any(node.kind != "name" for node in formula.nodes.values())
         or any(len(product) > 1 for product in products)
     ):

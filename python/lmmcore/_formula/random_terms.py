@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from .._errors import FormulaWarning, LmmError, warn
-from .._wording import listing
 from ..core._terms import MAX_EFFECTS
 from .coding import Variable
 from .layout import Layout, lay_out
 from .terms import Formula, RandomTerm, variables_of
-from .text_checks import numbers_in
-from .values import Factor, Value
+from .times import check_steps_of_term
+from .values import Factor, Numbers, Value
 
 # The core holds to the same limit, but only once it has reduced the rows.
 _MAX_PARAMETERS = 2_000
@@ -62,17 +61,30 @@ def warn_of_double_bars(formula: Formula, layouts: list[Layout]) -> None:
             )
 
 
-def check_lag_order(formula: Formula, values: Mapping[str, Value]) -> None:
-    """Refuse text such as 'w12' before 'w4' in a structure that takes its effects in order."""
+def check_serial_terms(formula: Formula, values: Mapping[str, Value]) -> None:
+    """`ar1` and `toep` correlate a term's columns by their positions, which should be steps in time."""
     for term in formula.random:
-        for key in variables_of(term.effects) if term.structure in ("ar1", "toep") else ():
-            value = values[key]
-            if not isinstance(value, Factor) or value.origin != "text":
-                continue
-            labels = value.levels.tolist()
-            if (numbers := numbers_in(labels)) != sorted(numbers):
-                raise LmmError(
-                    f"{term.structure} takes the levels of {formula.nodes[key].label!r} in order, and as "
-                    f"text they sort as {listing(labels, 8)}. Make it a categorical column with its levels "
-                    "in the order of time."
-                )
+        if term.structure not in ("ar1", "toep"):
+            continue
+        own = {formula.nodes[key].label: values[key] for key in variables_of(term.effects)}
+        factors = {name: value for name, value in own.items() if isinstance(value, Factor)}
+        for name, factor in factors.items():
+            check_steps_of_term(factor, name, term.structure)
+        num_numeric = sum(len(value.columns) for value in own.values() if isinstance(value, Numbers))
+        if not factors and num_numeric == 1:
+            mistake = (
+                f"{next(iter(own))!r} is numeric, so it gives a random slope and no effect for each time"
+            )
+        elif () in term.effects:
+            mistake = "the first of them is an intercept, which is no time"
+        elif len(factors) > 1 or (factors and len(term.effects) > 1):
+            mistake = "they are not the levels of one factor"
+        else:
+            continue
+        tag, group = term.structure, formula.label(term.grouping)
+        warn(
+            f"As in lme4, the {tag} term on {group!r} takes its columns as steps in time, but {mistake}. "
+            f"Write {tag}(0 + factor(time) | {group}), or residual='{tag}(time | {group})' for correlated "
+            "residuals.",
+            FormulaWarning,
+        )

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._errors import LmmError
+from .._errors import DataWarning, FormulaWarning, LmmError, warn
+from .._labels import Labels
 from .._wording import listing, show
-from ..core._columns import Floats
+from ..core._columns import Codes, Floats
 from ..core._marginal import Residual
 from .expressions import Evaluator, Learned
 from .frame import Frame
@@ -18,11 +19,14 @@ from .groups import GroupLevels, group_rows
 from .residual_formula import ResidualFormula
 from .syntax import Node
 from .table import Table
-from .text_checks import check_labels, check_predictor, numbers_in
-from .values import Factor, Labels, Numbers, locate
+from .text_checks import check_labels, check_predictor
+from .times import locate_visits, merge_rounded, rounding_of, visits_in_order, whole_times
+from .values import Factor, Numbers, cross
 
 _MAX_VISITS = {"toep": 200, "us": 60}
 _MAX_STRATA = 1000
+# A numeric column with more distinct values than these is taken for a measurement, not for codes.
+_MOST_WHOLE_CODES, _MOST_FRACTIONAL_CODES = 12, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,9 @@ class ResidualLabels:
     formula: ResidualFormula
     visits: Labels | None
     strata: GroupLevels | None
+    # Where `by` goes with the visit: each visit's stratum at the first level of any other variable, or -1.
+    strata_of_visits: Codes | None = None
+    remark: str | None = None  # on a slash that changes nothing
 
 
 def add_residual(formula: ResidualFormula, frame: Frame) -> None:
@@ -44,38 +51,114 @@ def add_residual(formula: ResidualFormula, frame: Frame) -> None:
 
 def bind_residual(formula: ResidualFormula, frame: Frame) -> tuple[Residual, ResidualLabels]:
     """The arrays on the frame's selected rows."""
-    residual, visits, strata = Residual(), None, None
+    residual, labels = Residual(), ResidualLabels(formula, None, None)
     if formula.structure:
-        codes, groups = _group(formula.groups, frame.factors("residual group"))
-        if len(groups) == len(codes):
-            raise LmmError(
-                f"Every level of {groups.name!r} has one row, so residual={formula.text!r} has no "
-                "correlation to estimate. Put the unit that is measured repeatedly right of the bar."
+        residual, labels = _bind_correlation(formula, frame)
+    if not formula.strata:
+        return residual, labels
+    factors = frame.factors("residual stratum")
+    if formula.time is not None and formula.time.text in factors:
+        factors[formula.time.text] = merge_rounded(factors[formula.time.text])
+    codes, strata = _group(formula.strata, factors)
+    _check_strata(strata, np.bincount(codes)[strata.order])
+    timing = [formula.time] if formula.time else []
+    _warn_of_continuous(
+        strata, {*frame.formula.groupers, *(node.text for node in (*formula.groups, *timing))}
+    )
+    in_order = np.argsort(strata.order).astype(np.int32)[codes]
+    residual = residual._replace(strata=in_order, num_strata=len(strata))
+    return residual, replace(labels, strata=strata, strata_of_visits=_strata_of_visits(residual, strata))
+
+
+def _bind_correlation(formula: ResidualFormula, frame: Frame) -> tuple[Residual, ResidualLabels]:
+    codes, groups = _group(formula.groups, frame.factors("residual group"))
+    if len(groups) == len(codes):
+        raise LmmError(
+            f"Every level of {groups.name!r} has one row, so residual={formula.text!r} has no "
+            "correlation to estimate. Put the unit that is measured repeatedly right of the bar."
+        )
+    times, visits = np.arange(len(codes), dtype=np.float64), None
+    if formula.time is not None:
+        times, visits = _times(formula, formula.time, frame.values("residual time")[formula.time.text])
+        _refuse_repeats(formula.time.label, times, visits, codes, groups)
+    if visits is None and (whole := whole_times(times, codes)) is not None:
+        times = whole  # The core allows a negative correlation only at exactly whole distances.
+    if formula.structure == "us" and visits is not None:
+        _require_all_pairs(times, visits, codes, groups)
+    if remark := _remark_on_slash(formula, groups):
+        warn(remark, FormulaWarning)
+    num_visits = len(visits) if visits is not None and formula.structure in _MAX_VISITS else 0
+    residual = Residual(formula.structure, codes, len(groups), times, num_visits)
+    return residual, ResidualLabels(formula, visits, None, remark=remark)
+
+
+def _remark_on_slash(formula: ResidualFormula, groups: GroupLevels) -> str | None:
+    """A slash that tells no two groups apart was probably meant as in mmrm."""
+    first = formula.num_outer
+    if not first or len(cross(groups.parts[first:])[1][0]) < len(groups):
+        return None
+    outer, inner = ":".join(groups.labels[:first]), ":".join(groups.labels[first:])
+    return (
+        f"In residual={formula.text!r} the slash means nesting, as in nlme, and changes nothing: each level "
+        f"of {inner!r} lies in one of {outer!r}. One covariance is fitted for all, where mmrm would fit one "
+        f"for each level of {outer!r}. To confirm, leave out '{outer} /'; for a variance at each level, add "
+        f"by({outer})."
+    )
+
+
+def _check_strata(strata: GroupLevels, sizes: NDArray[np.intp]) -> None:
+    if not 1 < len(strata) <= _MAX_STRATA:
+        raise LmmError(f"by({strata.name}) has {len(strata):,} levels. It takes from 2 to {_MAX_STRATA:,}.")
+    if sizes.min() < 2:
+        raise LmmError(
+            f"In by({strata.name}), {listing(strata.index()[sizes < 2].tolist())} has one row, which is "
+            "too few for a variance. Merge it with another level, or drop it."
+        )
+
+
+def _warn_of_continuous(strata: GroupLevels, discrete: set[str]) -> None:
+    """`discrete` has the variables that the model already takes as groups or as its time."""
+    for variable, name, part in zip(strata.variables, strata.labels, strata.parts, strict=True):
+        most = _MOST_FRACTIONAL_CODES if part.levels.dtype.kind == "f" else _MOST_WHOLE_CODES
+        if part.origin == "number" and len(part.levels) > most and variable not in discrete:
+            warn(
+                f"{name!r} is numeric with {len(part.levels):,} distinct values, and by() fits a separate "
+                f"variance at each, not a function of it. Cut it into a few classes, or write "
+                f"by(factor({variable})) to confirm.",
+                DataWarning,
             )
-        if formula.time is None:
-            times = np.arange(len(codes), dtype=np.float64)
+
+
+def _strata_of_visits(residual: Residual, strata: GroupLevels) -> Codes | None:
+    if not residual.num_visits:
+        return None
+    assert residual.times is not None and residual.strata is not None
+    visits, by_visit = residual.times.astype(np.intp), np.empty(residual.num_visits, np.int32)
+    at_first_level, follows_visit = np.ones(len(visits), bool), False
+    for part in strata.parts:
+        levels = part.codes[strata.order]
+        by_visit[visits] = by_row = levels[residual.strata]
+        if (by_visit[visits] == by_row).all():
+            follows_visit = True
         else:
-            times, visits = _times(formula, formula.time, frame.values("residual time")[formula.time.text])
-            _refuse_repeats(formula.time.label, times, visits, codes, groups)
-        num_visits = len(visits) if visits is not None and formula.structure in _MAX_VISITS else 0
-        if formula.structure == "us" and visits is not None:
-            _require_all_pairs(times, visits, codes, groups)
-        residual = Residual(formula.structure, codes, len(groups), times, num_visits)
-    if formula.strata:
-        codes, strata = _group(formula.strata, frame.factors("residual stratum"))
-        sizes = np.bincount(codes)[strata.order]
-        if not 1 < len(strata) <= _MAX_STRATA:
-            raise LmmError(
-                f"by({strata.name}) has {len(strata):,} levels. It takes from 2 to {_MAX_STRATA:,}."
-            )
-        if sizes.min() < 2:
-            raise LmmError(
-                f"In by({strata.name}), {listing(strata.index()[sizes < 2].tolist())} has one row, which is "
-                "too few for a variance. Merge it with another level, or drop it."
-            )
-        in_order = np.argsort(strata.order).astype(np.int32)[codes]
-        residual = residual._replace(strata=in_order, num_strata=len(strata))
-    return residual, ResidualLabels(formula, visits, strata)
+            at_first_level &= by_row == levels[0]
+    by_visit[:] = -1
+    by_visit[visits[at_first_level]] = residual.strata[at_first_level]
+    return by_visit if follows_visit else None
+
+
+def why_not_negative(labels: ResidualLabels, residual: Residual) -> str | None:
+    """What to say of an `ar1` correlation of 0, if only the unit of time keeps it from being negative."""
+    assert residual.times is not None and residual.groups is not None and labels.formula.time is not None
+    step, _, may_be_negative = residual.distances()
+    if may_be_negative or whole_times(residual.times, residual.groups, step) is None:
+        return None
+    time = labels.formula.time.text
+    return (
+        f"The residuals' correlation is 0, the least that ar1 allows here: rho^distance is negative only at "
+        f"odd distances, and the values of {time} are multiples of {step:.10g} apart. To allow a negative "
+        f"correlation, count the time in those steps, as I({time} / {step:.10g})."
+    )
 
 
 def _group(nodes: tuple[Node, ...], factors: dict[str, Factor]) -> tuple[Any, GroupLevels]:
@@ -99,13 +182,11 @@ def _times(formula: ResidualFormula, node: Node, value: Numbers | Factor) -> tup
             f"{name!r} holds dates or durations, and ar1 needs distances in a unit of your choice. Convert "
             "it to numbers, such as days since the start."
         )
+    value = merge_rounded(value)
     used = value.without_unused()
     check_predictor(used, name)
     check_labels(used, name)
-    # A declared visit that nobody attended is still a step in time.
-    value = (value if structure == "ar1" and value.origin == "declared" else used).sorted()
-    if structure in ("ar1", "toep") and value.origin == "text":
-        _require_natural_order(value.levels.tolist(), name)
+    value = visits_in_order(value, name, structure) if structure in ("ar1", "toep") else used.sorted()
     if len(value.levels) > _MAX_VISITS.get(structure, np.inf):
         raise LmmError(
             f"{name!r} has {len(value.levels):,} distinct values, and the residual structure {structure} "
@@ -113,22 +194,6 @@ def _times(formula: ResidualFormula, node: Node, value: Numbers | Factor) -> tup
             "time."
         )
     return value.codes.astype(np.float64), value.levels
-
-
-def _require_natural_order(labels: list[str], name: str) -> None:
-    """Text sorts by code point. That is trusted only for a common stem with evenly rising numbers."""
-    stems = {re.sub(r"[0-9]+", "0", label) for label in labels}
-    numbers = numbers_in(labels)
-    if (
-        len(stems) > 1
-        or numbers != sorted(numbers)
-        or len(set(np.diff([each[-1] for each in numbers if each]))) > 1
-    ):
-        raise LmmError(
-            f"The order and spacing of {name!r} matter to the correlation, and its text sorts as "
-            f"{listing(labels, 8)}. Give it as numbers, or as a categorical column with its levels in the "
-            "order of time."
-        )
 
 
 def _require_all_pairs(times: Floats, visits: Labels, codes: Any, groups: GroupLevels) -> None:
@@ -143,11 +208,11 @@ def _require_all_pairs(times: Floats, visits: Labels, codes: Any, groups: GroupL
 
 
 def _refuse_repeats(name: str, times: Floats, visits: Labels | None, codes: Any, groups: GroupLevels) -> None:
-    steps = np.diff(codes)
-    if (steps >= 0).all() and (np.diff(times)[steps == 0] > 0).all():
+    steps, rounding = np.diff(codes), rounding_of(times)
+    if (steps >= 0).all() and (np.diff(times)[steps == 0] > rounding).all():
         return
     order = np.lexsort((times, codes))
-    repeated = order[1:][(np.diff(codes[order]) == 0) & (np.diff(times[order]) == 0)]
+    repeated = order[1:][(np.diff(codes[order]) == 0) & (np.diff(times[order]) <= rounding)]
     if len(repeated):
         row = repeated.min()
         group = groups.index()[np.argsort(groups.order)[codes[row]]]
@@ -168,7 +233,7 @@ def place_new_rows(labels: ResidualLabels, learned: Learned, data: Any, keep: An
     visits = strata = None
     if formula.structure == "us" and formula.time is not None and labels.visits is not None:
         given = evaluator.labels(formula.time)
-        visits = given.lookup(locate(given.levels, labels.visits), -1)[rows]
+        visits = given.lookup(locate_visits(given.levels, labels.visits), -1)[rows]
     if labels.strata is not None:
         found = labels.strata.locate([evaluator.labels(node) for node in formula.strata])[rows]
         strata = np.where(found < 0, -1, np.argsort(labels.strata.order)[found])

@@ -21,6 +21,7 @@ class ResidualFormula(NamedTuple):
     time: Node | None
     groups: tuple[Node, ...]
     strata: tuple[Node, ...]
+    num_outer: int = 0  # how many of the groups stand left of a slash
 
     def columns(self) -> list[str]:
         """The names that it reads."""
@@ -49,7 +50,9 @@ def parse_residual(text: Any) -> ResidualFormula:
         raise LmmError(
             f"In residual={show(text)}, put the column of the times left of the bar, in place of {time.text}."
         )
-    return ResidualFormula(text, structure, time, _crossed(bar.args[1], text), strata)
+    groups = bar.args[1]
+    num_outer = len(_crossed(groups.args[0], text)) if (groups.kind, groups.value) == ("infix", "/") else 0
+    return ResidualFormula(text, structure, time, _crossed(groups, text), strata, num_outer)
 
 
 def _crossed(node: Node, text: str) -> tuple[Node, ...]:

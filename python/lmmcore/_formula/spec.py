@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import LmmError
+from .._labels import locate
 from .._wording import listing
 from ..core._columns import Codes, Columns, Floats
 from .coding import Variable
@@ -19,7 +20,7 @@ from .matrix import MatrixBuilder
 from .table import Table
 from .terms import Formula, variables_of
 from .text_checks import check_new_labels
-from .values import Factor, Value, locate
+from .values import Factor, Value
 
 
 class GroupSpec(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._labels import Labels
 from ..core import _arrays
 from ..core._columns import Codes
-from .values import Labels
 
 # From this many rows on, Python strings are worth converting to Arrow.
 MANY_ROWS = 50_000

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Literal, NamedTuple
 
 from .._errors import LmmError
+from .._wording import printable
 
 _MAX_LENGTH = 250_000
 MAX_DEPTH = 60
@@ -89,10 +90,13 @@ def quote(name: str) -> str:
 def malformed(subject: str, text: str, position: int, problem: str) -> LmmError:
     """An error that points at a place in a text."""
     start = max(0, position - 70)
-    line = re.sub(r"\s", " ", text[start : position + 50])
+    before, after = (
+        printable(re.sub(r"\s", " ", part)) for part in (text[start:position], text[position:][:50])
+    )
     return LmmError(
-        f"Cannot read {subject} at character {position + 1}: {problem}\n"
-        f"    {line}\n    {' ' * (position - start)}^"
+        f"Cannot read {subject} at character {position + 1}: {problem}",
+        f"    {before}{after}",
+        f"    {' ' * len(before)}^",
     )
 
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Hashable
 
 import numpy as np
 
 from .._errors import DataWarning, LmmError, warn
+from .._labels import Labels, canonical, kind_of_time, spelled
 from .._wording import count, listing
-from .factor_functions import spelled
 from .syntax import quote
-from .values import Factor, Labels
+from .values import Factor
 
 _NUMBER = re.compile(
     r"[<>~=']?\s*\(?[-+−]?[$€£]?\s*(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*[%$€£)-]?|[-+]?[iI]nf"
@@ -117,11 +118,6 @@ def check_labels(factor: Factor, name: str) -> None:
         _warn_of_debris(labels, name)
 
 
-def numbers_in(labels: list[str]) -> list[list[float]]:
-    """The runs of digits in each label, by which people would sort them."""
-    return [[float(digits) for digits in re.findall(r"[0-9]+", label)] for label in labels]
-
-
 def bare_label(label: str) -> str:
     """What the labels that `check_labels` would take for one another have in common."""
     return _fold(_DEBRIS.sub("", label.strip()))
@@ -141,8 +137,14 @@ def suspect_labels(labels: list[str]) -> list[str]:
 
 def check_new_labels(new: Labels, fitted: Labels, name: str) -> None:
     """Stop fitted groups from passing for new ones because of their type or spelling."""
-    known = {_fold(spelled(label)): label for label in fitted.tolist()}
-    twins = [(label, known[key]) for label in new.tolist() if (key := _fold(spelled(label))) in known]
+    new_kinds, fitted_kinds = ({kind_of_time(label) for label in each} - {None} for each in (new, fitted))
+    if new_kinds and fitted_kinds and new_kinds.isdisjoint(fitted_kinds):
+        raise LmmError(
+            f"{name!r} holds {new_kinds.pop()}, but held {fitted_kinds.pop()} in the fit. Convert the "
+            "column to the type that was fitted."
+        )
+    known = {_as_read(label): label for label in fitted.tolist()}
+    twins = [(label, known[key]) for label in new.tolist() if (key := _as_read(label)) in known]
     if retyped := [pair for pair in twins if isinstance(pair[0], str) != isinstance(pair[1], str)]:
         raise LmmError(
             f"{name!r} has labels of another type than in the fit; new and fitted: {listing(retyped, 3)}. "
@@ -154,6 +156,11 @@ def check_new_labels(new: Labels, fitted: Labels, name: str) -> None:
             f"{listing(twins, 3)}. They count as new groups. If they are not, spell them as in the fit.",
             DataWarning,
         )
+
+
+def _as_read(label: Hashable) -> str:
+    """What a label has in common with its own text in a file."""
+    return re.sub(r"(?<=\d)t(?=\d\d:)", " ", _fold(spelled(canonical(label)))).removesuffix(" 00:00:00")
 
 
 def _fold(label: str) -> str:

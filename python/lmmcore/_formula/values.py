@@ -7,17 +7,20 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
+from .._labels import Labels
 from ..core._arrays import code_integers
 from ..core._columns import Codes, Floats
 
 Mask = NDArray[np.bool_]
-Labels = NDArray[Any]
 
 # "declared": the user made it a factor. The others say what kind of column it was read from.
 Origin = Literal["declared", "text", "logical", "number", "time"]
+
+# What the order of the levels says. "stated": the user called it an order. "listed": they are sorted, or in
+# a list that the user may have written. "arbitrary": the table's library chose it.
+Ordering = Literal["stated", "listed", "arbitrary"]
 
 
 class Numbers(NamedTuple):
@@ -61,6 +64,7 @@ class Factor:
     in_order: bool = True
     complete: bool = False
     contrast: Contrast = Contrast()  # noqa: RUF009 (immutable)
+    ordering: Ordering = "listed"
 
     def missing(self) -> Mask | None:
         """The rows without a level, or None where there surely are none."""
@@ -108,26 +112,12 @@ def all_finite(columns: Sequence[Floats]) -> bool:
     return all(np.isfinite(column).all() for column in columns)
 
 
-def object_array(values: Sequence[Any]) -> Labels:
-    """A vector of objects, even where they are tuples."""
-    return np.fromiter(values, dtype=object, count=len(values))
-
-
 def logical(truth: Mask, missing: Mask | None = None) -> Factor:
     """True and False as a factor, which is how R's formulas see them."""
     codes = truth.astype(np.int32)
     if missing is not None:
         codes[missing] = -1
     return Factor(codes, np.array([False, True]), "logical")
-
-
-def locate(labels: Labels, among: Labels) -> Codes:
-    """The position of each label among the distinct labels `among`, or -1. 3 matches 3.0, not "3"."""
-    if labels.dtype == among.dtype != object:
-        found: Codes = pd.Index(among).get_indexer(labels).astype(np.int32)
-        return found
-    positions = {label: position for position, label in enumerate(among.tolist())}
-    return np.array([positions.get(label, -1) for label in labels.tolist()], dtype=np.int32)
 
 
 def cross(factors: Sequence[Factor], threads: int | None = None) -> tuple[Codes, list[Codes]]:

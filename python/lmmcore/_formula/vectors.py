@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
@@ -13,17 +14,17 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._errors import LmmError
+from .._labels import TIME_TYPES, Labels, as_index, canonical_list, code_objects, kind_of_time, object_array
 from .._wording import listing, show
 from ..core._arrays import code_integers, snapshot
 from .strings import MANY_ROWS, code_strings
-from .values import Factor, Labels, Mask, Numbers, logical, object_array
+from .values import Factor, Mask, Numbers, Ordering, logical
 
-_REAL_OBJECTS = ("floating", "mixed-integer-float", "decimal", "empty")
 _REALS = (Real, Decimal, np.bool_)
 
 
 class Gappy(NamedTuple):
-    """Integers with missing entries. Large identifiers would not survive as floats."""
+    """Numbers that as floats might merge: integers with missing entries, or objects such as decimals."""
 
     values: NDArray[Any]
     missing: Mask
@@ -86,6 +87,8 @@ def to_factor(vector: Vector, threads: int | None = None) -> Factor:
         codes = np.full(len(vector.values), -1, np.int32)
         codes[~vector.missing] = present.codes
         return Factor(codes, present.levels, "number")
+    if vector.dtype == object:
+        return _exact_factor(vector, threads)
     if vector.dtype.kind == "f":
         missing = np.isnan(vector)
         if missing.any():
@@ -97,6 +100,17 @@ def to_factor(vector: Vector, threads: int | None = None) -> Factor:
         return Factor(grouping.codes, integers, "number", complete=True)
     levels, inverse = np.unique(vector, return_inverse=True)
     return Factor(inverse.astype(np.int32), levels, "number", complete=True)
+
+
+def _exact_factor(numbers: Labels, threads: int | None) -> Factor:
+    """The labels are of a NumPy type if one holds them all exactly."""
+    codes, distinct = code_objects(numbers.tolist())
+    exact = canonical_list(object_array(distinct))
+    if (index := as_index(exact)).dtype != object:
+        factor = to_factor(index.to_numpy(), threads)
+        return replace(factor, codes=factor.codes[codes])
+    levels, inverse = np.unique(object_array(exact), return_inverse=True)
+    return Factor(inverse.astype(np.int32)[codes], levels, "number", complete=True)
 
 
 def _unusable(name: str, holds: object) -> LmmError:
@@ -116,16 +130,16 @@ def _from_numpy(array: NDArray[Any], name: str) -> Vector:
     if kind in "mM":
         return _times(pd.Series(array))
     if kind in "OUST":
-        return _from_objects(array.astype(str if kind == "S" else object, copy=False), name)
+        return _from_objects(
+            np.char.decode(array, "utf-8", "backslashreplace") if kind == "S" else array, name
+        )
     raise _unusable(name, array.dtype)
 
 
 def _from_pandas(array: Any, name: str) -> Vector:
     dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        levels = dtype.categories
-        labels = levels.to_numpy(copy=True) if levels.dtype.kind in "fiub" else object_array(levels.tolist())
-        return _without_blanks(Factor(array.codes.astype(np.int32), labels, "declared"))
+        return _declared(array.codes, dtype.categories, "stated" if dtype.ordered else "listed")
     if isinstance(array, pd.arrays.ArrowExtensionArray):
         return _from_arrow(array.__arrow_array__(), name)
     if isinstance(array, pd.arrays.IntegerArray | pd.arrays.BooleanArray):
@@ -137,15 +151,61 @@ def _from_pandas(array: Any, name: str) -> Vector:
     return _from_numpy(np.asarray(array), name)
 
 
+def _declared(codes: NDArray[np.integer[Any]], levels: pd.Index, ordering: Ordering) -> Factor:
+    labels = levels.to_numpy(copy=True) if levels.dtype.kind in "fiub" else object_array(levels.tolist())
+    return _without_blanks(Factor(codes.astype(np.int32), labels, "declared", ordering=ordering))
+
+
 def _from_arrow(array: Any, name: str) -> Vector:
     import pyarrow as pa
 
-    if str(array.type) == "string_view":
-        array = array.cast(pa.large_string())
+    try:
+        return _from_arrow_chunks(pa.chunked_array([array]) if isinstance(array, pa.Array) else array, name)
+    except MemoryError:
+        raise
+    except (pa.ArrowException, OverflowError) as error:
+        raise _unusable(name, f"{array.type} that cannot be read ({error})") from None
+
+
+def _from_arrow_dictionary(array: Any) -> Factor:
+    """Each chunk has a dictionary of its own, whose entries may repeat or be missing."""
+    import pyarrow as pa
+
+    dictionaries: list[pa.Array] = []
+    places, start = [np.empty(0, np.int64)], 0
+    for chunk in array.chunks:
+        if not dictionaries or not chunk.dictionary.equals(dictionaries[-1]):
+            start += len(dictionaries[-1]) if dictionaries else 0
+            dictionaries.append(chunk.dictionary)
+        indices = chunk.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+        places.append(np.where(indices < 0, -1, start + indices))
+    entries = pa.chunked_array(dictionaries, array.type.value_type).to_pandas(integer_object_nulls=True)
+    codes, levels = pd.factorize(entries)
+    ordering: Ordering = "stated" if array.type.ordered else "arbitrary"
+    return _declared(np.append(codes, -1)[np.concatenate(places)], pd.Index(levels.tolist()), ordering)
+
+
+def _from_arrow_chunks(array: Any, name: str) -> Vector:
+    import pyarrow as pa
+
+    if pa.types.is_run_end_encoded(array.type):
+        from pyarrow import compute
+
+        array = compute.run_end_decode(array)
     if pa.types.is_dictionary(array.type):
-        return _from_pandas(array.to_pandas().array, name)
-    if isinstance(array, pa.ChunkedArray):
-        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+        if pa.types.is_nested(array.type.value_type):
+            raise _unusable(name, array.type)
+        return _from_arrow_dictionary(array)
+    if getattr(array.type, "extension_name", None) == "arrow.uuid":
+        return _from_objects(object_array(array.to_pylist()), name)
+    if getattr(array.type, "extension_name", None) == "pandas.period":
+        return _times(array.to_pandas())
+    # The 32-bit offsets of `string` and `binary` end at 2 GB, which chunks may exceed together.
+    if str(array.type) == "string_view" or (array.type == pa.string() and array.num_chunks > 1):
+        array = array.cast(pa.large_string())
+    elif array.type == pa.binary():
+        array = array.cast(pa.large_binary())
+    array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     if pa.types.is_string(array.type) or pa.types.is_large_string(array.type):
         codes, levels = code_strings(array)
         return _without_blanks(Factor(codes, levels, "text", in_order=False, complete=not array.null_count))
@@ -162,15 +222,19 @@ def _from_arrow(array: Any, name: str) -> Vector:
 def _from_polars(series: Any, name: str) -> Vector:
     polars, dtype = sys.modules["polars"], series.dtype
     if dtype == polars.Enum:
-        codes = series.to_physical().cast(polars.Int32).fill_null(-1).to_numpy().copy()
-        return _without_blanks(Factor(codes, object_array(dtype.categories.to_list()), "declared"))
+        codes = series.to_physical().cast(polars.Int32).fill_null(-1).to_numpy()
+        return _declared(codes, pd.Index(dtype.categories.to_list(), dtype=object), "stated")
     if dtype == polars.Categorical:
-        # It declares a factor, but no order of levels.
-        return replace(to_factor(_from_polars(series.cast(polars.String), name)), origin="declared")
+        text = to_factor(_from_polars(series.cast(polars.String), name))
+        return replace(text, origin="declared", ordering="arbitrary")
     if dtype == polars.String and "pyarrow" in sys.modules:
         return _from_arrow(series.to_arrow(), name)
     if dtype.is_nested():
         raise _unusable(name, dtype)
+    if dtype == polars.Decimal or str(dtype) in ("Int128", "UInt128"):  # NumPy has no type for them.
+        return _from_objects(object_array(series.to_list()), name)
+    if dtype == polars.Time and (series.to_physical() % 1000 != 0).any():
+        raise _unusable(name, "Time with nanoseconds, which Python's times of day lack")
     if series.null_count() and (dtype.is_integer() or dtype == polars.Boolean):
         return _with_gaps(series.fill_null(strategy="zero").to_numpy(), series.is_null().to_numpy())
     if dtype == polars.Datetime and dtype.time_zone:
@@ -194,37 +258,50 @@ def _from_objects(array: Labels, name: str) -> Vector:
     holds = pd.api.types.infer_dtype(array, skipna=True)
     if holds == "string" and len(array) >= MANY_ROWS and "pyarrow" in sys.modules:
         pyarrow = sys.modules["pyarrow"]
-        try:
+        # Python's strings may hold what UTF-8 cannot; the general route below takes them.
+        with suppress(UnicodeError, pyarrow.ArrowException):
             return _from_arrow(pyarrow.array(array, pyarrow.large_string(), from_pandas=True), name)
-        except (UnicodeError, pyarrow.ArrowException):
-            pass  # Python's strings may hold what UTF-8 cannot; the general route below takes them.
     missing = pd.isna(array)
-    is_mixed = holds in ("mixed", "mixed-integer")
-    if holds in _REAL_OBJECTS or (is_mixed and all(isinstance(item, _REALS) for item in array[~missing])):
-        return np.where(missing, np.nan, array).astype(np.float64)
     if holds == "boolean":
         return logical(np.where(missing, False, array).astype(bool), missing)
+    if holds in ("floating", "empty"):
+        return np.where(missing, np.nan, array).astype(np.float64)
     if holds in ("integer", "integer-na"):
-        try:
+        with suppress(OverflowError):
             return _with_gaps(np.where(missing, 0, array).astype(np.int64), missing)
-        except OverflowError:
-            pass  # Identifiers beyond 64 bits are labels.
     if holds == "complex":
         raise _unusable(name, holds)
-    if holds in ("datetime", "datetime64", "date", "time", "timedelta", "timedelta64", "period"):
-        return _times(array)
+    types = {str} if holds == "string" else set(map(type, array[~missing]))
+    if all(issubclass(each, TIME_TYPES) for each in types):
+        return _times_from_objects(array, missing, name, are_mixed=len(types) > 1)
+    if all(issubclass(each, _REALS) for each in types):
+        numbers = np.where(missing, 0, array)
+        with suppress(OverflowError):  # Integers beyond the range of a float can only be labels.
+            numbers.astype(np.float64)
+            return Gappy(numbers, missing)
     return _labels_from_objects(np.where(missing, "", array).tolist(), name, all_text=holds == "string")
+
+
+def _times_from_objects(array: Labels, missing: Mask, name: str, *, are_mixed: bool) -> Factor:
+    codes, distinct = code_objects(array[~missing].tolist())
+    if len(kinds := sorted({str(kind_of_time(label)) for label in distinct})) > 1:
+        raise LmmError(f"{name!r} holds both {kinds[0]} and {kinds[1]}. Convert the column to one type.")
+    labels = object_array(distinct)
+    levels = _times(object_array(canonical_list(labels)) if are_mixed else labels)
+    by_row = np.full(len(array), -1, np.int32)
+    by_row[~missing] = levels.codes[codes]
+    return replace(levels, codes=by_row)
 
 
 def _labels_from_objects(items: list[Any], name: str, *, all_text: bool) -> Factor:
     try:
-        positions = {label: position for position, label in enumerate(dict.fromkeys(items))}
+        codes, distinct = code_objects(items)
     except TypeError:
         raise _unusable(name, "list, or another container") from None
-    codes = np.fromiter(map(positions.__getitem__, items), np.int32, len(items))
-    labels = list(positions) if all_text else [str(label) for label in positions]
+    labels = distinct if all_text else [str(label) for label in distinct]
     if not all_text and len(set(labels)) < len(labels):
-        twins = [label for label in positions if not isinstance(label, str) and str(label) in positions]
+        given = set(distinct)
+        twins = [label for label in distinct if not isinstance(label, str) and str(label) in given]
         raise LmmError(
             f"{name!r} holds the same label both as text and as another type: {listing(twins)} and "
             f"{show(str(twins[0]) if twins else '')}. Convert the column to one type, as with .astype(str)."

@@ -12,7 +12,7 @@ from .._errors import AliasedColumnWarning, LmmError, warn
 from .._formula.grid import Grid
 from .._options import read_level
 from .._problem import Problem
-from .._wording import count, listing, show
+from .._wording import count, listing, printable_lines, show
 from ..core import Solution
 from ..core._columns import Floats
 from ..core._distributions import t_quantile
@@ -102,7 +102,7 @@ class MarginalMeans:
         return table
 
     def __repr__(self) -> str:
-        return repr(self.table())
+        return printable_lines(repr(self.table()))
 
     def _differences(self, first: Any, second: Any) -> tuple[Floats, Floats]:
         tester, L = self._tester, self._L

@@ -22,7 +22,7 @@ from .._results.parameters import (
 )
 from .._results.tables import ByGrouping
 from .._start import translate_start
-from .._wording import count, listing, show
+from .._wording import count, listing, printable_lines, show
 from ..core import Control, Solution
 from ..core._batch import STATUSES, Batch, fit_resamples, fit_responses
 from ..core._columns import Floats, Grouping
@@ -91,7 +91,7 @@ class Bootstrap:
         return (
             f"{self._kind.capitalize()} bootstrap: {count(len(self._status), 'replicate')}, "
             f"{self.failed:,} failed, {self._singular:,} singular\n"
-            + str(self.table().to_string(float_format="{:.4g}".format))
+            + printable_lines(self.table().to_string(float_format="{:.4g}".format))
         )
 
     def _values(self, parameter: Parameter) -> Floats:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._formula.values import Factor, Labels, object_array
+from .._formula.values import Factor
 from .._formula.vectors import Gappy, Vector, length, to_factor
+from .._labels import Labels, canonical_list, code_objects, kind_of_time
 from ..core._columns import Codes
 
 
@@ -22,9 +23,11 @@ def kind_of(vector: Vector) -> str | None:
         return None if np.isnan(vector[:1]).all() and np.isnan(vector).all() else "numbers"
     if not (vector.codes >= 0).any():
         return None
+    time = kind_of_time(vector.levels[0])
     if vector.origin == "declared":
-        return "categories of text" if isinstance(vector.levels[0], str) else "categories that are not text"
-    return {"text": "text", "logical": "True and False", "time": "dates or times"}[vector.origin]
+        kind = "text" if isinstance(vector.levels[0], str) else time
+        return f"categories of {kind}" if kind else "categories that are not text"
+    return time or {"text": "text", "logical": "True and False"}[vector.origin]
 
 
 def join_vectors(parts: Sequence[Vector]) -> Vector:
@@ -48,7 +51,7 @@ def join_vectors(parts: Sequence[Vector]) -> Vector:
     values, missing = _stacked([part.values for part in numbers]), np.hstack([p.missing for p in numbers])
     if values.dtype.kind == "f":
         return np.where(missing, np.nan, values)
-    return Gappy(values, missing) if missing.any() else values
+    return Gappy(values, missing) if missing.any() or values.dtype == object else values
 
 
 def join_factors(parts: Sequence[Factor]) -> Factor:
@@ -60,7 +63,9 @@ def join_factors(parts: Sequence[Factor]) -> Factor:
     positions, levels = _distinct(_stacked([part.levels for part in parts]))
     places = np.split(positions, np.cumsum([len(part.levels) for part in parts[:-1]]))
     codes = np.concatenate([part.lookup(own, -1) for part, own in zip(parts, places, strict=True)])
-    joined = Factor(codes, levels, first.origin, in_order)
+    joined = Factor(codes, levels, first.origin, in_order, ordering=first.ordering)
+    if first.origin == "number" and levels.dtype == object:
+        return joined.select(np.argsort(levels))
     if not in_order or first.origin == "number":
         return joined
     return joined.select(_declared_order(levels, places))
@@ -71,7 +76,10 @@ def _stacked(arrays: list[Labels]) -> Labels:
         # NumPy would make floats of them, and large identifiers would merge.
         is_signed = any((array < 0).any() for array in arrays)
         arrays = [array.astype(object if is_signed else np.uint64) for array in arrays]
-    return np.concatenate(arrays)
+    stacked = np.concatenate(arrays)
+    if stacked.dtype.kind == "f" and any(a.dtype.kind in "iu" and (abs(a) > 2**53).any() for a in arrays):
+        return np.concatenate([array.astype(object) for array in arrays])
+    return stacked
 
 
 def _distinct(labels: Labels) -> tuple[Codes, Labels]:
@@ -79,9 +87,8 @@ def _distinct(labels: Labels) -> tuple[Codes, Labels]:
     if labels.dtype != object:
         factor = to_factor(labels)
         return factor.codes, factor.levels.astype(labels.dtype, copy=False)
-    items = labels.tolist()
-    positions = {label: position for position, label in enumerate(dict.fromkeys(items))}
-    return np.fromiter(map(positions.__getitem__, items), np.int32, len(items)), object_array(list(positions))
+    codes, _ = code_objects(canonical_list(labels))
+    return codes, labels[np.unique(codes, return_index=True)[1]]
 
 
 def _declared_order(levels: Labels, places: list[Codes]) -> Codes:
@@ -90,7 +97,7 @@ def _declared_order(levels: Labels, places: list[Codes]) -> Codes:
         if len(own) == len(levels):
             return own
     # In an interaction the first factor varies fastest.
-    keys: list[Any] = [label[::-1] if isinstance(label, tuple) else label for label in levels.tolist()]
+    keys: list[Any] = [label[::-1] if isinstance(label, tuple) else label for label in canonical_list(levels)]
     try:
         if all(keys[a] < keys[b] for own in places for a, b in pairwise(own.tolist())):
             return np.array(sorted(range(len(keys)), key=keys.__getitem__), np.int32)

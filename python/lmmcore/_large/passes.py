@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 from .._errors import LmmError
 from .._formula.binding import read_frame
 from .._formula.expressions import Learned
-from .._formula.factor_functions import spelled
 from .._formula.frame import Frame
 from .._formula.syntax import Node
 from .._formula.table import Table
 from .._formula.terms import Formula
-from .._formula.values import Factor, Labels, object_array
+from .._formula.values import Factor
 from .._formula.vectors import Gappy, Vector
+from .._labels import Labels, object_array, spelled
 from .._wording import count, listing
 from .joining import kind_of
 
@@ -110,7 +110,7 @@ def _checksum(vector: Vector) -> int:
     values, missing = vector if isinstance(vector, Gappy) else (vector, np.isnan(vector))
     values, total = values[~missing] if missing.any() else values, 0
     for first in range(0, len(values), _VALUES_IN_CACHE):
-        bits = np.add(values[first : first + _VALUES_IN_CACHE], 0.0, dtype=np.float64).view(np.uint64)
+        bits = (values[first : first + _VALUES_IN_CACHE].astype(np.float64) + 0.0).view(np.uint64)
         bits ^= bits >> np.uint64(32)  # Whole numbers end in zeros.
         total += int(bits.sum()) + int(bits @ bits)
     return total

@@ -13,10 +13,10 @@ import numpy as np
 
 from .._errors import LmmError
 from .._formula import Rows, Spec
-from .._formula.factor_functions import spelled
 from .._formula.groups import GroupLevels
 from .._formula.text_checks import bare_label, check_labels, suspect_labels
-from .._formula.values import Factor, cross, object_array
+from .._formula.values import Factor, cross
+from .._labels import canonical_list, object_array, spelled
 from .._problem import Problem
 from ..core._columns import Codes, Grouping
 from ..core._inputs import read_sigma
@@ -112,8 +112,10 @@ def _deal(count: int, read: tuple[Tally, Reduced | None]) -> list[_Shard]:
     for factor in reduced.labels:
         used = factor.without_unused()
         labels = used.levels
-        if labels.dtype == object:  # Labels that look alike meet in one shard, where they are noticed.
-            labels = object_array([bare_label(spelled(label)) for label in labels.tolist()])
+        if labels.dtype == object and factor.origin == "number":  # Another chunk's may be of a NumPy type.
+            labels = labels.astype(np.float64)
+        elif labels.dtype == object:  # Labels that look alike meet in one shard, where they are noticed.
+            labels = object_array([bare_label(spelled(label)) for label in canonical_list(labels)])
         hashes = hashes * np.uint64(1_000_003) + hash_labels(labels)[used.codes]
     shards = ((hashes >> np.uint64(24)) % np.uint64(count)).astype(np.intp)
     ends = np.cumsum(np.bincount(shards, minlength=count))[:-1]

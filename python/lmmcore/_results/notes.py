@@ -5,6 +5,7 @@ from __future__ import annotations
 from .._errors import (
     AliasedColumnWarning,
     ConvergenceWarning,
+    DataWarning,
     LmmWarning,
     SingularFitWarning,
     UnidentifiedWarning,
@@ -15,6 +16,7 @@ from .._wording import count, listing
 from ..core import Solution
 from ..core._methods import LIKELIHOOD_METHODS, THREE_STEP_ALGORITHMS
 from .history import label_findings
+from .residual_structure import sign_remark
 
 
 def ranks_by_grouping(problem: Problem, solution: Solution) -> dict[str, int]:
@@ -38,6 +40,8 @@ def troubles(problem: Problem, solution: Solution) -> list[tuple[type[LmmWarning
         found.append((SingularFitWarning, text))
     if solution._search.unidentified:
         found.append((UnidentifiedWarning, _unidentified(problem, solution)))
+    if remark := sign_remark(problem, solution):
+        found.append((DataWarning, remark))
     return found
 
 

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._formula.residual import why_not_negative
 from .._problem import Problem
+from .._wording import printable_lines
 from ..core import Solution
 from ..core._columns import Floats
 from ..core._residual_parts import residual_sd
@@ -21,7 +23,8 @@ class ResidualStructure:
         formula: The option, as it was given.
         rho: For `ar1` the correlation at distance 1, and for `cs` the common correlation.
         correlation: For `toep` and `us`, the correlations between the visits.
-        cov: For `toep` and `us`, the covariances between the visits, at the first level of any `by`.
+        cov: For `toep` and `us`, the covariances between the visits. They include a `by` that goes with the
+            visit, and are at the first level of any other.
         sd: For `by`, the standard deviation at each level; with `us`, at its first visit.
     """
 
@@ -30,6 +33,10 @@ class ResidualStructure:
     correlation: pd.DataFrame | None
     cov: pd.DataFrame | None
     sd: pd.Series | None
+
+    def __repr__(self) -> str:
+        parts = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return printable_lines(f"ResidualStructure({parts})")
 
 
 def describe_residual(problem: Problem, solution: Solution) -> ResidualStructure | None:
@@ -42,7 +49,11 @@ def describe_residual(problem: Problem, solution: Solution) -> ResidualStructure
     if formula.structure in ("toep", "us"):
         assert labels.visits is not None and formula.time is not None
         visits, sd = pd.Index(labels.visits.tolist(), name=formula.time.label), np.sqrt(np.diag(matrix))
-        cov = pd.DataFrame(solution.sigma**2 * matrix, index=visits, columns=visits)
+        strata = labels.strata_of_visits
+        scale = solution.sigma * (
+            np.ones(len(visits)) if strata is None else np.append(scales, np.nan)[strata]
+        )
+        cov = pd.DataFrame(np.outer(scale, scale) * matrix, index=visits, columns=visits)
         correlation = pd.DataFrame(matrix / sd[:, None] / sd, index=visits, columns=visits)
     return ResidualStructure(
         formula=formula.text,
@@ -51,6 +62,16 @@ def describe_residual(problem: Problem, solution: Solution) -> ResidualStructure
         cov=cov,
         sd=None if labels.strata is None else pd.Series(solution.sigma * scales, index=labels.strata.index()),
     )
+
+
+def sign_remark(problem: Problem, solution: Solution) -> str | None:
+    """The warning for an `ar1` correlation that ended at 0 because of the unit of time."""
+    labels, residual = problem.bound.residual_labels, problem.bound.residual
+    if labels is None or residual is None or residual.structure != "ar1":
+        return None
+    # Over a short step, the correlation at distance 1 may be 0 only because it underflows.
+    is_zero = solution._point[-1][0][0] == 1
+    return why_not_negative(labels, residual) if is_zero else None
 
 
 def scaled_residuals(problem: Problem, solution: Solution) -> Floats:

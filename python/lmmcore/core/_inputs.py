@@ -16,9 +16,17 @@ from ._columns import Columns, Floats, Grouping, Indicators
 from ._memory import require_room
 
 
+def _has_int128(values: Any) -> bool:
+    """Whether it is a polars table or Series with that type, which NumPy lacks."""
+    is_polars = type(values).__module__.startswith("polars")
+    return is_polars and "Int128" in str([getattr(values, name, None) for name in ("dtype", "dtypes")])
+
+
 def _as_array(values: Any, name: str) -> NDArray[Any]:
     if np.ma.is_masked(values) if hasattr(values, "mask") else False:
         raise LmmError(f"{name} has masked values. Drop those rows first.")
+    if _has_int128(values):
+        return np.array(values.rows() if hasattr(values, "rows") else values.to_list(), object)
     try:
         return np.asarray(values)
     except (TypeError, ValueError):
@@ -105,6 +113,8 @@ def _read_sparse(matrix: Any, name: str) -> Columns:
 def read_groups(groups: Any) -> tuple[Grouping, NDArray[Any]]:
     """Level codes, and the distinct labels in ascending order."""
     labels = _as_array(groups, "groups")
+    if labels.dtype.kind == "f" and isinstance(groups, list | tuple) and labels.tolist() != list(groups):
+        labels = np.array(groups, object)  # Large integers were rounded.
     if labels.ndim != 1:
         raise LmmError(f"groups has shape {labels.shape}. Give a vector with a label for each row.")
     require_room(1.5 * len(labels), f"The codes of {len(labels):,} group labels", "Use fewer rows.")

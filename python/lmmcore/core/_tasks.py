@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import sys
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,8 +20,10 @@ from ._responses import Responses
 
 
 def is_dask(value: object) -> bool:
-    """Whether it is a Dask collection, such as a DataFrame or an array."""
-    return hasattr(type(value), "__dask_graph__")
+    """Whether it is a Dask collection, such as a DataFrame or an array. An xarray in memory is not."""
+    if not hasattr(type(value), "__dask_graph__") or "dask" not in sys.modules:
+        return False
+    return bool(sys.modules["dask"].is_dask_collection(value))
 
 
 def task(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -33,6 +36,8 @@ def task(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def fit_matrix(fit: Callable[..., ManyFits], Y: Any, num_rows: tuple[int, ...], control: Control) -> ManyFits:
     """Run the picklable `fit(responses, control)` on Y, or on each block of columns of a Dask array."""
+    if is_dask(Y) and hasattr(Y, "dims") and hasattr(Y, "data"):
+        Y = Y.data  # of an xarray
     if is_dask(Y) and (not hasattr(Y, "rechunk") or np.isnan(Y.shape).any()):
         raise LmmError(
             "Y must be a Dask array of known shape. Call .compute_chunk_sizes() on an array, or "

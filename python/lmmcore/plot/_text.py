@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from .._wording import printable
 from ._canvas import font_points, setting, size_in_points
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def labels_of(values: Any, ax: Axes) -> list[str]:
     index = values if isinstance(values, pd.Index) else pd.Index(values, tupleize_cols=False)
     parts = [index.get_level_values(depth) for depth in range(index.nlevels)]
     texts = [part.astype(str) if part.dtype.kind in "mM" else map(str, part) for part in parts]
-    whole = [_one_line(":".join(each)) for each in zip(*texts, strict=True)]
+    whole = [printable(":".join(each)) for each in zip(*texts, strict=True)]
     least, most = _LABEL_WIDTHS
     ems = min(max(0.65 * min(size_in_points(ax)) / font_points("medium"), least), most)
     short = [_shortened(text, ems) for text in whole]
@@ -43,12 +44,7 @@ def labels_of(values: Any, ax: Axes) -> list[str]:
 
 def name_of(name: str) -> str:
     """A column's or a parameter's name, short enough for the label of an axis."""
-    return _shortened(_one_line(name), _NAME_WIDTH)
-
-
-def _one_line(text: str) -> str:
-    """Control characters and lone surrogates, which no font has, are spelled as escapes."""
-    return "".join(repr(each)[1:-1] if unicodedata.category(each) in ("Cc", "Cs") else each for each in text)
+    return _shortened(printable(name), _NAME_WIDTH)
 
 
 def _shortened(text: str, ems: float) -> str:

@@ -10,7 +10,8 @@ import pandas as pd
 
 from .._errors import LmmError
 from .._fit import Fit
-from .._formula.values import Numbers, locate, object_array
+from .._formula.values import Numbers
+from .._labels import locate, object_array
 from .._wording import listing, show
 from ..core._columns import Floats
 from ._canvas import axes_or_new, check_arguments, colour, setting

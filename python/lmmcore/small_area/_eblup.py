@@ -14,7 +14,7 @@ from .._by_label import find_labels, read_labelled
 from .._errors import DataWarning, LmmError, warn
 from .._fit import Fit
 from .._options import read_level
-from .._wording import listing, show
+from .._wording import listing, printable_lines, show
 from ..core._columns import Floats
 from ..core._distributions import chi2_quantile
 from ..core._inputs import choice
@@ -165,7 +165,7 @@ class Eblup:
         return pd.DataFrame(columns | {"lower": difference - reach, "upper": difference + reach}, index=pairs)
 
     def __repr__(self) -> str:
-        return f"EBLUPs of {len(self._labels):,} clusters\n{self.table()}"
+        return printable_lines(f"EBLUPs of {len(self._labels):,} clusters\n{self.table()}")
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, index=self._labels.copy(), name=name, copy=False)
