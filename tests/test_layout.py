@@ -89,6 +89,11 @@ def test_only_the_core_imports_the_extension():
     assert {module[0] for module, targets in imports().items() if ("core", "_native") in targets} == {"core"}
 
 
+def test_formulaic_is_for_the_tests_alone():
+    imported = re.compile(r"^\s*(from|import) formulaic", re.MULTILINE)
+    assert [path for path in PACKAGE.rglob("*.py") if imported.search(path.read_text("utf-8"))] == []
+
+
 def test_cpp_includes_point_down():
     height, sources = (
         heights(CPP_LAYERS),

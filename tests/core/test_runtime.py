@@ -25,7 +25,7 @@ def run(script, **environment):
 
 
 def test_importing_the_core_loads_only_numpy():
-    result = run("import sys, lmmcore.core; print({'pandas', 'formulaic', 'scipy'} & set(sys.modules))")
+    result = run("import sys, lmmcore.core; print({'pandas', 'scipy'} & set(sys.modules))")
     assert result.stdout.strip() == "set()"
 
 

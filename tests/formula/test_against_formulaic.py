@@ -70,6 +70,23 @@ def test_same_matrix(right, table):
     assert_same(right, table)
 
 
+@pytest.mark.parametrize("size", [2, 3, 7, 25])
+@pytest.mark.parametrize("kind", ["sum", "helmert", "diff", "poly"])
+def test_same_contrasts(kind, size, table):
+    assert_same(f"C(k, contr.{kind})", table.assign(k=np.arange(len(table)) % size))
+
+
+@pytest.mark.parametrize("degree", [1, 4, 12])
+def test_same_polynomials_on_new_rows(degree, table):
+    right, new = (
+        f"poly(x, {degree}) + poly(z, {degree}, raw=True)",
+        table[:20].assign(x=np.linspace(0, 4, 20)),
+    )
+    expected = formulaic.model_matrix(right, table).model_spec.get_model_matrix(new)
+    found = bind(f"y ~ {right}", table).spec.on(new, random=False).X
+    assert_allclose(found.to_array(), expected.to_numpy(float), rtol=1e-12)
+
+
 def test_same_matrix_for_random_sets_of_terms(table):
     rng = np.random.default_rng(1)
     terms = [subset for size in (1, 2, 3, 4) for subset in itertools.combinations("xzfgh", size)]

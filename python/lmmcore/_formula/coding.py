@@ -12,7 +12,7 @@ from .._labels import Labels
 from .._wording import show
 from ..core._columns import Codes, Floats
 from ..core._memory import require_room
-from .from_formulaic import contrast_matrix
+from .contrasts import CONTRAST_MATRICES
 from .values import Contrast
 
 _MAX_POLYNOMIAL_LEVELS = 25
@@ -61,7 +61,7 @@ def code(key: str, variable: Variable, *, reduced: bool) -> Coding:
         return Coding(key, [f"{label}[{name}]" for name in names], positions)
     if variable.is_logical:
         return Coding(key, [label], positions[1:])
-    if variable.contrast.kind not in ("treatment", "SAS"):
+    if variable.contrast.kind in CONTRAST_MATRICES:
         return _by_matrix(key, variable, names)
     base = _base(variable, levels)
     del names[base]
@@ -91,5 +91,5 @@ def _by_matrix(key: str, variable: Variable, names: list[str]) -> Coding:
         f"The contrasts of the {len(names):,} levels of {variable.label}",
         "Use treatment contrasts, or make it a random effect.",
     )
-    matrix, labels = contrast_matrix(kind, variable.label, names)
-    return Coding(key, labels, matrix=matrix)
+    matrix, fields = CONTRAST_MATRICES[kind](names)
+    return Coding(key, [f"{variable.label}[{field}]" for field in fields], matrix=matrix)

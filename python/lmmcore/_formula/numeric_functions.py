@@ -16,7 +16,7 @@ from .._errors import LmmError
 from .._wording import count
 from ..core._columns import Floats
 from ..core._memory import require_room
-from .from_formulaic import polynomials
+from .polynomials import Polynomials
 from .values import Numbers
 
 State = dict[str, Any]
@@ -126,10 +126,15 @@ def _basis(x: Floats, width: int, evaluate: Callable[[Floats], Any], first: int)
 
 def _poly(state: State, x: Floats, degree: float = 1, *, raw: bool = False) -> Numbers:
     order = _whole(degree, "the degree", 1, _MAX_DEGREE)
-    if not flag(raw, "raw") and not state and order >= (distinct := np.unique(_sample(x)).size):
-        raise LmmError(f"its argument has {count(distinct, 'distinct value')}. Use a degree below that.")
-    # formulaic counts raw powers from 0 in its names.
-    return _basis(x, order, lambda present: polynomials(present, order, state, raw=raw), first=int(not raw))
+    if flag(raw, "raw"):  # Their names count from 0, as formulaic's do.
+        return _basis(
+            x, order, lambda present: np.stack([present**k for k in range(1, order + 1)], 1), first=0
+        )
+    if not state:
+        if order >= (distinct := np.unique(sample := _sample(x)).size):
+            raise LmmError(f"its argument has {count(distinct, 'distinct value')}. Use a degree below that.")
+        state["polynomials"] = Polynomials.orthogonal_on(sample, order)
+    return _basis(x, order, state["polynomials"].at, first=1)
 
 
 def _learn_knots(state: State, x: Floats, df: Any, knots: Any, boundary: Any, fixed_df: int) -> None:

@@ -50,14 +50,14 @@ def whole_times(times: Floats, groups: Codes, step: float = 1.0) -> Floats | Non
     if not is_whole.all():
         return None
     # Groups keep their places on a common scale, by which visits are compared between models.
-    whole: Floats = counts + np.round((origins - times.min()) / step)[groups]
-    return whole if steps_within(whole, groups).all() else None
+    whole = counts + np.round((origins - times.min()) / step)[groups]
+    return np.asarray(whole) if steps_within(whole, groups).all() else None
 
 
 def steps_within(times: Floats, groups: Codes) -> Floats:
     """The distances between successive times of a group."""
     order = np.lexsort((times, groups))
-    return np.diff(times[order])[np.diff(groups[order]) == 0]
+    return np.asarray(np.diff(times[order])[np.diff(groups[order]) == 0])
 
 
 def merge_rounded(visits: Factor) -> Factor:

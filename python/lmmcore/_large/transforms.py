@@ -16,6 +16,7 @@ from .._errors import LmmError
 from .._formula.expressions import CONVERSIONS, Evaluator, Learned
 from .._formula.factor_functions import CONTRASTS
 from .._formula.numeric_functions import LEARNING, State
+from .._formula.polynomials import Polynomials
 from .._formula.syntax import Node
 from .._formula.table import Table
 from .._formula.values import Factor
@@ -152,6 +153,5 @@ def _state(call: Node, moments: Moments, options: dict[str, Any]) -> State:
         if options.get("scale") is True:
             state["unit"] = moments.root_mean_square(state["shift"])
     elif name == "poly" and not options["raw"]:
-        centres, norms = moments.recurrence()
-        state.update(alpha=dict(enumerate(centres[:-1])), norms2=dict(enumerate(norms)))
+        state["polynomials"] = Polynomials(*moments.recurrence())
     return state

@@ -1,4 +1,4 @@
-"""Linear mixed models on arrays, for libraries. Importing this loads neither pandas nor formulaic.
+"""Linear mixed models on arrays, for libraries. Importing this loads neither pandas nor SciPy.
 
 >>> import numpy as np
 >>> from lmmcore.core import Design, Term
