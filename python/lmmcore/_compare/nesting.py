@@ -26,6 +26,7 @@ class Place(NamedTuple):
 
     lost_ranks: int  # 0: inside; 1: on a smooth face of the boundary; more: on an edge
     identified: bool
+    is_widened: bool = False  # whether the larger lets a variance of the smaller fall below zero
 
 
 class _Cone(NamedTuple):
@@ -78,13 +79,13 @@ def place_covariances(
 ) -> Place | None:
     """None unless every covariance of y under the smaller model is one under the larger.
 
-    Only the given terms count. The larger's are all "us", "diag", or "cs" with one variance.
+    Only the given terms count. Of a term of the larger that is not linear, only a linear part counts.
     Each extreme covariance V of the smaller is written in the larger's parameters, by least squares on V z.
     """
     if large.sigma is not None and small.sigma is None:
         return None
     rng = np.random.default_rng(0)
-    cones, num_rows = _cones(large_terms), large.X.num_rows
+    cones, num_rows = _cones(large_terms, inner=True), large.X.num_rows
     probe = _Probe(rng, num_rows, sum(cone.size**2 for cone in cones))
     columns = [probe.times(cone, direction) for cone in cones for direction in _directions(cone.size)]
     residual = probe.residual(small)
@@ -95,7 +96,7 @@ def place_covariances(
     else:
         residual = np.zeros_like(residual)
     targets = [residual] if residual.any() else []
-    for cone in _cones(small_terms):
+    for cone in _cones(small_terms, inner=False):
         targets += [probe.times(cone, np.outer(u, u)) for u in rng.standard_normal((cone.size**2, cone.size))]
     if not columns or not targets:
         return None if targets else Place(sum(cone.size for cone in cones), True)
@@ -147,15 +148,19 @@ class _Probe:
         return np.asarray(np.bincount(self._buckets, self._mix * vector), np.float64)
 
 
-def _cones(terms: Sequence[Term]) -> list[_Cone]:
-    """A structure that is no sum of cones gets the smallest that holds it."""
+def _cones(terms: Sequence[Term], *, inner: bool) -> list[_Cone]:
+    """A structure that is no sum of cones gets the smallest that holds it, or if `inner` some within it."""
     cones = []
     for term in terms:
         Z, size = term._Z.to_array(), term.num_effects
         if term._structure == "diag":
             single = [Z[:, [j]] for j in range(size)]
             parts = [single] if term._hom else [[column] for column in single]
-        elif term._structure == "cs" and term._hom and size > 1:
+        elif inner and term._structure == "ar1":  # rho = 1
+            parts = [[Z.sum(axis=1, keepdims=True)]]
+        elif size > 1 and (
+            (inner and term._structure in ("cs", "toep")) or (term._structure == "cs" and term._hom)
+        ):
             centred = Z - Z.mean(axis=1, keepdims=True)
             parts = [[Z.sum(axis=1, keepdims=True)], [centred[:, [j]] for j in range(size)]]
         else:

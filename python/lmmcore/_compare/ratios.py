@@ -187,9 +187,10 @@ def _likelihood_ratio(small: Fit, large: Fit, request: _Request) -> tuple[float,
         return statistic, df, math.nan, "none: not at the optimum"
     statistic = statistic if statistic > tie else 0.0
 
-    only_fixed = df == full.rank - null.rank
+    only_fixed = df == full.rank - null.rank and not (place.is_widened and null.singular)
     # The limits of Self and Liang need the parameters that are not tested to lie inside their range.
-    is_regular = place.identified and not null.singular and not full._search.unidentified
+    is_identified = place.identified and not any(each._search.unidentified for each in (null, full))
+    is_regular = is_identified and not null.singular
     if request.test == "chi-square" or (
         request.test == "auto" and (only_fixed or (is_regular and not place.lost_ranks))
     ):

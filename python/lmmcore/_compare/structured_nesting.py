@@ -10,6 +10,7 @@ from ..core import Term
 from ..core._compiled import Compiled
 from ..core._marginal import Residual
 from .nesting import Place, place_covariances
+from .terms_in_residual import is_function, residual_holds
 
 # The structures that each one holds in its interior.
 _HOLDS = {
@@ -28,19 +29,28 @@ def is_structured(model: Compiled) -> bool:
 
 def place_structures(small: Compiled, large: Compiled) -> Place | None:
     """None unless the smaller model's covariances are seen to be among the larger's."""
-    on_bound = _place_residual(small.residual or Residual(), large.residual or Residual())
-    small_terms = list(small.terms)
-    for term in filter(_is_curved, large.terms):
-        inner = next((each for each in small_terms if _is_inside(each, term)), None)
-        if inner is None:
-            return None
-        small_terms.remove(inner)
+    small_residual, large_residual = small.residual or Residual(), large.residual or Residual()
+    on_bound = _place_residual(small_residual, large_residual)
     if on_bound is None:
         return None
-    place = place_covariances(
-        small, large, small_terms, [term for term in large.terms if not _is_curved(term)]
+    small_terms, large_terms, identified = list(small.terms), [], True
+    for term in large.terms:
+        identified &= not residual_holds(large, term)
+        if not _is_curved(term):
+            large_terms.append(term)
+        elif inner := next((each for each in small_terms if _is_inside(each, term)), None):
+            small_terms.remove(inner)
+        else:
+            # Its linear part lies on its boundary, where some of its parameters may have no effect.
+            large_terms.append(term)
+            identified = False
+    # A term is not scaled by the strata of a residual, unless they go with the visits of "us".
+    can_merge = small_residual.strata is None or _is_by_visit(small_residual, large_residual)
+    apart = [term for term in small_terms if not (can_merge and residual_holds(large, term))]
+    place = place_covariances(small, large, apart, large_terms)
+    return place and Place(
+        place.lost_ranks + on_bound, place.identified and identified, len(apart) < len(small_terms)
     )
-    return place and place._replace(lost_ranks=place.lost_ranks + on_bound)
 
 
 def _is_curved(term: Term) -> bool:
@@ -52,7 +62,7 @@ def _is_inside(small: Term, large: Term) -> bool:
     return (
         small._structure in ("diag", *_HOLDS[large._structure])
         and small._hom >= large._hom
-        and _same(small._grouping.codes, large._grouping.codes)
+        and _same_levels(small._grouping.codes, large._grouping.codes)
         and _same(small._Z.to_array(), large._Z.to_array())
         and all(map(_same, small._known or [None], large._known or [None]))
     )
@@ -60,16 +70,15 @@ def _is_inside(small: Term, large: Term) -> bool:
 
 def _place_residual(small: Residual, large: Residual) -> int | None:
     """The number of the larger's parameters that the smaller puts on a bound, or None."""
-    is_by_visit = large.structure == "us" and _is_function(large.times, small.strata)
-    if small.strata is not None and not is_by_visit and not _is_function(large.strata, small.strata):
+    if not (small.strata is None or _is_by_visit(small, large) or is_function(large.strata, small.strata)):
         return None
     if not small.structure:
         return int(large.structure == "ar1" and not large.distances()[2])
-    if small.structure not in _HOLDS[large.structure] or not _same(small.groups, large.groups):
+    if small.structure not in _HOLDS[large.structure] or not _same_levels(small.groups, large.groups):
         return None
     if small.structure == "cs" or _same(small.times, large.times):
         return 0
-    if large.structure == "ar1" or not _is_function(large.times, small.times):
+    if large.structure == "ar1" or not is_function(large.times, small.times):
         return None
     assert small.times is not None and large.times is not None
     steps = np.diff(small.times[np.unique(large.times, return_index=True)[1]])
@@ -80,9 +89,10 @@ def _same(first: Any, second: Any) -> bool:
     return first is second or (first is not None and second is not None and np.array_equal(first, second))
 
 
-def _is_function(of: Any, values: Any) -> bool:
-    """Whether rows with one level of `of` have one value."""
-    if of is None or values is None:
-        return False
-    _, first, inverse = np.unique(of, return_index=True, return_inverse=True)
-    return bool((values[first][inverse] == values).all())
+def _same_levels(first: Any, second: Any) -> bool:
+    """Whatever their numbers."""
+    return _same(first, second) or (is_function(first, second) and is_function(second, first))
+
+
+def _is_by_visit(small: Residual, large: Residual) -> bool:
+    return large.structure == "us" and is_function(large.times, small.strata)
