@@ -222,3 +222,11 @@ def test_what_is_not_supported_is_refused(call):
 def test_the_papers_methods_refuse_structured_terms(options):
     with pytest.raises(lmm.LmmError, match="not defined for the structure 'cs' of 'Worker'"):
         machines("cs(0 + Machine | Worker, hom=TRUE)", **options)
+
+
+def test_the_prediction_interval_of_an_mmrm_is_that_of_a_new_subject():
+    fit = teeth(residual="us(age | Subject)")
+    rows = {"age": [8, 8, 14], "Subject": ["M01", "stranger", "M01"]}
+    got, mean = (fit.predict(rows, interval=kind) for kind in ("prediction", "confidence"))
+    assert got.iloc[0].equals(got.iloc[1])
+    assert np.allclose(got.se**2, mean.se**2 + np.diag(fit.residual_structure.cov)[[0, 0, 3]])
