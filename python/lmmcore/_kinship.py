@@ -16,8 +16,13 @@ from ._formula.text_checks import check_labels
 from ._formula.values import Factor
 from ._labels import as_index, canonical_list, code_objects, object_array
 from ._wording import listing
+from .core._memory import always_fits, require_room
 
 _Numbers = NDArray[np.intp]
+# A sparse entry is a value and an index of up to 8 bytes.
+_NUMBERS_PER_ENTRY = 2
+# About the most entries that are computed to estimate the size of a product.
+_SAMPLE_ENTRIES = 2_000_000
 
 
 class Kinship(NamedTuple):
@@ -82,7 +87,7 @@ def kinship(data: Any, *, person: str, mother: str, father: str, twins: str | No
     ]
     shares, variances = _descent([np.where(each < 0, -1, genome[each]) for each in parents], labels)
     own = shares[genome[: len(factors[0].levels)]]
-    return Kinship((own @ sparse.diags(variances) @ own.T).tocsr(), labels[: own.shape[0]])
+    return Kinship(_product(own @ sparse.diags(variances), own.T.tocsr()), labels[: own.shape[0]])
 
 
 def _one_numbering(factors: list[Factor]) -> tuple[Any, list[_Numbers]]:
@@ -131,10 +136,35 @@ def _descent(parents: list[_Numbers], labels: Any) -> tuple[Any, Any]:
         )
     shares = step = sparse.identity(size, format="csr")
     generations = 0
-    while (step := halves @ step).nnz:
+    while (step := _product(halves, step)).nnz:
+        # The sum, its squares, and two copies for the relationships.
+        _require_entries(4 * (shares.nnz + step.nnz), size)
         shares, generations = shares + step, generations + 1
     # What the parents leave unexplained. Each round settles one more generation.
     squares, variances = shares.multiply(shares), np.ones(size)
     for _ in range(generations):
         variances = 1 - halves @ (squares @ variances) / 2
     return shares, variances
+
+
+def _product(left: Any, right: Any) -> Any:
+    """Of two CSR matrices. One that outgrows the memory is refused."""
+    # A row of the product has at most the entries of the rows that it adds up, and at least the longest's.
+    lengths = sparse.csr_matrix((np.diff(right.indptr)[left.indices], left.indices, left.indptr), left.shape)
+    most = np.minimum(np.asarray(lengths.sum(axis=1, dtype=np.float64)).ravel(), right.shape[1])
+    if not always_fits(_NUMBERS_PER_ENTRY * most.sum()):
+        _require_entries(lengths.max(axis=1).toarray().sum(dtype=np.float64), left.shape[0])
+        # In inbred pedigrees the upper bound is far too high, so count the entries of a sample of rows.
+        step = max(1, int(most.sum()) // _SAMPLE_ENTRIES)
+        rows = np.argsort(most)[::-step]
+        _require_entries((left[rows] @ right).nnz / most[rows].sum() * most.sum(), left.shape[0])
+    return left @ right
+
+
+def _require_entries(entries: float, num_individuals: int) -> None:
+    require_room(
+        _NUMBERS_PER_ENTRY * entries,
+        f"The relationships among {num_individuals:,} individuals",
+        "Take fewer people or generations. If many unrelated people share a parent's label, such as 0 for "
+        "unknown, make it missing.",
+    )

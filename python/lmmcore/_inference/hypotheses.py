@@ -72,7 +72,9 @@ def _read_matrix(given: Any, names: Sequence[str]) -> Floats:
         if given.columns.has_duplicates:
             raise LmmError("The hypothesis names a coefficient twice. Give each one column.")
         given = given.reindex(columns=list(names), fill_value=0.0)
-    L = np.array(real_array(given, "The hypothesis"), np.float64, ndmin=2)
+    entries = real_array(given, "The hypothesis")
+    require_room(6 * entries.size, f"A hypothesis of shape {entries.shape}", "Test fewer restrictions.")
+    L = np.array(entries, np.float64, ndmin=2)
     if L.ndim != 2 or L.shape[1] != len(names):
         raise LmmError(
             f"The hypothesis has shape {L.shape}. Give a column for each of the {len(names)} coefficients "

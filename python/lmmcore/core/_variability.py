@@ -13,6 +13,7 @@ import numpy as np
 from . import _native
 from ._columns import Floats
 from ._compiled import Compiled
+from ._memory import require_room
 
 if TYPE_CHECKING:
     from ._native import _Point
@@ -57,8 +58,12 @@ class Variability:
         """r x r matrices for the r contrasts together."""
         return self._blocks(L, len(L), adjust)[0]
 
+    def joint_by_block(self, L: Floats, size: int, *, adjust: bool = False) -> list[Contrasts]:
+        """`joint` for each run of `size` contrasts."""
+        return self._blocks(L, size, adjust)
+
     def each(self, L: Floats, *, adjust: bool = False) -> Contrasts:
-        """The diagonals of `joint`, in memory that does not grow with the number of contrasts."""
+        """The diagonals of `joint`, in memory that is linear in the number of contrasts."""
         blocks = self._blocks(L, _CONTRASTS_AT_ONCE, adjust)
         diagonals = [[np.diagonal(part, axis1=-2, axis2=-1) for part in block] for block in blocks]
         return Contrasts(*(np.concatenate(parts, axis=-1) for parts in zip(*diagonals, strict=True)))
@@ -79,6 +84,13 @@ class Variability:
 
     def _blocks(self, L: Floats, size: int, adjust: bool) -> list[Contrasts]:
         compiled = self._compiled
+        # A matrix for each parameter and three more, in the core's results and in their scaled copies.
+        require_room(
+            3 * (compiled.num_coordinates + 4) * len(L) * min(size, len(L)),
+            f"The degrees of freedom of {len(L):,} contrasts, from {compiled.num_coordinates + 1:,} "
+            "covariance parameters,",
+            "Test fewer at once.",
+        )
         if adjust:
             # The second-order term has nothing along sigma, as P X = 0.
             values, vectors = np.linalg.eigh(self.parameters("reml").unconstrained[1:, 1:])
