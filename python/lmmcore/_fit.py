@@ -231,6 +231,7 @@ class Fit:
                 effects, and likewise a row without a group label.
             interval: `"confidence"` for the mean that is predicted, `"prediction"` for a new observation.
                 Where effects are left out, that is the mean over groups, and an observation of a new group.
+                Without random terms, as in an MMRM, every row counts as one of a new group.
             level: The interval's coverage.
             df: The interval's degrees of freedom: `"satterthwaite"`, `"residual"` or `"normal"`.
             weights: For a prediction interval, the new rows' precision weights: a column's name, an array
@@ -261,8 +262,8 @@ class Fit:
 
         Args:
             df: `"satterthwaite"` (from the observed information, as lmerTest), `"satterthwaite-expected"`
-                (from the expected REML information), `"kenward-roger"` (for REML fits; it also adjusts
-                the standard errors), `"residual"` or `"normal"`.
+                (from the expected REML information), `"kenward-roger"` (likewise, as pbkrtest; it is for
+                REML fits, and also adjusts the standard errors), `"residual"` or `"normal"`.
             cov: `"model"`, or the cluster-robust `"cr0"` or `"cr2"` for nested groupings. With those,
                 `"satterthwaite"` is Bell and McCaffrey's df, and `"residual"` the clusters less one.
             level: The confidence of the intervals.
@@ -309,11 +310,12 @@ class Fit:
         """The model's means by some columns, averaged over the other factors, with covariates at their mean.
 
         Args:
-            by: A column of the fixed effects, or a list of them. An empty list gives the overall mean.
+            by: A column of the fixed effects or of an `offset()`, a factor such as `"factor(age > 45)"`, or a
+                list of them. An empty list gives the overall mean.
             at: Values to use in place of a covariate's mean or of all of a factor's levels, such as
                 `{"Days": [0, 9]}`.
             weights: `"equal"` counts the levels that are averaged over equally, and `"proportional"` by
-                how often they occur.
+                their rows within the levels of `at`, each with its prior weight.
             df: As in `coef_table`.
             cov: As in `coef_table`.
         """

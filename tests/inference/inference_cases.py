@@ -15,9 +15,10 @@ PUBLISHED = json.loads((HERE / "published_figures.json").read_text())
 
 
 def table(name="all"):
-    """The table "gap" lacks the cell (a1, b2)."""
+    """The table "gap" lacks the cell (a1, b2), and "gaps" also (a3, b2)."""
     data = pd.read_csv(HERE / "unbalanced.csv")
-    return data if name == "all" else data[(data.a != "a1") | (data.b != "b2")]
+    lacking = {"all": [], "gap": ["a1"], "gaps": ["a1", "a3"]}[name]
+    return data[~data.a.isin(lacking) | (data.b != "b2")] if lacking else data
 
 
 def quiet_fit(*arguments, **options):

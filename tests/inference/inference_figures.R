@@ -1,5 +1,5 @@
 # Writes unbalanced.csv (simulated) and inference_figures.json. Run it in this folder.
-suppressMessages({library(lmerTest); library(emmeans); library(clubSandwich); library(jsonlite)})
+suppressMessages({library(lmerTest); library(clubSandwich); library(jsonlite)})
 set.seed(5)
 n <- 150
 d <- data.frame(g = sample(14, n, TRUE, prob = 1:14 + 3), k = sample(3, n, TRUE), h = sample(7, n, TRUE),
@@ -38,28 +38,10 @@ robust <- function(formula) {
   c(list(formula = formula), by_type)
 }
 
-means <- function(formula, by, table = "all", at = list(), weights = "equal", df = "satterthwaite",
-                  adjust = "tukey", within = NULL) {
-  grid <- suppressMessages(emmeans(fit(formula, table), rev(by), at = at, weights = weights, lmer.df = df,
-                                   data = tables[[table]]))
-  pairs <- summary(pairs(grid, adjust = adjust, by = within), infer = TRUE)
-  list(formula = formula, by = I(by), table = table, at = at, weights = weights, df = df, adjust = adjust,
-       within = I(as.character(within)), means = plain(grid, c("emmean", "SE", "df", "lower.CL", "upper.CL")),
-       pairs = plain(pairs, c("estimate", "SE", "df", "p.value", "lower.CL", "upper.CL")))
-}
-
 write_json(digits = 8, auto_unbox = TRUE, na = "null", path = "inference_figures.json", list(
   anova = list(
     anovas("y ~ a * b * c + (1 | g) + (1 | h)"), anovas("y ~ a * x + b * z + x:z + (z | g)"),
     anovas("y ~ a * b * x + (1 | g)"), anovas("y ~ a / b + (1 | g)"), anovas("y ~ 0 + a * b + (1 | g)"),
     anovas("y ~ a + a:x + (1 | g)"), anovas("y ~ a + (1 | g)"), anovas("y ~ a * b + x + (1 | g)", "gap"),
     anovas("y ~ a * b + x + (1 | g)", weighted = TRUE), anovas("y ~ a * c + (z | g)", REML = FALSE)),
-  robust = list(robust("y ~ a + c + x + (z | g)"), robust("y ~ c + z + b + (1 | g / k)")),
-  means = list(
-    means("y ~ a * b + c + log(x) + (z | g)", "a"),
-    means("y ~ a * b + c + poly(x, 2) + (1 | g)", c("a", "b"), df = "kenward-roger"),
-    means("y ~ a * b + u + (1 | g)", c("a", "b"), within = "a", adjust = "holm"),
-    means("y ~ a * b * c + factor(k) + (1 | g)", "a", weights = "proportional", adjust = "bonferroni"),
-    means("y ~ factor(k) * x + a + (1 | g)", c("k", "x"), at = list(x = c(2, 4), a = c("a1", "a3")), within = "x"),
-    means("y ~ a * b + (1 | g)", "a", "gap", adjust = "none"),
-    means("y ~ a * b + (1 | g)", c("a", "b"), "gap"))))
+  robust = list(robust("y ~ a + c + x + (z | g)"), robust("y ~ c + z + b + (1 | g / k)"))))

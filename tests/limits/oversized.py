@@ -42,6 +42,16 @@ def ones(*shape):
     return np.broadcast_to(1.0, shape)
 
 
+def half_siblings(number):
+    people = np.arange(number)
+    table = {"id": people, "mum": people + number, "dad": people % 5 + 2 * number}
+    return lmm.kinship(table, person="id", mother="mum", father="dad")
+
+
+def wide_means(number):
+    return fit("x + factor(a)", 1_000, a=200).marginal_means(["a", "x"], at={"x": np.arange(number)})
+
+
 REFUSED = {
     "length": (lambda: fit("x + " * 1_000_000 + "x"), "4,000,005 characters", "250,000"),
     "parentheses": (lambda: fit("(" * 5_000 + "x" + ")" * 5_000), "nests more than 60"),
@@ -84,6 +94,15 @@ REFUSED = {
         "9,000",
         FULL,
     ),
+    "half siblings": (lambda: half_siblings(100_000), "100,000 individuals", FULL),
+    "marginal means": (lambda: wide_means(5_000), "1,000,000 marginal means of 201 fixed columns", FULL),
+    "tests of means": (lambda: wide_means(300).table(), "tests of 60,000 marginal means", FULL),
+    "joint test": (
+        lambda: fit("factor(a) + (factor(b) | c)", 9_000, a=700, b=9, c=40).anova(df="kenward-roger"),
+        "699 contrasts",
+        FULL,
+    ),
+    "hypothesis matrix": (lambda: fit("x").test(ones(10**8, 2)), "(100000000, 2)", FULL),
     "core rows": (lambda: Design(ones(10**9, 3)), "X, of 1,000,000,000 rows", "24.0 GB"),
     "core columns": (lambda: Design(sparse.eye(100_000)), "100,000 columns", "80.0 GB"),
     "core effects": (lambda: Term(np.arange(5_000) % 2, sparse.eye(5_000)), "from 1 to 200 columns"),

@@ -59,7 +59,7 @@ def bind(
     frame = read_frame(formula, table, learned, weights, offset)
     if structure is not None:
         add_residual(structure, frame)
-    inputs = frame.inner_columns(variables_of(formula.fixed))
+    inputs = frame.inner_columns((*variables_of(formula.fixed), *formula.offsets))
     rows = frame.select_rows()
     check_rows_left(rows, missing)
 
@@ -94,8 +94,9 @@ def bind(
         if formula.nodes[key].kind == "name":
             inputs[formula.nodes[key].value] = values[key]
     y = frame.total("response")
-    residuals = (None, None) if structure is None else bind_residual(structure, frame)
-    return Bound(spec, rows, y, X, terms, frame.total("weights"), frame.total("offset"), inputs, *residuals)
+    errors, labels = (None, None) if structure is None else bind_residual(structure, frame)
+    totals = frame.total("weights"), frame.total("offset")
+    return Bound(spec, rows, y, X, terms, *totals, inputs, errors, labels, frame.option("offset"))
 
 
 def read_formula(text: str, missing: str) -> Formula:

@@ -23,6 +23,7 @@ class Bound(NamedTuple):
     terms: list[Term]
     weights: Floats | None
     offset: Floats | None
-    inputs: dict[str, Value]  # the data's columns that the fixed effects read
+    inputs: dict[str, Value]  # the data's columns that the fixed effects and offset() read
     residual: Residual | None = None
     residual_labels: ResidualLabels | None = None
+    offset_option: Floats | None = None  # the part of `offset` that was given as offset=

@@ -126,6 +126,11 @@ class Frame:
         columns = [value.columns[0] for value in self.values(role).values() if isinstance(value, Numbers)]
         return sum(columns[1:], columns[0]) if columns else None
 
+    def option(self, role: str) -> Floats | None:
+        """What `add_option` took for a numeric role, if anything."""
+        value = self.values(role).get("")
+        return value.columns[0] if isinstance(value, Numbers) else None
+
     def select_rows(self, *, optional: str | None = None) -> Rows:
         """Drop rows that miss a value or have weight 0; refuse what is infinite or undefined in the rest.
 

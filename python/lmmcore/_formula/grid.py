@@ -14,22 +14,32 @@ from .._errors import LmmError
 from .._labels import Labels, locate, object_array
 from .._wording import did_you_mean, listing, show
 from ..core._columns import Columns, Floats
+from ..core._memory import require_room
 from .bound import Bound
-from .factor_functions import ON_LABELS
-from .spec import Spec
+from .grid_variables import grid_variables, has_two_values, plain_spelling
+from .spec import NewRows
 from .syntax import Node, names_in
-from .terms import variables_of
-from .values import Factor, Value
+from .values import Factor, Numbers, Value
 
 _MAX_CELLS = 1_000_000
+# The axis of the option offset=. No formula can name a column so.
+_OFFSET_OPTION = "`offset`"
 
 
 class Axis(NamedTuple):
-    """A column of the data, and the values that it takes in the grid."""
+    """A variable, and the values that it takes in the grid."""
 
     values: Labels
     observed: Value  # on the rows used
-    is_discrete: bool  # whether each row has one of the values
+    is_discrete: bool  # whether its values are levels, and not points on a scale
+    is_counted: bool  # whether proportional weights go by the rows that have each value
+
+
+class Averages(NamedTuple):
+    """Each mean is its row of L times the coefficients, plus its offset."""
+
+    L: Floats
+    offset: Floats
 
 
 class Grid:
@@ -38,55 +48,67 @@ class Grid:
     As in emmeans, a numeric column counts as a factor if the formula makes it one or it has two values.
     """
 
-    def __init__(self, bound: Bound, at: Mapping[str, Any]) -> None:
-        self._spec = spec = bound.spec
-        self._inputs = bound.inputs
-        nodes = [spec.formula.nodes[key] for key in variables_of(spec.formula.fixed)]
-        self._aliases = {node.label: read[0] for node in nodes if len(read := self._columns_of([node])) == 1}
-        as_labels = {
-            argument.value
-            for node in nodes
-            for part in node.walk()
-            if part.kind == "call" and part.value in ON_LABELS
-            for argument in part.args
-            if argument.kind == "name"
-        }
+    def __init__(self, bound: Bound, by: Sequence[Any], at: Mapping[str, Any]) -> None:
+        named = [name for name in (*by, *at) if isinstance(name, str)]
+        self._spec, self._observed, as_labels, self._aliases = grid_variables(bound, named)
+        self._weights = bound.weights
         chosen = {self.column(name, "at"): values for name, values in at.items()}
+        if len(chosen) < len(at):
+            raise LmmError(f"at names a column twice: {listing(list(at))}. Name each once.")
         self.axes: dict[str, Axis] = {}
-        for name, value in bound.inputs.items():
+        for name, value in self._observed.items():
             axis = _default_axis(value, name in as_labels)
             self.axes[name] = (
                 _chosen_axis(name, axis, chosen[name], name in as_labels) if name in chosen else axis
             )
+        if bound.offset_option is not None:
+            self.axes[_OFFSET_OPTION] = _default_axis(Numbers([bound.offset_option], True), False)
+        self._limited = [name for name in chosen if self.axes[name].is_counted]
 
     def column(self, name: Any, option: str) -> str:
-        """The column of the data that a name such as `x` or `factor(x)` stands for."""
-        if isinstance(name, str) and (name in self._inputs or name in self._aliases):
-            return name if name in self._inputs else self._aliases[name]
+        """The variable that a name such as `x` or `factor(x)` stands for."""
+        if isinstance(name, str) and (name in self._observed or plain_spelling(name) in self._aliases):
+            return name if name in self._observed else self._aliases[plain_spelling(name)]
+        if isinstance(name, str) and name == self._spec.offset_column:
+            raise LmmError(
+                f"{option} names {name!r}, which is only in offset=, and so is not on the reference grid. "
+                "To set its values, fit with offset() in the formula instead."
+            )
         raise LmmError(
             f"{option} names {show(name)}, which is not a column of the fixed effects."
-            f"{did_you_mean(str(name), self._inputs)} They use {listing(list(self._inputs), 10) or 'none'}."
+            f"{did_you_mean(str(name), self._observed)} They use "
+            f"{listing(list(self._observed), 10) or 'none'}."
         )
 
-    def averages(self, by: Sequence[str], *, proportional: bool) -> Floats:
-        """A row of X for each combination of `by`, the last varying fastest, averaged over the other axes."""
-        formula = replace(self._spec.formula, offsets=())
-        spec = replace(self._spec, formula=formula, offset_column=None, offset_is_array=False)
+    def averages(self, by: Sequence[str], *, proportional: bool) -> Averages:
+        """For each combination of `by`, the last varying fastest, the average over the other axes."""
+        formula, count, width = self._spec.formula, self._size(by), len(self._spec.fixed.names)
+        # L, one term's part of it, and that part in the order of the rows.
+        require_room(
+            3 * count * width,
+            f"{count:,} marginal means of {width:,} fixed columns",
+            "Use fewer columns in by, or fewer values in at.",
+        )
         cells = self._cells(by)
-        L = np.empty((self._size(by), len(spec.fixed.names)))
-        for term in spec.fixed.terms:
-            own = self._columns_of([formula.nodes[key] for key in term.variables])
-            shown, hidden = [name for name in own if name in by], [name for name in own if name not in by]
-            X = self._matrix(spec, shown + hidden)
-            shares = (
-                self._shares(hidden) if proportional else np.full(self._size(hidden), 1 / self._size(hidden))
-            )
-            means = _block_means(X, term.columns, shares)
-            L[:, term.columns] = means[self._position(shown, cells, len(L))]
-        return L
 
-    def _columns_of(self, nodes: Sequence[Node]) -> list[str]:
-        return [name for name in names_in(nodes) if name in self._inputs]
+        def split(nodes: Sequence[Node]) -> tuple[list[str], Floats, Any]:
+            """The axes that some variables read, the shares of those not in `by`, and each mean's block."""
+            own = [name for name in names_in(nodes) if name in self._observed]
+            shown, hidden = [name for name in own if name in by], [name for name in own if name not in by]
+            return shown + hidden, self._shares(hidden, proportional), self._position(shown, cells, count)
+
+        L, offset = np.empty((count, width)), np.zeros(count)
+        for term in self._spec.fixed.terms:
+            names, shares, blocks = split([formula.nodes[key] for key in term.variables])
+            L[:, term.columns] = _block_means(self._evaluate(names).X, term.columns, shares)[blocks]
+        for key in formula.offsets:
+            names, shares, blocks = split([formula.nodes[key]])
+            values = self._evaluate(names, offsets=(key,)).offset
+            assert values is not None
+            offset += (values.reshape(-1, len(shares)) @ shares)[blocks]
+        if _OFFSET_OPTION in self.axes:
+            offset += self.axes[_OFFSET_OPTION].values @ self._shares([_OFFSET_OPTION], proportional)
+        return Averages(L, offset)
 
     def _size(self, names: Sequence[str]) -> int:
         size = math.prod(len(self.axes[name].values) for name in names)
@@ -107,13 +129,14 @@ class Grid:
             position = position * len(self.axes[name].values) + codes[name]
         return position
 
-    def _matrix(self, spec: Spec, names: Sequence[str]) -> Columns:
-        """X on every combination of some axes. The others stay at their first value."""
+    def _evaluate(self, names: Sequence[str], offsets: tuple[str, ...] = ()) -> NewRows:
+        """X and some offsets on every combination of some axes. The others stay at their first value."""
         cells, first = self._cells(names), np.zeros(self._size(names), np.intp)
-        if not self.axes:
-            return Columns(1, len(spec.fixed.names), {0: None})
+        formula = replace(self._spec.formula, offsets=offsets)
+        spec = replace(self._spec, formula=formula, offset_column=None, offset_is_array=False)
         table = {}
-        for name, (values, observed, _) in self.axes.items():
+        for name, observed in self._observed.items():
+            values = self.axes[name].values
             column = values[cells.get(name, first)]
             is_declared = isinstance(observed, Factor) and observed.origin == "declared"
             table[name] = pd.Categorical(column, categories=values) if is_declared else column
@@ -123,40 +146,40 @@ class Grid:
             raise LmmError(f"The model cannot be evaluated on the reference grid; see at=. {error}") from None
         if new.rows.keep is not None:
             raise LmmError("A term of the model is missing on the reference grid. Give other values in at=.")
-        return new.X
+        return new
 
-    def _shares(self, names: Sequence[str]) -> Floats:
-        """How often each combination occurs. The chosen values of a covariate count equally."""
-        counted = [name for name in names if self.axes[name].is_discrete]
+    def _shares(self, names: Sequence[str], proportional: bool) -> Floats:
+        """The weight of each combination: equal, or the prior weight of its rows that are on the grid."""
+        counted = [name for name in names if self.axes[name].is_counted]
         size = self._size(names)
-        if not counted:
+        if not proportional or self._size(counted) == 1:
             return np.full(size, 1 / size)
-        codes = {name: _codes(self.axes[name]) for name in counted}
+        codes = {name: _codes(self.axes[name]) for name in (*counted, *self._limited)}
         inside = np.logical_and.reduce([each >= 0 for each in codes.values()])
         if not inside.any():
-            raise LmmError(f"No row has the values of {listing(counted)} in at=. Use weights='equal'.")
-        counts = np.bincount(
-            self._position(counted, codes, len(inside))[inside], minlength=self._size(counted)
+            raise LmmError(f"No row has the values of {listing(self._limited)} in at=. Use weights='equal'.")
+        weights = None if self._weights is None else self._weights[inside] / self._weights[inside].max()
+        totals = np.bincount(
+            self._position(counted, codes, len(inside))[inside], weights, self._size(counted)
         )
-        shares = counts[self._position(counted, self._cells(names), size)]
+        shares = totals[self._position(counted, self._cells(names), size)]
         return np.asarray(shares / shares.sum())
 
 
 def _default_axis(value: Value, as_labels: bool) -> Axis:
     if isinstance(value, Factor):
-        return Axis(value.without_unused().sorted().levels, value, True)
+        return Axis(value.without_unused().sorted().levels, value, is_discrete=True, is_counted=True)
     column = value.columns[0]
     column = column if value.finite else column[np.isfinite(column)]
     if not len(column):
-        return Axis(np.array([np.nan]), value, False)
+        return Axis(np.array([np.nan]), value, is_discrete=False, is_counted=False)
     if as_labels:
         levels = np.unique(column)
         is_whole = (levels == np.round(levels)).all() and np.abs(levels).max() < 2**53
-        return Axis(levels.astype(np.int64) if is_whole else levels, value, True)
-    ends = np.unique([column.min(), column.max()])
-    if ((column == ends[0]) | (column == ends[-1])).all():
-        return Axis(ends, value, True)
-    return Axis(np.array([column.mean()]), value, False)
+        return Axis(levels.astype(np.int64) if is_whole else levels, value, is_discrete=True, is_counted=True)
+    if has_two_values(column):
+        return Axis(np.unique([column.min(), column.max()]), value, is_discrete=True, is_counted=True)
+    return Axis(np.array([column.mean()]), value, is_discrete=False, is_counted=False)
 
 
 def _chosen_axis(name: str, axis: Axis, given: Any, as_labels: bool) -> Axis:
@@ -174,15 +197,14 @@ def _chosen_axis(name: str, axis: Axis, given: Any, as_labels: bool) -> Axis:
                 f"at[{name!r}] has {show(values[positions.argmin()])}, which is not among the fitted levels: "
                 f"{listing(axis.values.tolist(), 10)}."
             )
-        return axis._replace(values=axis.values[positions])
+        # As in emmeans, True and False in `at` count as the values of a covariate do.
+        is_logical = isinstance(axis.observed, Factor) and axis.observed.origin == "logical"
+        return axis._replace(values=axis.values[positions], is_counted=as_labels or not is_logical)
     numbers = np.array(values)
     if numbers.dtype.kind not in "fiu" or not np.isfinite(numbers).all():
         raise LmmError(f"{name!r} is numeric, so at[{name!r}] must be finite numbers, not {show(given)}.")
-    return Axis(
-        numbers.astype(np.float64),
-        axis.observed,
-        axis.is_discrete and np.isin(numbers, axis.values).all().item(),
-    )
+    is_discrete = axis.is_discrete and np.isin(numbers, axis.values).all().item()
+    return Axis(numbers.astype(np.float64), axis.observed, is_discrete, is_counted=False)
 
 
 def _codes(axis: Axis) -> Any:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._errors import LmmError
 from ..core import Solution
@@ -50,14 +49,25 @@ def each_contrast(solution: Solution, L: Floats, df: str) -> tuple[Floats, Float
     return _from_diagonals(solution, solution._variability.each(L, adjust=df == "kenward-roger"), df)
 
 
-def each_difference(
-    solution: Solution, L: Floats, first: NDArray[np.intp], second: NDArray[np.intp], df: str
-) -> tuple[Floats, Floats]:
-    """`each_contrast` of L[first] - L[second], at the cost of the rows of L and not of their pairs."""
-    if len(first) <= len(L):
-        return each_contrast(solution, L[first] - L[second], df)
-    parts = solution._variability.joint(L - L[0], adjust=df == "kenward-roger")
-    paired = (m[..., first, first] + m[..., second, second] - 2 * m[..., first, second] for m in parts)
+def each_difference(solution: Solution, families: Floats, df: str) -> tuple[Floats, Floats]:
+    """`each_contrast` of the pairs of rows within each matrix, at the cost of the rows and not the pairs.
+
+    The pairs are in the order of `triu_indices`. The figures of one that is not estimable mean nothing.
+    """
+    count, size, width = families.shape
+    first, second = np.triu_indices(size, 1)
+    if not solution.rank:
+        return np.zeros(count * len(first)), np.full(count * len(first), np.inf)
+    if len(first) <= size:
+        return each_contrast(solution, (families[:, first] - families[:, second]).reshape(-1, width), df)
+    centred = (families - families[:, :1]).reshape(count * size, width)
+    blocks = solution._variability.joint_by_block(centred, size, adjust=df == "kenward-roger")
+    paired = (
+        np.concatenate(
+            [m[..., first, first] + m[..., second, second] - 2 * m[..., first, second] for m in part], axis=-1
+        )
+        for part in zip(*blocks, strict=True)
+    )
     return _from_diagonals(solution, Contrasts(*paired), df)
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from .._errors import AliasedColumnWarning, LmmError, warn
 from .._formula.grid import Grid
@@ -18,12 +20,15 @@ from ..core._columns import Floats
 from ..core._distributions import t_quantile
 from ..core._estimable import is_estimable, is_estimable_difference
 from ..core._inputs import choice
+from ..core._memory import require_room
 from ..core._range import studentized_range
 from .degrees import each_difference
 from .tables import Tester, t_table
 
 _MAX_PAIRS = 1_000_000
 _MAX_ROBUST_ENTRIES = 2**26
+# Of the matrix of contrasts, while they are tested.
+_WORKING_COPIES = 4
 
 
 class MarginalMeans:
@@ -36,19 +41,21 @@ class MarginalMeans:
         proportional = choice(weights, "weights", ("equal", "proportional")) == "proportional"
         if not isinstance(at, Mapping | None):
             raise LmmError(f"at must be a dict such as {{'x': [0, 10]}}, not {show(at)}.")
-        self._grid = grid = Grid(problem.bound, at or {})
+        by = _as_list(by)
+        self._grid = grid = Grid(problem.bound, by, at or {})
         self._by = self._columns(by, "by")
-        self._L = grid.averages(self._by, proportional=proportional)
+        self._L, self._offset = grid.averages(self._by, proportional=proportional)
         self._coef = solution._effective_coef
 
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each combination of `by`, with the columns of `Fit.coef_table`. The test is against 0."""
-        level, offset = read_level(level), self._problem.bound.offset
+        level = read_level(level)
+        self._require_room()
         index = self._index(self._by)
         known = is_estimable(self._tester.solution._compiled, self._L)
         self._warn_of_unknown(known, index)
         estimate, se, df = np.full((3, len(known)), np.nan)
-        estimate[known] = self._L[known] @ self._coef + (0.0 if offset is None else offset.mean())
+        estimate[known] = (self._L @ self._coef + self._offset)[known]
         se[known], df[known] = self._tester.each_contrast(self._L[known])
         return t_table(estimate, se, df, level, index)
 
@@ -74,6 +81,7 @@ class MarginalMeans:
                 f"There are {num_pairs:,} pairs of means; there must be 1 to {_MAX_PAIRS:,}. Choose "
                 "other columns in by or within, or other values in at."
             )
+        self._require_room()
         shape = [len(self._grid.axes[name].values) for name in self._by]
         order = [self._by.index(name) for name in outer + inner]
         families = np.arange(len(self._L)).reshape(shape).transpose(order).reshape(num_families, -1)
@@ -88,35 +96,50 @@ class MarginalMeans:
         known = is_estimable_difference(self._tester.solution._compiled, self._L, first, second)
         self._warn_of_unknown(known, index)
         estimate, se, df = np.full((3, num_pairs), np.nan)
-        means = (self._L - self._L[0]) @ self._coef
+        means = (self._L - self._L[0]) @ self._coef + (self._offset - self._offset[0])
         estimate[known] = (means[first] - means[second])[known]
-        se[known], df[known] = self._differences(first[known], second[known])
+        se[known], df[known] = self._differences(families, known)
         table = t_table(estimate, se, df, level, index)
+        # Means that differ by their offsets alone differ for certain.
+        is_certain = (se == 0) & (self._offset[first] != self._offset[second])
+        table.loc[is_certain, "t"], table.loc[is_certain, "p"] = (
+            np.copysign(np.inf, estimate[is_certain]),
+            0.0,
+        )
         if adjust != "none":
             by_family = (table[name].to_numpy().reshape(num_families, -1) for name in ("t", "df", "p"))
-            found = [
-                _adjusted(adjust, len(labels), 1 - level, *family) for family in zip(*by_family, strict=True)
-            ]
-            p, quantile = np.concatenate(found, axis=1)
+            p, quantile = (each.ravel() for each in _adjusted(adjust, 1 - level, *by_family))
             table = table.assign(p=p, lower=estimate - quantile * se, upper=estimate + quantile * se)
         return table
 
     def __repr__(self) -> str:
         return printable_lines(repr(self.table()))
 
-    def _differences(self, first: Any, second: Any) -> tuple[Floats, Floats]:
+    def _require_room(self) -> None:
+        count, width = self._L.shape
+        require_room(
+            _WORKING_COPIES * count * width,
+            f"The tests of {count:,} marginal means of {width:,} fixed columns",
+            "Use fewer columns in by, or fewer values in at.",
+        )
+
+    def _differences(self, families: NDArray[np.intp], known: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+        """The standard errors and df of the known ones among the pairs within each family."""
         tester, L = self._tester, self._L
         if tester.sandwich is None:
-            return each_difference(tester.solution, L, first, second, tester.df)
+            se, df = each_difference(tester.solution, L[families], tester.df)
+            return se[known], df[known]
+        first, second = (families[:, each].ravel()[known] for each in np.triu_indices(families.shape[1], 1))
         if len(first) * L.shape[1] > _MAX_ROBUST_ENTRIES:
             raise LmmError(
                 f"{len(first):,} pairs are too many for a robust covariance. Choose fewer with at=."
             )
+        work = f"{len(first):,} pairs of means with a robust covariance"
+        require_room(_WORKING_COPIES * len(first) * L.shape[1], work, "Choose fewer with at=.")
         return tester.sandwich.each_contrast(L[first] - L[second])
 
     def _columns(self, names: Any, option: str) -> list[str]:
-        listed = [names] if isinstance(names, str) or not np.iterable(names) else names
-        columns = [self._grid.column(name, option) for name in listed]
+        columns = [self._grid.column(name, option) for name in _as_list(names)]
         if len(set(columns)) < len(columns):
             raise LmmError(f"{option} names a column twice: {listing(columns)}. Name each once.")
         return columns
@@ -142,16 +165,28 @@ class MarginalMeans:
             )
 
 
-def _adjusted(
-    adjust: str, num_means: int, tail: float, t: Floats, df: Floats, p: Floats
-) -> tuple[Floats, Floats]:
-    """One family's p-values, and the multiples of the standard error that its intervals reach."""
-    size = max(1, int(np.sum(~np.isnan(p))))
-    if adjust == "tukey" and num_means > 2:
-        distribution = studentized_range(num_means)
-        return distribution.tail(np.sqrt(2) * np.abs(t), df), distribution.quantile(tail, df) / np.sqrt(2)
-    adjusted = size * p
+def _as_list(names: Any) -> list[Any]:
+    return [names] if isinstance(names, str) or not np.iterable(names) else list(names)
+
+
+def _adjusted(adjust: str, tail: float, t: Floats, df: Floats, p: Floats) -> tuple[Floats, Floats]:
+    """The p-values, and the multiples of the standard error that the intervals reach.
+
+    Each row is a family, of those of its pairs that have a test.
+    """
+    sizes = np.maximum(np.sum(~np.isnan(p), axis=1, keepdims=True), 1)
+    adjusted, quantile = np.minimum(sizes * p, 1.0), np.empty(p.shape)
     if adjust == "holm":
-        order = np.argsort(p)[:size]
-        adjusted[order] = np.maximum.accumulate(p[order] * np.arange(size, 0, -1))
-    return np.minimum(adjusted, 1.0), t_quantile(tail / (2 * size), df)
+        order = np.argsort(p, axis=1)  # NaN comes last
+        steps = np.take_along_axis(p, order, axis=1) * (sizes - np.arange(p.shape[1]))
+        np.put_along_axis(adjusted, order, np.minimum(np.maximum.accumulate(steps, axis=1), 1.0), axis=1)
+    for size in np.unique(sizes).tolist():
+        own = np.broadcast_to(sizes == size, p.shape)
+        if adjust == "tukey" and size > 1:
+            # k means have k (k - 1) / 2 pairs. As in emmeans, k need not be whole.
+            distribution = studentized_range((1 + math.sqrt(1 + 8 * size)) / 2)
+            adjusted[own] = distribution.tail(math.sqrt(2) * np.abs(t[own]), df[own])
+            quantile[own] = distribution.quantile(tail, df[own]) / math.sqrt(2)
+        else:
+            quantile[own] = t_quantile(tail / (2 * size), df[own])
+    return adjusted, quantile

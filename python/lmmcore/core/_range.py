@@ -16,7 +16,7 @@ _STEP = 0.1
 _GRID = _STEP * np.arange(-90, 91)
 
 
-def range_tail(values: Floats, count: int) -> Floats:
+def range_tail(values: Floats, count: float) -> Floats:
     """P(range > value): the largest is at z, and not all the others are above z - value."""
     tails = np.empty(len(values))
     for first in range(0, len(values), _VALUES_AT_ONCE):
@@ -38,14 +38,14 @@ def range_quantile(level: float, count: int) -> float:
 class StudentizedRange:
     """The range of k standard normal values, over an independent estimate of their sd."""
 
-    def __init__(self, k: int) -> None:
+    def __init__(self, k: float) -> None:
         widths = np.concatenate([np.arange(0, 12, 0.02), np.arange(12, _WIDEST, 0.25)])
         tail = range_tail(widths, k)
         self._log_tail = CubicSpline(widths[tail > 1e-300], np.log(tail[tail > 1e-300]))
 
     def tail(self, q: Floats, df: Floats) -> Floats:
         """The probability of exceeding q."""
-        tails, known = np.full(len(q), np.nan), np.flatnonzero(~np.isnan(q + df))
+        tails, known = np.where(np.isinf(q), 0.0, np.nan), np.flatnonzero(np.isfinite(q) & ~np.isnan(df))
         for first in range(0, len(known), _VALUES_AT_ONCE):
             block = known[first : first + _VALUES_AT_ONCE]
             tails[block] = self._tail(q[block, None], df[block, None])
@@ -84,6 +84,6 @@ class StudentizedRange:
 
 
 @lru_cache(maxsize=16)
-def studentized_range(k: int) -> StudentizedRange:
+def studentized_range(k: float) -> StudentizedRange:
     """The distribution for k means."""
     return StudentizedRange(k)
