@@ -73,6 +73,7 @@ write_json(digits = 8, auto_unbox = TRUE, na = "null", path = "means_figures.jso
   means("y ~ x * I(x > 2) + (1 | g)", "x", at = list(x = c(1.5, 2.5, 4))),
   means("y ~ a + I(x > 2) + (1 | g)", "a", at = list(x = 1.5)),
   means("y ~ a + factor(k) + x:I(k > 1) + (1 | g)", "a"),
+  means("y ~ a + factor(k + 1) + (1 | g)", "k"),
   means("y ~ b + as.numeric(grade) + (1 | g)", "b"),
 
   # Expressions that are factors of their own.

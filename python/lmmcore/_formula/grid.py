@@ -49,8 +49,8 @@ class Grid:
     """
 
     def __init__(self, bound: Bound, by: Sequence[Any], at: Mapping[str, Any]) -> None:
-        named = [name for name in (*by, *at) if isinstance(name, str)]
-        self._spec, self._observed, as_labels, self._aliases = grid_variables(bound, named)
+        named = ([name for name in names if isinstance(name, str)] for names in (by, at))
+        self._spec, self._observed, as_labels, self._aliases = grid_variables(bound, *named)
         self._weights = bound.weights
         chosen = {self.column(name, "at"): values for name, values in at.items()}
         if len(chosen) < len(at):

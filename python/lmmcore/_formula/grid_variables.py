@@ -33,8 +33,8 @@ class GridVariables(NamedTuple):
     aliases: dict[str, str]  # the variable for each of its other names, in `plain_spelling`
 
 
-def grid_variables(bound: Bound, named: Collection[str]) -> GridVariables:
-    """`named` are the names in `by` and `at`. An expression of named columns follows their values."""
+def grid_variables(bound: Bound, by: Collection[str], at: Collection[str]) -> GridVariables:
+    """An expression of the columns that are named in `by` and `at` follows their values."""
     spec, formula = bound.spec, bound.spec.formula
     nodes = {key: formula.nodes[key] for key in (*variables_of(formula.fixed), *formula.offsets)}
     as_labels = {
@@ -46,7 +46,7 @@ def grid_variables(bound: Bound, named: Collection[str]) -> GridVariables:
     }
     evaluator = Evaluator(_KeptColumns(bound.inputs, bound.rows.used), spec.learned)
     values, names = dict(bound.inputs), {}
-    for expression in _own_variables(bound, nodes, as_labels, named):
+    for expression in _own_variables(bound, nodes, as_labels, {*by, *at}):
         name = expression.text
         while name in values:
             name += "'"
@@ -59,6 +59,9 @@ def grid_variables(bound: Bound, named: Collection[str]) -> GridVariables:
             values[name] = spec.conform(expression.text, values[name])  # for the fitted order of its levels
 
     renamed = {key: _with_names(node, names) for key, node in nodes.items()}
+    # As in emmeans, the means by `t` under factor(t + 1) are at each value of `t`.
+    calls = [part for node in renamed.values() for part in node.walk() if _is_call(part, ON_LABELS)]
+    as_labels |= {name for name in names_in(calls) if name in by and name not in at}
     read = names_in(renamed.values())
     observed = {name: value for name, value in values.items() if name in read}
     aliases = {
