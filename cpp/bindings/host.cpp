@@ -2,34 +2,32 @@
 
 #include <chrono>
 #include <string>
+#include <thread>
 
+#include "bindings/lapack.h"
+#include "linalg/cores.h"
 #include "linalg/memory.h"
 #include "linalg/types.h"
 
 namespace lmmcore::bindings {
 namespace {
 
-// Both are read and written only under the GIL.
+// Read and written only under the GIL.
 const Kernels* chosen_kernels = available_kernels().front();
-const Lapack* lent_lapack = nullptr;
-
-template <class Function>
-void take(const py::dict& capsules, const char* name, Function& function) {
-  function = reinterpret_cast<Function>(capsules[name].cast<py::capsule>().get_pointer());
-}
 
 }  // namespace
 
 Context make_context(int threads, bool use_lapack) {
   using Clock = std::chrono::steady_clock;
   constexpr std::chrono::milliseconds kBetweenChecks(100);
-  const auto check_signals = [kBetweenChecks, due = Clock::now() + kBetweenChecks]() mutable {
-    if (Clock::now() < due) return;
-    const py::gil_scoped_acquire held;
-    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+  const auto check_signals = [kBetweenChecks, due = Clock::now() + kBetweenChecks,
+                              caller = std::this_thread::get_id()]() mutable {
+    if (std::this_thread::get_id() != caller || Clock::now() < due) return;
+    const WithGil held;
+    run_signal_handlers();
     due = Clock::now() + kBetweenChecks;
   };
-  return {std::clamp(threads, 1, 256), chosen_kernels, use_lapack ? lent_lapack : nullptr,
+  return {std::clamp(threads, 1, 256), chosen_kernels, use_lapack ? lent_lapack() : nullptr,
           lapack_order_for(*chosen_kernels), check_signals};
 }
 
@@ -59,15 +57,8 @@ static const Binder kHost([](py::module_& module) {
   module.def("require_memory", [](double bytes, const std::string& work, const std::string& advice) {
     require_memory(bytes, [&] { return work; }, advice.c_str());
   });
-  module.def("lend_lapack", [](const py::dict& capsules) {
-    static Lapack lapack;
-    if (lent_lapack) return;
-    take(capsules, "dpotrf", lapack.dpotrf);
-    take(capsules, "dpotri", lapack.dpotri);
-    take(capsules, "dtrsm", lapack.dtrsm);
-    take(capsules, "dgemm", lapack.dgemm);
-    lent_lapack = &lapack;
-  });
+  module.def("available_cores", available_cores);
+  module.def("cpu_quota", cpu_quota);
 });
 
 }  // namespace lmmcore::bindings
@@ -85,5 +76,7 @@ PYBIND11_MODULE(_native, module) {
       py::set_error(PyExc_MemoryError, "lmmcore ran out of memory. Use fewer threads, or a smaller model.");
     }
   });
+  // pybind11 gives up the GIL when it first meets NumPy. That is better done now than in a daemon thread.
+  py::dtype::of<double>();
   for (const auto bind : lmmcore::bindings::binders()) bind(module);
 }

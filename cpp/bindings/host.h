@@ -4,11 +4,10 @@
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 
+#include "bindings/gil.h"
 #include "linalg/context.h"
 
 namespace lmmcore::bindings {
-
-namespace py = pybind11;
 
 template <class T>
 using Array = py::array_t<T, py::array::c_style>;
@@ -33,7 +32,7 @@ Context make_context(int threads, bool use_lapack);
 template <class Body>
 auto run(int threads, bool use_lapack, Body body) {
   const Context context = make_context(threads, use_lapack);
-  const py::gil_scoped_release released;
+  const WithoutGil released;
   return body(context);
 }
 

@@ -23,8 +23,8 @@ py::tuple fit(const Model& model, const py::tuple& arguments, const py::tuple& o
   Request request = to_request(model, call, options);
   if (!report.is_none()) {
     request.settings.report = [&report](int iteration, double value, double gain) {
-      const py::gil_scoped_acquire held;
-      report(iteration, value, gain);
+      const WithGil held;
+      call_python(report, iteration, value, gain);
     };
   }
   Fit fit = call([&](const Context& context) { return model.fit(context, call.y, request); });

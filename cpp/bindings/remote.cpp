@@ -18,19 +18,20 @@ class RemoteEngine : public Engine {
         profiled_(criterion.profiled()) {}
 
   double evaluate(const Covariances& covariances) override {
-    const py::tuple found = sums_.attr("evaluate")(covariances[0], criterion_);
+    const py::tuple found = call_python(sums_.attr("evaluate"), covariances[0], criterion_);
     noise_ = found[1].cast<double>();
     return found[0].cast<double>();
   }
   double noise() const override { return noise_; }
   Derivatives differentiate(const Directions& directions, Detail) override {
-    const py::tuple d = sums_.attr("differentiate")(directions[0], criterion_);
+    const py::tuple d = call_python(sums_.attr("differentiate"), directions[0], criterion_);
     return {d[0].cast<Vector>(), d[1].cast<Vector>(), d[2].cast<Matrix>(),
             d[3].cast<Matrix>(), profiled_,           std::vector<bool>(directions[0].cols(), true)};
   }
   ContrastDerivatives differentiate_contrasts(const Directions& directions, const Matrix& contrasts,
                                               const Matrix& combinations) override {
-    const py::tuple d = sums_.attr("differentiate_contrasts")(directions[0], contrasts, combinations);
+    const py::tuple d =
+        call_python(sums_.attr("differentiate_contrasts"), directions[0], contrasts, combinations);
     return {d[0].cast<Matrix>(), d[1].cast<Matrices>(), d[2].cast<Matrix>()};
   }
   // An exchange with the workers costs the same whatever is asked, so nothing is worth saving.
@@ -67,7 +68,9 @@ py::tuple fit_remote(const RemoteModel& model, const py::tuple& arguments, const
   const Parameters& parameters = model.outline.parameters();
   Request request = to_request(model.outline, call, options);
   if (!report.is_none()) {
-    request.settings.report = [&](int step, double value, double gain) { report(step, value, gain); };
+    request.settings.report = [&](int step, double value, double gain) {
+      call_python(report, step, value, gain);
+    };
   }
   const Context context = make_context(1, false);
   RemoteEngine engine(model.sums, model.outline.criterion(call.method));

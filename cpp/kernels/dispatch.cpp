@@ -7,7 +7,8 @@ extern const Kernels portable, avx2, avx512;
 }
 
 const std::vector<const Kernels*>& available_kernels() {
-  static const std::vector<const Kernels*> tables = [] {
+  // Never destroyed: a thread may still be fitting while the process exits.
+  static const auto* tables = new std::vector<const Kernels*>([] {
     std::vector<const Kernels*> found;
 #ifdef LMMCORE_X86_KERNELS
     __builtin_cpu_init();  // in case a static constructor gets here first
@@ -20,8 +21,8 @@ const std::vector<const Kernels*>& available_kernels() {
 #endif
     found.push_back(&kernel_tables::portable);
     return found;
-  }();
-  return tables;
+  }());
+  return *tables;
 }
 
 }  // namespace lmmcore

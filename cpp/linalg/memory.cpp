@@ -5,6 +5,8 @@
 #include <fstream>
 #include <limits>
 
+#include "linalg/control_groups.h"
+
 #if defined(_WIN32)
 #ifndef NOMINMAX
 #define NOMINMAX
@@ -52,21 +54,11 @@ double available_memory(const std::string&) {
 
 namespace {
 
-// The least limit of the process's control group and of those above it. A line of the list is
-// "0::/path" in version 2, and "4:memory:/path" in version 1. A container may show only the top.
 double control_group_limit(const std::string& root) {
   double least = kNoMemoryLimit;
-  std::ifstream list(root + "/proc/self/cgroup");
-  for (std::string id, controllers, path;
-       std::getline(list, id, ':') && std::getline(list, controllers, ':') && std::getline(list, path);) {
-    const bool is_unified = controllers.empty();
-    if (!is_unified && controllers != "memory") continue;
-    const std::string top = root + (is_unified ? "/sys/fs/cgroup" : "/sys/fs/cgroup/memory");
-    for (path += '/'; path.find('/') != std::string::npos;) {
-      path.erase(path.rfind('/'));
-      std::ifstream file(top + path + (is_unified ? "/memory.max" : "/memory.limit_in_bytes"));
-      if (double limit; file >> limit) least = std::min(least, limit);  // "max" is no number.
-    }
+  for (const ControlGroup& group : control_groups(root, "memory")) {
+    std::ifstream file(group.folder + (group.is_version_2 ? "/memory.max" : "/memory.limit_in_bytes"));
+    if (double limit; file >> limit) least = std::min(least, limit);  // "max" is no number.
   }
   return least;
 }

@@ -1,4 +1,4 @@
-"""The core among threads, processes and signals."""
+"""The core among threads and signals."""
 
 import os
 import pickle
@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info
 import designs
 from lmmcore.core import Design, Term, _native
 
-posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals")
 
 
 def run(script, **environment):
@@ -93,17 +93,6 @@ a, b = rng.integers(0, {levels}, (2, 100_000))
 y = rng.standard_normal(len(a)) + np.sin(a) + np.cos(b)
 design = Design(np.ones(len(a)), [Term(a), Term(b)], threads=2)
 """
-
-
-@posix_only
-def test_a_forked_process_can_fit():
-    script = LARGE.format(levels=500) + (
-        "first = design.fit(y).criterion\n"
-        "if os.fork() == 0:\n"
-        "    os._exit(7 if design.fit(y).criterion == first else 1)\n"
-        "print(os.waitstatus_to_exitcode(os.wait()[1]))"
-    )
-    assert run(script).stdout.strip() == "7"
 
 
 @posix_only

@@ -113,5 +113,5 @@ class Compiled:
         return y, name, method, num_threads(threads or self.threads), self.uses_lapack
 
     def blas_limit(self, threads: int | None) -> AbstractContextManager[None]:
-        """Holds LAPACK to a number of threads that the caller asked for."""
-        return limit_blas(threads) if threads is not None and self.uses_lapack else _UNLIMITED
+        """Holds LAPACK to the threads that the caller asked for, or to the default."""
+        return limit_blas(threads) if self.uses_lapack else _UNLIMITED

@@ -19,7 +19,8 @@ class Control:
         max_iterations: The most steps from any one start.
         start: The only start to use, in place of the default ones: a list with each term's covariance
             relative to the residual variance. With a formula, also a dict by grouping or an earlier fit.
-        threads: How many threads to use; by default one for each core, at most `OMP_NUM_THREADS`.
+        threads: How many threads to use; by default one for each core that the process may use, at most
+            its CPU quota and `OMP_NUM_THREADS`.
         progress: Whether to report to standard error: a line for each step of one fit, or a bar for many
             fits. By default only a long run of many fits does, on a terminal or in a notebook.
     """

@@ -32,9 +32,10 @@ def cluster_parts(
     """The clusters are the levels of `term`. With root root' = vcov, `contrasts` is L root for rows L."""
     compiled, sigma = solution._compiled, solution.sigma
     call = compiled.call(residuals / sigma, solution.method)
-    found = _native.cluster_parts(
-        compiled.model, call, term, solution._roots, root / sigma, contrasts.T, adjust, overlaps, products
-    )
+    with compiled.blas_limit(compiled.threads):
+        found = _native.cluster_parts(
+            compiled.model, call, term, solution._roots, root / sigma, contrasts.T, adjust, overlaps, products
+        )
     scores, variances, *optional = (part.T for part in found)
     shaped = (part.reshape(*scores.shape, part.shape[1] // len(contrasts)) for part in optional)
     return ClusterParts(scores, variances, *shaped)

@@ -71,7 +71,8 @@ def _simulate_blocks(solution: Solution, seed: Any) -> Callable[[slice], Floats]
 
     def responses(block: slice) -> Floats:
         drawn = np.ascontiguousarray(normals(block))
-        compiled.model.correlate(compiled.call(None, "ml"), solution._point, drawn)
+        with compiled.blas_limit(compiled.threads):
+            compiled.model.correlate(compiled.call(None, "ml"), solution._point, drawn)
         return np.asarray(mean + solution.sigma * drawn)
 
     return responses
