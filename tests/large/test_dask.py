@@ -3,6 +3,8 @@
 import os
 import pickle
 import signal
+import threading
+import time
 
 import dask
 import dask.array as da
@@ -25,7 +27,9 @@ from numpy.testing import assert_array_equal
 
 import lmmcore as lmm
 from lmmcore._large.cluster import Held
-from lmmcore.core import Design, Term
+from lmmcore.core import Design, Term, _native
+from lmmcore.core._level_blocks import LevelBlocks
+from lmmcore.core._runtime import num_threads
 
 TABLE = visits().sample(frac=1, random_state=0).reset_index(drop=True)
 
@@ -231,6 +235,102 @@ def test_a_worker_killed_mid_fit_changes_nothing(client, monkeypatch):
     assert_array_equal(fit.vcov, undisturbed.vcov)
     assert_array_equal(fit.coef, undisturbed.coef)
     assert_agrees(fit, lmm.fit(SLOPES, TABLE), TABLE)
+
+
+def test_work_lost_in_a_restart_is_named(client, monkeypatch):
+    whole, frame = lmm.fit(SLOPES, TABLE), dd.from_pandas(TABLE, npartitions=2)
+    model, persisted = lmm.Model(SLOPES, frame), frame.persist()
+    control = lmm.Control(start=whole)
+    fit = model.fit(control=control)
+
+    # The restart comes after the check of the parts, in the middle of a fit.
+    compute = Held.compute
+    with monkeypatch.context() as patch:
+        patch.setattr(Held, "compute", lambda self, tasks: (client.restart(), compute(self, tasks))[1])
+        with pytest.raises(lmm.LmmError, match="make the model again"):
+            model.fit()
+
+    for needs_shards in (
+        model.fit,
+        lambda: fit.ranef,
+        lambda: fit.ranef_cov,
+        lambda: fit.predict(TABLE),
+        lambda: fit.coef_table(df="kenward-roger"),
+    ):
+        with pytest.raises(lmm.LmmError, match=r"as in a restart\. Make the model again"):
+            needs_shards()
+    with pytest.raises(lmm.LmmError, match="persist again"):
+        lmm.fit(SLOPES, persisted)
+    assert_close(fit.coef_table().df, whole.coef_table().df, 1e-5)
+    assert_close(fit.confint(), whole.confint(), 1e-5)
+    assert_close(fit.predict(TABLE, random=False), whole.predict(TABLE, random=False), 1e-8)
+    assert lmm.fit(SLOPES, frame, control=control).criterion == pytest.approx(whole.criterion, abs=1e-7)
+
+
+def test_a_client_that_closes_during_a_fit_is_named(client, monkeypatch):
+    model, compute = lmm.Model(SLOPES, dd.from_pandas(TABLE, npartitions=2)), Held.compute
+    monkeypatch.setattr(Held, "compute", lambda self, tasks: (client.close(), compute(self, tasks))[1])
+    with pytest.raises(lmm.LmmError, match="With an open client"):
+        model.fit()
+
+
+def test_the_sources_own_errors_pass_through(locally):
+    def unreadable(part):
+        raise FileNotFoundError("part.parquet")
+
+    with pytest.raises(FileNotFoundError):
+        lmm.fit(SLOPES, dd.from_pandas(TABLE, npartitions=2).map_partitions(unreadable, meta=TABLE[:0]))
+
+
+def watch(monkeypatch, owner, name, note):
+    """The values of note(*arguments) at each call."""
+    original, seen = getattr(owner, name), []
+    monkeypatch.setattr(owner, name, lambda *given: (seen.append(note(*given)), original(*given))[1])
+    return seen
+
+
+@pytest.mark.parametrize("formula", [SLOPES, "y ~ scale(time) + (1 | subject) + (1 | clinic)"])
+@pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
+def test_one_thread_means_one_thread_in_every_pass(monkeypatch, formula, scheduler):
+    monkeypatch.setattr(_native, "available_cores", lambda: 8)
+    copies = watch(monkeypatch, _native, "snapshot", lambda _, threads: threads)
+    codes = watch(monkeypatch, _native, "code_integers", lambda _, threads: threads)
+    runners = set()
+
+    def noted(part):
+        runners.add(threading.get_ident())
+        time.sleep(0.01)  # A pool would start another thread meanwhile.
+        return part
+
+    frame = dd.from_pandas(TABLE, npartitions=3).map_partitions(noted, meta=TABLE[:0])
+    with dask.config.set(scheduler=scheduler, num_workers=4):
+        lmm.fit(formula, frame, control=lmm.Control(threads=1))
+    assert set(copies) == set(codes) == {1}
+    assert len(runners) == 1
+
+
+def test_the_sums_over_shards_get_the_threads_of_their_fit(locally, monkeypatch):
+    seen = watch(monkeypatch, LevelBlocks, "_whitened", lambda *_: num_threads(None))
+    frame = dd.from_pandas(TABLE, npartitions=2)
+    model = lmm.Model("y ~ time + (1 | subject)", frame)
+    for work, threads in (
+        (model.fit, 1),
+        (lambda: model.fit(control=lmm.Control(threads=3)), 3),
+        (lambda: lmm.fit(model.formula, frame, control=lmm.Control(threads=5)).ranef, 5),
+    ):
+        seen.clear()
+        work()
+        assert set(seen) == {threads}
+
+
+@pytest.mark.parametrize(("threads", "columns", "each"), [(1, 2, 1), (4, 2, 1), (4, 4, 2), (4, 8, 4)])
+def test_blocks_of_responses_share_the_threads_of_a_local_pool(monkeypatch, threads, columns, each):
+    seen = watch(monkeypatch, _native, "fit_many", lambda _, call, *rest: (threading.get_ident(), call[3]))
+    Y = da.from_array(np.random.default_rng(0).normal(size=(len(TABLE), 8)), (-1, columns))
+    with dask.config.set(scheduler="threads", num_workers=8):
+        lmm.Model("~ (1 | subject)", TABLE).fit_many(Y, control=lmm.Control(threads=threads))
+    assert {own for _, own in seen} == {each}
+    assert len({runner for runner, _ in seen}) * each <= threads
 
 
 def test_a_saturated_fit_says_so():

@@ -8,11 +8,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.base import compute, persist
 
 from .._errors import LmmError
 from ..core._columns import Floats
-from ..core._tasks import task
+from ..core._runtime import asked_threads, using_threads
+from ..core._tasks import compute_tasks, persist_tasks, task
 from .passes import Pass, Request, Result, Source, Tally
 
 _BRANCHES = 16
@@ -43,7 +43,7 @@ class Partitions(Source):
         return [task(partial(each.on_chunk, number), part) for number, part in enumerate(self._parts)]
 
     def _run(self, each: Pass[Result]) -> tuple[Tally, Result | None]:
-        found: tuple[Tally, Result | None] = tree(each.combine, self.read(each)).compute()
+        found: tuple[Tally, Result | None] = compute_tasks([tree(each.combine, self.read(each))])[0]
         return found
 
 
@@ -51,40 +51,44 @@ class Held:
     """Results that stay on the workers. Dask computes one again if its worker is lost."""
 
     def __init__(self, tasks: list[Any]) -> None:
-        self.parts = list(persist(*tasks)) if tasks else []  # type: ignore[no-untyped-call]
+        self.parts = persist_tasks(tasks) if tasks else []
         distributed = sys.modules.get("distributed")
-        futures = distributed.futures_of(self.parts) if distributed else []
-        self._client = futures[0].client if futures else None
+        self._futures = distributed.futures_of(self.parts) if distributed else []
+        self._threads = asked_threads()  # for later work that asks for no number of its own
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) if self._client is None else {"parts": [], "_client": None}
+        return {**vars(self), "parts": [], "_futures": []} if self._futures else vars(self)
 
     def total(self, function: Callable[[Any], tuple[Floats, ...]]) -> tuple[Floats, ...]:
         """The sums of the parts' arrays."""
-        self._check()
-        sums: tuple[Floats, ...] = self.compute([tree(_add, self.map(function))])[0]
+        with using_threads(asked_threads() or self._threads):
+            sums: tuple[Floats, ...] = self.compute([tree(_add, self.map(function))])[0]
         return sums
 
     def gather(self, function: Callable[[Any], Any]) -> list[Any]:
         """Each part's result."""
-        self._check()
-        return self.compute(self.map(function))
+        with using_threads(asked_threads() or self._threads):
+            return self.compute(self.map(function))
 
     def map(self, function: Callable[[Any], Any]) -> list[Any]:
         """A task for each part."""
+        self._check()
         return [task(function, part) for part in self.parts]
 
     def compute(self, tasks: list[Any]) -> list[Any]:
         """On the cluster that holds the parts."""
-        return list(compute(*tasks, scheduler=self._client))  # type: ignore[no-untyped-call]
+        return compute_tasks(tasks, self._futures[0].client if self._futures else None)
 
     def _check(self) -> None:
-        if not self.parts or (self._client is not None and self._client.status != "running"):
-            why = "whose client is closed" if self.parts else "and a pickled copy cannot reach them"
-            raise LmmError(
-                f"This needs the groups' blocks, which stayed on the workers of a Dask cluster {why}. Fit, "
-                "and read ranef, from the original while its client is open."
-            )
+        if not self.parts:
+            why = "and a pickled copy cannot reach them. Use the original, or read ranef before pickling."
+        elif self._futures and self._futures[0].client.status != "running":
+            why = "whose client is closed. Make the model again with an open client."
+        elif any(future.cancelled() for future in self._futures):
+            why = "that has lost them, as in a restart. Make the model again."
+        else:
+            return
+        raise LmmError(f"This needs the groups' blocks, which stayed on the workers of a Dask cluster {why}")
 
 
 def _add(*parts: tuple[Floats, ...]) -> tuple[Floats, ...]:

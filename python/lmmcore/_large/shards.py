@@ -22,10 +22,11 @@ from ..core._columns import Codes, Grouping
 from ..core._inputs import read_sigma
 from ..core._level_blocks import LevelBlocks, factor_levels
 from ..core._remote import Conditioning, RemoteDesign, conditioning_of
+from ..core._runtime import using_threads
 from ..core._tasks import task
 from .cluster import Held, Partitions, tree
 from .joining import join_factors
-from .passes import Pass, Tally, add_tallies, hash_labels
+from .passes import Pass, Request, Tally, add_tallies, hash_labels
 from .problem import compile_reduced, gathered_problem, read_request, refuse_blocks
 from .reduced import Plan, Reduced, merge_reduced
 from .survey import survey
@@ -55,7 +56,13 @@ def problem_from_dask(
     """See `Model`."""
     refuse_blocks(residual, known)
     request, sigma = read_request(text, weights, offset, missing), read_sigma(sigma)
-    source = Partitions(frame, request)
+    with using_threads(threads):
+        return _read_partitions(request, Partitions(frame, request), missing, sigma, threads)
+
+
+def _read_partitions(
+    request: Request, source: Partitions, missing: str, sigma: float | None, threads: int | None
+) -> Problem:
     spec, rows = survey(request, source, missing)
     k, p = sum(len(layout.names) for layout in spec.random), len(spec.fixed.names)
     is_structured = any(term.structure not in ("us", "diag") for term in spec.formula.random)

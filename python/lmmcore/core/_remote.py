@@ -24,7 +24,7 @@ from ._control import Control
 from ._design import Design, _report
 from ._inputs import choice
 from ._level_sums import LevelSums, Shards
-from ._runtime import kernel
+from ._runtime import kernel, using_threads
 from ._solution import Search, Solution
 
 if TYPE_CHECKING:
@@ -97,13 +97,16 @@ class RemoteDesign(Design):
         remote = self._with_new_sums(outline, self._compiled.num_levels, self._compiled.sums.shards)
         sums = remote.sums
         model: _native.RemoteModel = remote.model
-        value, point, roots, conditioned, ended = model.fit(
-            outline.call(None, method), options, self._effective_levels, _report if control.progress else None
-        )
+        report = _report if control.progress else None
+        with using_threads(control.threads):
+            value, point, roots, conditioned, ended = model.fit(
+                outline.call(None, method), options, self._effective_levels, report
+            )
         search = Search(*ended, {}, "auto", control.tolerance, kernel(), math.nan)
         largest = max((values[0] for values, _ in point), default=0.0)
         self._check(sums, value, not search.converged and largest * _EPSILON > 0.05, name)
-        sums.moments()  # Inference then works after the cluster has gone.
+        with using_threads(control.threads):
+            sums.moments()  # Inference then works after the cluster has gone.
 
         sigma = math.sqrt(sums.variance(self.nobs - self.rank * (method == "reml"), outline.sigma))
         given = (self._conditioning.columns @ sums.basis.columns)[:-1]
