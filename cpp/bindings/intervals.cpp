@@ -1,6 +1,5 @@
 #include "bindings/spec.h"
 #include "inference/held_fit.h"
-#include "inference/row_variances.h"
 #include "inference/variability.h"
 
 namespace lmmcore::bindings {
@@ -34,7 +33,8 @@ Vector shifted_row_variances(const Model& model, const py::tuple& arguments, con
   if (!shift.isZero(0)) point = shifted_point(space, point, shift);
   PredictedRows rows = to_predicted_rows(model.design().spec(), count, dense, sparse, terms);
   rows.with_new_effects = with_new_effects;
-  return call([&](const Context& context) { return row_variances(context, model, point, rows); });
+  return call(
+      [&](const Context& context) { return model.preparation().row_variances(context, point, rows); });
 }
 
 py::tuple held_fit(const Model& model, const py::tuple& arguments, const py::list& start,

@@ -1,7 +1,5 @@
 #include "bindings/spec.h"
-#include "engine/marginal.h"
 #include "fit/effects.h"
-#include "fit/problem.h"
 
 namespace lmmcore::bindings {
 namespace {
@@ -89,33 +87,55 @@ py::tuple describe_residual(const Model& model, const py::list& estimate) {
   return py::make_tuple(residual->correlations(theta), residual->scales(theta));
 }
 
-// In place; a row for each replicate.
+// An array with a row for each vector, as columns with an entry for each of the model's rows.
+MatrixView vectors_of(const Model& model, Array<double>& vectors) {
+  if (vectors.ndim() != 2 || vectors.shape(1) != model.design().num_rows())
+    throw py::type_error("expected a column for each row of the model");
+  return {vectors.mutable_data(), vectors.shape(1), vectors.shape(0)};
+}
+
 void correlate(const Model& model, const py::tuple& arguments, const py::list& estimate,
                Array<double> normals) {
-  const Call call(model, arguments);
   const Point point = to_point(model, estimate);
-  if (!model.design().blocks() || normals.ndim() != 2 || normals.shape(1) != model.design().num_rows())
-    throw py::type_error("expected a marginal model, and a column for each row");
-  double* values = normals.mutable_data();
-  const Index count = normals.shape(0);
-  call([&](const Context& context) {
-    Problem problem(context, model, nullptr, model.criterion(Method::ml));
-    problem.evaluate(model.parameters().space().covariances(point));
-    static_cast<Marginal&>(problem.engine()).correlate(values, count);
-  });
+  const MatrixView columns = vectors_of(model, normals);
+  Call(model,
+       arguments)([&](const Context& context) { model.preparation().correlate(context, point, columns); });
+}
+
+void project(const Model& model, const py::tuple& arguments, const py::list& estimate,
+             Array<double> vectors) {
+  const Point point = to_point(model, estimate);
+  const MatrixView columns = vectors_of(model, vectors);
+  Call(model,
+       arguments)([&](const Context& context) { model.preparation().project(context, point, columns); });
+}
+
+std::unique_ptr<Model> with_weights(const Model& model, py::handle weights, int threads) {
+  const double* values = borrow_or_null<double>(weights, model.design().num_rows());
+  return run(threads, false,
+             [&](const Context& context) { return std::make_unique<Model>(context, model, values); });
+}
+
+Conditioning conditioning_of_factors(const Model& model) {
+  const std::vector<Factor>& factors = model.design().factors();
+  return {{factors.begin(), factors.end()}};
 }
 
 const Binder kModel([](py::module_& module) {
+  py::enum_<EngineKind>(module, "EngineKind")
+      .value("henderson", EngineKind::henderson)
+      .value("marginal", EngineKind::marginal);
   py::class_<Model>(module, "Model")
       .def(py::init(&make_model))
+      .def("with_weights", with_weights)
+      .def("conditioning_of_factors", conditioning_of_factors)
+      .def_property_readonly("engine", [](const Model& model) { return model.preparation().kind(); })
       .def("describe",
            [](const Model& model) {
              const Whitening& fixed = model.design().fixed();
              return py::make_tuple(
                  fixed.kept, fixed.imprecise, model.parameters().given_space().num_parameters(),
-                 model.parameters().space().num_parameters(),
-                 model.design().blocks() ? model.design().blocks()->largest()
-                                         : model.design().products().layout.pattern.tail_order());
+                 model.parameters().space().num_parameters(), model.preparation().dense_order());
            })
       .def("null_space", [](const Model& model) { return model.design().fixed().null_space; })
       .def("fit", fit)
@@ -124,6 +144,7 @@ const Binder kModel([](py::module_& module) {
       .def("largest_ratio", ratio_at)
       .def("describe_residual", describe_residual)
       .def("correlate", correlate)
+      .def("project", project)
       .def("conditional_covariances", effect_covariances);
 });
 

@@ -53,7 +53,8 @@ Columns to_columns(Index num_rows, int num_columns, const py::list& dense, const
 std::unique_ptr<Model> make_model(Index num_rows, int num_columns, const py::list& dense,
                                   const py::list& sparse, const py::list& terms, py::handle weights,
                                   std::optional<double> sigma, int threads, const py::object& residual,
-                                  Index num_original_rows, double log_weights) {
+                                  Index num_original_rows, double log_weights,
+                                  std::vector<EngineKind> engines, const Conditioning* conditioning) {
   DesignSpec spec{num_rows,
                   to_columns(num_rows, num_columns, dense, sparse),
                   {},
@@ -61,6 +62,7 @@ std::unique_ptr<Model> make_model(Index num_rows, int num_columns, const py::lis
                   sigma};
   spec.num_original_rows = num_original_rows;
   spec.compressed_log_weights = log_weights;
+  spec.engines = std::move(engines);
   std::map<PyObject*, std::shared_ptr<const Known>> known;
   for (const py::handle item : terms) {
     const auto term = item.cast<py::tuple>();
@@ -83,8 +85,9 @@ std::unique_ptr<Model> make_model(Index num_rows, int num_columns, const py::lis
     added.known = shared = shared ? shared : to_known(term[7], added.num_levels);
   }
   if (!residual.is_none()) spec.residual = to_residual(residual, num_rows);
-  return run(threads, false,
-             [&](const Context& context) { return std::make_unique<Model>(context, std::move(spec)); });
+  return run(threads, false, [&](const Context& context) {
+    return std::make_unique<Model>(context, std::move(spec), conditioning);
+  });
 }
 
 }  // namespace lmmcore::bindings

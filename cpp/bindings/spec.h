@@ -11,6 +11,7 @@ Columns to_columns(Index num_rows, int num_columns, const py::list& dense, const
 std::unique_ptr<Model> make_model(Index num_rows, int num_columns, const py::list& dense,
                                   const py::list& sparse, const py::list& terms, py::handle weights,
                                   std::optional<double> sigma, int threads, const py::object& residual,
-                                  Index num_original_rows, double log_weights);
+                                  Index num_original_rows, double log_weights,
+                                  std::vector<EngineKind> engines, const Conditioning* conditioning);
 
 }  // namespace lmmcore::bindings

@@ -1,7 +1,5 @@
 #include "covariance/parameters.h"
 
-#include "linalg/memory.h"
-
 namespace lmmcore {
 namespace {
 
@@ -25,33 +23,6 @@ Matrix root_on_curve(const Curve::Term& term, const Vector& theta) {
 void append_columns(Matrix& matrix, const Matrix& more) {
   matrix.conservativeResize(more.rows(), matrix.cols() + more.cols());
   matrix.rightCols(more.cols()) = more;
-}
-
-// A search holds copies of the directions and of the information, and what each direction does to the
-// reduced system or to the largest block of rows.
-void require_room_to_search(const Design& design, const Space& space) {
-  const double m = space.num_parameters();
-  double numbers = 16 * m * m;
-  for (const Cone& cone : space.cones) {
-    const double k = cone.factor < count_of(space.factor_sizes) ? space.factor_sizes[cone.factor] : 0;
-    numbers += 3 * k * k * cone.num_parameters();
-  }
-  const Index linked = design.blocks() ? design.blocks()->largest() : 0;
-  numbers +=
-      linked ? static_cast<double>(linked * linked) * (3 * m + 10) : 3 * m * design.products().layout.order();
-  const auto describe = [&] {
-    std::string text = "Estimating " + std::to_string(space.num_parameters()) +
-                       (m == 1 ? " covariance parameter" : " covariance parameters");
-    for (const Factor& factor : design.factors()) {
-      if (factor.terms.empty()) continue;
-      text += (&factor == &design.factors()[0] ? " for '" : ", '") + factor.name + "' (" +
-              std::to_string(factor.size()) + " effects a level)";
-    }
-    return linked ? text + " in a dense block of " + std::to_string(linked) + " linked rows" : text;
-  };
-  require_memory(8 * numbers, describe,
-                 linked ? "Use smaller groups and no crossed ones, or a structure with fewer parameters."
-                        : "Use fewer effects, or a structure with fewer parameters.");
 }
 
 }  // namespace
@@ -166,7 +137,8 @@ Parameters::Parameters(const Design& design)
     }
   }
   given_space_.factor_sizes = space_.factor_sizes;
-  if (design.blocks()) residual_ = std::make_unique<Residual>(design.spec().residual, *design.blocks());
+  if (design.has_linked_rows())
+    residual_ = std::make_unique<Residual>(design.spec().residual, design.linked_rows().extent);
   for (Space* space : {&space_, &given_space_}) {
     if (!linear.empty()) {
       Cone& cone = space->cones.emplace_back(
@@ -178,11 +150,10 @@ Parameters::Parameters(const Design& design)
     if (residual_ && residual_->curve()->size() > 0) {
       space->cones
           .emplace_back(cone_like(count_of(terms), count_of(design.factors()),
-                                  static_cast<double>(design.blocks()->num_blocks())))
+                                  static_cast<double>(design.linked_rows().extent.num_blocks)))
           .curve = residual_->curve();
     }
   }
-  require_room_to_search(design, space_);
 }
 
 void Parameters::add_term(const TermSpec& term, int t, const TermColumns& columns, const Cone& like) {

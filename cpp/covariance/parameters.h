@@ -46,7 +46,7 @@ class Parameters {
   // Whether some of the term's effects multiply columns that repeat its other ones.
   bool is_redundant(int term) const;
   int factor_of(int term) const { return factor_of_[term]; }
-  // Null unless the design is marginal.
+  // Null unless the design allows the marginal engine.
   const Residual* residual() const { return residual_.get(); }
 
   // One more entry may hold the residuals' parameters. Refuses covariances that lack their structure.

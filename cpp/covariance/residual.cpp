@@ -1,7 +1,6 @@
 #include "covariance/residual.h"
 
 #include <cmath>
-#include <numeric>
 
 #include "linalg/dense.h"
 
@@ -36,30 +35,19 @@ void durbin_levinson(Index size, const Complex* partials, Complex* lags) {
   }
 }
 
-Index largest_group(const Blocks& blocks) {
-  Index largest = 2;
-  Pattern pattern;
-  for (const Blocks::Chunk& chunk : blocks.chunks()) {
-    blocks.read(chunk, pattern);
-    for (Index i = 0; i < pattern.size; ++i)
-      largest = std::max(largest, i + 1 - static_cast<Index>(pattern.groups[i]));
-  }
-  return largest;
-}
-
 }  // namespace
 
-Residual::Residual(const ResidualSpec& spec, const Blocks& blocks) : num_visits_(spec.num_visits) {
+Residual::Residual(const ResidualSpec& spec, const ResidualExtent& extent) : num_visits_(spec.num_visits) {
   Curve& curve = *curve_;
   const Index visits = num_visits_;
   if (spec.structure == "ar1") {
     kind_ = Kind::ar1;
-    set_up_distances(blocks);
+    set_up_distances(extent);
   } else if (spec.structure == "cs") {
     kind_ = Kind::cs;
     table_ = {2, [](const Complex* rho, Complex* values) { values[0] = 1, values[1] = *rho; }};
     curve.upper = Vector::Constant(1, 1 - kCorrelationMargin);
-    curve.lower = -curve.upper / (largest_group(blocks) - 1);
+    curve.lower = -curve.upper / (extent.largest_group - 1);
     curve.start = Vector::Zero(1);
   } else if (spec.structure == "toep") {
     kind_ = Kind::toep;
@@ -104,33 +92,12 @@ Residual::Residual(const ResidualSpec& spec, const Blocks& blocks) : num_visits_
 
 // Whole distances are measured in their greatest common divisor, and allow a negative correlation if that is
 // odd. The start is a correlation of 0.3 at the median distance.
-void Residual::set_up_distances(const Blocks& blocks) {
-  std::vector<double> distances;
-  Pattern pattern;
-  for (const Blocks::Chunk& chunk : blocks.chunks()) {
-    blocks.read(chunk, pattern);
-    for (Index i = 1; i < pattern.size; ++i) {
-      if (pattern.groups[i] == pattern.groups[i - 1])
-        distances.insert(distances.end(), chunk.count, pattern.times[i] - pattern.times[i - 1]);
-    }
-  }
-  if (distances.empty()) distances.push_back(1);
-  least_distance_ = *std::min_element(distances.begin(), distances.end());
-  if (!(least_distance_ > 0)) throw Error("Two rows of a group have the same time.");
-  const bool are_whole = std::all_of(distances.begin(), distances.end(), [](double distance) {
-    return distance == std::floor(distance) && distance < 0x1p62;
-  });
-  if (are_whole) {
-    int64_t divisor = 0;
-    for (const double distance : distances) divisor = std::gcd(divisor, static_cast<int64_t>(distance));
-    least_distance_ = static_cast<double>(divisor);
-  }
-  const auto median = distances.begin() + distances.size() / 2;
-  std::nth_element(distances.begin(), median, distances.end());
-  curve_->start = Vector::Constant(1, -std::expm1(std::log(0.3) * least_distance_ / *median));
+void Residual::set_up_distances(const ResidualExtent& extent) {
+  least_distance_ = extent.time_unit;
+  curve_->start = Vector::Constant(1, -std::expm1(std::log(0.3) * least_distance_ / extent.median_step));
   curve_->lower = kCorrelationMargin * curve_->start;
-  curve_->upper =
-      Vector::Constant(1, are_whole && std::fmod(least_distance_, 2) == 1 ? 2 - kCorrelationMargin : 1);
+  curve_->upper = Vector::Constant(
+      1, extent.has_whole_steps && std::fmod(least_distance_, 2) == 1 ? 2 - kCorrelationMargin : 1);
   curve_->is_relative = true;
 }
 

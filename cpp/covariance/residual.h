@@ -13,7 +13,7 @@ namespace lmmcore {
 
 class Residual {
  public:
-  Residual(const ResidualSpec& spec, const Blocks& blocks);
+  Residual(const ResidualSpec& spec, const ResidualExtent& extent);
 
   const std::shared_ptr<Curve>& curve() const { return curve_; }
 
@@ -46,7 +46,7 @@ class Residual {
 
  private:
   enum class Kind { none, ar1, cs, toep, us };
-  void set_up_distances(const Blocks& blocks);
+  void set_up_distances(const ResidualExtent& extent);
   // Which of the table's values two rows of a group have.
   Index cell(const Pattern& pattern, Index i, Index j) const;
 

@@ -1,75 +1,16 @@
 #include "design/blocks.h"
 
 #include <cstring>
-#include <numeric>
 #include <string_view>
 #include <unordered_map>
 
-#include "linalg/lists.h"
-#include "linalg/memory.h"
 #include "linalg/reduce.h"
 
 namespace lmmcore {
 namespace {
 
-constexpr Index kMostBlockRows = 10'000;
 // A chunk's columns fit in the cache, unless its pattern's own algebra would then be most of the work.
 constexpr Index kChunkEntries = 1 << 14;
-
-// Disjoint sets of rows, each named by its first row.
-class RowSets {
- public:
-  explicit RowSets(Index num_rows) : parent_(num_rows) { std::iota(parent_.begin(), parent_.end(), 0); }
-  int32_t find(int32_t row) {
-    while (parent_[row] != row) row = parent_[row] = parent_[parent_[row]];
-    return row;
-  }
-  void join(int32_t a, int32_t b) {
-    a = find(a), b = find(b);
-    parent_[std::max(a, b)] = std::min(a, b);
-  }
-  // Joins the rows of each level. Returns a row of each.
-  std::vector<int32_t> join_levels(const int32_t* codes, int num_levels) {
-    std::vector<int32_t> first(num_levels, -1);
-    for (int32_t row = 0; row < count_of(parent_); ++row) {
-      if (first[codes[row]] < 0) first[codes[row]] = row;
-      join(row, first[codes[row]]);
-    }
-    return first;
-  }
-
- private:
-  std::vector<int32_t> parent_;
-};
-
-// Each row's block. Returns the number of blocks.
-int find_components(const DesignSpec& spec, const std::vector<Factor>& factors,
-                    std::vector<int32_t>& block_of) {
-  RowSets sets(spec.num_rows);
-  if (spec.residual.groups) sets.join_levels(spec.residual.groups, spec.residual.num_groups);
-  for (const Factor& factor : factors) {
-    if (!factor.codes) continue;
-    const std::vector<int32_t> first = sets.join_levels(factor.codes, factor.num_levels);
-    for (int level = 0; factor.known && level < factor.num_levels; ++level) {
-      for (int64_t e = factor.known->start[level]; e < factor.known->start[level + 1]; ++e)
-        sets.join(first[level], first[factor.known->columns[e]]);
-    }
-  }
-  int count = 0;
-  for (int32_t row = 0; row < spec.num_rows; ++row)
-    block_of[row] = sets.find(row) == row ? count++ : block_of[sets.find(row)];
-  return count;
-}
-
-void check_block_size(Index size, const std::vector<Factor>& factors) {
-  if (size <= kMostBlockRows) return;
-  std::string names;
-  for (const Factor& factor : factors) names += factor.codes ? " '" + factor.name + "'" : "";
-  throw Error("With residual= or known=, rows that are linked by a group form one dense block. Here " +
-              std::to_string(size) + " rows are linked" +
-              (names.empty() ? "" : " (the random terms are on" + names + ")") + ", and the limit is " +
-              std::to_string(kMostBlockRows) + ". Use smaller groups, and no crossed ones.");
-}
 
 // Appends the numbers that Blocks::read knows the order of.
 class PatternWriter {
@@ -130,45 +71,20 @@ class PatternWriter {
 
 }  // namespace
 
-Blocks::Blocks(const Context& context, const DesignSpec& spec, const std::vector<Factor>& factors,
-               const RootWeights& weights, const Matrix& map)
-    : factors_(factors), num_fixed_(map.cols()) {
-  const Index n = spec.num_rows;
-  std::vector<int32_t> block_of(n);
-  num_blocks_ = find_components(spec, factors, block_of);
-  Lists rows = rows_by_code(n, block_of.data(), num_blocks_);
-  largest_ = 0;
-  for (Index block = 0; block < num_blocks_; ++block)
-    largest_ = std::max<Index>(largest_, rows.length(block));
-  check_block_size(largest_, factors);
-  const bool has_known =
-      std::any_of(factors.begin(), factors.end(), [](const Factor& f) { return f.known != nullptr; });
-  require_memory(
-      8.0 * static_cast<double>(n * num_fixed_ + (has_known ? 2 * largest_ * largest_ : 0)),
-      [&] {
-        return "With residual= or known=, " + std::to_string(num_fixed_) + " dense fixed columns of " +
-               std::to_string(n) + " rows, in blocks of up to " + std::to_string(largest_) + " rows,";
-      },
-      "Use fewer fixed columns, or smaller groups.");
-
+Blocks::Blocks(const Context& context, const Design& design)
+    : design_(design), num_fixed_(design.fixed().rank()), largest_(design.linked_rows().largest_block) {
+  const Lists& rows = design.linked_rows().blocks;
   struct Kind {
     Index pattern, length, size;
     std::vector<int32_t> blocks;
   };
   std::vector<Kind> kinds;
   std::unordered_map<std::size_t, int> by_hash;
-  PatternWriter writer(context, spec, factors, weights);
-  const ResidualSpec& residual = spec.residual;
-  for (int32_t block = 0; block < num_blocks_; ++block) {
+  PatternWriter writer(context, design.spec(), design.factors(), design.weights());
+  for (int32_t block = 0; block < rows.size(); ++block) {
     if (block % 1024 == 1023) context.poll();
     const Index size = rows.length(block), at = static_cast<Index>(patterns_.size());
-    int32_t* own = &rows.items[rows.start[block]];
-    if (residual.groups) {
-      std::sort(own, own + size, [&](int32_t a, int32_t b) {
-        return std::pair(residual.groups[a], residual.times[a]) <
-               std::pair(residual.groups[b], residual.times[b]);
-      });
-    }
+    const int32_t* own = &rows.items[rows.start[block]];
     writer.write(own, size, patterns_);
     const Index length = static_cast<Index>(patterns_.size()) - at;
     const std::string_view bytes(reinterpret_cast<const char*>(&patterns_[at]), length * sizeof(double));
@@ -182,7 +98,7 @@ Blocks::Blocks(const Context& context, const DesignSpec& spec, const std::vector
     }
   }
 
-  order_.reserve(n);
+  order_.reserve(design.num_rows());
   for (const Kind& kind : kinds) {
     const Index most = std::max(kChunkEntries / (kind.size * (num_fixed_ + 1)), 4 * kind.size);
     for (Index first = 0; first < count_of(kind.blocks); first += most) {
@@ -194,9 +110,13 @@ Blocks::Blocks(const Context& context, const DesignSpec& spec, const std::vector
       }
     }
   }
+}
 
+void Blocks::fill(const Context& context) {
+  const Index n = design_.num_rows();
+  const RootWeights& weights = design_.weights();
   fixed_ = Buffer<double>(n * num_fixed_);
-  const ColumnMap conditioned(spec.fixed, map);
+  const ColumnMap conditioned(design_.spec().fixed, design_.fixed().map);
   PerWorker<double> buffers(context, kSpanRows * (num_fixed_ + conditioned.scratch_columns()));
   for_each_item(context, count_of(chunks_), static_cast<double>(n) * (num_fixed_ + 8) * num_fixed_,
                 [&](Index item, int worker) {
@@ -224,7 +144,7 @@ void Blocks::read(const Chunk& chunk, Pattern& pattern) const {
   pattern.times = take(size);
   pattern.strata = take(size);
   pattern.effects.clear();
-  for (const Factor& factor : factors_) {
+  for (const Factor& factor : design_.factors()) {
     pattern.effects.push_back(
         {take(size * factor.size()), take(size), factor.known ? take(size * size) : nullptr, size});
   }

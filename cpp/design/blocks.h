@@ -1,10 +1,10 @@
-// The rows as independent blocks: the connected components of all that correlates two rows.
+// What the marginal engine keeps of the rows: each block of linked rows, conditioned and weighted.
 //
 // Blocks whose covariances are equal at any parameters have one pattern. A chunk is some blocks of one
 // pattern, stored position by position, so that a vector instruction works on several blocks.
 #pragma once
 
-#include "design/factors.h"
+#include "design/design.h"
 
 namespace lmmcore {
 
@@ -27,9 +27,10 @@ struct Pattern {
 
 class Blocks {
  public:
-  // `map` conditions the fixed columns.
-  Blocks(const Context& context, const DesignSpec& spec, const std::vector<Factor>& factors,
-         const RootWeights& weights, const Matrix& map);
+  // Finds the patterns, which is enough to predict the work. The design must outlive this.
+  Blocks(const Context& context, const Design& design);
+  // Adds the fixed columns.
+  void fill(const Context& context);
 
   struct Chunk {
     Index pattern, size;  // where its pattern starts, and the rows of a block
@@ -44,12 +45,11 @@ class Blocks {
   }
 
   Index num_fixed() const { return num_fixed_; }
-  Index num_blocks() const { return num_blocks_; }
   Index largest() const { return largest_; }
 
  private:
-  const std::vector<Factor>& factors_;
-  Index num_fixed_, num_blocks_ = 0, largest_ = 0;
+  const Design& design_;
+  Index num_fixed_, largest_;
   std::vector<Chunk> chunks_;
   std::vector<int32_t> order_;
   std::vector<double> patterns_;

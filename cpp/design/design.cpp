@@ -1,12 +1,12 @@
 #include "design/design.h"
 
-#include "design/row_passes.h"
-#include "linalg/dense.h"
 #include "linalg/memory.h"
-#include "linalg/pivoted_cholesky.h"
 
 namespace lmmcore {
 namespace {
+
+// The whitening of X serves other weights while each is within this factor of the one it was found under.
+constexpr double kMostWeightChange = 100;
 
 void check_codes(const int32_t* codes, Index num_rows, int low, int end) {
   bool outside = false;
@@ -56,52 +56,79 @@ DesignSpec checked(DesignSpec spec) {
   return spec;
 }
 
+struct Range {
+  double least = kInfinity, most = 0;
+};
+
+Range weight_ratios(const RootWeights& above, const RootWeights& below, Index num_rows) {
+  Range range;
+  for (Index row = 0; row < num_rows; ++row) {
+    const double root = above[row] / below[row];
+    range = {std::min(range.least, root * root), std::max(range.most, root * root)};
+  }
+  return range;
+}
+
+// Only Henderson's engine can tell afterwards whether the sample was enough.
+bool may_whiten_sample(const DesignSpec& spec) { return !spec.allows(EngineKind::marginal); }
+
 }  // namespace
 
-Design::Design(const Context& context, DesignSpec spec)
+Design::Design(const Context& context, DesignSpec spec, const Conditioning* given)
     : spec_(checked(std::move(spec))),
-      weights_(context, spec_.num_rows, spec_.weights),
-      factors_(merge_terms(context, spec_, weights_)),
-      runs_(spec_.num_rows, factors_[0].codes, factors_[0].num_levels) {
-  reduce(context, !spec_.is_marginal());
-  if (fixed_.sampled && !fixed_is_conditioned(context)) reduce(context, false);
+      weights_(std::make_shared<RootWeights>(context, spec_.num_rows, spec_.weights)),
+      whitening_weights_(weights_),
+      factors_(given ? merge_terms(spec_, given->factors) : merge_terms(context, spec_, *weights_)) {
+  if (given && given->fixed) {
+    use_whitening(given->fixed);
+  } else {
+    whiten_fixed(context, may_whiten_sample(spec_));
+  }
+  if (spec_.allows(EngineKind::marginal)) linked_rows_ = std::make_shared<LinkedRows>(spec_, factors_);
 }
 
-const Products& Design::products() const {
-  if (!products_) throw Error("This is not available for a model with residual= or known=.");
-  return *products_;
+Design::Design(const Context& context, const Design& like, const double* weights)
+    : spec_(like.spec_),
+      weights_(std::make_shared<RootWeights>(context, spec_.num_rows, weights)),
+      linked_rows_(like.linked_rows_) {
+  if (spec_.num_original_rows) throw Error("Compressed rows cannot take other weights.");
+  spec_.weights = weights;
+  factors_ = reweigh_factors(context, spec_, *weights_, like.factors_);
+  const Range change = weight_ratios(*weights_, *like.whitening_weights_, num_rows());
+  if (change.least >= 1 / kMostWeightChange && change.most <= kMostWeightChange) {
+    whitening_weights_ = like.whitening_weights_;
+    weight_growth_ = change.most;
+    use_whitening(like.fixed_);
+  } else {
+    whiten_fixed(context, may_whiten_sample(spec_));
+  }
 }
 
-void Design::reduce(const Context& context, bool may_sample) {
-  fixed_ = whiten(context, spec_.fixed, num_rows(), weights_, may_sample);
-  if (fixed_.rank() >= num_observations()) {
-    throw Error("The " + std::to_string(fixed_.rank()) + " fixed effects fit all " +
+bool Design::has_shape_of(const Design& other) const {
+  const auto is_alike = [](const Factor& a, const Factor& b) {
+    return a.terms == b.terms && a.size() == b.size();
+  };
+  return fixed().kept == other.fixed().kept &&
+         std::equal(factors_.begin(), factors_.end(), other.factors_.begin(), other.factors_.end(), is_alike);
+}
+
+void Design::whiten_fixed(const Context& context, bool may_sample) {
+  whitening_weights_ = weights_;
+  weight_growth_ = 1;
+  use_whitening(std::make_shared<Whitening>(whiten(context, spec_.fixed, num_rows(), *weights_, may_sample)));
+  if (fixed_->rank() >= num_observations()) {
+    throw Error("The " + std::to_string(fixed_->rank()) + " fixed effects fit all " +
                 std::to_string(num_observations()) +
                 " rows exactly and leave no residual variation. Use fewer fixed effects.");
   }
-  if (spec_.is_marginal()) {
-    blocks_ = std::make_unique<Blocks>(context, spec_, factors_, weights_, fixed_.map);
-    return;
-  }
-  const int num_dense = fixed_.rank() - fixed_.num_sparse;
-  dense_fixed_ = ColumnMap(spec_.fixed, fixed_.map.rightCols(num_dense));
-  sparse_column_.assign(spec_.fixed.num_columns, -1);
-  for (int j = 0; j < fixed_.num_sparse; ++j) sparse_column_[fixed_.kept[j]] = j;
-  products_.reset();
-  products_ = std::make_unique<Products>(
-      lay_out(context, runs_, factors_, spec_.fixed, sparse_column_, fixed_.num_sparse, num_dense));
-  fill_products(context, *this, *products_);
 }
 
-// A sample can miss the rows that dominate, such as outliers or those of the largest weight.
-bool Design::fixed_is_conditioned(const Context& context) const {
-  const Layout& layout = products_->layout;
-  const Index height = layout.leaf_size() * layout.stride(), p = layout.num_fixed();
-  const ConstMatrixView between(products_->border.data() + (layout.num_border - p) * height, height, p);
-  Matrix products(p, p);
-  dense::transpose_times(context, between, between, products.data());
-  products += products_->within.corner(layout.num_random);
-  return products.allFinite() && count_of(pivoted_cholesky(products, 1e-4).kept) == p;
+void Design::use_whitening(std::shared_ptr<const Whitening> fixed) {
+  if (fixed->map.rows() != spec_.fixed.num_columns) throw Error("The conditioning is that of another model.");
+  fixed_ = std::move(fixed);
+  dense_fixed_ = ColumnMap(spec_.fixed, fixed_->map.rightCols(fixed_->rank() - fixed_->num_sparse));
+  sparse_column_.assign(spec_.fixed.num_columns, -1);
+  for (int j = 0; j < fixed_->num_sparse; ++j) sparse_column_[fixed_->kept[j]] = j;
 }
 
 }  // namespace lmmcore

@@ -1,46 +1,63 @@
-// A model's matrices, conditioned and reduced to cross-products. It never changes once it is built,
-// so threads may share it.
+// A model's arrays with what every engine needs of them: the merged factors, the conditioning, and the
+// weights. Each engine prepares the rest for itself (engine/preparation.h).
+//
+// The structure is all that does not depend on the weights. Designs that differ only in their weights share
+// it. A design never changes once its Model is built, so threads may share it too.
 #pragma once
 
-#include "design/blocks.h"
-#include "design/products.h"
+#include "design/linked_rows.h"
 
 namespace lmmcore {
 
+// Coordinates that a design is to use in place of its own.
+struct Conditioning {
+  std::vector<FactorConditioning> factors;
+  std::shared_ptr<const Whitening> fixed = {};  // null: the design's own
+};
+
 class Design {
  public:
-  Design(const Context& context, DesignSpec spec);
-  Design(const Design&) = delete;
+  Design(const Context& context, DesignSpec spec, const Conditioning* given = nullptr);
+  // The same arrays with other weights (null: ones). It keeps the conditioning of `like` where that serves.
+  Design(const Context& context, const Design& like, const double* weights);
+  Design(const Design&) = delete;  // `dense_fixed_` points into `spec_`
 
   const DesignSpec& spec() const { return spec_; }
   Index num_rows() const { return spec_.num_rows; }
   Index num_observations() const {
     return spec_.num_original_rows ? spec_.num_original_rows : spec_.num_rows;
   }
-  const RootWeights& weights() const { return weights_; }
+  const RootWeights& weights() const { return *weights_; }
   const std::vector<Factor>& factors() const { return factors_; }
-  const LevelRuns& runs() const { return runs_; }
-  const Whitening& fixed() const { return fixed_; }
+  // They are found only if the spec allows the marginal engine.
+  bool has_linked_rows() const { return linked_rows_ != nullptr; }
+  const LinkedRows& linked_rows() const { return *linked_rows_; }
+
+  const Whitening& fixed() const { return *fixed_; }
+  // The weights under which `fixed` was found, and the largest ratio of a present weight to those.
+  const RootWeights& whitening_weights() const { return *whitening_weights_; }
+  double weight_growth() const { return weight_growth_; }
   const ColumnMap& dense_fixed() const { return dense_fixed_; }
   // By given fixed column: its place among the kept sparse ones, or -1.
   const std::vector<int32_t>& sparse_column() const { return sparse_column_; }
-  // A marginal design has blocks, and any other has products.
-  const Blocks* blocks() const { return blocks_.get(); }
-  const Products& products() const;
+
+  // Whether both have the same conditioned columns in the same order, up to their scales.
+  bool has_shape_of(const Design& other) const;
+  // For a whitening from a sample that missed the rows that dominate.
+  void whiten_all_rows(const Context& context) { whiten_fixed(context, false); }
 
  private:
-  void reduce(const Context& context, bool may_sample);
-  bool fixed_is_conditioned(const Context& context) const;
+  void whiten_fixed(const Context& context, bool may_sample);
+  void use_whitening(std::shared_ptr<const Whitening> fixed);
 
   DesignSpec spec_;
-  RootWeights weights_;
+  std::shared_ptr<const RootWeights> weights_, whitening_weights_;
+  double weight_growth_ = 1;
   std::vector<Factor> factors_;
-  LevelRuns runs_;
-  Whitening fixed_;
+  std::shared_ptr<const LinkedRows> linked_rows_;
+  std::shared_ptr<const Whitening> fixed_;
   ColumnMap dense_fixed_;
   std::vector<int32_t> sparse_column_;
-  std::unique_ptr<Products> products_;
-  std::unique_ptr<Blocks> blocks_;
 };
 
 }  // namespace lmmcore

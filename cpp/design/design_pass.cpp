@@ -24,12 +24,12 @@ double short_dot(const double* a, const double* b, Index first, Index end) {
 }
 
 // Q'W of levels [first, end) for the columns that `entries` holds. `link_of` is scratch, by column.
-void project_entries(const Design& design, const Entries& entries, int num_slots, int first, int end,
-                     const double* q, Index ld, int64_t* link_of, Products& products) {
+void project_entries(const Design& design, const LevelRuns& runs, const Entries& entries, int num_slots,
+                     int first, int end, const double* q, Index ld, int64_t* link_of, Products& products) {
   const Layout& layout = products.layout;
   const int k = layout.leaf_size(), first_border = layout.first_border();
   const Index stride = layout.stride();
-  const int64_t* starts = design.runs().level_start();
+  const int64_t* starts = runs.level_start();
   for (Index row = 0; row < Index{k} * (layout.num_border - design.dense_fixed().width()); ++row) {
     std::fill_n(products.border.data() + row * stride + first, end - first, 0.0);
   }
@@ -58,9 +58,9 @@ void project_entries(const Design& design, const Entries& entries, int num_slots
 }
 
 // Factorises each level. Returns the dense fixed columns' rows of W'(I - QQ')W, from their residuals.
-Matrix factor_levels(const Context& context, const Design& design, Products& products) {
+Matrix factor_levels(const Context& context, const Design& design, const LevelRuns& runs,
+                     Products& products) {
   const Layout& layout = products.layout;
-  const LevelRuns& runs = design.runs();
   const ColumnMap &leaf = design.factors()[0].conditioned, &fixed = design.dense_fixed();
   const int k = leaf.width(), p = fixed.width(), num_slots = Entries::num_slots(design);
   const Index ld = runs.buffer_rows(), stride = layout.stride();
@@ -87,7 +87,7 @@ Matrix factor_levels(const Context& context, const Design& design, Products& pro
 
         Entries& entries = loaded[worker] ? *loaded[worker] : loaded[worker].emplace(design, layout, ld);
         entries.load(context, span);
-        project_entries(design, entries, num_slots, first, end, q, ld, link_of[worker], products);
+        project_entries(design, runs, entries, num_slots, first, end, q, ld, link_of[worker], products);
         for (int slot = 0; slot < num_slots; ++slot) {
           entries.add_products(context, slot, span.count, x, p, sum);
         }
@@ -144,12 +144,16 @@ void add_raw_products(const Context& context, const Design& design, Products& pr
 
 }  // namespace
 
-void fill_products(const Context& context, const Design& design, Products& products) {
+Products::Products(const Layout& given)
+    : layout(given),
+      root(level_array(layout, layout.leaf_size())),
+      border(level_array(layout, layout.num_border)),
+      links(layout.num_links() * layout.leaf_size()),
+      within(layout.pattern, BlockMatrix::Tail::packed) {}
+
+void fill_products(const Context& context, const Design& design, const LevelRuns& runs, Products& products) {
   const Layout& layout = products.layout;
-  products.root = level_array(layout, layout.leaf_size());
-  products.border = level_array(layout, layout.num_border);
-  products.links = Buffer<double>(layout.num_links() * layout.leaf_size());
-  const Matrix dense_rows = factor_levels(context, design, products);
+  const Matrix dense_rows = factor_levels(context, design, runs, products);
   const int num_dense = design.dense_fixed().width();
   if (num_dense < layout.order()) {
     subtract_between(context, num_dense, products);

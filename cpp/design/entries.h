@@ -3,6 +3,7 @@
 #pragma once
 
 #include "design/design.h"
+#include "design/layout.h"
 
 namespace lmmcore {
 

@@ -2,17 +2,20 @@
 
 #include <cmath>
 
+#include "linalg/dense.h"
+
 namespace lmmcore {
 namespace {
 
-void condition(const Context& context, const DesignSpec& spec, const RootWeights& weights, Factor& factor) {
+// Conditioned columns have mean products I. Under other weights they serve while the eigenvalues of those
+// products are within this factor of 1, so that the search still starts at a sensible scale.
+constexpr double kMostScaleDrift = 30;
+
+FactorConditioning condition(const Context& context, const DesignSpec& spec, const RootWeights& weights,
+                             const Factor& factor) {
   const Columns& columns = *factor.columns;
-  if (columns.num_columns == 1 && !columns.dense[0] && weights.empty() && !factor.known) {
-    factor.loadings = Matrix::Ones(1, 1);
-    factor.conditioned = ColumnMap(columns, factor.loadings);
-    factor.is_dependent = {false};
-    return;
-  }
+  if (columns.num_columns == 1 && !columns.dense[0] && weights.empty() && !factor.known)
+    return {factor.terms, Matrix::Ones(1, 1), Matrix::Ones(1, 1), {false}};
   Whitening whitening = whiten(context, columns, spec.num_rows, weights, false);
   // The mean square is to be 1 over the rows as they were, so that the search starts where theirs would.
   if (spec.num_original_rows)
@@ -28,25 +31,36 @@ void condition(const Context& context, const DesignSpec& spec, const RootWeights
     throw Error("The random effects of '" + factor.name + "' multiply columns that are zero in every row. " +
                 "Take the term out of the model.");
   }
-  factor.conditioned = ColumnMap(columns, whitening.map);
   const Matrix square = whitening.map(whitening.kept, Eigen::all);
   const Matrix inverse = square.triangularView<Eigen::Upper>().solve(Matrix::Identity(k, k));
-  factor.loadings.resize(k, columns.num_columns);
+  FactorConditioning result{factor.terms, std::move(whitening.map), Matrix(k, columns.num_columns), {}};
   for (int j = 0, kept = 0; j < columns.num_columns; ++j) {
-    factor.is_dependent.push_back(kept == k || whitening.kept[kept] != j);
-    if (factor.is_dependent[j]) {
-      factor.loadings.col(j) = -inverse * whitening.null_space.col(j - kept)(whitening.kept);
+    result.is_dependent.push_back(kept == k || whitening.kept[kept] != j);
+    if (result.is_dependent[j]) {
+      result.loadings.col(j) = -inverse * whitening.null_space.col(j - kept)(whitening.kept);
     } else {
-      factor.loadings.col(j) = inverse.col(kept++);
+      result.loadings.col(j) = inverse.col(kept++);
     }
   }
+  return result;
+}
+
+// The old conditioned columns are the fresh ones times `change`.
+bool still_serves(const FactorConditioning& old, const FactorConditioning& fresh) {
+  if (old.is_dependent != fresh.is_dependent) return false;
+  const Matrix change = fresh.loadings.lazyProduct(old.map),
+               products = change.transpose().lazyProduct(change);
+  if (!products.allFinite()) return false;
+  const Vector scales = dense::spectrum(products).values;
+  return scales.maxCoeff() <= kMostScaleDrift && scales.minCoeff() >= 1 / kMostScaleDrift;
 }
 
 double effective_levels(const Factor& factor, Index num_rows) {
   double count = 0, sum_of_squares = 0;
   std::vector<int32_t> sizes(factor.num_levels);
-  // Every 61st row shows well enough whether a few levels hold most of a large table.
-  const Index step = num_rows > 100'000 ? 61 : 1;
+  // A sample shows well enough whether a few levels hold most of a large table.
+  constexpr Index kLargeTable = 100'000, kSampleStep = 61;
+  const Index step = num_rows > kLargeTable ? kSampleStep : 1;
   for (Index row = 0; row < num_rows; row += step, ++count)
     sum_of_squares += 2.0 * sizes[factor.codes[row]]++ + 1;
   return count * count / sum_of_squares;
@@ -59,6 +73,32 @@ double levels_by_weight(const Factor& factor, const DesignSpec& spec) {
   return 1 / (sizes / sizes.sum()).squaredNorm();
 }
 
+void count_levels(const DesignSpec& spec, Factor& factor) {
+  factor.effective_levels = spec.num_original_rows && spec.weights ? levels_by_weight(factor, spec)
+                                                                   : effective_levels(factor, spec.num_rows);
+}
+
+void add_term(const DesignSpec& spec, int t, Factor& factor) {
+  const TermSpec& term = spec.terms[t];
+  if (factor.terms.empty()) factor.name = term.name;
+  factor.codes = term.codes;
+  factor.known = term.known;
+  factor.num_levels = term.num_levels;
+  factor.terms.push_back(t);
+  for (const double* column : term.columns) factor.columns->append(column);
+}
+
+void set_conditioning(Factor& factor, FactorConditioning conditioning) {
+  static_cast<FactorConditioning&>(factor) = std::move(conditioning);
+  factor.conditioned = ColumnMap(*factor.columns, factor.map);
+}
+
+void put_leaf_first(std::vector<Factor>& factors) {
+  std::stable_sort(factors.begin(), factors.end(), [](const Factor& a, const Factor& b) {
+    return Index{a.num_levels} * a.size() > Index{b.num_levels} * b.size();
+  });
+}
+
 }  // namespace
 
 std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, const RootWeights& weights) {
@@ -69,27 +109,44 @@ std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, 
       return factor.num_levels == term.num_levels && factor.known == term.known &&
              (factor.codes == term.codes || std::equal(term.codes, term.codes + spec.num_rows, factor.codes));
     });
-    Factor& factor = same == factors.end() ? factors.emplace_back() : *same;
-    if (factor.terms.empty()) factor.name = term.name;
-    factor.codes = term.codes;
-    factor.known = term.known;
-    factor.num_levels = term.num_levels;
-    factor.terms.push_back(t);
-    for (const double* column : term.columns) factor.columns->append(column);
+    add_term(spec, t, same == factors.end() ? factors.emplace_back() : *same);
   }
   for (Factor& factor : factors) {
-    condition(context, spec, weights, factor);
-    factor.effective_levels = spec.num_original_rows && spec.weights
-                                  ? levels_by_weight(factor, spec)
-                                  : effective_levels(factor, spec.num_rows);
+    set_conditioning(factor, condition(context, spec, weights, factor));
+    count_levels(spec, factor);
   }
-  std::stable_sort(factors.begin(), factors.end(), [](const Factor& a, const Factor& b) {
-    return Index{a.num_levels} * a.size() > Index{b.num_levels} * b.size();
-  });
-  if (factors.empty()) {
-    Factor& leaf = factors.emplace_back();
-    leaf.conditioned = ColumnMap(*leaf.columns, Matrix(0, 1));
+  put_leaf_first(factors);
+  if (factors.empty()) set_conditioning(factors.emplace_back(), {{}, Matrix(0, 1), {}, {}});
+  return factors;
+}
+
+std::vector<Factor> merge_terms(const DesignSpec& spec, const std::vector<FactorConditioning>& given) {
+  constexpr const char* kMismatch = "The conditioning is that of another model.";
+  std::vector<Factor> factors;
+  std::vector<bool> is_placed(spec.terms.size(), false);
+  for (const FactorConditioning& conditioning : given) {
+    Factor& factor = factors.emplace_back();
+    for (const int t : conditioning.terms) {
+      if (t < 0 || t >= count_of(spec.terms) || is_placed[t]) throw Error(kMismatch);
+      is_placed[t] = true;
+      add_term(spec, t, factor);
+    }
+    if (conditioning.map.rows() != factor.columns->num_columns) throw Error(kMismatch);
+    set_conditioning(factor, conditioning);
+    if (factor.codes) count_levels(spec, factor);
   }
+  if (factors.empty() || std::count(is_placed.begin(), is_placed.end(), false) > 0) throw Error(kMismatch);
+  return factors;
+}
+
+std::vector<Factor> reweigh_factors(const Context& context, const DesignSpec& spec,
+                                    const RootWeights& weights, std::vector<Factor> factors) {
+  for (Factor& factor : factors) {
+    if (factor.terms.empty()) continue;
+    FactorConditioning fresh = condition(context, spec, weights, factor);
+    if (!still_serves(factor, fresh)) set_conditioning(factor, std::move(fresh));
+  }
+  put_leaf_first(factors);
   return factors;
 }
 

@@ -7,17 +7,22 @@
 
 namespace lmmcore {
 
-// All terms on one grouping. Their columns side by side are Z = (conditioned columns) loadings.
-struct Factor {
+// The coordinates of the effects on one grouping. With the columns of its terms side by side as Z, the
+// conditioned columns are Z map, and Z = (conditioned columns) loadings.
+struct FactorConditioning {
+  std::vector<int> terms;
+  Matrix map, loadings;
+  std::vector<bool> is_dependent;  // by given column: a combination of earlier ones
+};
+
+// All terms on one grouping.
+struct Factor : FactorConditioning {
   std::string name;
   const int32_t* codes = nullptr;
   int num_levels = 0;
   std::shared_ptr<const Known> known;
-  std::vector<int> terms;
-  std::unique_ptr<Columns> columns = std::make_unique<Columns>();
+  std::shared_ptr<Columns> columns = std::make_shared<Columns>();
   ColumnMap conditioned;
-  Matrix loadings;
-  std::vector<bool> is_dependent;  // by given column: a combination of earlier ones
   // (sum of sizes)^2 / (sum of squared sizes): the number of levels, less for uneven ones.
   double effective_levels = 0;
 
@@ -27,5 +32,12 @@ struct Factor {
 // The leaf comes first: the factor with the most effects, which is eliminated level by level.
 // A model without random terms gets a leaf that has no terms, no codes and one column of zeros.
 std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, const RootWeights& weights);
+
+// The factors that `given` describes, in its order and its coordinates.
+std::vector<Factor> merge_terms(const DesignSpec& spec, const std::vector<FactorConditioning>& given);
+
+// The same factors under other weights. Each keeps its coordinates unless they have become badly scaled.
+std::vector<Factor> reweigh_factors(const Context& context, const DesignSpec& spec,
+                                    const RootWeights& weights, std::vector<Factor> factors);
 
 }  // namespace lmmcore

@@ -1,5 +1,5 @@
-// Everything that an iteration needs of the rows. W is the columns of the reduced system, and each
-// leaf level has Z = QR. All columns are conditioned and weighted.
+// Everything that an iteration of Henderson's engine needs of the rows. W is the columns of the reduced
+// system, and each leaf level has Z = QR. All columns are conditioned and weighted.
 #pragma once
 
 #include "design/layout.h"
@@ -8,11 +8,11 @@
 namespace lmmcore {
 
 struct Products {
-  explicit Products(Layout given)
-      : layout(std::move(given)), within(layout.pattern, BlockMatrix::Tail::packed) {}
-  Products(const Products&) = delete;  // `within` points into `layout`
+  // Makes room, for `fill_products` to fill any number of times. The layout must outlive this.
+  explicit Products(const Layout& layout);
+  explicit Products(Layout&&) = delete;
 
-  Layout layout;
+  const Layout& layout;
   Buffer<double> root;    // R, as a level array
   Buffer<double> border;  // Q'W for the border, as a level array
   Buffer<double> links;   // Q'W for the links
@@ -24,8 +24,7 @@ struct ResponseProducts {
   Buffer<double> projections;  // Q'y, as a level array
   Vector within;               // W'(I - QQ')y
   double sum_of_squares = 0;   // y'(I - QQ')y
-  Vector pilot;                // by given fixed column
-  double rounding = 0;         // the sum of squares that rounding alone would leave
+  double given_squares = 0;    // y'y, with the pilot fit left in
 };
 
 }  // namespace lmmcore

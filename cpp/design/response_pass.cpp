@@ -36,30 +36,6 @@ Vector by_column(const Columns& fixed, const double* sum) {
   return result;
 }
 
-// The sum of squares that rounding alone would leave, given that of y.
-double rounding_left(const Design& design, double squares, const Vector& pilot) {
-  return kEpsilon * kEpsilon *
-         (squares +
-          static_cast<double>(design.num_rows()) * pilot.cwiseProduct(design.fixed().size).squaredNorm());
-}
-
-ResponseProducts order_response(const Context& context, const Design& design, const double* y, Vector pilot) {
-  const ColumnMap fitted(design.spec().fixed, pilot);
-  Buffer<double> ordered(design.num_rows()), buffer(kSpanRows * (1 + fitted.scratch_columns()));
-  double squares = 0;
-  for (Span span : all_spans(design.num_rows())) {
-    span.order = design.blocks()->order().data();
-    VectorView own(&ordered[span.first], span.count);
-    span.load(y, own.data());
-    design.weights().apply(span, own.data(), kSpanRows, 1, buffer.data());
-    squares += own.squaredNorm();
-    fitted.apply(context, span, design.weights(), buffer.data(), kSpanRows, &buffer[kSpanRows]);
-    own -= VectorView(buffer.data(), span.count);
-  }
-  const double rounding = rounding_left(design, squares, pilot);
-  return {std::move(ordered), {}, 0, std::move(pilot), rounding};
-}
-
 // The least-squares coefficients of y - X start, on the rows that the whitening used. `start` may be empty.
 Vector least_squares_step(const Context& context, const Design& design, const double* y,
                           const Vector& start) {
@@ -82,7 +58,7 @@ Vector least_squares_step(const Context& context, const Design& design, const do
                    subtract_sparse(fixed, span, start, given);
                  }
                  for (int twice = 0; twice < 2; ++twice)
-                   design.weights().apply(span, given, ld, 1, given + (num_dense + 1) * ld);
+                   design.whitening_weights().apply(span, given, ld, 1, given + (num_dense + 1) * ld);
                  add_fixed_products(context, fixed, span, given + ld, ld, given, sum);
                });
   const Matrix& orthonormal = design.fixed().orthonormal;
@@ -104,11 +80,31 @@ Vector pilot_fit(const Context& context, const Design& design, const double* y) 
   return pilot;
 }
 
-ResponseProducts reduce_response(const Context& context, const Design& design, const double* y,
-                                 Vector pilot) {
-  if (design.blocks()) return order_response(context, design, y, std::move(pilot));
-  const Layout& layout = design.products().layout;
-  const LevelRuns& runs = design.runs();
+double rounding_left(const Design& design, double given_squares, const Vector& pilot) {
+  const double of_pilot = design.weight_growth() * static_cast<double>(design.num_rows()) *
+                          pilot.cwiseProduct(design.fixed().size).squaredNorm();
+  return kEpsilon * kEpsilon * (given_squares + of_pilot);
+}
+
+double subtract_pilot(const Context& context, const Design& design, const int32_t* order, const double* y,
+                      const Vector& pilot, double* out) {
+  const ColumnMap fitted(design.spec().fixed, pilot);
+  Buffer<double> buffer(kSpanRows * (1 + fitted.scratch_columns()));
+  double squares = 0;
+  for (Span span : all_spans(design.num_rows())) {
+    span.order = order;
+    VectorView own(out + span.first, span.count);
+    span.load(y, own.data());
+    design.weights().apply(span, own.data(), kSpanRows, 1, buffer.data());
+    squares += own.squaredNorm();
+    fitted.apply(context, span, design.weights(), buffer.data(), kSpanRows, &buffer[kSpanRows]);
+    own -= VectorView(buffer.data(), span.count);
+  }
+  return squares;
+}
+
+ResponseProducts reduce_response(const Context& context, const Design& design, const LevelRuns& runs,
+                                 const Layout& layout, const double* y, const Vector& pilot) {
   const Columns& fixed = design.spec().fixed;
   const ColumnMap& leaf = design.factors()[0].conditioned;
   const int k = leaf.width(), num_slots = Entries::num_slots(design) - count_of(fixed.sparse);
@@ -159,8 +155,7 @@ ResponseProducts reduce_response(const Context& context, const Design& design, c
   result.within.head(layout.num_random) = sums.segment(2, layout.num_random);
   result.within.tail(layout.num_fixed()) =
       design.fixed().map.transpose() * by_column(fixed, sums.data() + 2 + layout.num_random);
-  result.rounding = rounding_left(design, sums[0], pilot);
-  result.pilot = std::move(pilot);
+  result.given_squares = sums[0];
   return result;
 }
 

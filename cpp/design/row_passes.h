@@ -2,15 +2,24 @@
 #pragma once
 
 #include "design/design.h"
+#include "design/products.h"
 
 namespace lmmcore {
 
-void fill_products(const Context& context, const Design& design, Products& products);
+void fill_products(const Context& context, const Design& design, const LevelRuns& runs, Products& products);
 
 // Least squares on the rows that conditioned the design. Any value near the fixed effects would do.
+// It is by given fixed column.
 Vector pilot_fit(const Context& context, const Design& design, const double* y);
 
-// For a marginal design, `projections` is the weighted y less its pilot fit, in the order of the blocks.
-ResponseProducts reduce_response(const Context& context, const Design& design, const double* y, Vector pilot);
+// The sum of squares that rounding alone would leave in y - X pilot, given the weighted one of y.
+double rounding_left(const Design& design, double given_squares, const Vector& pilot);
+
+ResponseProducts reduce_response(const Context& context, const Design& design, const LevelRuns& runs,
+                                 const Layout& layout, const double* y, const Vector& pilot);
+
+// Writes the weighted y - X pilot of the rows in `order` (null: as given), and returns the weighted y'y.
+double subtract_pilot(const Context& context, const Design& design, const int32_t* order, const double* y,
+                      const Vector& pilot, double* out);
 
 }  // namespace lmmcore

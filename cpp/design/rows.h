@@ -41,6 +41,7 @@ class RootWeights {
   bool empty() const { return values_.size() == 0; }
   double sum_of_logs() const { return sum_of_logs_; }  // of the weights themselves
   const double* data() const { return values_.data(); }
+  double operator[](Index row) const { return empty() ? 1 : values_[row]; }
   // Multiplies `width` columns by them. `scratch` holds a column.
   void apply(const Span& span, double* columns, Index ld, Index width, double* scratch) const;
 

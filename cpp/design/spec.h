@@ -75,6 +75,8 @@ struct ResidualSpec {
   bool is_plain() const { return !groups && !strata; }
 };
 
+enum class EngineKind { henderson, marginal };
+
 struct DesignSpec {
   Index num_rows = 0;
   Columns fixed;
@@ -85,11 +87,19 @@ struct DesignSpec {
   Index num_original_rows = 0;
   double compressed_log_weights = 0;
   ResidualSpec residual = {};
+  // The engines that may be used. If it is empty, those that can do all that is offered for such a model.
+  std::vector<EngineKind> engines = {};
 
-  // Whether the covariance of y is handled block by block, as it has no form with a small Z.
-  bool is_marginal() const {
-    return !residual.is_plain() || std::any_of(terms.begin(), terms.end(),
+  // Whether the residuals are independent and have no parameters, and the levels are independent.
+  bool is_plain() const {
+    return residual.is_plain() && std::none_of(terms.begin(), terms.end(),
                                                [](const TermSpec& term) { return term.known != nullptr; });
+  }
+  // Henderson's engine takes only plain models, and some of their methods are tested on it alone.
+  bool allows(EngineKind engine) const {
+    if (engine == EngineKind::henderson && !is_plain()) return false;
+    if (engines.empty()) return engine == EngineKind::henderson || !is_plain();
+    return std::find(engines.begin(), engines.end(), engine) != engines.end();
   }
 };
 

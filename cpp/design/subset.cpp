@@ -56,7 +56,7 @@ Subset::Subset(const DesignSpec& whole, std::vector<int32_t> rows, const std::ve
     part.codes = codes_.emplace_back(take(part.codes)).data();
     part.values = keep(part.values);
   }
-  if (!copy_of.empty() && whole.is_marginal())
+  if (!copy_of.empty() && !whole.is_plain())
     throw Error("Clusters cannot be resampled in a model with residual= or known=.");
   ResidualSpec& residual = spec_.residual;
   if (residual.groups) residual.groups = codes_.emplace_back(take(residual.groups)).data();

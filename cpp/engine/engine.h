@@ -55,6 +55,7 @@ struct Derivatives {
   std::vector<bool> is_complete = {};
   std::vector<Matrix> slopes = {};  // by factor: the gradient of d in its covariance
   Matrix curvature = {};            // what V's second derivatives add to the Hessian; empty if V is linear
+  Matrix coefficient_slopes = {};   // Phi X'V^-1 V_a P y, which is minus the slope of the fixed effects
 
   Vector score() const { return trace - quadratic; }
   Matrix average() const { return moved - profiled * quadratic * quadratic.transpose(); }
@@ -93,6 +94,14 @@ class Engine {
   virtual Work work(int num_directions) const = 0;
 };
 
+// What some rows add to an evaluation, before the fixed effects are eliminated. X'V^-1 X may be singular.
+struct Gram {
+  Matrix products;  // [X y]'V^-1 [X y]
+  Vector totals;    // the sums of squares from which its diagonal was found by subtraction
+  double log_det;   // log|V|, or infinity where rounding makes it meaningless
+  double cancelled;
+};
+
 // An engine that has the rows' sums at hand, and so can give the whole solution at its last evaluation.
 class Solver : public Engine {
  public:
@@ -108,6 +117,15 @@ class Solver : public Engine {
   virtual std::vector<Matrix> scores() = 0;
   // By factor: Var(b | y) / phi at known fixed effects, with a column vec(block) for each level.
   virtual std::vector<Matrix> conditional_covariances() = 0;
+
+  // Of its own rows. It is no evaluation, and spoils the last one.
+  virtual Gram gram(const Covariances& covariances) = 0;
+  // Later evaluations add this to [X y]'V^-1 [X y], as if there were other rows, independent of its own and
+  // with no covariance parameters.
+  void set_other_rows(Matrix products) { other_rows_ = std::move(products); }
+
+ protected:
+  Matrix other_rows_;  // empty for none
 };
 
 }  // namespace lmmcore

@@ -22,7 +22,7 @@ Henderson::Henderson(const Context& context, const Products& products, const Res
       scaled_(layout_.pattern, BlockMatrix::Tail::packed),
       cholesky_(layout_.pattern) {}
 
-double Henderson::evaluate(const Covariances& covariances) {
+void Henderson::set_covariances(const Covariances& covariances) {
   context_.poll();
   covariances_ = covariances;
   residual_squares_ = kNaN;
@@ -34,25 +34,88 @@ double Henderson::evaluate(const Covariances& covariances) {
     lambda_transposed_[f] = lambda_[f].transpose();
     lambda_inverse_[f] = sd.cwiseInverse().asDiagonal() * vectors.transpose();
   }
+}
 
-  Leaf::Elimination leaf = leaf_.eliminate(covariances[0], scaled_);
+double Henderson::eliminate_leaf(const Matrix& covariance) {
+  Leaf::Elimination leaf = leaf_.eliminate(covariance, scaled_);
   if (layout_.num_random > 0) scaled_.transform(context_, lambda_);
-  scale_columns(leaf.response, lambda_);
-  if (!cholesky_.factorise(context_, scaled_, layout_.num_random)) return kInfinity;
-  forward_ = reduced_response_ = std::move(leaf.response);
-  cholesky_.forward(context_, forward_, layout_.order());
+  reduced_response_ = std::move(leaf.response);
+  scale_columns(reduced_response_, lambda_);
   total_squares_ = leaf.squares;
-  residual_squares_ = leaf.squares - forward_.squaredNorm();
+  return leaf.log_det;
+}
 
-  double log_det = leaf.log_det, cancelled = 0;
-  for (int j = 0; j < limit(); ++j) {
+bool Henderson::factorise() {
+  if (!cholesky_.factorise(context_, scaled_, layout_.num_random)) return false;
+  forward_ = reduced_response_;
+  cholesky_.forward(context_, forward_, layout_.order());
+  return true;
+}
+
+void Henderson::add_pivots(int count, double& log_det, double& cancelled) const {
+  for (int j = 0; j < count; ++j) {
     const double pivot = cholesky_.pivot(j);
     log_det += 2 * std::log(pivot);
     cancelled += scaled_.column(j).values[0] / (pivot * pivot);
   }
+}
+
+double Henderson::evaluate(const Covariances& covariances) {
+  set_covariances(covariances);
+  double log_det = eliminate_leaf(covariances[0]), cancelled = 0;
+  if (other_rows_.size() > 0) {
+    const int p = layout_.num_fixed();
+    for (int j = 0; j < p; ++j)
+      VectorView(scaled_.column(layout_.num_random + j).values, p - j) +=
+          other_rows_.col(j).segment(j, p - j);
+    reduced_response_.rightCols(p) += other_rows_.bottomLeftCorner(1, p);
+    total_squares_ += other_rows_(p, p);
+  }
+  if (!factorise()) return kInfinity;
+  residual_squares_ = total_squares_ - forward_.squaredNorm();
+  add_pivots(limit(), log_det, cancelled);
   const double value = criterion_.value(log_det, residual_squares_);
   noise_ = criterion_.noise(value, log_det, cancelled, residual_squares_, total_squares_);
   return value;
+}
+
+// The factorisation needs X'V^-1 X to be positive definite, so E's diagonal on X is doubled for it, and taken
+// off again. That rounds no more than the elimination does.
+Gram Henderson::gram(const Covariances& covariances) {
+  const int p = layout_.num_fixed(), first = layout_.num_random;
+  set_covariances(covariances);
+  Gram result{Matrix(p + 1, p + 1), Vector(p + 1), eliminate_leaf(covariances[0]), 0};
+  Vector ridge(p);
+  for (int j = 0; j < p; ++j) {
+    double& diagonal = scaled_.column(first + j).values[0];
+    result.totals[j] = diagonal;
+    ridge[j] = diagonal > 0 ? diagonal : 1;
+    diagonal += ridge[j];
+  }
+  result.totals[p] = total_squares_;
+  if (!factorise()) return {{}, {}, kInfinity, 0};
+  add_pivots(first, result.log_det, result.cancelled);
+  Matrix rows(p + 1, p);
+  rows << Matrix(fixed_factor().triangularView<Eigen::Lower>()), forward_.rightCols(p);
+  dense::times_transpose(context_, rows, rows, result.products.data());
+  result.products.diagonal().head(p) -= ridge;
+  result.products(p, p) = total_squares_ - forward_.leftCols(first).squaredNorm();
+  return result;
+}
+
+void Henderson::solve_again() {
+  spherical_.resize(0, 0);
+  forward_ = leaf_.reduce_response();
+  scale_columns(forward_, lambda_);
+  cholesky_.forward(context_, forward_, layout_.order());
+}
+
+Henderson::Inverse Henderson::invert_at(const std::vector<Matrix>& roots) {
+  std::copy(roots.begin() + 1, roots.end(), lambda_.begin() + 1);
+  eliminate_leaf(roots[0].lazyProduct(roots[0].transpose()));
+  if (!factorise()) throw OverflowError();
+  invert(layout_.order());
+  return {cholesky_, inverse_};
 }
 
 void Henderson::scale_columns(Matrix& rows, const std::vector<Matrix>& blocks) const {

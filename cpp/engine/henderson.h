@@ -31,7 +31,8 @@ class Henderson final : public Solver {
   Derivatives differentiate(const Directions& directions, Detail detail) override;
   ContrastDerivatives differentiate_contrasts(const Directions& directions, const Matrix& contrasts,
                                               const Matrix& combinations) override;
-  Work work(int num_directions) const override;
+  Work work(int num_directions) const override { return work_for(layout_, num_directions); }
+  static Work work_for(const Layout& layout, int num_directions);
 
   double residual_squares() const override { return residual_squares_; }
   double total_squares() const override { return total_squares_; }
@@ -40,6 +41,18 @@ class Henderson final : public Solver {
   Matrix fixed_factor() const override { return cholesky_.corner(layout_.num_random); }
   std::vector<Matrix> scores() override;
   std::vector<Matrix> conditional_covariances() override;
+  Gram gram(const Covariances& covariances) override;
+
+  const Layout& layout() const { return layout_; }
+  // After the response's products have changed: its fixed effects and scores, without a new factorisation.
+  void solve_again();
+  // The factor of C and Sigma on its pattern, for any square roots of the covariances, by factor. It spoils
+  // the last evaluation.
+  struct Inverse {
+    const BlockCholesky& cholesky;
+    const BlockMatrix& selected;
+  };
+  Inverse invert_at(const std::vector<Matrix>& roots);
   // W_c'V^-1 [W_c y] and y'V^-1 y, for some columns c. Their factors must have covariance zero.
   Matrix conditional_products(const std::vector<int>& columns);
 
@@ -52,6 +65,13 @@ class Henderson final : public Solver {
   };
 
   int limit() const { return criterion_.restricted ? layout_.order() : layout_.num_random; }
+  void set_covariances(const Covariances& covariances);
+  // Forms E and the right side at the present Lambda. Returns log|V1|.
+  double eliminate_leaf(const Matrix& covariance);
+  // Factorises C and solves forward. False if C is not positive definite.
+  bool factorise();
+  // Adds the first pivots' logarithms and how much cancelled in them.
+  void add_pivots(int count, double& log_det, double& cancelled) const;
   const Matrix& spherical();  // v', as one row
   Vector coefficients();
   // Multiplies the columns of each node by its block.
@@ -69,7 +89,7 @@ class Henderson final : public Solver {
   static Matrix products_from(const Matrix& block_squares, const Matrix& row_directions,
                               const Matrix& column_directions);
   std::vector<Matrix> traces_at(const Covariances& covariances);
-  double dense_products_work() const;
+  static double dense_products_work(const Layout& layout);
   Matrix dense_products(const Directions& scaled, const Matrix& inverse);
   Matrix differenced_products(const Directions& directions);
 

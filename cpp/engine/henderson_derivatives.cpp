@@ -17,11 +17,13 @@ double differencing_work(double iteration, int num_directions) { return 2.5 * nu
 
 }  // namespace
 
-Work Henderson::work(int num_directions) const {
-  const double iteration = leaf_.work(std::min(num_directions, 2 * layout_.leaf_size())) +
-                           2 * kLinkCost * layout_.link_work + 3 * layout_.pattern.work;
-  const double dense = dense_products_work(), differenced = differencing_work(iteration, num_directions);
-  return {iteration, dense <= std::max(kPreferDense * differenced, 1e9) ? dense : differenced};
+Work Henderson::work_for(const Layout& layout, int num_directions) {
+  constexpr double kAlwaysAffordable = 1e9;
+  const double iteration = Leaf::work_for(layout, std::min(num_directions, 2 * layout.leaf_size())) +
+                           2 * kLinkCost * layout.link_work + 3 * layout.pattern.work;
+  const double dense = dense_products_work(layout),
+               differenced = differencing_work(iteration, num_directions);
+  return {iteration, dense <= std::max(kPreferDense * differenced, kAlwaysAffordable) ? dense : differenced};
 }
 
 Henderson::Sums Henderson::sum_levels(const Matrix& leaf_directions, Matrix* dense_inverse,
@@ -77,7 +79,8 @@ Derivatives Henderson::differentiate(const Directions& directions, Detail detail
   const bool rough = detail == Detail::rough &&
                      std::all_of(layout_.factors.begin(), layout_.factors.end(),
                                  [](const Layout::Block& factor) { return factor.size <= kWidestRough; });
-  const bool densely = detail == Detail::exact && work(static_cast<int>(m)).products == dense_products_work();
+  const bool densely =
+      detail == Detail::exact && work(static_cast<int>(m)).products == dense_products_work(layout_);
   Matrix dense_inverse;
   Sums sums = sum_levels(directions[0], densely && layout_.num_random > 0 ? &dense_inverse : nullptr,
                          rough ? &scaled : nullptr);
@@ -118,6 +121,7 @@ Derivatives Henderson::differentiate(const Directions& directions, Detail detail
   result.moved.topLeftCorner(num_leaf, num_leaf) = (sums.leaf_moved - explained) / variance;
   result.moved.bottomRows(num_others) = lower / variance;
   dense::mirror_lower(result.moved);
+  result.coefficient_slopes = solved.rightCols(layout_.num_fixed()).transpose();
 
   if (detail == Detail::exact) {
     result.products = densely ? dense_products(scaled, dense_inverse) : differenced_products(directions);

@@ -114,17 +114,16 @@ Matrix Henderson::rough_products(const Directions& scaled, const Matrix& diagona
   return lower + lower.transpose();
 }
 
-double Henderson::dense_products_work() const {
-  const double k = layout_.leaf_size(), levels = static_cast<double>(layout_.stride()),
-               order = layout_.order();
+double Henderson::dense_products_work(const Layout& layout) {
+  const double k = layout.leaf_size(), levels = static_cast<double>(layout.stride()), order = layout.order();
   double total = std::min(work_by_pairs(k, levels, order), work_by_columns(k, levels, order));
-  total += levels * k * order * ((layout_.num_random > 0 ? order : order / 2) + 8 * k + 16);
-  if (layout_.pattern.tail > 0) total += order * order * order;
-  for (const Layout::Block& a : layout_.factors) {
+  total += levels * k * order * ((layout.num_random > 0 ? order : order / 2) + 8 * k + 16);
+  if (layout.pattern.tail > 0) total += order * order * order;
+  for (const Layout::Block& a : layout.factors) {
     if (a.size > 32) return kInfinity;
-    for (const Layout::Block& b : layout_.factors) {
+    for (const Layout::Block& b : layout.factors) {
       const double size = a.size * b.size;
-      if (&b > &layout_.factors[0] && &b >= &a)
+      if (&b > &layout.factors[0] && &b >= &a)
         total += static_cast<double>(a.num_levels) * b.num_levels * size * (size / 2 + 8);
     }
   }

@@ -1,9 +1,9 @@
 #include "engine/leaf.h"
 
-#include <Eigen/Cholesky>
 #include <utility>
 
 #include "design/link_products.h"
+#include "engine/engine.h"
 #include "linalg/dense.h"
 
 namespace lmmcore {
@@ -16,6 +16,20 @@ Index tile_size(Index k, Index num_border, Index count) {
 }
 
 }  // namespace
+
+void LevelPosterior::load(const Context& context, const Products& products, Index level, const Matrix& root) {
+  const Index k = root.rows(), rank = root.cols(), stride = products.layout.stride();
+  r_.setZero(k, k);
+  for (Index v = 0; v < k; ++v) {
+    for (Index u = 0; u <= v; ++u) r_(u, v) = products.root[(v * k + u) * stride + level];
+  }
+  scaled = r_.lazyProduct(root);
+  whitener.setIdentity(rank, rank);
+  precision_ = whitener + scaled.transpose().lazyProduct(scaled);
+  if (!dense::cholesky(context, rank, precision_.data(), rank)) throw OverflowError();
+  dense::solve_forward(context, rank, precision_.data(), rank, rank, whitener.data());
+  gain = scaled.lazyProduct(whitener);
+}
 
 Leaf::Leaf(const Context& context, const Products& products, const ResponseProducts& response)
     : context_(context),
@@ -35,9 +49,9 @@ Leaf::Leaf(const Context& context, const Products& products, const ResponseProdu
   blocks_ = block_buffer(layout_, num_border_ + 1);
 }
 
-double Leaf::work(int num_directions) const {
-  const double width = num_border_ + k_ + num_directions + 4;
-  return static_cast<double>(layout_.stride()) * k_ * width * width;
+double Leaf::work_for(const Layout& layout, int num_directions) {
+  const double width = layout.num_border + layout.leaf_size() + num_directions + 4;
+  return static_cast<double>(layout.stride()) * layout.leaf_size() * width * width;
 }
 
 Leaf::Tile Leaf::tile_at(Index first, Index count, double* memory) {
@@ -98,6 +112,24 @@ Leaf::Elimination Leaf::eliminate(const Matrix& covariance, BlockMatrix& reduced
     VectorView(values + height - count, count) += ConstVectorView(added + num_border_ - count, count);
     result.response(0, j) += added[num_border_];
   }
+  return result;
+}
+
+Matrix Leaf::reduce_response() {
+  Buffer<double> blocks = has_links_ ? block_buffer(layout_, 1) : Buffer<double>();
+  const Vector of_border =
+      sum_over(context_, num_tiles(), work(0) / 4, num_border_, [&](Index number, int worker, double* sum) {
+        const Tile t = tile(number, worker);
+        context_.kernels->fill_tile(t.levels);
+        const double* y = t.levels.tile + num_border_ * t.height;
+        context_.kernels->cross(
+            {t.height, t.levels.tile, t.height, num_border_, y, t.height, 1, sum, num_border_, false});
+        if (has_links_) to_blocks(y, t.levels.count, t.num_real, k_, 1, &blocks[t.levels.first * k_]);
+      });
+  Matrix result = response_.within.transpose();
+  result.leftCols(layout_.first_border()) +=
+      link_block_products(context_, layout_, links_.data(), blocks.data(), 1);
+  result.rightCols(num_border_) += of_border.transpose();
   return result;
 }
 
@@ -251,21 +283,19 @@ Matrix Leaf::conditional_covariances(const Matrix& root, BlockMatrix& omega) {
     const Tile t = tile(number, worker);
     context_.kernels->fill_tile(t.levels);
     score(t, zeros.data(), &border_omega, Matrix());
-    Matrix r = Matrix::Zero(k_, k_), whitener = r, explained = r, scaled, half, moved;
-    Eigen::LLT<Matrix> cholesky;
+    Matrix whitener = Matrix::Zero(k_, k_), explained = whitener, half, moved;
+    LevelPosterior posterior;
     for (Index i = 0; i < t.num_real; ++i) {
       const Index level = t.levels.first + i;
       for (int v = 0; v < k_; ++v) {
         for (int u = 0; u < k_; ++u) {
-          if (u <= v) r(u, v) = products_.root[(v * k_ + u) * stride + level];
           if (u >= v) whitener(u, v) = whitener_[(v * k_ + u) * stride + level];
           explained(u, v) = t.explained[(v * k_ + u) * t.levels.count + i];
         }
       }
-      scaled.noalias() = r * root;
-      cholesky.compute(Matrix::Identity(root.cols(), root.cols()) + scaled.transpose() * scaled);
-      half = cholesky.matrixL().solve(root.transpose());
-      moved.noalias() = whitener * scaled * root.transpose();
+      posterior.load(context_, products_, level, root);
+      half.noalias() = posterior.whitener.transpose() * root.transpose();
+      moved.noalias() = whitener * posterior.scaled * root.transpose();
       MatrixView(&result(0, level), k_, k_) = half.transpose() * half + moved.transpose() * explained * moved;
     }
   });

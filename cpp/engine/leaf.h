@@ -6,6 +6,17 @@
 
 namespace lmmcore {
 
+// The spherical effects of one level, given all other unknowns. With B = R root, their precision is
+// I + B'B = G G', and their mean moves by G^-T gain' for each unit of Q'y.
+struct LevelPosterior {
+  void load(const Context& context, const Products& products, Index level, const Matrix& root);
+
+  Matrix scaled, whitener, gain;  // B, G^-T and B G^-T
+
+ private:
+  Matrix r_, precision_;
+};
+
 class Leaf {
  public:
   Leaf(const Context& context, const Products& products, const ResponseProducts& response);
@@ -17,6 +28,9 @@ class Leaf {
   };
   // Sets reduced = W'V1^-1 W. The other calls are at this covariance.
   Elimination eliminate(const Matrix& covariance, BlockMatrix& reduced);
+
+  // y'V1^-1 W again, after the response has changed.
+  Matrix reduce_response();
 
   struct Sums {
     Matrix traces, squares;  // of the levels' blocks of T, and of u u'
@@ -37,7 +51,7 @@ class Leaf {
   // for effect u of level i, and Z1'V1^-1 Z1 with a row for each level and a column for each entry.
   void dense_rows(Index first, Index count, Matrix& crossed, Matrix& own);
 
-  double work(int num_directions) const;
+  static double work_for(const Layout& layout, int num_directions);
 
  private:
   // One tile with the work areas of its thread.
@@ -46,6 +60,7 @@ class Leaf {
     Index num_real, height;  // levels that are not padding; rows of the tile
     double *weighted, *residual, *explained, *scores, *precision, *moved;
   };
+  double work(int num_directions) const { return work_for(layout_, num_directions); }
   Index num_tiles() const { return (layout_.stride() + tile_levels_ - 1) / tile_levels_; }
   Tile tile_at(Index first, Index count, double* memory);
   Tile tile(Index number, int worker);

@@ -40,23 +40,20 @@ double* Marginal::Task::inverse() {
   return w;
 }
 
-Marginal::Marginal(const Context& context, const Design& design, const Residual& residual, const double* y,
-                   const Criterion& criterion)
+Marginal::Marginal(const Context& context, const Design& design, const Blocks& blocks,
+                   const Residual& residual, const double* y, const Criterion& criterion)
     : context_(context),
       design_(design),
-      blocks_(*design.blocks()),
+      blocks_(blocks),
       residual_(residual),
       y_(y),
       criterion_(criterion),
       p_(blocks_.num_fixed()),
+      size_sums_(blocks),
       tasks_(context.threads) {
-  for (const Blocks::Chunk& chunk : blocks_.chunks()) {
-    const double size = static_cast<double>(chunk.size);
-    cubes_ += size * size * (size + 40);
-    squares_ += size * size * static_cast<double>(chunk.count);
-  }
   // The threads share out the chunks, unless one chunk is most of the work.
-  const bool is_one_block = std::pow(blocks_.largest(), 3) > std::max(cubes_ / 2, 1e7);
+  constexpr double kWorthThreads = 1e7;
+  const bool is_one_block = std::pow(blocks_.largest(), 3) > std::max(size_sums_.cubes / 2, kWorthThreads);
   for (int worker = 0; worker < context.threads; ++worker) {
     Context& own = tasks_[worker].context = context;
     if (is_one_block) continue;
@@ -66,9 +63,19 @@ Marginal::Marginal(const Context& context, const Design& design, const Residual&
   }
 }
 
-Work Marginal::work(int m) const {
-  const double n = static_cast<double>(design_.num_rows()), p = static_cast<double>(p_);
-  return {cubes_ * (2 + 3 * m) + squares_ * (3 * p + m) + n * p * (p + m), m * p * (squares_ + n * p)};
+Marginal::SizeSums::SizeSums(const Blocks& blocks) {
+  for (const Blocks::Chunk& chunk : blocks.chunks()) {
+    const double size = static_cast<double>(chunk.size), count = static_cast<double>(chunk.count);
+    cubes += size * size * (size + 40);
+    squares += size * size * count;
+    rows += size * count;
+  }
+}
+
+Work Marginal::work_for(const SizeSums& sums, Index num_fixed, int m) {
+  const double n = sums.rows, p = static_cast<double>(num_fixed);
+  return {sums.cubes * (2 + 3 * m) + sums.squares * (3 * p + m) + n * p * (p + m),
+          m * p * (sums.squares + n * p)};
 }
 
 // v += link_ij z_i' covariance z_j
@@ -123,12 +130,12 @@ Vector Marginal::sum_chunks(double work, Index size, const Body& body) {
                   });
 }
 
-double Marginal::evaluate(const Covariances& covariances) {
+Gram Marginal::gram(const Covariances& covariances) {
   residual_squares_ = kNaN;
   context_.poll();
   covariances_ = covariances;
   theta_ = covariances.size() > design_.factors().size() ? Vector(covariances.back().col(0)) : Vector();
-  if (!at_.emplace(residual_, theta_, false).is_feasible(context_)) return kInfinity;
+  if (!at_.emplace(residual_, theta_, false).is_feasible(context_)) return {{}, {}, kInfinity, 0};
   const Index width = p_ + 1, square = width * width;
   const Vector sums = sum_chunks(work(0).iteration / 2, square + 2, [&](Task& task, double* sum) {
     const Index count = task.count, ld = task.height(width);
@@ -142,8 +149,15 @@ double Marginal::evaluate(const Covariances& covariances) {
     sum[square] += static_cast<double>(count) * task.log_det;
     sum[square + 1] += static_cast<double>(count) * task.cancelled;
   });
-  if (sums[square + 2] > 0) return kInfinity;
   const ConstMatrixView products(sums.data(), width, width);
+  return {products, products.diagonal(), sums[square + 2] > 0 ? kInfinity : sums[square], sums[square + 1]};
+}
+
+double Marginal::evaluate(const Covariances& covariances) {
+  Gram own = gram(covariances);
+  if (own.log_det == kInfinity) return kInfinity;
+  Matrix& products = own.products;
+  if (other_rows_.size() > 0) products += other_rows_;
   fixed_factor_ = products.topLeftCorner(p_, p_);
   if (!dense::cholesky(context_, p_, fixed_factor_.data(), p_)) return kInfinity;
   coefficients_ = products.col(p_).head(p_);
@@ -151,10 +165,10 @@ double Marginal::evaluate(const Covariances& covariances) {
   total_squares_ = products(p_, p_);
   residual_squares_ = total_squares_ - coefficients_.squaredNorm();
   dense::solve_backward(context_, p_, fixed_factor_.data(), p_, 1, coefficients_.data());
-  double log_det = sums[square];
+  double log_det = own.log_det;
   for (Index j = 0; j < p_ && criterion_.restricted; ++j) log_det += 2 * std::log(fixed_factor_(j, j));
   const double value = criterion_.value(log_det, residual_squares_);
-  noise_ = criterion_.noise(value, log_det, sums[square + 1], residual_squares_, total_squares_);
+  noise_ = criterion_.noise(value, log_det, own.cancelled, residual_squares_, total_squares_);
   return value;
 }
 
@@ -294,22 +308,57 @@ void Marginal::condition(const std::vector<Target>& targets, Matrix& x, Vector& 
   });
 }
 
+// P = W - H H'.
+void Marginal::project(MatrixView columns) {
+  const Index n = columns.rows(), width = columns.cols();
+  const RootWeights& weights = design_.weights();
+  const Matrix map = turning_map(1);
+  Matrix h(n, p_);
+  const double own_work = work(0).iteration + size_sums_.squares * static_cast<double>(width);
+  const Vector sums = sum_chunks(own_work, width * p_, [&](Task& task, double* sum) {
+    const Index size = task.size, count = task.count, ld = task.height(p_ + 1), height = count * width;
+    const int32_t* rows = blocks_.order().data() + task.chunk->first;
+    const double *w = task.inverse(), *own = weighted_columns(task, map, w);
+    double *given = task.take(height * size), *solved = task.take(height * size);
+    // Calls visit(row, its offset in a matrix whose positions are `step` apart, column).
+    const auto for_each_value = [&](Index step, Index num_columns, auto visit) {
+      for (Index j = 0; j < num_columns; ++j) {
+        for (Index i = 0; i < size; ++i) {
+          for (Index b = 0; b < count; ++b) visit(rows[i * count + b], i * step + j * count + b, j);
+        }
+      }
+    };
+    for_each_value(height, width,
+                   [&](Index row, Index at, Index j) { given[at] = weights[row] * columns(row, j); });
+    task.add_products(given, height, width, own, ld, p_, sum);
+    task.multiply(given, height, w, size, solved);
+    for_each_value(height, width,
+                   [&](Index row, Index at, Index j) { columns(row, j) = weights[row] * solved[at]; });
+    for_each_value(ld, p_, [&](Index row, Index at, Index j) { h(row, j) = weights[row] * own[at]; });
+  });
+  if (p_ > 0)
+    context_.kernels->multiply(
+        {n, p_, width, -1.0, h.data(), n, sums.data(), width, 1, columns.data(), n, true});
+}
+
 void Marginal::correlate(double* normals, Index num_columns) {
   const Index n = design_.num_rows();
   const double* weights = design_.weights().empty() ? nullptr : design_.weights().data();
-  sum_chunks(cubes_ + squares_ * static_cast<double>(num_columns), 0, [&](Task& task, double*) {
-    const Index size = task.size, count = task.count;
-    const int32_t* rows = blocks_.order().data() + task.chunk->first;
-    for (double* column = normals; column < normals + n * num_columns; column += n) {
-      for (Index b = 0; b < count; ++b) {
-        for (Index i = size - 1; i >= 0; --i) {
-          double sum = 0;
-          for (Index j = 0; j <= i; ++j) sum += task.factor[j * size + i] * column[rows[j * count + b]];
-          column[rows[i * count + b]] = weights ? sum / weights[rows[i * count + b]] : sum;
-        }
-      }
-    }
-  });
+  sum_chunks(size_sums_.cubes + size_sums_.squares * static_cast<double>(num_columns), 0,
+             [&](Task& task, double*) {
+               const Index size = task.size, count = task.count;
+               const int32_t* rows = blocks_.order().data() + task.chunk->first;
+               for (double* column = normals; column < normals + n * num_columns; column += n) {
+                 for (Index b = 0; b < count; ++b) {
+                   for (Index i = size - 1; i >= 0; --i) {
+                     double sum = 0;
+                     for (Index j = 0; j <= i; ++j)
+                       sum += task.factor[j * size + i] * column[rows[j * count + b]];
+                     column[rows[i * count + b]] = weights ? sum / weights[rows[i * count + b]] : sum;
+                   }
+                 }
+               }
+             });
 }
 
 }  // namespace lmmcore

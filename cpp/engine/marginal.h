@@ -19,15 +19,18 @@ namespace lmmcore {
 class Marginal final : public Solver {
  public:
   // y is weighted and in the blocks' order. All arguments but the criterion must outlive the engine.
-  Marginal(const Context& context, const Design& design, const Residual& residual, const double* y,
-           const Criterion& criterion);
+  Marginal(const Context& context, const Design& design, const Blocks& blocks, const Residual& residual,
+           const double* y, const Criterion& criterion);
 
   double evaluate(const Covariances& covariances) override;
   double noise() const override { return noise_; }
   Derivatives differentiate(const Directions& directions, Detail detail) override;
   ContrastDerivatives differentiate_contrasts(const Directions& directions, const Matrix& contrasts,
                                               const Matrix& combinations) override;
-  Work work(int num_directions) const override;
+  Work work(int num_directions) const override { return work_for(size_sums_, p_, num_directions); }
+  static Work work_for(const Blocks& blocks, int num_directions) {
+    return work_for(SizeSums(blocks), blocks.num_fixed(), num_directions);
+  }
 
   double residual_squares() const override { return residual_squares_; }
   double total_squares() const override { return total_squares_; }
@@ -36,7 +39,10 @@ class Marginal final : public Solver {
   Matrix fixed_factor() const override { return fixed_factor_; }
   std::vector<Matrix> scores() override;
   std::vector<Matrix> conditional_covariances() override;
+  Gram gram(const Covariances& covariances) override;
 
+  // As Preparation::project.
+  void project(MatrixView columns);
   // Gives `count` columns of independent standard normal numbers, one a row, the covariance of y / sigma.
   void correlate(double* normals, Index count);
 
@@ -50,6 +56,13 @@ class Marginal final : public Solver {
   void condition(const std::vector<Target>& targets, Matrix& x, Vector& variances);
 
  private:
+  struct SizeSums {
+    explicit SizeSums(const Blocks& blocks);
+    double cubes = 0;              // of the blocks' sizes, over the chunks
+    double squares = 0, rows = 0;  // over the blocks
+  };
+  static Work work_for(const SizeSums& sums, Index num_fixed, int num_directions);
+
   // One chunk, with its thread's work areas. Values by row and column of the model are laid out as a
   // matrix with a column for each position in a block, and row j * count + b for column j of block b.
   struct Task {
@@ -92,8 +105,8 @@ class Marginal final : public Solver {
   const double* y_;
   Criterion criterion_;
   Index p_;
-  double cubes_ = 0, squares_ = 0;  // of the block sizes: summed over chunks, and over blocks
-  std::vector<Task> tasks_;         // by worker
+  SizeSums size_sums_;
+  std::vector<Task> tasks_;  // by worker
   Covariances covariances_;
   Vector theta_;
   std::optional<Residual::At> at_;

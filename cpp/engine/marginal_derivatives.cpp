@@ -121,6 +121,7 @@ Derivatives Marginal::differentiate(const Directions& directions, Detail detail)
   dense::mirror_lower(d.moved);
   dense::mirror_lower(d.products);
   d.is_complete.assign(m, true);
+  d.coefficient_slopes = map.topLeftCorner(p, p).lazyProduct(g);
   const double* slopes = sums.data() + at_slopes;
   for (const Factor& factor : design_.factors())
     slopes += d.slopes.emplace_back(ConstMatrixView(slopes, factor.size(), factor.size())).size();

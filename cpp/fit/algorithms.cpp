@@ -2,7 +2,6 @@
 
 #include <cmath>
 
-#include "engine/henderson.h"
 #include "fit/three_step.h"
 #include "optimize/scoring.h"
 #include "optimize/simplex.h"
@@ -54,7 +53,7 @@ void Algorithm::check(const Model& model, const Request& request) {
                            : method == Method::three_s ? "method='3s'"
                                                        : "method='henderson3'";
   const bool is_general = scoring_variant(name) && name != "csfs";
-  if (!is_general && spec.is_marginal() && !(spec.residual.is_plain() && (name == "tsm" || name == "csfs"))) {
+  if (!is_general && !spec.is_plain() && !(spec.residual.is_plain() && (name == "tsm" || name == "csfs"))) {
     throw Error(used + " is not defined for a model with " +
                 (spec.residual.is_plain() ? "known=" : "residual=") +
                 ". Use REML or ML, with the default algorithm or 'fs'.");
@@ -132,9 +131,8 @@ Search Algorithm::run_named(const std::optional<Point>& start) {
   Optimum best;
   if (const std::optional<ScoringVariant> variant = scoring_variant(request_.algorithm)) {
     const auto paper_start = [&] {
-      if (space.has_curves() || model_.design().blocks()) return space.multiple_of_identity(1);
-      Henderson ml(context_, model_.design().products(), problem_.response(), model_.criterion(Method::ml));
-      return scoring_start(context_, ml, space);
+      if (space.has_curves() || !model_.design().spec().is_plain()) return space.multiple_of_identity(1);
+      return scoring_start(context_, *problem_.new_engine(model_.criterion(Method::ml)), space);
     };
     best = fisher_scoring(context_, engine, space, settings_, *variant, start ? *start : paper_start(), judge,
                           observe, evaluations);

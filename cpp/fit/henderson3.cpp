@@ -3,7 +3,6 @@
 #include <numeric>
 #include <tuple>
 
-#include "engine/henderson.h"
 #include "optimize/steps.h"
 
 namespace lmmcore {
@@ -17,7 +16,7 @@ constexpr double kNothingNew = 1e-9;
 
 // y'P y, tr P, and then tr(Z_k'P Z_k) by cone. `spans` has, by factor, the projector on the columns that
 // have entered, times the variance that it can resolve.
-Vector reduction_at(Henderson& engine, const Space& space, const Covariances& spans, double multiple,
+Vector reduction_at(Solver& engine, const Space& space, const Covariances& spans, double multiple,
                     double degrees) {
   Covariances covariances;
   Directions directions = space.directions(unit_scalings(space), 1);
@@ -65,7 +64,7 @@ std::vector<int> entry_order(const Space& space) {
 
 }  // namespace
 
-MomentEstimates henderson3(const Context& context, const Model& model, const Problem& problem) {
+MomentEstimates henderson3(const Model& model, const Problem& problem) {
   const Design& design = model.design();
   const Space& space = model.parameters().space();
   const std::optional<double> sigma = design.spec().sigma;
@@ -73,7 +72,8 @@ MomentEstimates henderson3(const Context& context, const Model& model, const Pro
   const int count = count_of(space.cones);
   const std::vector<int> order = entry_order(space);
 
-  Henderson engine(context, design.products(), problem.response(), {true, degrees, 1.0, 0});
+  const std::unique_ptr<Solver> solver = problem.new_engine({true, degrees, 1.0, 0});
+  Solver& engine = *solver;
   Covariances spans = space.covariances(space.multiple_of_identity(0));
   std::vector<std::vector<Vector>> bases(spans.size());
   std::vector<Vector> stages{reduction_at(engine, space, spans, 0, degrees)};

@@ -21,6 +21,6 @@ struct MomentEstimates {
 };
 
 // Every cone must be a single variance.
-MomentEstimates henderson3(const Context& context, const Model& model, const Problem& problem);
+MomentEstimates henderson3(const Model& model, const Problem& problem);
 
 }  // namespace lmmcore

@@ -95,7 +95,7 @@ Solution solution_of(const Context& context, const Model& model, Problem& proble
 Fit fit_by_moments(const Context& context, const Model& model, Problem& problem, bool with_modes) {
   const Space& space = model.parameters().space();
   problem.evaluate(space.covariances(space.multiple_of_identity(0)));
-  MomentEstimates estimates = henderson3(context, model, problem);
+  MomentEstimates estimates = henderson3(model, problem);
   problem.evaluate(space.covariances(estimates.point));
   Solution solution = solution_of(context, model, problem, kNotGiven, estimates.point,
                                   model.parameters().roots(estimates.point), with_modes);

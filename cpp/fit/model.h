@@ -3,6 +3,7 @@
 
 #include <map>
 
+#include "engine/preparation.h"
 #include "fit/response_error.h"
 #include "optimize/newton.h"
 
@@ -44,10 +45,14 @@ struct Fit {
 // Never changes once it is built, so threads may share it.
 class Model {
  public:
-  Model(const Context& context, DesignSpec spec) : design_(context, std::move(spec)), parameters_(design_) {}
+  Model(const Context& context, DesignSpec spec, const Conditioning* given = nullptr);
+  // The same model with other weights (null: ones). It shares the structure of `like`, which need not outlive
+  // it.
+  Model(const Context& context, const Model& like, const double* weights);
 
   const Design& design() const { return design_; }
   const Parameters& parameters() const { return parameters_; }
+  const Preparation& preparation() const { return *preparation_; }
 
   Criterion criterion(Method method) const;
 
@@ -61,8 +66,11 @@ class Model {
                             const std::vector<Matrix>& covariances, bool with_products) const;
 
  private:
+  void prepare(const Context& context, const Model* like);
+
   Design design_;
   Parameters parameters_;
+  std::unique_ptr<Preparation> preparation_;
 };
 
 }  // namespace lmmcore

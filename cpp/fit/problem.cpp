@@ -3,8 +3,6 @@
 #include <cmath>
 
 #include "design/row_passes.h"
-#include "engine/henderson.h"
-#include "engine/marginal.h"
 
 namespace lmmcore {
 namespace {
@@ -12,44 +10,34 @@ namespace {
 // r2 is found by subtraction. Below the first share of the total, the pilot fit is improved; below
 // the second, nothing is left of it.
 constexpr double kPoorPilot = 1e-4, kNothingLeft = 1e-13;
+// r2 must exceed what rounding alone would leave by this factor.
+constexpr double kRoundingMargin = 64;
+// Below this, squares have lost digits to underflow.
+constexpr double kLeastSquares = 1e-300;
 
 }  // namespace
 
 Problem::Problem(const Context& context, const Model& model, const double* y, const Criterion& criterion)
     : context_(context),
       design_(model.design()),
-      residual_(model.parameters().residual()),
+      preparation_(model.preparation()),
       y_(y),
       criterion_(criterion) {
-  if (y) {
-    reduce(pilot_fit(context, design_, y));
-    return;
-  }
-  // Only the residual variance depends on y here, so any will do.
-  criterion_.sigma = 1;
-  const Layout* layout = residual_ ? nullptr : &design_.products().layout;
-  response_ = {Buffer<double>(layout ? layout->leaf_size() * layout->stride() : design_.num_rows(), 0.0),
-               Vector::Zero(layout ? layout->order() : 0), 0, Vector::Zero(design_.spec().fixed.num_columns),
-               0};
-  make_engine();
-}
-
-void Problem::make_engine() {
-  if (residual_) {
-    engine_ =
-        std::make_unique<Marginal>(context_, design_, *residual_, response_.projections.data(), criterion_);
-  } else {
-    engine_ = std::make_unique<Henderson>(context_, design_.products(), response_, criterion_);
-  }
+  // Without y only the residual variance depends on it, so any will do.
+  if (!y) criterion_.sigma = 1;
+  reduce(y ? pilot_fit(context, design_, y) : Vector::Zero(design_.spec().fixed.num_columns));
 }
 
 void Problem::reduce(Vector pilot) {
   engine_.reset();
-  response_ = reduce_response(context_, design_, y_, std::move(pilot));
-  const bool underflows = response_.rounding < 1e-300 && !ConstVectorView(y_, design_.num_rows()).isZero(0);
-  if (!std::isfinite(response_.rounding) || underflows)
-    throw ResponseError(ResponseError::Cause::out_of_range);
-  make_engine();
+  pilot_ = std::move(pilot);
+  response_ = preparation_.reduce(context_, y_, pilot_);
+  if (y_) {
+    rounding_ = rounding_left(design_, response_->given_squares(), pilot_);
+    const bool underflows = rounding_ < kLeastSquares && !ConstVectorView(y_, design_.num_rows()).isZero(0);
+    if (!std::isfinite(rounding_) || underflows) throw ResponseError(ResponseError::Cause::out_of_range);
+  }
+  engine_ = new_engine(criterion_);
 }
 
 bool Problem::improve_pilot() {
@@ -65,7 +53,7 @@ void Problem::refuse_exact_fit() const {
 }
 
 void Problem::check(double value) const {
-  const double least = std::max(64 * response_.rounding, kNothingLeft * engine_->total_squares());
+  const double least = std::max(kRoundingMargin * rounding_, kNothingLeft * engine_->total_squares());
   if (!criterion_.sigma && engine_->residual_squares() <= least) refuse_exact_fit();
   if (value == kInfinity) throw OverflowError();
 }

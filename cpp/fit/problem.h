@@ -14,10 +14,15 @@ class Problem {
   Problem(const Problem&) = delete;  // the engine points into it
 
   const Criterion& criterion() const { return criterion_; }
-  const ResponseProducts& response() const { return response_; }
+  // The engine's response is y - X pilot, by given column.
+  const Vector& pilot() const { return pilot_; }
   Solver& engine() { return *engine_; }
+  // Another engine for the same response. It must not be used after the pilot has been improved.
+  std::unique_ptr<Solver> new_engine(const Criterion& criterion) const {
+    return response_->solver(context_, criterion);
+  }
   // By given column, at the last evaluation.
-  Vector coef() { return response_.pilot + design_.fixed().map * engine_->fixed_effects(); }
+  Vector coef() { return pilot_ + design_.fixed().map * engine_->fixed_effects(); }
 
   // Takes the present estimate for the pilot fit if that would save digits. The engine is then new.
   bool improve_pilot();
@@ -29,14 +34,15 @@ class Problem {
 
  private:
   void reduce(Vector pilot);
-  void make_engine();
 
   const Context& context_;
   const Design& design_;
-  const Residual* residual_;
+  const Preparation& preparation_;
   const double* y_;
   Criterion criterion_;
-  ResponseProducts response_;
+  Vector pilot_;
+  double rounding_ = 0;  // the sum of squares that rounding alone would leave
+  std::unique_ptr<ReducedResponse> response_;
   std::unique_ptr<Solver> engine_;
 };
 

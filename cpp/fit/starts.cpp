@@ -188,9 +188,10 @@ std::vector<Point> screened_starts(const Context& context, const Layout& layout,
 
   const int order = count_of(columns);
   const Matrix sums = engine.conditional_products(columns);
-  Products products(dense_layout(context, std::move(blocks), layout.num_fixed()));
+  const Layout small_layout = dense_layout(context, std::move(blocks), layout.num_fixed());
+  Products products(small_layout);
   for (int j = 0; j < order; ++j) std::copy_n(&sums(j, j), order - j, products.within.column(j).values);
-  const ResponseProducts response{{}, sums.col(order).head(order), sums(order, order), {}, 0};
+  const ResponseProducts response{{}, sums.col(order).head(order), sums(order, order)};
   Henderson conditional(context, products, response, criterion);
   const Settings quiet{settings.tolerance, settings.max_iterations, {}};
   Newton newton(context, conditional, small, quiet);
@@ -258,7 +259,7 @@ Search search_from_all_starts(const Context& context, const Design& design, Solv
   auto* henderson = dynamic_cast<Henderson*>(&engine);
   if (henderson && !space.has_curves() && any_few && !has_few[0] && found[0].converged() &&
       engine.work(space.num_parameters()).iteration > kMuchWork) {
-    starts = screened_starts(context, design.products().layout, *henderson, criterion, space, settings,
+    starts = screened_starts(context, henderson->layout(), *henderson, criterion, space, settings,
                              found[0].point, has_few);
     newton.forget();
     has_few.clear();

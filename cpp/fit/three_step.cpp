@@ -2,7 +2,6 @@
 
 #include <cmath>
 
-#include "engine/henderson.h"
 #include "fit/effects.h"
 
 namespace lmmcore {
@@ -23,13 +22,6 @@ struct ThreeStepIterate {
   double variance;
   Vector fixed;  // conditioned
 };
-
-ResponseProducts copy_of_response(const ResponseProducts& response) {
-  ResponseProducts copy{Buffer<double>(response.projections.size()), response.within, response.sum_of_squares,
-                        response.pilot, response.rounding};
-  std::copy_n(response.projections.data(), response.projections.size(), copy.projections.data());
-  return copy;
-}
 
 bool is_singular_point(const Point& point) {
   return std::any_of(point.begin(), point.end(),
@@ -65,7 +57,7 @@ class ThreeStepper {
   }
 
   Vector coef(const Vector& fixed) const {
-    return problem_.response().pilot + small_product(model_.design().fixed().map, fixed);
+    return problem_.pilot() + small_product(model_.design().fixed().map, fixed);
   }
   Vector ols_coef() const { return coef(ols_); }
 
@@ -160,12 +152,12 @@ class ThreeStepper {
     for (Index j = 1; j < factor.cols(); ++j) factor.col(j).head(j).setZero();
     const Vector whitened = small_product(factor.transpose(), engine_.fixed_effects() - fixed);
     pull_ = small_product(factor, whitened);
-    if (!held_) {
-      held_response_ = copy_of_response(problem_.response());
-      held_.emplace(context_, model_.design().products(), held_response_,
-                    Criterion{false, problem_.criterion().degrees, 1.0, 0});
-    }
-    held_response_.within.tail(fixed.size()) = problem_.response().within.tail(fixed.size()) - pull_;
+    if (!held_) held_ = problem_.new_engine({false, problem_.criterion().degrees, 1.0, 0});
+    const Index p = fixed.size();
+    Matrix without_pull = Matrix::Zero(p + 1, p + 1);
+    without_pull.col(p).head(p) = -pull_;
+    without_pull.row(p).head(p) = -pull_;
+    held_->set_other_rows(std::move(without_pull));
     ++evaluations_;
     if (held_->evaluate(space_.covariances(point)) == kInfinity) problem_.check(kInfinity);
     return engine_.residual_squares() + whitened.squaredNorm();
@@ -194,8 +186,7 @@ class ThreeStepper {
   Vector ols_, pull_;  // the pull is X'(y - X beta - Z b) at the last iterate
   Matrix ols_factor_;
   double ols_variance_;
-  ResponseProducts held_response_;
-  std::optional<Henderson> held_;
+  std::unique_ptr<Solver> held_;
 };
 
 // The steps approach a singular covariance like 1 / t, so no iterate shows its rank. Newton's steps do.

@@ -38,25 +38,33 @@ class Compiled:
         threads: int | None,
         residual: Residual | None = None,
         compression: Compression | None = None,
+        engines: tuple[str, ...] = (),
+        conditioning: _native.Conditioning | None = None,
     ) -> None:
+        """`engines` names those that may be used, and `conditioning` gives the coordinates of its points."""
         self.compression = compression  # None: the rows are the observations themselves
         self.nobs = X.num_rows if compression is None else compression.num_rows
         self.terms, self.weights, self.sigma, self.threads = terms, weights, sigma, threads
-        self.residual = residual
+        self.residual, self.engines, self.conditioning = residual, engines, conditioning
         self.basis_numbers = number_parameters([term._basis for term in terms])
-        size = X.num_rows * X.num_columns
-        if self._build(X.densified() if size <= _SMALL else X):
-            if size > _MOST_DENSE:
-                raise LmmError(
-                    "Some sparse fixed columns are nearly combinations of the others, and there are too many "
-                    "rows to check them densely. Centre the covariates that interact with large factors."
-                )
-            self._build(X.densified())
+        self._build(X.densified() if X.num_rows * X.num_columns <= _SMALL else X)
 
-    def _build(self, X: Columns) -> bool:
-        """True if the sparse columns were too close to aliased to be trusted."""
+    def with_weights(self, weights: Floats | None) -> Compiled:
+        """It shares the arrays and the compiled structure."""
+        other = Compiled.__new__(Compiled)
+        vars(other).update(vars(self), weights=weights)
+        other.refill(self.model)
+        return other
+
+    def refill(self, like: _native.Model) -> None:
+        """Take the structure of a model that differs only in its weights."""
+        model = like.with_weights(self.weights, num_threads(self.threads))
+        self.conditioning = model.conditioning_of_factors()
+        self._adopt(model)
+
+    def _build(self, X: Columns) -> None:
         self.X = X
-        self.model = _native.Model(
+        model = _native.Model(
             X.num_rows,
             X.num_columns,
             sorted(X.dense.items()),
@@ -67,12 +75,26 @@ class Compiled:
             num_threads(self.threads),
             self.residual,
             *((0, 0.0) if self.compression is None else self.compression[:2]),
+            [_native.EngineKind.__members__[name] for name in self.engines],
+            self.conditioning,
         )
+        self._adopt(model)
+
+    def _adopt(self, model: _native.Model) -> None:
+        """Builds again with dense columns if the sparse ones are too close to aliased to be trusted."""
+        self.model = model
         self.kept, imprecise, self.num_covariance_parameters, self.num_coordinates, dense_order = (
             self.model.describe()
         )
         self.uses_lapack = dense_order >= _native.lapack_order() and load_lapack()
-        return imprecise
+        if not imprecise:
+            return
+        if self.X.num_rows * self.X.num_columns > _MOST_DENSE:
+            raise LmmError(
+                "Some sparse fixed columns are nearly combinations of the others, and there are too many "
+                "rows to check them densely. Centre the covariates that interact with large factors."
+            )
+        self._build(self.X.densified())
 
     @property
     def is_marginal(self) -> bool:
@@ -88,7 +110,14 @@ class Compiled:
             self.threads,
             self.residual,
             self.compression,
+            self.engines,
+            self.conditioning,
         )
+
+    def require_rows(self) -> None:
+        """Refuse a design that does not hold the observations themselves."""
+        if self.compression is not None:
+            raise LmmError("This needs the rows, and a model from chunks or from Dask does not keep them.")
 
     def sizes(self) -> list[int]:
         """The number of effects of each term."""

@@ -10,7 +10,7 @@ from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._errors import LmmError
 from ._columns import Floats
@@ -77,13 +77,7 @@ class Design:
         for term in listed:
             if term._Z.num_rows != X.num_rows:
                 raise LmmError(f"The term {term.name!r} has {term._Z.num_rows} rows, but X has {X.num_rows}.")
-        if weights is not None:
-            weights = read_vector(weights, "weights", X.num_rows, threads)
-            if weights.min(initial=1) <= 0:
-                raise LmmError(
-                    f"The weight of row {weights.argmin()} is {weights.min():g}. Weights must be positive: "
-                    "drop the rows that should not count."
-                )
+        weights = _read_weights(weights, X.num_rows, threads)
         self._compiled = Compiled(X, listed, weights, sigma, threads, _residual)
 
     @staticmethod
@@ -110,6 +104,16 @@ class Design:
     def null_space(self) -> Floats:
         """A basis of the vectors v with X v = 0: one for each aliased column, where it is 1."""
         return self._compiled.null_space()
+
+    def with_weights(self, weights: ArrayLike | None) -> Design:
+        """The same X and terms with other weights, or with none. This design stays as it is.
+
+        It fits as a new `Design` would, but shares the copies, the level codes and the ordering of the
+        equations with this one, so only the cross-products are computed again.
+        """
+        compiled = self._compiled
+        compiled.require_rows()
+        return Design._of(compiled.with_weights(_read_weights(weights, self.nobs, compiled.threads)))
 
     def fit(
         self, y: Any, *, method: str = "reml", algorithm: str = "auto", control: Control | None = None
@@ -251,6 +255,18 @@ class Design:
                 f"{name} must be a list with a covariance matrix for each of the {len(terms)} terms."
             )
         return [term._read_covariance(matrix) for term, matrix in zip(terms, given, strict=True)]
+
+
+def _read_weights(given: ArrayLike | None, num_rows: int, threads: int | None) -> Floats | None:
+    if given is None:
+        return None
+    weights = read_vector(given, "weights", num_rows, threads)
+    if weights.min(initial=1) <= 0:
+        raise LmmError(
+            f"The weight of row {weights.argmin()} is {weights.min():g}. Weights must be positive: "
+            "drop the rows that should not count."
+        )
+    return weights
 
 
 def _report(iteration: int, criterion: float, gain: float) -> None:

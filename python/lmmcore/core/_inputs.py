@@ -66,6 +66,20 @@ def read_vector(values: Any, name: str, num_rows: int, threads: int | None = Non
     return _finite_copies([array.reshape(num_rows)], name, threads)[0]
 
 
+def read_vectors(values: Any, name: str, num_rows: int) -> Floats:
+    """A finite copy of a vector, or of a dense or SciPy sparse matrix with its columns as contiguous rows."""
+    given = values if hasattr(values, "tocsr") else real_array(values, name)
+    if len(given.shape) not in (1, 2) or given.shape[0] != num_rows:
+        raise LmmError(f"{name} has shape {given.shape}. Give a row for each of the {num_rows} observations.")
+    require_room(math.prod(given.shape), f"A dense copy of {name}", "Give fewer columns at a time.")
+    array = real_array(given.toarray(), name) if hasattr(given, "tocsr") else given
+    vectors = np.array(array.T, dtype=np.float64, order="C")
+    if not (finite := np.isfinite(vectors)).all():
+        row = np.argwhere(~finite)[0][-1]
+        raise LmmError(f"{name} is {vectors[~finite][0]} in row {row}. Mend the entries that are not finite.")
+    return vectors
+
+
 def read_matrix(values: Any, name: str, threads: int | None = None) -> Columns:
     """A finite copy of a dense or SciPy sparse matrix. A vector is one column."""
     if isinstance(values, Columns):

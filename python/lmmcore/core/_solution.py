@@ -9,12 +9,13 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._errors import LmmError
 from ._basis import stacked
 from ._columns import Columns, Floats, frozen
 from ._compiled import Compiled
+from ._inputs import read_vectors
 from ._methods import read_findings, read_history, require_likelihood
 from ._runtime import num_threads
 from ._variability import Variability
@@ -199,12 +200,28 @@ class Solution:
 
     @cached_property
     def _fitted(self) -> Floats:
-        if self._compiled.compression is not None:
-            raise LmmError("This needs the rows, and a model from chunks or from Dask does not keep them.")
+        self._compiled.require_rows()
         fitted = self._fixed_part()
         for term, modes in zip(self._compiled.terms, self._modes, strict=True):
             fitted += term._Z.times_by_level(modes, term._grouping.codes)
         return fitted
+
+    def project(self, M: ArrayLike) -> Floats:
+        """P M, where P = V^-1 - V^-1 X (X'V^-1 X)^-1 X'V^-1 and V is the estimated covariance of y.
+
+        M is a vector, or a dense or SciPy sparse matrix, with a row for each observation. The result is
+        dense, and has its shape. V is factorised once for all columns, and P is never formed.
+        """
+        compiled = self._compiled
+        compiled.require_rows()
+        vectors = read_vectors(M, "M", self.nobs)
+        with compiled.blas_limit(compiled.threads):
+            compiled.model.project(compiled.call(None, "ml"), self._point, np.atleast_2d(vectors))
+        with np.errstate(over="ignore"):
+            vectors /= self._sigma**2
+        if not np.isfinite(vectors).all():
+            raise LmmError("P M is beyond the range of double precision. Rescale M or the response.")
+        return vectors.T
 
     @property
     def nobs(self) -> int:

@@ -1,10 +1,14 @@
-#include "inference/row_variances.h"
-
+// The variance of the error of x'beta + z'b as a prediction, over sigma^2: w'C^-1 w for Henderson's C.
+//
+// All effects are spherical. With G and the gain of a leaf level as in LevelPosterior, c = Q'W Lambda, and a
+// row's loadings l on the leaf and w on the rest,
+//
+//     a = G^-1 l        v = w - c' gain a        variance = a'a + v' Sigma v
+//
+// Sigma is the selected inverse of the reduced system. It has every entry that a fitted row needs.
 #include <cmath>
-#include <numeric>
 
-#include "engine/leaf.h"
-#include "linalg/block_cholesky.h"
+#include "engine/henderson_preparation.h"
 #include "linalg/lists.h"
 
 namespace lmmcore {
@@ -12,25 +16,15 @@ namespace {
 
 constexpr Index kRowsAtOnce = 2048, kSolvesAtOnce = 32;
 
-// The reduced system in spherical effects, factorised and inverted.
+// The inverse of the reduced system, in effects that are spherical for the terms as they are given.
 struct SphericalSystem {
-  SphericalSystem(const Context& context, const Design& design, const std::vector<TermRoot>& roots)
-      : layout(design.products().layout),
+  SphericalSystem(const Design& design, const Products& of_design, Henderson& engine,
+                  const std::vector<TermRoot>& roots)
+      : products(of_design),
+        layout(products.layout),
         loadings(roots.size()),
-        cholesky(layout.pattern),
-        inverse(layout.pattern, BlockMatrix::Tail::square) {
-    for (const Factor& factor : design.factors()) lambda.push_back(join_terms(factor, roots));
-    leaf_lambda = lambda[0];
-    lambda[kFixedKind] = Matrix::Ones(1, 1);
-    const ResponseProducts none{Buffer<double>(layout.leaf_size() * layout.stride(), 0.0),
-                                Vector::Zero(layout.order()), 1, Vector(), 0};
-    BlockMatrix scaled(layout.pattern, BlockMatrix::Tail::packed);
-    Leaf(context, design.products(), none)
-        .eliminate(leaf_lambda.lazyProduct(leaf_lambda.transpose()), scaled);
-    if (layout.num_random > 0) scaled.transform(context, lambda);
-    if (!cholesky.factorise(context, scaled, layout.num_random)) throw OverflowError();
-    cholesky.invert(context, inverse, layout.order());
-
+        lambda(join_factors(design, roots)),
+        inverse(engine.invert_at(lambda)) {
     num_dense = design.fixed().rank() - design.fixed().num_sparse;
     first_dense = layout.order() - num_dense;
     dense_map = design.fixed().map.rightCols(num_dense).transpose();
@@ -38,6 +32,12 @@ struct SphericalSystem {
     for (int j = 0; j < num_dense; ++j) {
       for (int i = 0; i < num_dense; ++i) dense_inverse(i, j) = at(first_dense + i, first_dense + j);
     }
+  }
+
+  std::vector<Matrix> join_factors(const Design& design, const std::vector<TermRoot>& roots) {
+    std::vector<Matrix> joined;
+    for (const Factor& factor : design.factors()) joined.push_back(join_terms(factor, roots));
+    return joined;
   }
 
   // A square Lambda for the factor's terms together. Where they have more effects than the factor has
@@ -61,18 +61,17 @@ struct SphericalSystem {
   // An entry of Sigma, or NaN outside the pattern.
   double at(int row, int column) const {
     if (row < column) std::swap(row, column);
-    const auto [values, rows, size] = inverse.column(column);
+    const auto [values, rows, size] = inverse.selected.column(column);
     if (column >= layout.pattern.tail) return values[row - column];
     const int32_t* found = std::lower_bound(rows, rows + size, row);
     return found < rows + size && *found == row ? values[found - rows] : std::nan("");
   }
 
+  const Products& products;
   const Layout& layout;
   std::vector<Matrix> loadings;  // by term: its effects in terms of its factor's spherical ones
-  std::vector<Matrix> lambda;    // by kind of node
-  Matrix leaf_lambda;
-  BlockCholesky cholesky;
-  BlockMatrix inverse;
+  std::vector<Matrix> lambda;    // by factor
+  Henderson::Inverse inverse;
   int num_dense, first_dense;  // the dense fixed columns
   Matrix dense_map, dense_inverse;
 };
@@ -112,8 +111,7 @@ class RowVariance {
         k_(layout_.leaf_size()),
         place_(layout_.order(), -1),
         moved_(k_, layout_.order()),
-        weighted_(k_, layout_.order()),
-        root_(Matrix::Zero(k_, k_)) {}
+        weighted_(k_, layout_.order()) {}
 
   const std::vector<Entry>& entries() const { return entries_; }
 
@@ -121,25 +119,17 @@ class RowVariance {
     for (const int column : columns_) place_[column] = -1;
     columns_.clear();
     num_sparse_ = 0;
-    whitener_.setIdentity(k_, k_);
     explained_.setZero(k_, k_);
     if (level < 0) return;
 
-    const Products& products = design_.products();
+    const Products& products = system_.products;
     const Index stride = layout_.stride();
-    for (int v = 0; v < k_; ++v) {
-      for (int u = 0; u <= v; ++u) root_(u, v) = products.root[(v * k_ + u) * stride + level];
-    }
-    scaled_ = root_.lazyProduct(system_.leaf_lambda);
-    precision_ = whitener_ + scaled_.transpose().lazyProduct(scaled_);
-    if (!dense::cholesky(context_, k_, precision_.data(), k_)) throw OverflowError();
-    dense::solve_forward(context_, k_, precision_.data(), k_, k_, whitener_.data());
-    gain_ = scaled_.lazyProduct(whitener_);
+    posterior_.load(context_, products, level, system_.lambda[0]);
 
     const auto add = [&](int column, const double* values, Index step) {
       for (int v = 0; v < k_; ++v) {
         double sum = 0;
-        for (int u = 0; u < k_; ++u) sum += gain_(u, v) * values[u * step];
+        for (int u = 0; u < k_; ++u) sum += posterior_.gain(u, v) * values[u * step];
         moved_(v, count_of(columns_)) = sum;
       }
       columns_.push_back(column);
@@ -252,7 +242,7 @@ class RowVariance {
     for (int v = k; v < count_of(spherical_); ++v) unseen += spherical_[v] * spherical_[v];
     for (int v = 0; v < k; ++v) {
       if (f == 0) {
-        for (int u = 0; u <= v; ++u) leaf_[v] += whitener_(u, v) * spherical_[u];
+        for (int u = 0; u <= v; ++u) leaf_[v] += posterior_.whitener(u, v) * spherical_[u];
       } else if (spherical_[v] != 0) {
         entries_.push_back({layout_.factors[f].first_column[level] + v, spherical_[v]});
       }
@@ -267,8 +257,9 @@ class RowVariance {
   const PredictedRows& rows_;
   int k_, num_sparse_ = 0;            // the level's columns before the dense fixed ones
   std::vector<int> columns_, place_;  // the level's, and where a column is among them once it is weighed
-  Matrix moved_, weighted_;           // G^-1 B'c, and its sparse part times Sigma
-  Matrix root_, scaled_, precision_, whitener_, gain_, explained_, block_;
+  Matrix moved_, weighted_;           // gain'c, and its sparse part times Sigma
+  LevelPosterior posterior_;
+  Matrix explained_, block_;
   std::vector<double> spherical_;
   std::vector<Entry> entries_;
   Vector leaf_, dense_;  // a, and the dense part of v
@@ -295,7 +286,7 @@ void add_by_solves(const Context& context, const SphericalSystem& system, std::v
       solved(solve, outside[end].column) = 1;
       solve_of.push_back(solve);
     }
-    system.cholesky.solve(context, solved, order);
+    system.inverse.cholesky.solve(context, solved, order);
     for (std::size_t i = first; i < end; ++i) {
       work.load_level(outside[i].level);
       work.load_row(outside[i].row);
@@ -307,11 +298,12 @@ void add_by_solves(const Context& context, const SphericalSystem& system, std::v
 
 }  // namespace
 
-Vector row_variances(const Context& context, const Model& model, const Point& point,
-                     const PredictedRows& rows) {
-  const Design& design = model.design();
-  if (design.blocks()) return marginal_row_variances(context, model, point, rows);
-  const SphericalSystem system(context, design, model.parameters().roots(point));
+Vector HendersonPreparation::row_variances(const Context& context, const Point& point,
+                                           const PredictedRows& rows) const {
+  const Design& design = design_;
+  const ResponseProducts response = zero_response();
+  Henderson engine(context, *products_, response, kAnyCriterion);
+  const SphericalSystem system(design, *products_, engine, parameters_.roots(point));
 
   std::vector<int> levels(rows.count);
   for (Index row = 0; row < rows.count; ++row) {

@@ -1,0 +1,44 @@
+// What Henderson's engine keeps of a design. The structure is the rows in the order of the leaf's levels, and
+// the layout of the reduced system with its ordering. The numbers are the cross-products.
+#pragma once
+
+#include "engine/henderson.h"
+#include "engine/preparation.h"
+
+namespace lmmcore {
+
+class HendersonPreparation final : public Preparation {
+ public:
+  struct Structure {
+    Structure(const Context& context, const Design& design);
+    LevelRuns runs;
+    Layout layout;
+  };
+
+  // Without a structure it builds one.
+  HendersonPreparation(const Context& context, const Design& design, const Parameters& parameters,
+                       std::shared_ptr<const Structure> structure = {});
+
+  EngineKind kind() const override { return EngineKind::henderson; }
+  Work work(int num_directions) const override { return Henderson::work_for(layout_, num_directions); }
+  Index dense_order() const override { return layout_.pattern.tail_order(); }
+  void fill(const Context& context) override;
+  std::unique_ptr<Preparation> reuse(const Context& context, const Design& design,
+                                     const Parameters& parameters) const override;
+  bool is_fixed_conditioned(const Context& context) const override;
+  std::unique_ptr<ReducedResponse> reduce(const Context& context, const double* y,
+                                          const Vector& pilot) const override;
+  Vector row_variances(const Context& context, const Point& point, const PredictedRows& rows) const override;
+  void project(const Context& context, const Point& point, MatrixView columns) const override;
+
+ private:
+  ResponseProducts zero_response() const;
+
+  const Design& design_;
+  const Parameters& parameters_;
+  std::shared_ptr<const Structure> structure_;
+  const Layout& layout_;
+  std::optional<Products> products_;
+};
+
+}  // namespace lmmcore
