@@ -44,7 +44,9 @@ def test_the_projection(name, lost_rank, engine):
     solution = design.solve(problem.y, designs.covariances(rng, problem.terms, lost_rank))
     M = np.column_stack([problem.y, 100 + rng.normal(size=(design.nobs, 2)), np.zeros(design.nobs)])
     assert engine_of(design) == engine
-    assert_allclose(solution.project(M), projection(covariance_of_y(problem, solution), problem.X) @ M, atol=1e-8)
+    assert_allclose(
+        solution.project(M), projection(covariance_of_y(problem, solution), problem.X) @ M, atol=1e-8
+    )
 
 
 def test_the_projection_with_correlated_residuals():
