@@ -18,7 +18,6 @@ from ._results.history import history_table, label_findings
 from ._results.notes import ranks_by_grouping
 from ._results.predict import predict_fitted, predict_new
 from ._results.residual_structure import ResidualStructure, describe_residual
-from ._results.series import new_series
 from ._results.tables import ByGrouping, covariance_table, modes_covariance_table, modes_table
 from ._summary import summarize
 from ._summary_layout import Section, as_html, as_text, displayed
@@ -84,12 +83,12 @@ class Fit:
     @property
     def coef(self) -> pd.Series:
         """The fixed effects. That of an aliased column is NaN."""
-        return new_series(self._solution.coef.copy(), self._spec.fixed.index())
+        return self._spec.fixed.series(self._solution.coef)
 
     @property
     def se(self) -> pd.Series:
         """The standard errors of the fixed effects."""
-        return new_series(self._solution.se.copy(), self._spec.fixed.index())
+        return self._spec.fixed.series(self._solution.se)
 
     @property
     def vcov(self) -> pd.DataFrame:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -68,7 +68,7 @@ def code(key: str, variable: Variable, *, reduced: bool) -> Coding:
     return Coding(key, [f"{label}[T.{name}]" for name in names], np.delete(positions, base))
 
 
-def _base(variable: Variable, levels: list[Any]) -> int:
+def _base(variable: Variable, levels: list[Hashable]) -> int:
     kind, base = variable.contrast
     if base is None:
         return 0 if kind == "treatment" else len(levels) - 1

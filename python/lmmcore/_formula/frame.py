@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,27 +12,27 @@ import pandas as pd
 from .._errors import LmmError
 from .._wording import count, listing, show
 from ..core._columns import Floats
+from ..core._memory import always_fits, require_room
 from .expressions import Evaluator, Learned, as_numbers
-from .syntax import Node, names_in
+from .syntax import Node
 from .table import Table
 from .terms import Formula
 from .values import Factor, Mask, Numbers, Value
-from .vectors import to_numbers
+from .vectors import ColumnLike, to_numbers
 
 
-@dataclass(frozen=True)
-class Rows:
+class Rows(NamedTuple):
     """Which rows of a table are used. `keep` is None when all are."""
 
     total: int
-    table_index: Any  # None: the table had no index
+    table_index: pd.Index | None  # None: the table had no index
     keep: Mask | None = None
     num_missing: int = 0
     num_zero_weight: int = 0
-    missing_by_variable: dict[str, int] = field(default_factory=dict)
+    missing_by_variable: Mapping[str, int] = {}
 
     @classmethod
-    def all_of(cls, total: int, index: Any) -> Rows:
+    def all_of(cls, total: int, index: pd.Index | None) -> Rows:
         """Every row, under a private copy of the index: it may share memory with a column."""
         if index is None:
             return cls(total, None)
@@ -43,11 +43,11 @@ class Rows:
         """The number of rows used."""
         return self.total - self.num_missing - self.num_zero_weight
 
-    def all_labels(self) -> Any:
+    def all_labels(self) -> pd.Index:
         """The index of the whole table."""
         return pd.RangeIndex(self.total) if self.table_index is None else self.table_index.copy()
 
-    def labels(self) -> Any:
+    def labels(self) -> pd.Index:
         """The index of the rows used."""
         return self.all_labels() if self.keep is None else self.all_labels()[self.keep]
 
@@ -58,11 +58,19 @@ class Rows:
         return f"row {first}" if number == 1 else f"{count(number, 'row')} (the first is row {first})"
 
 
-@dataclass
-class _Entry:
-    label: str
-    node: Node | None  # None: given as an array
-    value: Value
+Role = Literal[
+    "response",
+    "predictor",
+    "group",
+    "offset",
+    "weights",
+    "residual time",
+    "residual group",
+    "residual stratum",
+]
+_NUMERIC_ROLES = ("response", "offset", "weights")
+# The key of what was given as an option, and not in the formula.
+_OPTION = ""
 
 
 class Frame:
@@ -75,111 +83,126 @@ class Frame:
         self.formula = formula
         self.table = table
         self._evaluator = Evaluator(table, learned)
-        self._entries: dict[tuple[str, str], _Entry] = {}
+        self._values: defaultdict[Role, dict[str, Value]] = defaultdict(dict)
+        # The variables that may miss a value or hold an infinity. Most are known to do neither.
+        self._unchecked: list[tuple[Role, Node]] = []
 
-    def add(self, role: str, variables: Iterable[str], *, as_labels: bool = False) -> None:
-        """Evaluate variables of the formula."""
-        self.add_nodes(role, [self.formula.nodes[variable] for variable in variables], as_labels=as_labels)
+    def load(self) -> None:
+        """Copy the columns that are the response or a predictor as they stand, in one threaded pass."""
+        size, rows = len(self.formula.predictors) + (self.formula.response is not None), self.table.num_rows
+        if not always_fits(size * rows):
+            advice = "Use fewer, or read the rows in parts with Model.from_chunks."
+            require_room(size * rows, f"The formula's {size:,} variables on {rows:,} rows", advice)
+        self.table.load(self.formula.lone_columns)
 
-    def add_nodes(self, role: str, nodes: Iterable[Node], *, as_labels: bool) -> None:
-        """Evaluate variables, which need not be the formula's."""
-        evaluate = self._evaluator.labels if as_labels else self._evaluator.value
-        for node in nodes:
-            self._entries[role, node.text] = _Entry(node.label, node, evaluate(node))
+    def add(self, role: Role, variables: Iterable[str | Node], *, as_labels: bool = False) -> None:
+        """Evaluate variables: the formula's by their text, and others by their trees."""
+        for variable in variables:
+            node = self.formula.nodes[variable] if isinstance(variable, str) else variable
+            self._put(role, node, self._evaluator.labels(node) if as_labels else self._evaluator.value(node))
 
-    def add_option(self, role: str, given: Any) -> None:
+    def add_option(self, role: Role, given: str | ColumnLike | None) -> None:
         """Take `weights` or `offset`, as a column's name or an array."""
         if isinstance(given, str):
-            self._entries[role, ""] = _Entry(given, None, self.table.value(given))
+            self._put(role, Node("name", given, _OPTION, 0), self.table.value(given))
         elif given is not None:
             vector = self.table.conform(given, role)
             value = vector if isinstance(vector, Factor) else to_numbers(vector, self.table.threads)
-            self._entries[role, ""] = _Entry(role, None, value)
+            self._put(role, Node("name", role, _OPTION, 0), value)
 
-    def require_numbers(self, *roles: str) -> None:
-        """Refuse what is not one numeric column in these roles."""
-        for (role, _), entry in self._entries.items():
-            if role in roles and (isinstance(entry.value, Factor) or entry.value.fields is not None):
-                try:
-                    entry.value = as_numbers(entry.value, entry.label)
-                except LmmError as error:
-                    raise LmmError(f"The {role} must be numeric, but {error}") from None
-                if len(entry.value.columns) > 1:
-                    raise LmmError(f"The {role} must be one column, but {entry.label} has several.")
+    def _put(self, role: Role, node: Node, value: Value) -> None:
+        if isinstance(value, Numbers):
+            is_column, is_clean = len(value.columns) == 1, value.finite
+        else:
+            is_column, is_clean = False, value.complete and value.levels.dtype.kind == "i"
+        if not is_column and role in _NUMERIC_ROLES:
+            try:
+                value = as_numbers(value, node.label)
+            except LmmError as error:
+                raise LmmError(f"The {role} must be numeric, but {error}") from None
+            if len(value.columns) > 1:
+                raise LmmError(f"The {role} must be one column, but {node.label} has several.")
+        if not is_clean or role == "weights":
+            self._unchecked.append((role, node))
+        self._values[role][node.text] = value
 
-    def values(self, role: str) -> dict[str, Value]:
+    def values(self, role: Role) -> Mapping[str, Value]:
         """The variables of a role."""
-        return {variable: entry.value for (its, variable), entry in self._entries.items() if its == role}
+        return self._values[role]
 
-    def factors(self, role: str) -> dict[str, Factor]:
-        """The variables of a role that was added as labels."""
-        return {key: value for key, value in self.values(role).items() if isinstance(value, Factor)}
+    def factors(self, role: Role) -> Mapping[str, Factor]:
+        """The variables of a role that was added as labels; of any other, those that are factors."""
+        return {key: value for key, value in self._values[role].items() if isinstance(value, Factor)}
 
-    def inner_columns(self, variables: Iterable[str]) -> dict[str, Value]:
-        """The columns that calls such as `log(x)` read, on all rows. Ask before `select_rows`."""
-        nodes = [self.formula.nodes[variable] for variable in variables]
-        names = names_in(node for node in nodes if node.kind != "name")
-        return {name: self.table.value(name) for name in names if name in self.table}
-
-    def total(self, role: str) -> Floats | None:
+    def total(self, role: Role) -> Floats | None:
         """The sum of a numeric role's columns, or None if it has none."""
-        columns = [value.columns[0] for value in self.values(role).values() if isinstance(value, Numbers)]
-        return sum(columns[1:], columns[0]) if columns else None
+        total = None
+        for value in self._values[role].values():
+            assert isinstance(value, Numbers)
+            total = value.columns[0] if total is None else total + value.columns[0]
+        return total
 
-    def option(self, role: str) -> Floats | None:
-        """What `add_option` took for a numeric role, if anything."""
-        value = self.values(role).get("")
+    def option(self, role: Role) -> Floats | None:
+        """What `add_option` took, if anything."""
+        value = self._values[role].get(_OPTION)
         return value.columns[0] if isinstance(value, Numbers) else None
 
-    def select_rows(self, *, optional: str | None = None) -> Rows:
+    def select_rows(self, *, optional: Role | None = None) -> Rows:
         """Drop rows that miss a value or have weight 0; refuse what is infinite or undefined in the rest.
 
         Variables in the role `optional` may be missing.
         """
         rows = Rows.all_of(self.table.num_rows, self.table.index)
-
-        missing: dict[str, Mask] = {}
-        undefined: dict[str, Mask] = {}
-        for (role, _), entry in self._entries.items():
-            mask = entry.value.missing()
-            if mask is None or role == optional or not mask.any():
-                continue
-            if entry.node is not None and entry.node.kind != "name":
-                lacking = self._evaluator.lacks_input(entry.node)
-                undefined[entry.label], mask = mask & ~lacking, mask & lacking
-            if mask.any():
-                missing[entry.label] = mask | missing.get(entry.label, False)
+        if not self._unchecked:
+            self.table.release()
+            return rows
+        missing, undefined = self._gaps(optional)
         weightless = self._weightless(rows)
         self.table.release()
-
         if missing or weightless is not None:
             rows = _without(rows, missing, weightless)
-        for label, mask in undefined.items():
+        for name, mask in undefined.items():
             if (mask := mask if rows.keep is None else mask & rows.keep).any():
                 raise LmmError(
-                    f"{label} is undefined in {rows.where(mask)}, like the logarithm of a negative number. "
+                    f"{name} is undefined in {rows.where(mask)}, like the logarithm of a negative number. "
                     "Mend or drop those rows, or change the expression."
                 )
-        for entry in self._entries.values():
-            if rows.keep is not None:
-                entry.value = entry.value.take(rows.keep)
-            if (infinite := _infinite(entry.value)) is not None and infinite.any():
+        if rows.keep is not None:
+            for own in self._values.values():
+                for key, value in own.items():
+                    own[key] = value.take(rows.keep)
+        for role, node in self._unchecked:
+            if (infinite := _infinite(self._values[role][node.text])) is not None and infinite.any():
                 raise LmmError(
-                    f"{entry.label!r} is infinite in {rows.where(infinite)}. Mend those values, or set them "
+                    f"{node.label!r} is infinite in {rows.where(infinite)}. Mend those values, or set them "
                     "to NaN to leave the rows out."
                 )
         return rows
 
+    def _gaps(self, optional: Role | None) -> tuple[dict[str, Mask], dict[str, Mask]]:
+        """By name, the rows in which a variable lacks an input, and those in which it is undefined."""
+        missing: dict[str, Mask] = {}
+        undefined: dict[str, Mask] = {}
+        for role, node in self._unchecked:
+            mask = self._values[role][node.text].missing()
+            if mask is None or role == optional or not mask.any():
+                continue
+            if node.kind != "name":
+                lacking = self._evaluator.lacks_input(node)
+                undefined[node.label], mask = mask & ~lacking, mask & lacking
+            if mask.any():
+                missing[node.label] = mask | missing.get(node.label, False)
+        return missing, undefined
+
     def _weightless(self, rows: Rows) -> Mask | None:
-        if ("weights", "") not in self._entries:
+        if (weights := self.option("weights")) is None:
             return None
-        weights = self.total("weights")
-        assert weights is not None
         if (negative := weights < 0).any():
+            name = next(node.label for role, node in self._unchecked if role == "weights")
             raise LmmError(
-                f"The weights {self._entries['weights', ''].label!r} are negative in {rows.where(negative)}, "
-                f"down to {weights[negative].min():g}. A weight is a precision: make it positive, or 0 to "
-                "leave the row out."
+                f"The weights {name!r} are negative in {rows.where(negative)}, down to "
+                f"{weights[negative].min():g}. A weight is a precision: make it positive, or 0 to leave the "
+                "row out."
             )
         zero: Mask = weights == 0
         return zero if zero.any() else None

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +38,7 @@ class GroupLevels:
         return np.lexsort([part.codes for part in reversed(self._sorted_parts)])
 
     @cached_property
-    def _index(self) -> Any:
+    def _index(self) -> pd.Index:
         # With levels in the order of display the codes ascend, which pandas needs for a partial key.
         parts = self._sorted_parts
         levels = [
@@ -56,11 +55,11 @@ class GroupLevels:
             return pd.MultiIndex.from_tuples(index)
         return index.rename(self.name)
 
-    def index(self) -> Any:
+    def index(self) -> pd.Index:
         """The labels in the order of display: a MultiIndex for an interaction."""
         return self._index.copy()
 
-    def in_code_order(self) -> Any:
+    def in_code_order(self) -> pd.Index:
         """The labels, without the cost of sorting them."""
         labels = [part.levels[part.codes] for part in self.parts]
         return pd.Index(labels[0]) if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
@@ -94,8 +93,8 @@ def group_rows(
 ) -> tuple[Grouping, GroupLevels]:
     """The codes of the rows and their levels. The factors have no missing rows and no unused levels."""
     codes, cells = cross(factors, threads)
-    parts = tuple(
+    parts = [
         Factor(cell, factor.levels, factor.origin, factor.in_order)
         for cell, factor in zip(cells, factors, strict=True)
-    )
-    return Grouping(codes, len(cells[0])), GroupLevels(name, variables, labels, parts)
+    ]
+    return Grouping(codes, len(cells[0])), GroupLevels(name, variables, labels, tuple(parts))

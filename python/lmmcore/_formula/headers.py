@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,10 @@ _SEPARATORS = ";\t,|"
 _TOP_ROWS, _LEFT_COLUMNS = 20, 200
 
 
-def why_absent(name: str, data: Any) -> str:
+def why_absent(name: str, data: pd.DataFrame | Mapping[str, object]) -> str:
     """What to try when a DataFrame or a dict of columns has no column `name`."""
-    names, is_frame = [str(column) for column in data], isinstance(data, pd.DataFrame)
-    if is_frame and name in data.index.names:
+    names = [str(column) for column in data]
+    if isinstance(data, pd.DataFrame) and name in data.index.names:
         return "It is in the index: call .reset_index() first."
     for other in names:
         if _skeleton(other) == _skeleton(name):
@@ -28,7 +28,7 @@ def why_absent(name: str, data: Any) -> str:
     for other in names:
         if separator := _separator(other, name):
             return f"The header was read as one name, {show(other)}: read it with {_options(separator)}."
-    if is_frame and (advice := _header_among_rows(name, data)):
+    if isinstance(data, pd.DataFrame) and (advice := _header_among_rows(name, data)):
         return advice
     match = nearest(name, names)
     guess = "" if match is None else f"Did you mean {match!r}? {_spelling(match)}"
@@ -39,7 +39,7 @@ def why_absent(name: str, data: Any) -> str:
     return f"{guess}Its columns are: {listing(names, 12) or 'none'}."
 
 
-def warn_if_shifted(data: Any) -> None:
+def warn_if_shifted(data: object) -> None:
     """pandas makes an index of the first column if only the rows below the header end in a separator.
 
     Every name then stands over the next column's values, and the last column is empty.
@@ -61,7 +61,7 @@ def warn_if_shifted(data: Any) -> None:
         )
 
 
-def _header_among_rows(name: str, data: Any) -> str | None:
+def _header_among_rows(name: str, data: pd.DataFrame) -> str | None:
     """Fields beyond those of a short first line are in the index."""
     top, skeleton = data.iloc[:_TOP_ROWS, :_LEFT_COLUMNS], _skeleton(name)
     for line, (label, *cells) in enumerate(top.itertuples(name=None), start=1):

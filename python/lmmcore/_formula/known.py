@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._errors import LmmError
 from .._labels import as_index, locate_in_index
 from .._wording import count, did_you_mean, listing, show
+from ..core._columns import Floats
 from ..core._inputs import real_array
 from ..core._marginal import Known
 from ..core._memory import require_room
 from .groups import GroupLevels
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+# A DataFrame with the levels on both axes, or a matrix and its labels.
+KnownLike: TypeAlias = "pd.DataFrame | tuple[ArrayLike | sparse.spmatrix, Iterable[Hashable]]"
 
 _ROUNDING = 1e-8
 # The core refuses larger blocks.
 _MAX_LINKED = 10_000
 
 
-def read_known(known: Any, groupings: Mapping[str, GroupLevels]) -> dict[str, Known]:
+def read_known(known: Mapping[str, KnownLike], groupings: Mapping[str, GroupLevels]) -> dict[str, Known]:
     """By grouping. Labels that the data lacks are left out."""
     if not isinstance(known, Mapping):
         raise LmmError(f"known must be a dict such as {{'person': K}}, not a {type(known).__name__}.")
@@ -35,7 +43,7 @@ def read_known(known: Any, groupings: Mapping[str, GroupLevels]) -> dict[str, Kn
     return {name: _on_levels(given, groupings[name]) for name, given in known.items()}
 
 
-def _on_levels(given: Any, levels: GroupLevels) -> Known:
+def _on_levels(given: KnownLike, levels: GroupLevels) -> Known:
     from scipy import sparse
 
     what = f"The known covariance of {levels.name!r}"
@@ -68,7 +76,7 @@ def _on_levels(given: Any, levels: GroupLevels) -> Known:
     return Known(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data)
 
 
-def _labelled(given: Any, what: str) -> tuple[Any, Any]:
+def _labelled(given: KnownLike, what: str) -> tuple[Floats | sparse.spmatrix, pd.Index]:
     if isinstance(given, pd.DataFrame):
         matrix, labels = given.to_numpy(), given.index
     elif isinstance(given, tuple) and len(given) == 2 and np.iterable(given[1]):
@@ -97,7 +105,7 @@ def _labelled(given: Any, what: str) -> tuple[Any, Any]:
     return matrix, labels
 
 
-def _require_definite(matrix: Any, labels: Any, what: str) -> None:
+def _require_definite(matrix: sparse.csr_matrix, labels: pd.Index, what: str) -> None:
     """The linked sets of each size are checked together."""
     from scipy.sparse.csgraph import connected_components
 

@@ -5,29 +5,65 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import pandas as pd
 
 from .._errors import LmmError
 from .._wording import listing
+from ..core._columns import Floats
 from .coding import Coding, Variable, code
-from .terms import Formula, Product, variables_of
+from .terms import Formula, Product
 
 MAX_COLUMNS = 10_000
+_MAX_DENSE_WIDTH = 12
 
 # The factors that take part in a block, each with whether it is reduced to contrasts.
 _Scope = dict[str, bool]
 
 
-class Block(NamedTuple):
+# One column of a coding.
+Pick = tuple[Coding, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
     """All products of one column from each coding, from column `start`. The first coding varies fastest."""
 
     start: int
     codings: tuple[Coding, ...]
+
+    @cached_property
+    def is_sparse(self) -> bool:
+        """Whether it has so many indicators of levels that they are better kept as codes."""
+        return (
+            any(each.levels is not None for each in self.codings)
+            and width_of(self.codings) > _MAX_DENSE_WIDTH
+        )
+
+    @cached_property
+    def columns(self) -> list[tuple[Pick, ...]]:
+        """What each column is the product of."""
+        return combinations_of(self.codings)
+
+
+def width_of(codings: Sequence[Coding]) -> int:
+    """The number of `combinations_of` them."""
+    return math.prod([len(coding.names) for coding in codings])
+
+
+def combinations_of(codings: Sequence[Coding]) -> list[tuple[Pick, ...]]:
+    """One column from each coding, the first varying fastest."""
+    choices = [[(coding, column) for column in range(len(coding.names))] for coding in reversed(codings)]
+    return [picks[::-1] for picks in itertools.product(*choices)]
+
+
+def column_name(picks: Sequence[Pick]) -> str:
+    """The name of their product."""
+    return ":".join([coding.names[column] for coding, column in picks]) or "Intercept"
 
 
 class TermColumns(NamedTuple):
@@ -47,31 +83,28 @@ class Layout:
     blocks: tuple[Block, ...]
 
     @cached_property
-    def _index(self) -> Any:
+    def _index(self) -> pd.Index:
         return pd.Index(self.names)
 
-    def index(self) -> Any:
+    def index(self) -> pd.Index:
         """The names as a pandas index of the caller's own."""
         return self._index.view()
+
+    @cached_property
+    def _blank(self) -> pd.Series:
+        return pd.Series(0.0, self._index)
+
+    def series(self, values: Floats) -> pd.Series:
+        """A copy of a number for each column, by name. pandas copies a Series faster than it builds one."""
+        series = self._blank.copy()
+        own = series.values
+        own.flags.writeable = True  # pandas' documented way to write to a Series that shares no memory
+        own[:] = values
+        return series
 
 
 def lay_out(formula: Formula, products: tuple[Product, ...], variables: Mapping[str, Variable]) -> Layout:
     """Columns for the terms, with factors coded so that no column is redundant by construction."""
-    for product in products:
-        for key in product:
-            if variables[key].levels is not None or variables[key].fields is not None:
-                return _lay_out(formula, products, variables)
-    return _lay_out_numeric(formula, products)
-
-
-@lru_cache(maxsize=1024)
-def _lay_out_numeric(formula: Formula, products: tuple[Product, ...]) -> Layout:
-    # With plain numbers the layout follows from the formula alone.
-    variables = {key: Variable(formula.nodes[key].label) for key in variables_of(products)}
-    return _lay_out(formula, products, variables)
-
-
-def _lay_out(formula: Formula, products: tuple[Product, ...], variables: Mapping[str, Variable]) -> Layout:
     names: list[str] = []
     terms, blocks = [], []
     spanned: set[frozenset[str]] = set()
@@ -83,8 +116,7 @@ def _lay_out(formula: Formula, products: tuple[Product, ...], variables: Mapping
             present = [key for key in product if key in scope or key not in factors]
             codings = tuple(code(key, variables[key], reduced=scope.get(key, False)) for key in present)
             blocks.append(Block(len(names), codings))
-            combinations = itertools.product(*(coding.names for coding in reversed(codings)))
-            names.extend(":".join(reversed(parts)) or "Intercept" for parts in combinations)
+            names.extend(map(column_name, combinations_of(codings)))
         _check_width(label, len(names))
         terms.append(TermColumns(label, product, range(first, len(names))))
     if len(set(names)) < len(names):

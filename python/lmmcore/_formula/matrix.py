@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,13 +10,8 @@ from .._errors import LmmError
 from ..core._columns import Codes, Columns, Floats, Indicators
 from ..core._memory import always_fits, require_room
 from .coding import Coding
-from .layout import Block, Layout
+from .layout import Block, Layout, Pick, column_name, combinations_of, width_of
 from .values import Factor, Numbers, Value
-
-# Beyond this many columns, indicators of levels are kept as codes.
-_MAX_DENSE_WIDTH = 12
-
-_Pick = tuple[Coding, int]
 
 
 class MatrixBuilder:
@@ -31,20 +24,19 @@ class MatrixBuilder:
 
     def build(self, layout: Layout, *, sparse: bool) -> Columns:
         """With `sparse`, wide factor terms become `Indicators`."""
-        self._require_room(layout, sparse)
+        if not always_fits(len(layout.names) * self._num_rows):
+            self._require_room(layout, sparse)
         dense: dict[int, Floats | None] = {}
         parts: list[Indicators] = []
         for block in layout.blocks:
-            if sparse and _has_many_indicators(block):
+            if sparse and block.is_sparse:
                 parts.extend(self._indicators(block))
             else:
-                for position, picks in enumerate(_combinations(block.codings), block.start):
+                for position, picks in enumerate(block.columns, block.start):
                     dense[position] = self._product(picks)
         return Columns(self._num_rows, len(layout.names), dense, tuple(parts))
 
     def _require_room(self, layout: Layout, sparse: bool) -> None:
-        if always_fits(len(layout.names) * self._num_rows):
-            return
         widths = [self._num_new_columns(block, sparse) for block in layout.blocks]
         most, total = max(widths), sum(widths)
         widest = ":".join(coding.variable for coding in layout.blocks[widths.index(most)].codings)
@@ -58,10 +50,10 @@ class MatrixBuilder:
     def _num_new_columns(self, block: Block, sparse: bool) -> int:
         """A numeric variable's own columns are already there."""
         if all(isinstance(self._values[each.variable], Numbers) for each in block.codings):
-            return _width(block.codings) if len(block.codings) > 1 else 0
-        if sparse and _has_many_indicators(block):
-            return _width([coding for coding in block.codings if coding.levels is None])
-        return _width(block.codings)
+            return width_of(block.codings) if len(block.codings) > 1 else 0
+        if sparse and block.is_sparse:
+            return width_of([coding for coding in block.codings if coding.levels is None])
+        return width_of(block.codings)
 
     def _indicators(self, block: Block) -> list[Indicators]:
         """One part for each combination of the block's columns that are not indicators."""
@@ -80,7 +72,7 @@ class MatrixBuilder:
             stride *= len(coding.names)
         codes[absent] = -1
         parts = []
-        for picks in _combinations(others):
+        for picks in combinations_of(others):
             shift = sum(step * column for step, (_, column) in zip(strides, picks, strict=True))
             parts.append(Indicators(block.start + shift, codes, self._product(picks)))
         return parts
@@ -92,22 +84,24 @@ class MatrixBuilder:
         column_of_level[indicated] = np.arange(len(indicated))
         return column_of_level[factor.codes]
 
-    def _product(self, picks: Sequence[_Pick]) -> Floats | None:
+    def _product(self, picks: Sequence[Pick]) -> Floats | None:
         if not picks:
             return None
+        if len(picks) == 1 and isinstance(value := self._values[picks[0][0].variable], Numbers):
+            return value.columns[picks[0][1]]
         key = frozenset([(coding.variable, coding.names[column]) for coding, column in picks])
         if key not in self._made:
             self._made[key] = self._column(*picks[0]) if len(picks) == 1 else self._multiply(picks)
         return self._made[key]
 
-    def _multiply(self, picks: Sequence[_Pick]) -> Floats:
+    def _multiply(self, picks: Sequence[Pick]) -> Floats:
         try:
             with np.errstate(over="raise", under="ignore"):
                 product = self._column(*picks[0]) * self._column(*picks[1])
                 for pick in picks[2:]:
                     product *= self._column(*pick)
         except FloatingPointError:
-            name = ":".join(coding.names[column] for coding, column in picks)
+            name = column_name(picks)
             raise LmmError(f"The product {name!r} overflows to infinity. Rescale its columns.") from None
         return product
 
@@ -120,17 +114,3 @@ class MatrixBuilder:
         assert coding.levels is not None
         indicator: Floats = (value.codes == coding.levels[column]).astype(np.float64)
         return indicator
-
-
-def _width(codings: Sequence[Coding]) -> int:
-    return math.prod([len(coding.names) for coding in codings])
-
-
-def _has_many_indicators(block: Block) -> bool:
-    return any(each.levels is not None for each in block.codings) and _width(block.codings) > _MAX_DENSE_WIDTH
-
-
-def _combinations(codings: Sequence[Coding]) -> list[tuple[_Pick, ...]]:
-    """One column from each coding, the first varying fastest."""
-    choices = [[(coding, column) for column in range(len(coding.names))] for coding in reversed(codings)]
-    return [picks[::-1] for picks in itertools.product(*choices)]

@@ -24,7 +24,7 @@ def lay_out_random(formula: Formula, variables: Mapping[str, Variable]) -> list[
         width = len(layout.names)
         num_parameters += _least_parameters(term, width)
         if width > MAX_EFFECTS or num_parameters > _MAX_PARAMETERS:
-            raise _too_wide(formula.label(term.grouping), layout, variables, num_parameters)
+            raise _too_wide(term.name, layout, variables, num_parameters)
         layouts.append(layout)
     return layouts
 
@@ -81,7 +81,7 @@ def check_serial_terms(formula: Formula, values: Mapping[str, Value]) -> None:
             mistake = "they are not the levels of one factor"
         else:
             continue
-        tag, group = term.structure, formula.label(term.grouping)
+        tag, group = term.structure, term.name
         warn(
             f"As in lme4, the {tag} term on {group!r} takes its columns as steps in time, but {mistake}. "
             f"Write {tag}(0 + factor(time) | {group}), or residual='{tag}(time | {group})' for correlated "

@@ -9,7 +9,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,18 +28,18 @@ class CanonicalBasis:
         plain = {key: replace(variable, contrast=Contrast()) for key, variable in spec.variables.items()}
         self.treatment_layout = lay_out(spec.formula, spec.formula.fixed, plain)
 
-    def of_layout(self, layout: Layout) -> Any:
+    def of_layout(self, layout: Layout) -> sparse.csc_matrix:
         """The columns of the fixed effects in some coding. The matrix is square and invertible."""
         return self._of_blocks([block.codings for block in layout.blocks])
 
-    def of_indicators(self) -> Any:
+    def of_indicators(self) -> sparse.csc_matrix:
         """The overparameterised model: each term with an indicator for every combination of its levels."""
         variables, terms = self._spec.variables, self._spec.fixed.terms
         return self._of_blocks(
             [[code(key, variables[key], reduced=False) for key in term.variables] for term in terms]
         )
 
-    def _of_blocks(self, blocks: Sequence[Sequence[Coding]]) -> Any:
+    def _of_blocks(self, blocks: Sequence[Sequence[Coding]]) -> sparse.csc_matrix:
         parts = []
         for codings in blocks:
             product = sparse.coo_matrix(np.ones((1, 1)))
@@ -59,7 +58,7 @@ class CanonicalBasis:
         return sparse.hstack(parts, format="csc")
 
 
-def _in_basis(coding: Coding, variable: Variable) -> Any:
+def _in_basis(coding: Coding, variable: Variable) -> sparse.spmatrix:
     if variable.levels is None:
         return sparse.identity(variable.width)
     by_level = np.eye(variable.width)[:, coding.levels] if coding.matrix is None else coding.matrix

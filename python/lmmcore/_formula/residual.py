@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,10 +18,10 @@ from .frame import Frame
 from .groups import GroupLevels, group_rows
 from .residual_formula import ResidualFormula
 from .syntax import Node
-from .table import Table
+from .table import Table, TableLike
 from .text_checks import check_labels, check_predictor
 from .times import locate_visits, merge_rounded, rounding_of, visits_in_order, whole_times
-from .values import Factor, Numbers, cross
+from .values import Factor, Mask, Numbers, cross
 
 _MAX_VISITS = {"toep": 200, "us": 60}
 _MAX_STRATA = 1000
@@ -44,9 +44,9 @@ class ResidualLabels:
 def add_residual(formula: ResidualFormula, frame: Frame) -> None:
     """Evaluate its variables, so that rows that miss one are dropped."""
     times = [formula.time] if formula.time else []
-    frame.add_nodes("residual time", times, as_labels=formula.structure != "ar1")
-    frame.add_nodes("residual group", formula.groups, as_labels=True)
-    frame.add_nodes("residual stratum", formula.strata, as_labels=True)
+    frame.add("residual time", times, as_labels=formula.structure != "ar1")
+    frame.add("residual group", formula.groups, as_labels=True)
+    frame.add("residual stratum", formula.strata, as_labels=True)
 
 
 def bind_residual(formula: ResidualFormula, frame: Frame) -> tuple[Residual, ResidualLabels]:
@@ -56,7 +56,7 @@ def bind_residual(formula: ResidualFormula, frame: Frame) -> tuple[Residual, Res
         residual, labels = _bind_correlation(formula, frame)
     if not formula.strata:
         return residual, labels
-    factors = frame.factors("residual stratum")
+    factors = dict(frame.factors("residual stratum"))
     if formula.time is not None and formula.time.text in factors:
         factors[formula.time.text] = merge_rounded(factors[formula.time.text])
     codes, strata = _group(formula.strata, factors)
@@ -161,7 +161,7 @@ def why_not_negative(labels: ResidualLabels, residual: Residual) -> str | None:
     )
 
 
-def _group(nodes: tuple[Node, ...], factors: dict[str, Factor]) -> tuple[Any, GroupLevels]:
+def _group(nodes: tuple[Node, ...], factors: Mapping[str, Factor]) -> tuple[Codes, GroupLevels]:
     parts = [factors[node.text].without_unused() for node in nodes]
     labels = tuple(node.label for node in nodes)
     for part, label in zip(parts, labels, strict=True):
@@ -196,7 +196,7 @@ def _times(formula: ResidualFormula, node: Node, value: Numbers | Factor) -> tup
     return value.codes.astype(np.float64), value.levels
 
 
-def _require_all_pairs(times: Floats, visits: Labels, codes: Any, groups: GroupLevels) -> None:
+def _require_all_pairs(times: Floats, visits: Labels, codes: Codes, groups: GroupLevels) -> None:
     attended = np.zeros((len(groups), len(visits)), np.float32)
     attended[codes, times.astype(np.intp)] = 1
     if len(apart := np.argwhere(attended.T @ attended == 0)):
@@ -207,7 +207,9 @@ def _require_all_pairs(times: Floats, visits: Labels, codes: Any, groups: GroupL
         )
 
 
-def _refuse_repeats(name: str, times: Floats, visits: Labels | None, codes: Any, groups: GroupLevels) -> None:
+def _refuse_repeats(
+    name: str, times: Floats, visits: Labels | None, codes: Codes, groups: GroupLevels
+) -> None:
     steps, rounding = np.diff(codes), rounding_of(times)
     if (steps >= 0).all() and (np.diff(times)[steps == 0] > rounding).all():
         return
@@ -225,7 +227,9 @@ def _refuse_repeats(name: str, times: Floats, visits: Labels | None, codes: Any,
         )
 
 
-def place_new_rows(labels: ResidualLabels, learned: Learned, data: Any, keep: Any) -> tuple[Any, Any]:
+def place_new_rows(
+    labels: ResidualLabels, learned: Learned, data: TableLike, keep: Mask | None
+) -> tuple[Codes | None, Codes | None]:
     """The visit of each kept row under "us", and its stratum. Each is None where it does not matter."""
     formula = labels.formula
     evaluator = Evaluator(Table(data, formula.columns()), learned)

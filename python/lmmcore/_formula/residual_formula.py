@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._errors import LmmError
 from .._wording import show
@@ -28,7 +28,7 @@ class ResidualFormula(NamedTuple):
         return names_in([*self.groups, *self.strata, *([self.time] if self.time else [])])
 
 
-def parse_residual(text: Any) -> ResidualFormula:
+def parse_residual(text: object) -> ResidualFormula:
     """Or an LmmError that lists the forms."""
     if not isinstance(text, str) or not text.strip() or "~" in text:
         raise LmmError(f"residual must be text: {_FORMS}. It is {show(text)}.")

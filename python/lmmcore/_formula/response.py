@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._errors import LmmError
@@ -13,10 +11,10 @@ from .expressions import as_numbers
 from .frame import Rows
 from .table import check_row_order
 from .values import Factor
-from .vectors import length, read_vector, to_numbers
+from .vectors import ColumnLike, length, read_vector, to_numbers
 
 
-def read_response(y: Any, rows: Rows) -> Floats:
+def read_response(y: ColumnLike, rows: Rows) -> Floats:
     """A private, finite copy on the rows used. `y` covers those rows, or all rows of the table."""
     if isinstance(y, str):
         raise LmmError(

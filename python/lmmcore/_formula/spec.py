@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,11 @@ from .frame import Frame, Rows
 from .groups import GroupLevels
 from .layout import Layout
 from .matrix import MatrixBuilder
-from .table import Table
+from .table import Table, TableLike
 from .terms import Formula, variables_of
 from .text_checks import check_new_labels
 from .values import Factor, Value
+from .vectors import ColumnLike
 
 
 class GroupSpec(NamedTuple):
@@ -69,12 +71,12 @@ class Spec:
 
     def on(
         self,
-        data: Any,
+        data: TableLike,
         *,
         random: bool,
         allow_new_groups: bool = False,
         with_slopes: bool = False,
-        weights: Any = None,
+        weights: str | ColumnLike | None = None,
     ) -> NewRows:
         """The arrays for a new table. Without `random` there are no groups, and Z only `with_slopes`."""
         if self.offset_is_array:
@@ -94,7 +96,6 @@ class Spec:
             frame.add("group", formula.groupers if random else (), as_labels=True)
         except LmmError as error:
             raise LmmError(f"{error} To predict without groups, use random=False.") from None
-        frame.require_numbers("offset", "weights")
         rows = frame.select_rows(optional="group" if allow_new_groups else None)
 
         values = {key: self.conform(key, value) for key, value in frame.values("predictor").items()}
@@ -129,7 +130,7 @@ class Spec:
         return Factor(value.lookup(positions, -1), variable.levels, value.origin)
 
 
-def _group_codes(levels: GroupLevels, factors: dict[str, Factor], rows: Rows, allow_new: bool) -> Codes:
+def _group_codes(levels: GroupLevels, factors: Mapping[str, Factor], rows: Rows, allow_new: bool) -> Codes:
     parts = [factors[key] for key in levels.variables]
     codes = levels.locate(parts)
     if (codes >= 0).all():

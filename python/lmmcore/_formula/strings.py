@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,11 +10,14 @@ from .._labels import Labels
 from ..core import _arrays
 from ..core._columns import Codes
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 # From this many rows on, Python strings are worth converting to Arrow.
 MANY_ROWS = 50_000
 
 
-def code_strings(array: Any) -> tuple[Codes, Labels]:
+def code_strings(array: pa.Array) -> tuple[Codes, Labels]:
     """Codes (-1 for null) and the distinct strings of a `string` or `large_string` array."""
     if array.null_count or not len(array):
         encoded = array.dictionary_encode()

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sized
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,16 @@ from .._wording import count
 from ..core._arrays import snapshot
 from .headers import why_absent
 from .values import Factor, Numbers, Value
-from .vectors import Vector, length, library_of, read_vector, to_factor, to_numbers
+from .vectors import ColumnLike, Vector, length, library_of, read_vector, to_factor, to_numbers
+
+if TYPE_CHECKING:
+    import polars as pl
+    import pyarrow as pa
+
+# A scalar in a dict stands for a constant column.
+TableLike: TypeAlias = (
+    "pd.DataFrame | pl.DataFrame | pa.Table | pa.RecordBatch | Mapping[str, ColumnLike | float | str]"
+)
 
 _AMBIGUOUS = object()
 
@@ -25,18 +34,18 @@ class Table:
     its index from the columns in `wanted`, so that its other entries may be anything.
     """
 
-    def __init__(self, data: Any, wanted: Iterable[str], threads: int | None = None) -> None:
+    def __init__(self, data: TableLike, wanted: Iterable[str], threads: int | None = None) -> None:
         self.threads = threads
-        self.index: Any = None
+        self.index: pd.Index | None = None
         self._vectors: dict[str, Vector] = {}
         self._numbers: dict[str, Numbers] = {}
         self._is_frame = isinstance(data, pd.DataFrame)
-        if self._is_frame:
+        if isinstance(data, pd.DataFrame):
             self._data, self.index = data, data.index
             self.num_rows = len(self.index)
         elif library_of(data) == "polars" and hasattr(data, "get_columns"):
-            self._data, self.num_rows = {column.name: column for column in data.get_columns()}, data.height
-        elif library_of(data) == "pyarrow" and hasattr(data, "column_names"):
+            self._data, self.num_rows = {column.name: column for column in data.get_columns()}, len(data)
+        elif library_of(data) == "pyarrow" and hasattr(data, "column_names") and hasattr(data, "columns"):
             self._data, self.num_rows = _by_name(zip(data.column_names, data.columns, strict=True)), len(data)
         elif isinstance(data, Mapping):
             self._data = _by_name(data.items())
@@ -53,7 +62,7 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return self._find(name) is not None
 
-    def require(self, name: str) -> Any:
+    def require(self, name: str) -> ColumnLike:
         """The column as its library holds it, or an LmmError that suggests a near match."""
         column = self._find(name)
         if column is None:
@@ -74,7 +83,7 @@ class Table:
             self._vectors[name] = vector
         return vector
 
-    def conform(self, values: Any, name: str) -> Vector:
+    def conform(self, values: ColumnLike, name: str) -> Vector:
         """A vector given beside the table, checked to have one value for each of its rows."""
         vector = read_vector(values, name)
         if length(vector) != self.num_rows:
@@ -111,7 +120,7 @@ class Table:
         self._vectors.clear()
         self._numbers.clear()
 
-    def _find(self, name: str) -> Any:
+    def _find(self, name: str) -> ColumnLike | None:
         if not self._is_frame:
             return self._data.get(name)
         try:
@@ -128,28 +137,7 @@ class Table:
         return _stored_column(self._data, position)
 
 
-def plain_columns(data: Any, names: list[str]) -> list[Any] | None:
-    """The columns as they are stored, if all are real NumPy vectors of one length above zero."""
-    if type(data) is dict:
-        columns = [data.get(name) for name in names]
-    elif type(data) is pd.DataFrame:
-        try:
-            positions = list(map(data.columns.get_loc, names))
-        except KeyError:
-            return None
-        columns = [
-            _stored_column(data, position) if type(position) is int else None for position in positions
-        ]
-    else:
-        return None
-    shape: tuple[int, ...] = getattr(columns[0], "shape", ())
-    are_plain = all(
-        type(each) is np.ndarray and each.dtype.kind in "fiu" and each.shape == shape for each in columns
-    )
-    return columns if are_plain and len(shape) == 1 and shape[0] else None
-
-
-def check_row_order(values: Any, index: Any, name: str) -> None:
+def check_row_order(values: object, index: pd.Index | None, name: str) -> None:
     """Refuse a Series whose labels and positions pair it with the rows in two different ways."""
     if index is None or not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(index):
         return
@@ -160,20 +148,23 @@ def check_row_order(values: Any, index: Any, name: str) -> None:
         )
 
 
-def _stored_column(frame: Any, position: int) -> Any:
-    """By pandas' private method where it has that: a Series costs as much as a tenth of a small fit."""
-    stored = getattr(frame, "_get_column_array", None)
-    return frame.iloc[:, position] if stored is None else stored(position)
+def _column_by_position(frame: pd.DataFrame, position: int) -> ColumnLike:
+    return frame.iloc[:, position]
 
 
-def _by_name(columns: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
-    named: dict[str, Any] = {}
+# Every public way to a column builds a Series, and three of those cost a quarter of a small fit. So this one
+# private method is used, as long as pandas has it.
+_stored_column = getattr(pd.DataFrame, "_get_column_array", _column_by_position)
+
+
+def _by_name(columns: Iterable[tuple[object, object]]) -> dict[str, object]:
+    named: dict[str, object] = {}
     for name, column in columns:
         named[str(name)] = _AMBIGUOUS if str(name) in named else column
     return named
 
 
-def _shared_index(columns: dict[str, Any], num_rows: int) -> Any:
+def _shared_index(columns: dict[str, object], num_rows: int) -> pd.Index | None:
     """The index of a dict's Series. pandas would pair them by label, so they must agree on it."""
     series = [(name, item) for name, item in columns.items() if isinstance(item, pd.Series)]
     indexes = [(name, item.index) for name, item in series if len(item) == num_rows]
@@ -186,5 +177,5 @@ def _shared_index(columns: dict[str, Any], num_rows: int) -> Any:
     return indexes[0][1] if indexes else None
 
 
-def _is_sized(column: Any) -> bool:
+def _is_sized(column: object) -> TypeGuard[Sized]:
     return hasattr(column, "__len__") and not isinstance(column, str) and getattr(column, "ndim", 1) > 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 from .._errors import LmmError
 from ..core._terms import STRUCTURES
@@ -30,9 +31,18 @@ class RandomTerm:
 
     effects: tuple[Product, ...]
     grouping: Product
+    name: str  # of the grouping
     structure: str
     hom: bool
     double_bar: Node | None  # the `||` that this block was split from
+
+
+class GroupedBy(NamedTuple):
+    """A grouping's variables with their names, and the positions of its terms among the random terms."""
+
+    variables: Product
+    names: tuple[str, ...]
+    terms: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +63,37 @@ class Formula:
     def columns(self) -> tuple[str, ...]:
         """The names that the variables read, the response's first."""
         return tuple(names_in(self.nodes.values()))
+
+    @cached_property
+    def lone_columns(self) -> tuple[str, ...]:
+        """Those that are the response or a predictor as they stand."""
+        nodes = (self.nodes[key] for key in (self.response, *self.predictors) if key is not None)
+        return tuple(node.value for node in nodes if node.kind == "name")
+
+    @cached_property
+    def fixed_columns(self) -> dict[str, str]:
+        """Those that are a variable of the fixed terms as they stand, each with its variable."""
+        return {
+            self.nodes[key].value: key for key in variables_of(self.fixed) if self.nodes[key].kind == "name"
+        }
+
+    @cached_property
+    def inner_columns(self) -> tuple[str, ...]:
+        """Those that the fixed terms and the offsets read inside calls such as `log(x)`."""
+        nodes = (self.nodes[key] for key in (*variables_of(self.fixed), *self.offsets))
+        return tuple(names_in(node for node in nodes if node.kind != "name"))
+
+    @cached_property
+    def groupings(self) -> dict[str, GroupedBy]:
+        """By name, in order of appearance."""
+        found: dict[str, GroupedBy] = {}
+        for position, term in enumerate(self.random):
+            names = tuple(self.nodes[key].label for key in term.grouping)
+            earlier = found.get(term.name, GroupedBy(term.grouping, names, ()))
+            if earlier.variables != term.grouping:
+                raise LmmError(f"Two different groupings are both named {term.name!r}. Rename the column.")
+            found[term.name] = earlier._replace(terms=(*earlier.terms, position))
+        return found
 
     def label(self, product: Product) -> str:
         """The name of a term or a grouping in results."""
@@ -274,5 +315,6 @@ class _Reader:
             )
         for grouping in grouped_by[1:]:
             spelled = self.groupings.setdefault(frozenset(grouping), grouping)
+            name = ":".join(self.nodes[variable].label for variable in spelled)
             for block in blocks:
-                self.random.append(RandomTerm(block, spelled, structure, hom, node if split else None))
+                self.random.append(RandomTerm(block, spelled, name, structure, hom, node if split else None))

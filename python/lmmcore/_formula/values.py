@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -47,15 +47,16 @@ class Contrast(NamedTuple):
     """How a factor is coded beside an intercept. `base` is the reference level, None for the first."""
 
     kind: str = "treatment"
-    base: Any = None
+    base: Hashable = None
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Factor:
     """A position in `levels` for each row, -1 where missing.
 
     Text is coded in order of appearance and sorted only when the order matters; `in_order` says
     whether `levels` has its final order. `complete` promises no missing row and no unused level.
+    Nobody changes one; it is not frozen only because that makes it slow to build.
     """
 
     codes: Codes
@@ -74,7 +75,7 @@ class Factor:
         """The chosen rows, with the same levels."""
         return replace(self, codes=self.codes[keep], complete=False)
 
-    def lookup(self, by_level: NDArray[Any], fill: Any) -> NDArray[Any]:
+    def lookup(self, by_level: NDArray[Any], fill: float) -> NDArray[Any]:
         """Each row's entry of `by_level`, and `fill` for a missing row."""
         picked: NDArray[Any] = np.append(by_level, np.array(fill, by_level.dtype))[self.codes]
         return picked

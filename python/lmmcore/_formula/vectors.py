@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,12 @@ from .._wording import listing, show
 from ..core._arrays import code_integers, snapshot
 from .strings import MANY_ROWS, code_strings
 from .values import Factor, Mask, Numbers, Ordering, logical
+
+if TYPE_CHECKING:
+    import polars as pl
+    import pyarrow as pa
+
+ColumnLike: TypeAlias = "NDArray[Any] | Sequence[object] | pd.Series | pl.Series | pa.Array | pa.ChunkedArray"
 
 _REALS = (Real, Decimal, np.bool_)
 
@@ -46,10 +53,10 @@ def length(vector: Vector) -> int:
     return len(vector.codes if isinstance(vector, Factor) else vector.values)
 
 
-def read_vector(values: Any, name: str) -> Vector:
+def read_vector(values: ColumnLike, name: str) -> Vector:
     """Any supported column in one of three forms. `name` is for messages."""
     if type(values) is np.ndarray:
-        return _from_numpy(values, name)
+        return values if values.ndim == 1 and values.dtype.kind in "fiu" else _from_numpy(values, name)
     if isinstance(values, pd.Series | pd.Index):
         values = values.array
     if isinstance(values, pd.api.extensions.ExtensionArray):
@@ -87,15 +94,15 @@ def to_factor(vector: Vector, threads: int | None = None) -> Factor:
         codes = np.full(len(vector.values), -1, np.int32)
         codes[~vector.missing] = present.codes
         return Factor(codes, present.levels, "number")
-    if vector.dtype == object:
+    kind = vector.dtype.kind
+    if kind == "O":
         return _exact_factor(vector, threads)
-    if vector.dtype.kind == "f":
-        missing = np.isnan(vector)
-        if missing.any():
+    if kind == "f":
+        if (missing := np.isnan(vector)).any():
             return to_factor(Gappy(vector, missing), threads)
         if (np.abs(vector) < 2.0**63).all() and np.array_equal(whole := vector.astype(np.int64), vector):
-            vector = whole
-    if vector.size and vector.dtype.kind != "f" and (vector.dtype != np.uint64 or vector.max() < 2**63):
+            vector, kind = whole, "i"
+    if vector.size and (kind == "i" or (kind == "u" and int(vector.max()) < 2**63)):
         grouping, integers = code_integers(vector, threads)
         return Factor(grouping.codes, integers, "number", complete=True)
     levels, inverse = np.unique(vector, return_inverse=True)
@@ -136,7 +143,7 @@ def _from_numpy(array: NDArray[Any], name: str) -> Vector:
     raise _unusable(name, array.dtype)
 
 
-def _from_pandas(array: Any, name: str) -> Vector:
+def _from_pandas(array: pd.api.extensions.ExtensionArray, name: str) -> Vector:
     dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return _declared(array.codes, dtype.categories, "stated" if dtype.ordered else "listed")
@@ -156,7 +163,7 @@ def _declared(codes: NDArray[np.integer[Any]], levels: pd.Index, ordering: Order
     return _without_blanks(Factor(codes.astype(np.int32), labels, "declared", ordering=ordering))
 
 
-def _from_arrow(array: Any, name: str) -> Vector:
+def _from_arrow(array: pa.Array | pa.ChunkedArray, name: str) -> Vector:
     import pyarrow as pa
 
     try:
@@ -167,7 +174,7 @@ def _from_arrow(array: Any, name: str) -> Vector:
         raise _unusable(name, f"{array.type} that cannot be read ({error})") from None
 
 
-def _from_arrow_dictionary(array: Any) -> Factor:
+def _from_arrow_dictionary(array: pa.ChunkedArray) -> Factor:
     """Each chunk has a dictionary of its own, whose entries may repeat or be missing."""
     import pyarrow as pa
 
@@ -185,7 +192,7 @@ def _from_arrow_dictionary(array: Any) -> Factor:
     return _declared(np.append(codes, -1)[np.concatenate(places)], pd.Index(levels.tolist()), ordering)
 
 
-def _from_arrow_chunks(array: Any, name: str) -> Vector:
+def _from_arrow_chunks(array: pa.ChunkedArray, name: str) -> Vector:
     import pyarrow as pa
 
     if pa.types.is_run_end_encoded(array.type):
@@ -248,7 +255,7 @@ def _with_gaps(values: NDArray[Any], missing: Mask) -> Vector:
     return Gappy(values, missing) if missing.any() else values
 
 
-def _times(values: Any) -> Factor:
+def _times(values: ColumnLike) -> Factor:
     codes, levels = pd.factorize(values, sort=True)
     return Factor(codes.astype(np.int32), object_array(list(levels)), "time")
 
@@ -293,7 +300,7 @@ def _times_from_objects(array: Labels, missing: Mask, name: str, *, are_mixed: b
     return replace(levels, codes=by_row)
 
 
-def _labels_from_objects(items: list[Any], name: str, *, all_text: bool) -> Factor:
+def _labels_from_objects(items: list[Hashable], name: str, *, all_text: bool) -> Factor:
     try:
         codes, distinct = code_objects(items)
     except TypeError:

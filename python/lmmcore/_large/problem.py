@@ -10,9 +10,9 @@ from typing import Any
 
 from .._errors import LmmError
 from .._formula import Bound, Rows
-from .._formula.binding import group_all, read_formula
+from .._formula.binding import group_all, random_terms, read_formula
 from .._problem import Problem
-from ..core import Design, Term
+from ..core import Design
 from ..core._columns import Grouping
 from ..core._compiled import Compiled
 from ..core._inputs import read_sigma
@@ -87,12 +87,8 @@ def compile_reduced(
     threads: int | None,
 ) -> tuple[Bound, Compiled]:
     """`reduced` has no pooled rows. The offset has been taken out of its response."""
-    formula = plan.request.formula
     X, matrices = plan.matrices(reduced.columns, reduced.codes)
-    terms = []
-    for term, Z in zip(formula.random, matrices, strict=True):
-        name = formula.label(term.grouping)
-        terms.append(Term(groupings[name], Z, structure=term.structure, hom=term.hom, name=name))
+    terms = random_terms(plan.request.formula, groupings, matrices)
     compiled = Compiled(
         X, tuple(terms), reduced.weights, sigma, threads, compression=plan.compression(reduced)
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -46,7 +46,7 @@ def _look(request: Request, learned: Learned, table: Table) -> _Survey:
     rows = frame.select_rows()
     factors = {"": any_row(min(rows.used, 1)), **frame.factors("predictor")}
     specimen = pick(request, vectors, factors, None if rows.keep is None else np.flatnonzero(rows.keep))
-    return _Survey(replace(rows, table_index=None, keep=None), specimen)
+    return _Survey(rows._replace(table_index=None, keep=None), specimen)
 
 
 def _merge(parts: list[_Survey]) -> _Survey:

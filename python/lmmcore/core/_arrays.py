@@ -34,7 +34,8 @@ def widened(column: NDArray[Any]) -> Floats:
 
 def code_integers(labels: NDArray[Any], threads: int | None = None) -> tuple[Grouping, NDArray[np.int64]]:
     """Codes for integer labels (any that fit in int64), and the distinct labels in ascending order."""
-    codes, levels = _native.code_integers(np.require(labels, np.int64, ["C", "A"]), num_threads(threads))
+    native = labels.astype(np.int64, "C", copy=not labels.flags.aligned)
+    codes, levels = _native.code_integers(native, num_threads(threads))
     return Grouping(codes, len(levels)), levels
 
 

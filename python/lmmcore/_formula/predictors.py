@@ -1,0 +1,72 @@
+"""What a model's predictors are on the rows used, and the columns that its terms then have."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+from .._errors import LmmError
+from .._wording import show
+from .coding import Variable
+from .layout import Layout, lay_out
+from .random_terms import check_serial_terms, lay_out_random, warn_of_double_bars
+from .syntax import Node
+from .terms import Formula
+from .text_checks import check_labels, check_predictor
+from .values import Factor, Numbers, Value
+
+
+class ModelLayout(NamedTuple):
+    """Models may share one, so nobody changes it."""
+
+    variables: dict[str, Variable]
+    fixed: Layout
+    random: list[Layout]
+
+
+def lay_out_model(formula: Formula, values: Mapping[str, Value]) -> tuple[dict[str, Value], ModelLayout]:
+    """The predictors with their final levels, and the layout that follows from them."""
+    final = dict(values)
+    if all(isinstance(value, Numbers) and value.fields is None for value in values.values()):
+        layout = _lay_out_numbers(formula)
+    else:
+        variables = {}
+        for key, value in values.items():
+            final[key], variables[key] = _describe(formula.nodes[key], value)
+        layout = _lay_out_terms(formula, variables)
+        warn_of_double_bars(formula, layout.random)
+    check_serial_terms(formula, values)
+    return final, layout
+
+
+@lru_cache(maxsize=256)
+def _lay_out_numbers(formula: Formula) -> ModelLayout:
+    """With one numeric column for each predictor, it follows from the formula alone."""
+    return _lay_out_terms(formula, {key: Variable(formula.nodes[key].label) for key in formula.predictors})
+
+
+def _lay_out_terms(formula: Formula, variables: dict[str, Variable]) -> ModelLayout:
+    return ModelLayout(
+        variables, lay_out(formula, formula.fixed, variables), lay_out_random(formula, variables)
+    )
+
+
+def _describe(node: Node, value: Value) -> tuple[Value, Variable]:
+    name = node.label
+    if not isinstance(value, Factor):
+        return value, Variable(name, value.fields)
+    if value.origin == "logical":
+        # As in R, both levels stay, so a constant one is an aliased column and not an error.
+        return value, Variable(name, levels=value.levels, is_logical=True)
+    value = value.without_unused()
+    if (node.kind, node.value) != ("call", "as.character"):  # That call asks for levels.
+        check_predictor(value, name)
+    if len(value.levels) == 1:
+        raise LmmError(
+            f"The factor {name!r} has only one level, {show(value.levels[0])}, in the rows used. "
+            "It has no effect to estimate: take it out of the formula."
+        )
+    check_labels(value, name)
+    value = value.sorted()
+    return value, Variable(name, levels=value.levels, contrast=value.contrast)
