@@ -27,6 +27,8 @@ PYTHON_LAYERS = [
     "_model _compare _lasso efficiency small_area",
     "plot",
 ]
+# Within `_formula`. Its other modules stand above these.
+FORMULA_LAYERS = ["text", "tables", "variables", "matrices"]
 CPP_LAYERS = [
     "kernels",
     "linalg",
@@ -83,6 +85,18 @@ def test_python_imports_point_down():
     height = heights([*PYTHON_LAYERS, "__init__", "__main__"])
     pairs = {(module[0], target[0]) for module, targets in imports().items() for target in targets}
     assert [(a, b) for a, b in pairs if a != b and height[a] <= height[b]] == []
+
+
+def test_imports_within_the_formula_package_point_down():
+    height = heights(FORMULA_LAYERS)
+    assert {path.parent.name for path in PACKAGE.glob("_formula/*/__init__.py")} == set(height)
+    pairs = {
+        (module[1], target[1])
+        for module, targets in imports().items()
+        for target in targets
+        if module[0] == target[0] == "_formula" and module[1] in height
+    }
+    assert [(a, b) for a, b in pairs if height[a] < height.get(b, len(height))] == []
 
 
 def test_only_the_core_imports_the_extension():

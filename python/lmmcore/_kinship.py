@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ._errors import LmmError
-from ._formula.table import Table
-from ._formula.text_checks import check_labels
-from ._formula.values import Factor
+from ._formula.tables.table import Table
+from ._formula.tables.text_checks import check_labels
+from ._formula.tables.values import Factor
 from ._labels import as_index, canonical_list, code_objects, object_array
 from ._wording import listing
 from .core._memory import always_fits, require_room

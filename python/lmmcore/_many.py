@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from ._errors import AliasedColumnWarning, ConvergenceWarning, warn
-from ._formula.table import check_row_order
-from ._formula.values import Mask
+from ._formula.tables.table import check_row_order
+from ._formula.tables.values import Mask
 from ._inference.hypotheses import read_hypothesis
 from ._problem import Problem
 from ._results.notes import describe_aliased

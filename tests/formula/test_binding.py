@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import lmmcore as lmm
-from lmmcore._formula import table
+from lmmcore._formula.tables import table
 
 DATA = lmm.datasets.load("sleepstudy")
 FORMULA = "Reaction ~ Days + (1 | Subject)"

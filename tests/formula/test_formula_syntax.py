@@ -1,7 +1,7 @@
 import pytest
 
 from lmmcore import LmmError
-from lmmcore._formula.terms import parse_formula
+from lmmcore._formula.text.terms import parse_formula
 
 
 def fixed(text):

@@ -4,8 +4,9 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 
-from lmmcore._formula import bind, strings
-from lmmcore._formula.vectors import read_vector, to_factor
+from lmmcore._formula import bind
+from lmmcore._formula.tables import strings
+from lmmcore._formula.tables.vectors import read_vector, to_factor
 
 ROWS = strings.MANY_ROWS + 1000
 PATTERNS = [

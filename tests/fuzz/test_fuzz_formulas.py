@@ -8,9 +8,9 @@ from fuzzing import campaign
 from numpy.testing import assert_allclose
 
 import lmmcore as lmm
-from lmmcore._formula.expressions import FUNCTIONS
-from lmmcore._formula.syntax import parse_sides
-from lmmcore._formula.terms import parse_formula
+from lmmcore._formula.text.syntax import parse_sides
+from lmmcore._formula.text.terms import parse_formula
+from lmmcore._formula.variables.expressions import FUNCTIONS
 
 N = 48
 ROW = np.arange(N)

@@ -9,22 +9,22 @@ from ..core._columns import Columns, Grouping
 from ..core._inputs import choice
 from ..core._terms import Term
 from .bound import Bound
-from .coding import Variable
-from .expressions import Learned
-from .frame import Frame, check_rows_left
-from .groups import group_rows
-from .headers import warn_if_shifted
 from .known import KnownLike, read_known
-from .matrix import MatrixBuilder
-from .predictors import lay_out_model
+from .matrices.coding import Variable
+from .matrices.matrix import MatrixBuilder
+from .matrices.predictors import lay_out_model
 from .residual import add_residual, bind_residual
-from .residual_formula import parse_residual
 from .spec import GroupSpec, Spec
-from .table import Table, TableLike
-from .terms import Formula, parse_formula
-from .text_checks import check_labels
-from .values import Factor
-from .vectors import ColumnLike
+from .tables.headers import warn_if_shifted
+from .tables.table import Table, TableLike
+from .tables.text_checks import check_labels
+from .tables.values import Factor
+from .tables.vectors import ColumnLike
+from .text.residual_formula import parse_residual
+from .text.terms import Formula, parse_formula
+from .variables.expressions import Learned
+from .variables.frame import Frame, check_rows_left
+from .variables.groups import group_rows
 
 
 def bind(

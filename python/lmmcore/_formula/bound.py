@@ -7,10 +7,10 @@ from typing import NamedTuple
 from ..core._columns import Columns, Floats
 from ..core._marginal import Residual
 from ..core._terms import Term
-from .frame import Rows
 from .residual import ResidualLabels
 from .spec import Spec
-from .values import Value
+from .tables.values import Value
+from .variables.frame import Rows
 
 
 class Bound(NamedTuple):

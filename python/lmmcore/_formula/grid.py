@@ -18,8 +18,8 @@ from ..core._memory import require_room
 from .bound import Bound
 from .grid_variables import grid_variables, has_two_values, plain_spelling
 from .spec import NewRows
-from .syntax import Node, names_in
-from .values import Factor, Numbers, Value
+from .tables.values import Factor, Numbers, Value
+from .text.syntax import Node, names_in
 
 _MAX_CELLS = 1_000_000
 # The axis of the option offset=. No formula can name a column so.

@@ -14,14 +14,14 @@ import numpy as np
 
 from ..core._columns import Floats
 from .bound import Bound
-from .expressions import CONVERSIONS, Evaluator
-from .factor_functions import ON_LABELS
 from .spec import Spec
-from .syntax import Node, names_in
-from .table import Table
-from .terms import variables_of
-from .values import Factor, Numbers, Value
-from .vectors import to_factor
+from .tables.table import Table
+from .tables.values import Factor, Numbers, Value
+from .tables.vectors import to_factor
+from .text.syntax import Node, names_in
+from .text.terms import variables_of
+from .variables.expressions import CONVERSIONS, Evaluator
+from .variables.factor_functions import ON_LABELS
 
 
 class GridVariables(NamedTuple):

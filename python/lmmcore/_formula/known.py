@@ -16,7 +16,7 @@ from ..core._columns import Floats
 from ..core._inputs import real_array
 from ..core._marginal import Known
 from ..core._memory import require_room
-from .groups import GroupLevels
+from .variables.groups import GroupLevels
 
 if TYPE_CHECKING:
     from scipy import sparse

@@ -13,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .coding import Coding, Variable, code
-from .layout import Layout, lay_out
+from .matrices.coding import Coding, Variable, code
+from .matrices.layout import Layout, lay_out
 from .spec import Spec
-from .values import Contrast
+from .tables.values import Contrast
 
 
 class CanonicalBasis:

@@ -13,15 +13,15 @@ from .._labels import Labels
 from .._wording import listing, show
 from ..core._columns import Codes, Floats
 from ..core._marginal import Residual
-from .expressions import Evaluator, Learned
-from .frame import Frame
-from .groups import GroupLevels, group_rows
-from .residual_formula import ResidualFormula
-from .syntax import Node
-from .table import Table, TableLike
-from .text_checks import check_labels, check_predictor
-from .times import locate_visits, merge_rounded, rounding_of, visits_in_order, whole_times
-from .values import Factor, Mask, Numbers, cross
+from .tables.table import Table, TableLike
+from .tables.text_checks import check_labels, check_predictor
+from .tables.times import locate_visits, merge_rounded, rounding_of, visits_in_order, whole_times
+from .tables.values import Factor, Mask, Numbers, cross
+from .text.residual_formula import ResidualFormula
+from .text.syntax import Node
+from .variables.expressions import Evaluator, Learned
+from .variables.frame import Frame
+from .variables.groups import GroupLevels, group_rows
 
 _MAX_VISITS = {"toep": 200, "us": 60}
 _MAX_STRATA = 1000

@@ -7,11 +7,11 @@ import numpy as np
 from .._errors import LmmError
 from .._wording import count
 from ..core._columns import Floats
-from .expressions import as_numbers
-from .frame import Rows
-from .table import check_row_order
-from .values import Factor
-from .vectors import ColumnLike, length, read_vector, to_numbers
+from .tables.table import check_row_order
+from .tables.values import Factor
+from .tables.vectors import ColumnLike, length, read_vector, to_numbers
+from .variables.expressions import as_numbers
+from .variables.frame import Rows
 
 
 def read_response(y: ColumnLike, rows: Rows) -> Floats:

@@ -12,17 +12,17 @@ from .._errors import LmmError
 from .._labels import locate
 from .._wording import listing
 from ..core._columns import Codes, Columns, Floats
-from .coding import Variable
-from .expressions import Learned, as_numbers
-from .frame import Frame, Rows
-from .groups import GroupLevels
-from .layout import Layout
-from .matrix import MatrixBuilder
-from .table import Table, TableLike
-from .terms import Formula, variables_of
-from .text_checks import check_new_labels
-from .values import Factor, Value
-from .vectors import ColumnLike
+from .matrices.coding import Variable
+from .matrices.layout import Layout
+from .matrices.matrix import MatrixBuilder
+from .tables.table import Table, TableLike
+from .tables.text_checks import check_new_labels
+from .tables.values import Factor, Value
+from .tables.vectors import ColumnLike
+from .text.terms import Formula, variables_of
+from .variables.expressions import Learned, as_numbers
+from .variables.frame import Frame, Rows
+from .variables.groups import GroupLevels
 
 
 class GroupSpec(NamedTuple):

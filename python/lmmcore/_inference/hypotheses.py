@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmmError
-from .._formula.syntax import TOO_DEEP, Node, check_length, parse_expression
+from .._formula.text.syntax import TOO_DEEP, Node, check_length, parse_expression
 from .._problem import Problem
 from .._wording import count, did_you_mean, listing, show
 from ..core._columns import Floats

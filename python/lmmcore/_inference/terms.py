@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from .._errors import LmmError
 from .._formula import Spec
 from .._formula.recoding import CanonicalBasis
-from .._formula.terms import Product
+from .._formula.text.terms import Product
 from .._problem import Problem
 from ..core import Solution
 from ..core._columns import Floats

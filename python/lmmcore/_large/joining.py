@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._formula.values import Factor
-from .._formula.vectors import Gappy, Vector, length, to_factor
+from .._formula.tables.values import Factor
+from .._formula.tables.vectors import Gappy, Vector, length, to_factor
 from .._labels import Labels, canonical_list, code_objects, kind_of_time
 from ..core._columns import Codes
 

@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 
 from .._errors import LmmError
 from .._formula.binding import read_frame
-from .._formula.expressions import Learned
-from .._formula.frame import Frame
-from .._formula.syntax import Node
-from .._formula.table import Table
-from .._formula.terms import Formula
-from .._formula.values import Factor
-from .._formula.vectors import Gappy, Vector
+from .._formula.tables.table import Table
+from .._formula.tables.values import Factor
+from .._formula.tables.vectors import Gappy, Vector
+from .._formula.text.syntax import Node
+from .._formula.text.terms import Formula
+from .._formula.variables.expressions import Learned
+from .._formula.variables.frame import Frame
 from .._labels import Labels, object_array, spelled
 from .._wording import count, listing
 from .joining import kind_of

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._errors import LmmError
 from .._formula import Spec
-from .._formula.matrix import MatrixBuilder
-from .._formula.table import Table
-from .._formula.values import Factor, Numbers, Value
+from .._formula.matrices.matrix import MatrixBuilder
+from .._formula.tables.table import Table
+from .._formula.tables.values import Factor, Numbers, Value
 from ..core._columns import Codes, Columns, Floats, Indicators
 from ..core._compression import Carriers, Compression, compress_in_place, pooled
 from .joining import join_factors

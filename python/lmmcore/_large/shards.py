@@ -13,9 +13,9 @@ import numpy as np
 
 from .._errors import LmmError
 from .._formula import Rows, Spec
-from .._formula.groups import GroupLevels
-from .._formula.text_checks import bare_label, check_labels, suspect_labels
-from .._formula.values import Factor, cross
+from .._formula.tables.text_checks import bare_label, check_labels, suspect_labels
+from .._formula.tables.values import Factor, cross
+from .._formula.variables.groups import GroupLevels
 from .._labels import canonical_list, object_array, spelled
 from .._problem import Problem
 from ..core._columns import Codes, Grouping

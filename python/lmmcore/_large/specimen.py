@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._formula.layout import MAX_COLUMNS
-from .._formula.table import Table
-from .._formula.values import Factor
-from .._formula.vectors import Gappy, Vector
+from .._formula.matrices.layout import MAX_COLUMNS
+from .._formula.tables.table import Table
+from .._formula.tables.values import Factor
+from .._formula.tables.vectors import Gappy, Vector
 from .joining import join_vectors
 from .passes import Request
 

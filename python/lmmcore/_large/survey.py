@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from .._formula import Rows, Spec, bind
-from .._formula.expressions import Learned
-from .._formula.frame import check_rows_left
-from .._formula.table import Table
+from .._formula.tables.table import Table
+from .._formula.variables.expressions import Learned
+from .._formula.variables.frame import check_rows_left
 from .passes import Pass, Request, Source, copied
 from .specimen import Specimen, SpecimenTable, any_row, merge_specimens, pick
 from .transforms import learn_transforms

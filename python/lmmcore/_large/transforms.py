@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import LmmError
-from .._formula.expressions import CONVERSIONS, Evaluator, Learned
-from .._formula.factor_functions import CONTRASTS
-from .._formula.numeric_functions import LEARNING, State
-from .._formula.polynomials import Polynomials
-from .._formula.syntax import Node
-from .._formula.table import Table
-from .._formula.values import Factor
+from .._formula.tables.table import Table
+from .._formula.tables.values import Factor
+from .._formula.text.syntax import Node
+from .._formula.variables.expressions import CONVERSIONS, Evaluator, Learned
+from .._formula.variables.factor_functions import CONTRASTS
+from .._formula.variables.numeric_functions import LEARNING, State
+from .._formula.variables.polynomials import Polynomials
 from .._wording import count
 from .moments import Moments, merge_moments, moments_of
 from .passes import Pass, Request, Source, copied

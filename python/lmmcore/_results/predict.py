@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import AliasedColumnWarning, warn
-from .._formula.frame import Rows
 from .._formula.spec import NewRows
+from .._formula.variables.frame import Rows
 from .._problem import Problem
 from .._wording import listing
 from ..core import Solution

@@ -9,9 +9,9 @@ import pandas as pd
 
 from .._errors import LmmError
 from .._fit import Fit
-from .._formula.table import check_row_order
-from .._formula.values import Factor, Numbers, Value
-from .._formula.vectors import length, read_vector, to_numbers
+from .._formula.tables.table import check_row_order
+from .._formula.tables.values import Factor, Numbers, Value
+from .._formula.tables.vectors import length, read_vector, to_numbers
 from .._problem import Problem
 from .._results.tables import ByGrouping, covariance_table
 from .._wording import count, did_you_mean, listing, show

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._errors import LmmError
 from .._fit import Fit
-from .._formula.values import Numbers
+from .._formula.tables.values import Numbers
 from .._labels import locate, object_array
 from .._wording import listing, show
 from ..core._columns import Floats

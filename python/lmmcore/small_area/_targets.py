@@ -11,9 +11,9 @@ import pandas as pd
 from .._by_label import find_labels, finite_array
 from .._errors import LmmError
 from .._fit import Fit
-from .._formula.frame import Frame
-from .._formula.groups import group_rows
-from .._formula.table import Table
+from .._formula.tables.table import Table
+from .._formula.variables.frame import Frame
+from .._formula.variables.groups import group_rows
 from .._wording import listing
 from ..core._columns import Columns, Floats
 from ..core._estimable import rows_not_estimable

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple
 
-from .._errors import LmmError
-from .._wording import printable
+from ..._errors import LmmError
+from ..._wording import printable
 
 _MAX_LENGTH = 250_000
 MAX_DEPTH = 60

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import LmmError
-from .._labels import spelled
-from .._wording import did_you_mean
-from ..core._memory import require_room
+from ..._errors import LmmError
+from ..._labels import spelled
+from ..._wording import did_you_mean
+from ...core._memory import require_room
+from ..tables.table import Table
+from ..tables.text_checks import why_not_numeric
+from ..tables.values import Contrast, Factor, Mask, Numbers, Value, all_finite, logical
+from ..tables.vectors import to_factor
+from ..text.syntax import CONSTANTS, Node
 from .factor_functions import CONTRASTS, ON_LABELS, contrast_call, level_numbers
 from .numeric_functions import LEARNING, PLAIN, State, numpy_function
-from .syntax import CONSTANTS, Node
-from .table import Table
-from .text_checks import why_not_numeric
-from .values import Contrast, Factor, Mask, Numbers, Value, all_finite, logical
-from .vectors import to_factor
 
 # What each call has learned from the fitted data, by its text.
 Learned = dict[str, State]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core._columns import Floats
+from ...core._columns import Floats
 
 
 class Polynomials(NamedTuple):

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._labels import locate
-from ..core._columns import Codes, Grouping
-from .terms import Product
-from .values import Factor, cross
+from ..._labels import locate
+from ...core._columns import Codes, Grouping
+from ..tables.values import Factor, cross
+from ..text.terms import Product
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._errors import LmmError
-from .._labels import TIME_TYPES, Labels, as_index, canonical_list, code_objects, kind_of_time, object_array
-from .._wording import listing, show
-from ..core._arrays import code_integers, snapshot
+from ..._errors import LmmError
+from ..._labels import TIME_TYPES, Labels, as_index, canonical_list, code_objects, kind_of_time, object_array
+from ..._wording import listing, show
+from ...core._arrays import code_integers, snapshot
 from .strings import MANY_ROWS, code_strings
 from .values import Factor, Mask, Numbers, Ordering, logical
 

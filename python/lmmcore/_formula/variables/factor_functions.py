@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import LmmError
-from .._labels import locate, object_array, spelled
-from .._wording import listing, show
-from ..core._columns import Floats
-from ..core._memory import require_room
+from ..._errors import LmmError
+from ..._labels import locate, object_array, spelled
+from ..._wording import listing, show
+from ...core._columns import Floats
+from ...core._memory import require_room
+from ..tables.values import Contrast, Factor, Numbers, all_finite, cross
 from .numeric_functions import State, flag
-from .values import Contrast, Factor, Numbers, all_finite, cross
 
 CONTRASTS = {
     spelling: kind

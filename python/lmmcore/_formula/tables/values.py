@@ -9,9 +9,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._labels import Labels
-from ..core._arrays import code_integers
-from ..core._columns import Codes, Floats
+from ..._labels import Labels
+from ...core._arrays import code_integers
+from ...core._columns import Codes, Floats
 
 Mask = NDArray[np.bool_]
 

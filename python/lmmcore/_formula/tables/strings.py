@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._labels import Labels
-from ..core import _arrays
-from ..core._columns import Codes
+from ..._labels import Labels
+from ...core import _arrays
+from ...core._columns import Codes
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from .._errors import FormulaWarning, LmmError, warn
-from ..core._terms import MAX_EFFECTS
+from ..._errors import FormulaWarning, LmmError, warn
+from ...core._terms import MAX_EFFECTS
+from ..tables.times import check_steps_of_term
+from ..tables.values import Factor, Numbers, Value
+from ..text.terms import Formula, RandomTerm, variables_of
 from .coding import Variable
 from .layout import Layout, lay_out
-from .terms import Formula, RandomTerm, variables_of
-from .times import check_steps_of_term
-from .values import Factor, Numbers, Value
 
 # The core holds to the same limit, but only once it has reduced the rows.
 _MAX_PARAMETERS = 2_000

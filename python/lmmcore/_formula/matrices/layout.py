@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from .._errors import LmmError
-from .._wording import listing
-from ..core._columns import Floats
+from ..._errors import LmmError
+from ..._wording import listing
+from ...core._columns import Floats
+from ..text.terms import Formula, Product
 from .coding import Coding, Variable, code
-from .terms import Formula, Product
 
 MAX_COLUMNS = 10_000
 _MAX_DENSE_WIDTH = 12

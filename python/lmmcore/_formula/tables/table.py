@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 import numpy as np
 import pandas as pd
 
-from .._errors import LmmError
-from .._wording import count
-from ..core._arrays import snapshot
+from ..._errors import LmmError
+from ..._wording import count
+from ...core._arrays import snapshot
 from .headers import why_absent
 from .values import Factor, Numbers, Value
 from .vectors import ColumnLike, Vector, length, library_of, read_vector, to_factor, to_numbers

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import LmmError
-from .._labels import Labels
-from .._wording import show
-from ..core._columns import Codes, Floats
-from ..core._memory import require_room
+from ..._errors import LmmError
+from ..._labels import Labels
+from ..._wording import show
+from ...core._columns import Codes, Floats
+from ...core._memory import require_room
+from ..tables.values import Contrast
 from .contrasts import CONTRAST_MATRICES
-from .values import Contrast
 
 _MAX_POLYNOMIAL_LEVELS = 25
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core._columns import Floats
-from .polynomials import Polynomials
+from ...core._columns import Floats
+from ..variables.polynomials import Polynomials
 
 Named = tuple[Floats, list[str]]
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from functools import partial
 from typing import NamedTuple
 
-from .._errors import LmmError
-from .._wording import show
+from ..._errors import LmmError
+from ..._wording import show
 from .syntax import Node, check_length, malformed, names_in, parse_expression
 
 _CORRELATIONS = ("ar1", "cs", "toep", "us")

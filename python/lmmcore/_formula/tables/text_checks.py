@@ -9,10 +9,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from .._errors import DataWarning, LmmError, warn
-from .._labels import Labels, canonical, kind_of_time, spelled
-from .._wording import count, listing
-from .syntax import quote
+from ..._errors import DataWarning, LmmError, warn
+from ..._labels import Labels, canonical, kind_of_time, spelled
+from ..._wording import count, listing
+from ..text.syntax import quote
 from .values import Factor
 
 _NUMBER = re.compile(

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import LmmError
-from .._wording import count
-from ..core._columns import Floats
-from ..core._memory import require_room
+from ..._errors import LmmError
+from ..._wording import count
+from ...core._columns import Floats
+from ...core._memory import require_room
+from ..tables.values import Numbers
 from .polynomials import Polynomials
-from .values import Numbers
 
 State = dict[str, Any]
 

@@ -6,15 +6,15 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
-from .._errors import LmmError
-from .._wording import show
+from ..._errors import LmmError
+from ..._wording import show
+from ..tables.text_checks import check_labels, check_predictor
+from ..tables.values import Factor, Numbers, Value
+from ..text.syntax import Node
+from ..text.terms import Formula
 from .coding import Variable
 from .layout import Layout, lay_out
 from .random_terms import check_serial_terms, lay_out_random, warn_of_double_bars
-from .syntax import Node
-from .terms import Formula
-from .text_checks import check_labels, check_predictor
-from .values import Factor, Numbers, Value
 
 
 class ModelLayout(NamedTuple):

@@ -9,16 +9,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import LmmError
-from .._wording import count, listing, show
-from ..core._columns import Floats
-from ..core._memory import always_fits, require_room
+from ..._errors import LmmError
+from ..._wording import count, listing, show
+from ...core._columns import Floats
+from ...core._memory import always_fits, require_room
+from ..tables.table import Table
+from ..tables.values import Factor, Mask, Numbers, Value
+from ..tables.vectors import ColumnLike, to_numbers
+from ..text.syntax import Node
+from ..text.terms import Formula
 from .expressions import Evaluator, Learned, as_numbers
-from .syntax import Node
-from .table import Table
-from .terms import Formula
-from .values import Factor, Mask, Numbers, Value
-from .vectors import ColumnLike, to_numbers
 
 
 class Rows(NamedTuple):

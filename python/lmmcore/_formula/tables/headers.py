@@ -9,9 +9,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from .._errors import DataWarning, warn
-from .._wording import listing, nearest, show
-from .syntax import quote
+from ..._errors import DataWarning, warn
+from ..._wording import listing, nearest, show
+from ..text.syntax import quote
 
 _SEPARATORS = ";\t,|"
 _TOP_ROWS, _LEFT_COLUMNS = 20, 200

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._errors import LmmError
-from ..core._columns import Codes, Columns, Floats, Indicators
-from ..core._memory import always_fits, require_room
+from ..._errors import LmmError
+from ...core._columns import Codes, Columns, Floats, Indicators
+from ...core._memory import always_fits, require_room
+from ..tables.values import Factor, Numbers, Value
 from .coding import Coding
 from .layout import Block, Layout, Pick, column_name, combinations_of, width_of
-from .values import Factor, Numbers, Value
 
 
 class MatrixBuilder:

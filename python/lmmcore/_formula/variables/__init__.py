@@ -1,0 +1,1 @@
+"""A formula's variables, evaluated on a table's usable rows."""
