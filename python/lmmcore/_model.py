@@ -155,7 +155,7 @@ class Model:
             problem.require_rows("Model.fit(y=)")
             response, name = read_response(y, bound.rows), "y"
         elif bound.y is not None and formula.response is not None:
-            response, name = bound.y, formula.nodes[formula.response].label
+            response, name = bound.y, formula.nodes[formula.response].name
         else:
             raise LmmError(f"The formula {self.formula!r} has no response. Put one left of '~', or give y=.")
         if bound.offset is not None:

@@ -15,6 +15,7 @@ from ._wording import count
 from .core import Solution
 from .core._columns import Floats
 from .core._methods import LIKELIHOOD_METHODS, TITLES
+from .core._residual_parts import step_correlation
 
 _MAX_FIXED_ROWS = 60
 _MAX_VISITS = 12
@@ -43,7 +44,7 @@ def _heading(problem: Problem, solution: Solution, scores: dict[str, float]) -> 
         Code("Formula", " ".join(problem.bound.spec.formula.text.split())),
         *_weights_and_offset(problem),
     ]
-    if known := list(dict.fromkeys(term.name for term in problem.bound.terms if term._known is not None)):
+    if known := problem.bound.known:
         lines.append(f"Known covariance between the levels of: {', '.join(known)}")
     if scores:
         figures = {
@@ -109,7 +110,7 @@ def _residual_structure(problem: Problem, solution: Solution) -> Section:
     residual = problem.bound.residual
     if residual is not None and residual.structure == "ar1":
         unit, median, _ = residual.distances()
-        at_median = (1 - solution._point[-1][0][0]) ** (median / unit)
+        at_median = step_correlation(solution) ** (median / unit)
         usual = "" if median == 1 else f"; at the median step of {median:.4g}: {at_median:.4g}"
         lines.append(f" Correlation at distance 1: {structure.rho:.6g}{usual}")
     elif structure.rho is not None:

@@ -52,19 +52,19 @@ Section = list[Part]
 class _Displayed(str):
     """Text that a prompt shows without quotes and escapes, and a notebook as HTML."""
 
-    _html: str
+    html: str
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return self.html
 
 
 def displayed(sections: Sequence[Section]) -> str:
     """`as_text`, for a caller who may not print it."""
     text = _Displayed(as_text(sections))
-    text._html = as_html(sections)
+    text.html = as_html(sections)
     return text
 
 

@@ -6,13 +6,13 @@ from lmmcore._formula.text.terms import parse_formula
 
 def fixed(text):
     formula = parse_formula(text)
-    return [formula.label(product) for product in formula.fixed]
+    return [formula.name_of(product) for product in formula.fixed]
 
 
 def random(text):
     formula = parse_formula(text)
     return [
-        ([formula.label(effect) for effect in term.effects], formula.label(term.grouping))
+        ([formula.name_of(effect) for effect in term.effects], formula.name_of(term.grouping))
         for term in formula.random
     ]
 

@@ -6,7 +6,8 @@ from numpy.testing import assert_array_equal
 
 from lmmcore._formula import bind
 from lmmcore._formula.tables import strings
-from lmmcore._formula.tables.vectors import read_vector, to_factor
+from lmmcore._formula.tables.libraries import read_vector
+from lmmcore._formula.tables.vectors import to_factor
 
 ROWS = strings.MANY_ROWS + 1000
 PATTERNS = [

@@ -10,16 +10,16 @@ from ..core._inputs import choice
 from ..core._terms import Term
 from .bound import Bound
 from .known import KnownLike, read_known
-from .matrices.coding import Variable
+from .matrices.coding import Predictor
 from .matrices.matrix import MatrixBuilder
 from .matrices.predictors import lay_out_model
 from .residual import add_residual, bind_residual
 from .spec import GroupSpec, Spec
 from .tables.headers import warn_if_shifted
+from .tables.libraries import ColumnLike
 from .tables.table import Table, TableLike
 from .tables.text_checks import check_labels
 from .tables.values import Factor
-from .tables.vectors import ColumnLike
 from .text.residual_formula import parse_residual
 from .text.terms import Formula, parse_formula
 from .variables.expressions import Learned
@@ -61,14 +61,16 @@ def bind(
     values, layout = lay_out_model(formula, frame.values("predictor"))
     for name, key in formula.fixed_columns.items():
         inputs[name] = values[key]
-    groupings, groups = group_all(formula, frame.factors("group"), layout.variables, threads)
+    groupings, groups = group_all(formula, frame.factors("group"), layout.predictors, threads)
     builder = MatrixBuilder(values, rows.used)
     X = builder.build(layout.fixed, sparse=True)
     terms = random_terms(formula, groupings, [builder.build(each, sparse=False) for each in layout.random])
+    related: tuple[str, ...] = ()
     if known is not None:
         matrices = read_known(known, {name: group.levels for name, group in groups.items()})
         for each in terms:
             each._known = matrices.get(each.name)
+        related = tuple(name for name in groups if name in matrices)
     errors, labels = (None, None) if structure is None else bind_residual(structure, frame)
 
     offset_column = offset if isinstance(offset, str) else None
@@ -76,7 +78,7 @@ def bind(
     weights_column = weights if isinstance(weights, str) else None
     spec = Spec(formula, learned, *layout, groups, offset_column, offset_is_array, weights_column)
     y, totals = frame.total("response"), (frame.total("weights"), frame.total("offset"))
-    return Bound(spec, rows, y, X, terms, *totals, inputs, errors, labels, frame.option("offset"))
+    return Bound(spec, rows, y, X, terms, *totals, inputs, errors, labels, frame.option("offset"), related)
 
 
 def read_formula(text: str, missing: str) -> Formula:
@@ -113,7 +115,7 @@ def read_frame(
 def group_all(
     formula: Formula,
     factors: Mapping[str, Factor],
-    predictors: Mapping[str, Variable],
+    predictors: Mapping[str, Predictor],
     threads: int | None = None,
 ) -> tuple[dict[str, Grouping], dict[str, GroupSpec]]:
     """The row codes and the description of each distinct grouping."""
@@ -121,7 +123,7 @@ def group_all(
     for key, factor in factors.items():
         used[key] = factor.without_unused()
         if key not in predictors:
-            check_labels(used[key], formula.nodes[key].label)
+            check_labels(used[key], formula.nodes[key].name)
     groupings, groups = {}, {}
     for name, (variables, names, positions) in formula.groupings.items():
         groupings[name], levels = group_rows(

@@ -27,3 +27,4 @@ class Bound(NamedTuple):
     residual: Residual | None = None
     residual_labels: ResidualLabels | None = None
     offset_option: Floats | None = None  # the part of `offset` that was given as offset=
+    known: tuple[str, ...] = ()  # the groupings in known=

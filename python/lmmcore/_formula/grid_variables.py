@@ -55,7 +55,7 @@ def grid_variables(bound: Bound, by: Collection[str], at: Collection[str]) -> Gr
         names[expression.text] = name
         if not is_number:
             as_labels.add(name)
-        if expression.text in nodes and spec.variables[expression.text].levels is not None:
+        if expression.text in nodes and spec.predictors[expression.text].levels is not None:
             values[name] = spec.conform(expression.text, values[name])  # for the fitted order of its levels
 
     renamed = {key: _with_names(node, names) for key, node in nodes.items()}
@@ -68,7 +68,7 @@ def grid_variables(bound: Bound, by: Collection[str], at: Collection[str]) -> Gr
         plain_spelling(spelling): own[0]
         for key, node in renamed.items()
         if len(own := [name for name in names_in([node]) if name in observed]) == 1
-        for spelling in (nodes[key].label, *(each.text for each in _factor_sources(spec, nodes[key])))
+        for spelling in (nodes[key].name, *(each.text for each in _factor_sources(spec, nodes[key])))
     }
     spec = replace(spec, formula=replace(formula, nodes=formula.nodes | renamed))
     return GridVariables(spec, observed, as_labels, aliases)
@@ -105,7 +105,7 @@ def _own_variables(
             node
             for node in readers[text]
             if not inputs.keys() & names_in([_with_names(node, {text: ""})])
-            and bound.spec.variables[node.text].levels is not None
+            and bound.spec.predictors[node.text].levels is not None
         ]
         covariates = {
             name
@@ -132,7 +132,7 @@ def _factor_sources(spec: Spec, variable: Node) -> list[Node]:
     """The expressions whose values a predictor takes for labels: `age > 45` in `factor(age > 45)`."""
     if _is_call(_bare(variable), ON_LABELS):
         return _label_expressions(variable)
-    is_factor = variable.text in spec.variables and spec.variables[variable.text].levels is not None
+    is_factor = variable.text in spec.predictors and spec.predictors[variable.text].levels is not None
     return _label_expressions(variable) if is_factor else []
 
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .matrices.coding import Coding, Variable, code
+from .matrices.coding import Coding, Predictor, code
 from .matrices.layout import Layout, lay_out
 from .spec import Spec
 from .tables.values import Contrast
@@ -25,27 +25,27 @@ class CanonicalBasis:
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
         self._positions: dict[frozenset[tuple[str, int]], int] = {}
-        plain = {key: replace(variable, contrast=Contrast()) for key, variable in spec.variables.items()}
+        plain = {key: replace(variable, contrast=Contrast()) for key, variable in spec.predictors.items()}
         self.treatment_layout = lay_out(spec.formula, spec.formula.fixed, plain)
 
     def of_layout(self, layout: Layout) -> sparse.csc_matrix:
         """The columns of the fixed effects in some coding. The matrix is square and invertible."""
-        return self._of_blocks([block.codings for block in layout.blocks])
+        return self._of_runs([run.codings for run in layout.runs])
 
     def of_indicators(self) -> sparse.csc_matrix:
         """The overparameterised model: each term with an indicator for every combination of its levels."""
-        variables, terms = self._spec.variables, self._spec.fixed.terms
-        return self._of_blocks(
+        variables, terms = self._spec.predictors, self._spec.fixed.terms
+        return self._of_runs(
             [[code(key, variables[key], reduced=False) for key in term.variables] for term in terms]
         )
 
-    def _of_blocks(self, blocks: Sequence[Sequence[Coding]]) -> sparse.csc_matrix:
+    def _of_runs(self, runs: Sequence[Sequence[Coding]]) -> sparse.csc_matrix:
         parts = []
-        for codings in blocks:
+        for codings in runs:
             product = sparse.coo_matrix(np.ones((1, 1)))
             functions = []
             for coding in codings:
-                variable = self._spec.variables[coding.variable]
+                variable = self._spec.predictors[coding.variable]
                 product = sparse.kron(_in_basis(coding, variable), product, format="coo")
                 first = -1 if variable.levels is None else 0
                 functions.append(
@@ -58,7 +58,7 @@ class CanonicalBasis:
         return sparse.hstack(parts, format="csc")
 
 
-def _in_basis(coding: Coding, variable: Variable) -> sparse.spmatrix:
+def _in_basis(coding: Coding, variable: Predictor) -> sparse.spmatrix:
     if variable.levels is None:
         return sparse.identity(variable.width)
     by_level = np.eye(variable.width)[:, coding.levels] if coding.matrix is None else coding.matrix

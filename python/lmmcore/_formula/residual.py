@@ -80,7 +80,7 @@ def _bind_correlation(formula: ResidualFormula, frame: Frame) -> tuple[Residual,
     times, visits = np.arange(len(codes), dtype=np.float64), None
     if formula.time is not None:
         times, visits = _times(formula, formula.time, frame.values("residual time")[formula.time.text])
-        _refuse_repeats(formula.time.label, times, visits, codes, groups)
+        _refuse_repeats(formula.time.name, times, visits, codes, groups)
     if visits is None and (whole := whole_times(times, codes)) is not None:
         times = whole  # The core allows a negative correlation only at exactly whole distances.
     if formula.structure == "us" and visits is not None:
@@ -97,7 +97,7 @@ def _remark_on_slash(formula: ResidualFormula, groups: GroupLevels) -> str | Non
     first = formula.num_outer
     if not first or len(cross(groups.parts[first:])[1][0]) < len(groups):
         return None
-    outer, inner = ":".join(groups.labels[:first]), ":".join(groups.labels[first:])
+    outer, inner = ":".join(groups.names[:first]), ":".join(groups.names[first:])
     return (
         f"In residual={formula.text!r} the slash means nesting, as in nlme, and changes nothing: each level "
         f"of {inner!r} lies in one of {outer!r}. One covariance is fitted for all, where mmrm would fit one "
@@ -118,7 +118,7 @@ def _check_strata(strata: GroupLevels, sizes: NDArray[np.intp]) -> None:
 
 def _warn_of_continuous(strata: GroupLevels, discrete: set[str]) -> None:
     """`discrete` has the variables that the model already takes as groups or as its time."""
-    for variable, name, part in zip(strata.variables, strata.labels, strata.parts, strict=True):
+    for variable, name, part in zip(strata.variables, strata.names, strata.parts, strict=True):
         most = _MOST_FRACTIONAL_CODES if part.levels.dtype.kind == "f" else _MOST_WHOLE_CODES
         if part.origin == "number" and len(part.levels) > most and variable not in discrete:
             warn(
@@ -163,16 +163,16 @@ def why_not_negative(labels: ResidualLabels, residual: Residual) -> str | None:
 
 def _group(nodes: tuple[Node, ...], factors: Mapping[str, Factor]) -> tuple[Codes, GroupLevels]:
     parts = [factors[node.text].without_unused() for node in nodes]
-    labels = tuple(node.label for node in nodes)
-    for part, label in zip(parts, labels, strict=True):
-        check_labels(part, label)
-    grouping, levels = group_rows(":".join(labels), tuple(node.text for node in nodes), labels, parts)
+    names = tuple(node.name for node in nodes)
+    for part, name in zip(parts, names, strict=True):
+        check_labels(part, name)
+    grouping, levels = group_rows(":".join(names), tuple(node.text for node in nodes), names, parts)
     return grouping.codes, levels
 
 
 def _times(formula: ResidualFormula, node: Node, value: Numbers | Factor) -> tuple[Floats, Labels | None]:
     """Each row's time, and the visits' labels if the times are their positions."""
-    structure, name = formula.structure, node.label
+    structure, name = formula.structure, node.name
     if isinstance(value, Numbers):
         if len(value.columns) > 1:
             raise LmmError(f"The time of a residual must be one column, but {name} has several.")

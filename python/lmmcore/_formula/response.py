@@ -7,9 +7,10 @@ import numpy as np
 from .._errors import LmmError
 from .._wording import count
 from ..core._columns import Floats
+from .tables.libraries import ColumnLike, read_vector
 from .tables.table import check_row_order
 from .tables.values import Factor
-from .tables.vectors import ColumnLike, length, read_vector, to_numbers
+from .tables.vectors import length, to_numbers
 from .variables.expressions import as_numbers
 from .variables.frame import Rows
 

@@ -12,13 +12,13 @@ from .._errors import LmmError
 from .._labels import locate
 from .._wording import listing
 from ..core._columns import Codes, Columns, Floats
-from .matrices.coding import Variable
+from .matrices.coding import Predictor
 from .matrices.layout import Layout
 from .matrices.matrix import MatrixBuilder
+from .tables.libraries import ColumnLike
 from .tables.table import Table, TableLike
 from .tables.text_checks import check_new_labels
 from .tables.values import Factor, Value
-from .tables.vectors import ColumnLike
 from .text.terms import Formula, variables_of
 from .variables.expressions import Learned, as_numbers
 from .variables.frame import Frame, Rows
@@ -49,7 +49,7 @@ class Spec:
 
     formula: Formula
     learned: Learned
-    variables: dict[str, Variable]
+    predictors: dict[str, Predictor]
     fixed: Layout
     random: list[Layout]
     groups: dict[str, GroupSpec]
@@ -88,7 +88,7 @@ class Spec:
         needed = formula.predictors if random or with_slopes else variables_of(formula.fixed)
         frame = Frame(formula, Table(data, formula.columns), self.learned)
         for key in needed:
-            frame.add("predictor", [key], as_labels=self.variables[key].levels is not None)
+            frame.add("predictor", [key], as_labels=self.predictors[key].levels is not None)
         frame.add("offset", formula.offsets)
         frame.add_option("offset", self.offset_column)
         frame.add_option("weights", weights)
@@ -112,22 +112,22 @@ class Spec:
 
     def conform(self, key: str, value: Value) -> Value:
         """A new value as what the variable was in the fit."""
-        variable = self.variables[key]
-        if variable.levels is None:
+        predictor = self.predictors[key]
+        if predictor.levels is None:
             try:
-                return as_numbers(value, variable.label)
+                return as_numbers(value, predictor.name)
             except LmmError as error:
-                raise LmmError(f"{variable.label!r} was numeric in the fit, but now {error}") from None
+                raise LmmError(f"{predictor.name!r} was numeric in the fit, but now {error}") from None
         assert isinstance(value, Factor)
         value = value.without_unused()
-        positions = locate(value.levels, variable.levels)
+        positions = locate(value.levels, predictor.levels)
         if (positions < 0).any():
             raise LmmError(
-                f"{variable.label!r} has levels that were not in the fitted data: "
+                f"{predictor.name!r} has levels that were not in the fitted data: "
                 f"{listing(value.levels[positions < 0].tolist())}. They have no coefficient. Drop those "
-                f"rows, or use the fitted levels: {listing(variable.levels.tolist(), 10)}."
+                f"rows, or use the fitted levels: {listing(predictor.levels.tolist(), 10)}."
             )
-        return Factor(value.lookup(positions, -1), variable.levels, value.origin)
+        return Factor(value.lookup(positions, -1), predictor.levels, value.origin)
 
 
 def _group_codes(levels: GroupLevels, factors: Mapping[str, Factor], rows: Rows, allow_new: bool) -> Codes:
@@ -135,9 +135,9 @@ def _group_codes(levels: GroupLevels, factors: Mapping[str, Factor], rows: Rows,
     codes = levels.locate(parts)
     if (codes >= 0).all():
         return codes
-    for part, fitted, label in zip(parts, levels.parts, levels.labels, strict=True):
+    for part, fitted, name in zip(parts, levels.parts, levels.names, strict=True):
         present = part.without_unused().levels
-        check_new_labels(present[locate(present, fitted.levels) < 0], fitted.levels, label)
+        check_new_labels(present[locate(present, fitted.levels) < 0], fitted.levels, name)
     if allow_new:
         return codes
     new = np.flatnonzero(codes < 0)

@@ -118,7 +118,7 @@ class TermHypotheses:
 def _contains(spec: Spec, outer: Product, inner: Product) -> bool:
     """`outer` has the variables of `inner` and further factors, but no further numeric ones."""
     further = set(outer) - set(inner)
-    return set(inner) < set(outer) and all(spec.variables[key].levels is not None for key in further)
+    return set(inner) < set(outer) and all(spec.predictors[key].levels is not None for key in further)
 
 
 def _sequential(root: Floats, order: Any, own: Any) -> Floats:

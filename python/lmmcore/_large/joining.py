@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._formula.tables.values import Factor
-from .._formula.tables.vectors import Gappy, Vector, length, to_factor
+from .._formula.tables.vectors import ExactNumbers, Vector, length, to_factor
 from .._labels import Labels, canonical_list, code_objects, kind_of_time
 from ..core._columns import Codes
 
 
 def kind_of(vector: Vector) -> str | None:
     """What a column holds, in words, or None if all of it is missing and its type says nothing."""
-    if isinstance(vector, Gappy):
+    if isinstance(vector, ExactNumbers):
         return None if vector.missing.all() else "numbers"
     if isinstance(vector, np.ndarray):
         return None if np.isnan(vector[:1]).all() and np.isnan(vector).all() else "numbers"
@@ -36,22 +36,22 @@ def join_vectors(parts: Sequence[Vector]) -> Vector:
     if typical is None:
         return np.full(sum(map(length, parts)), np.nan)
     factors: list[Factor] = []
-    numbers: list[Gappy] = []
+    numbers: list[ExactNumbers] = []
     for part in parts:
         size, is_blank = length(part), kind_of(part) is None
         if isinstance(typical, Factor):
             blank = replace(typical, codes=np.full(size, -1, np.int32), complete=False)
             factors.append(blank if is_blank else to_factor(part))
         elif is_blank or isinstance(part, Factor):
-            numbers.append(Gappy(np.zeros(size, np.uint8), np.ones(size, bool)))
+            numbers.append(ExactNumbers(np.zeros(size, np.uint8), np.ones(size, bool)))
         else:
-            numbers.append(part if isinstance(part, Gappy) else Gappy(part, np.isnan(part)))
+            numbers.append(part if isinstance(part, ExactNumbers) else ExactNumbers(part, np.isnan(part)))
     if factors:
         return join_factors(factors)
     values, missing = _stacked([part.values for part in numbers]), np.hstack([p.missing for p in numbers])
     if values.dtype.kind == "f":
         return np.where(missing, np.nan, values)
-    return Gappy(values, missing) if missing.any() or values.dtype == object else values
+    return ExactNumbers(values, missing) if missing.any() or values.dtype == object else values
 
 
 def join_factors(parts: Sequence[Factor]) -> Factor:

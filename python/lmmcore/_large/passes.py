@@ -16,7 +16,7 @@ from .._errors import LmmError
 from .._formula.binding import read_frame
 from .._formula.tables.table import Table
 from .._formula.tables.values import Factor
-from .._formula.tables.vectors import Gappy, Vector
+from .._formula.tables.vectors import ExactNumbers, Vector
 from .._formula.text.syntax import Node
 from .._formula.text.terms import Formula
 from .._formula.variables.expressions import Learned
@@ -107,7 +107,7 @@ def _checksum(vector: Vector) -> int:
     if isinstance(vector, Factor):
         used = vector.without_unused()
         return int(used.lookup(hash_labels(used.levels), 0).sum(dtype=np.uint64))
-    values, missing = vector if isinstance(vector, Gappy) else (vector, np.isnan(vector))
+    values, missing = vector if isinstance(vector, ExactNumbers) else (vector, np.isnan(vector))
     values, total = values[~missing] if missing.any() else values, 0
     for first in range(0, len(values), _VALUES_IN_CACHE):
         bits = (values[first : first + _VALUES_IN_CACHE].astype(np.float64) + 0.0).view(np.uint64)

@@ -65,7 +65,7 @@ def gathered_problem(
         _return_free_memory()
     formula = plan.request.formula
     factors = dict(zip(formula.groupers, reduced.labels, strict=True))
-    groupings, groups = group_all(formula, factors, plan.spec.variables)
+    groupings, groups = group_all(formula, factors, plan.spec.predictors)
     bound, compiled = compile_reduced(plan, reduced, groupings, rows, sigma, threads)
     return Problem(
         bound._replace(spec=replace(plan.spec, groups=groups)), Design._of(compiled), sigma is not None

@@ -95,7 +95,7 @@ class Plan:
             key: Numbers([np.empty(0) for _ in range(variable.width)], True)
             if variable.levels is None
             else Factor(np.empty(0, np.int32), variable.levels, "declared")
-            for key, variable in spec.variables.items()
+            for key, variable in spec.predictors.items()
         }
         self._X, self._Z = self._build(no_rows, 0)
         listed = _listed(self._X, self._Z)

@@ -85,8 +85,8 @@ def _sharded_problem(
     source.check(add_tallies(tallies))
     formula = plan.request.formula
     for key, parts in zip(formula.groupers, zip(*suspects, strict=True), strict=True):
-        if key not in plan.spec.variables:
-            check_labels(join_factors(parts), formula.nodes[key].label)
+        if key not in plan.spec.predictors:
+            check_labels(join_factors(parts), formula.nodes[key].name)
     (whole,) = shards.compute([tree(_merge_outlines, shards.map(_outline))])
     _check_effects(plan.spec, whole.num_levels, rows.used, sigma)
 
@@ -235,7 +235,7 @@ class _HeldLevels(GroupLevels):
     _blocks: Held
 
     def __init__(self, like: GroupLevels, count: int, blocks: Held) -> None:
-        vars(self).update(name=like.name, variables=like.variables, labels=like.labels)
+        vars(self).update(name=like.name, variables=like.variables, names=like.names)
         vars(self).update(_count=count, _blocks=blocks)
 
     def __len__(self) -> int:

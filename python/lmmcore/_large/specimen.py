@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from .._formula.matrices.layout import MAX_COLUMNS
 from .._formula.tables.table import Table
 from .._formula.tables.values import Factor
-from .._formula.tables.vectors import Gappy, Vector
+from .._formula.tables.vectors import ExactNumbers, Vector
 from .joining import join_vectors
 from .passes import Request
 
@@ -54,7 +54,7 @@ def pick(
         found.append(example[levels])
     chosen = np.concatenate(found) if rows is None else rows[np.concatenate(found)]
     formula = request.formula
-    only_groups = {formula.nodes[key].label for key in formula.groupers}.difference(
+    only_groups = {formula.nodes[key].name for key in formula.groupers}.difference(
         part.value for key in formula.predictors for part in formula.nodes[key].walk()
     )
     taken = {name: _take(vector, chosen) for name, vector in vectors.items()}
@@ -91,8 +91,8 @@ def merge_specimens(specimens: list[Specimen]) -> Specimen:
 
 
 def _take(vector: Vector, rows: Any) -> Vector:
-    if isinstance(vector, Gappy):
-        return Gappy(vector.values[rows], vector.missing[rows])
+    if isinstance(vector, ExactNumbers):
+        return ExactNumbers(vector.values[rows], vector.missing[rows])
     return vector.take(rows)
 
 

@@ -12,7 +12,7 @@ from .._problem import Problem
 from .._wording import printable_lines
 from ..core import Solution
 from ..core._columns import Floats
-from ..core._residual_parts import residual_sd
+from ..core._residual_parts import residual_sd, step_correlation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +48,7 @@ def describe_residual(problem: Problem, solution: Solution) -> ResidualStructure
     formula, correlation, cov = labels.formula, None, None
     if formula.structure in ("toep", "us"):
         assert labels.visits is not None and formula.time is not None
-        visits, sd = pd.Index(labels.visits.tolist(), name=formula.time.label), np.sqrt(np.diag(matrix))
+        visits, sd = pd.Index(labels.visits.tolist(), name=formula.time.name), np.sqrt(np.diag(matrix))
         strata = labels.strata_of_visits
         scale = solution.sigma * (
             np.ones(len(visits)) if strata is None else np.append(scales, np.nan)[strata]
@@ -69,9 +69,7 @@ def sign_remark(problem: Problem, solution: Solution) -> str | None:
     labels, residual = problem.bound.residual_labels, problem.bound.residual
     if labels is None or residual is None or residual.structure != "ar1":
         return None
-    # Over a short step, the correlation at distance 1 may be 0 only because it underflows.
-    is_zero = solution._point[-1][0][0] == 1
-    return why_not_negative(labels, residual) if is_zero else None
+    return why_not_negative(labels, residual) if step_correlation(solution) == 0 else None
 
 
 def scaled_residuals(problem: Problem, solution: Solution) -> Floats:

@@ -68,7 +68,7 @@ def read_vector(values: Any, name: str, num_rows: int, threads: int | None = Non
 
 def read_vectors(values: Any, name: str, num_rows: int) -> Floats:
     """A finite copy of a vector, or of a dense or SciPy sparse matrix with its columns as contiguous rows."""
-    given = values if hasattr(values, "tocsr") else real_array(values, name)
+    given: Any = values if hasattr(values, "tocsr") else real_array(values, name)
     if len(given.shape) not in (1, 2) or given.shape[0] != num_rows:
         raise LmmError(f"{name} has shape {given.shape}. Give a row for each of the {num_rows} observations.")
     require_room(math.prod(given.shape), f"A dense copy of {name}", "Give fewer columns at a time.")

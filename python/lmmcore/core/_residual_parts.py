@@ -54,6 +54,11 @@ def fitted_places(residual: Residual) -> Places:
     return residual.times if residual.structure == "us" else None, residual.strata
 
 
+def step_correlation(solution: Solution) -> float:
+    """For "ar1", at the unit of `Residual.distances`. That at distance 1 may underflow."""
+    return float(1 - solution._point[-1][0][0])
+
+
 def residual_sd(solution: Solution) -> Any:
     """At weight 1: a number, or one for each fitted row if `residual=` lets it vary."""
     residual = solution._compiled.residual

@@ -9,9 +9,10 @@ import pandas as pd
 
 from .._errors import LmmError
 from .._fit import Fit
+from .._formula.tables.libraries import read_vector
 from .._formula.tables.table import check_row_order
 from .._formula.tables.values import Factor, Numbers, Value
-from .._formula.tables.vectors import length, read_vector, to_numbers
+from .._formula.tables.vectors import length, to_numbers
 from .._problem import Problem
 from .._results.tables import ByGrouping, covariance_table
 from .._wording import count, did_you_mean, listing, show
@@ -156,4 +157,4 @@ def response_name(problem: Problem, solution: Solution) -> str:
     if bound.y is None or formula.response is None:
         return "y"
     own = bound.y if bound.offset is None else bound.y - bound.offset
-    return name_of(formula.nodes[formula.response].label) if np.array_equal(own, solution._y) else "y"
+    return name_of(formula.nodes[formula.response].name) if np.array_equal(own, solution._y) else "y"

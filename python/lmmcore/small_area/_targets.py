@@ -49,7 +49,7 @@ def population_means(fit: Fit, population: Any) -> Targets:
     new = spec.on(population, random=True, allow_new_groups=True)
     _require_complete(new.rows)
     factors = [frame.factors("group")[key].without_unused() for key in levels.variables]
-    grouping, own = group_rows(levels.name, levels.variables, levels.labels, factors)
+    grouping, own = group_rows(levels.name, levels.variables, levels.names, factors)
 
     codes = np.argsort(own.order)[grouping.codes]
     fitted = np.empty(len(own), np.intp)

@@ -16,12 +16,12 @@ from ..._errors import LmmError
 from ..._wording import listing
 from ...core._columns import Floats
 from ..text.terms import Formula, Product
-from .coding import Coding, Variable, code
+from .coding import Coding, Predictor, code
 
 MAX_COLUMNS = 10_000
 _MAX_DENSE_WIDTH = 12
 
-# The factors that take part in a block, each with whether it is reduced to contrasts.
+# The factors that take part in a run, each with whether it is reduced to contrasts.
 _Scope = dict[str, bool]
 
 
@@ -30,7 +30,7 @@ Pick = tuple[Coding, int]
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Run:
     """All products of one column from each coding, from column `start`. The first coding varies fastest."""
 
     start: int
@@ -67,7 +67,7 @@ def column_name(picks: Sequence[Pick]) -> str:
 
 
 class TermColumns(NamedTuple):
-    """A term of the formula and its run of columns."""
+    """A term of the formula and its columns."""
 
     name: str
     variables: Product
@@ -80,7 +80,7 @@ class Layout:
 
     names: tuple[str, ...]
     terms: tuple[TermColumns, ...]
-    blocks: tuple[Block, ...]
+    runs: tuple[Run, ...]
 
     @cached_property
     def _index(self) -> pd.Index:
@@ -103,34 +103,34 @@ class Layout:
         return series
 
 
-def lay_out(formula: Formula, products: tuple[Product, ...], variables: Mapping[str, Variable]) -> Layout:
+def lay_out(formula: Formula, products: tuple[Product, ...], predictors: Mapping[str, Predictor]) -> Layout:
     """Columns for the terms, with factors coded so that no column is redundant by construction."""
     names: list[str] = []
-    terms, blocks = [], []
+    terms, runs = [], []
     spanned: set[frozenset[str]] = set()
     for product in products:
-        label, first = formula.label(product), len(names)
-        _check_width(label, math.prod(variables[key].width for key in product))
-        factors = [key for key in product if variables[key].levels is not None]
+        term_name, first = formula.name_of(product), len(names)
+        _check_width(term_name, math.prod(predictors[key].width for key in product))
+        factors = [key for key in product if predictors[key].levels is not None]
         for scope in _merged(_new_scopes(product, factors, spanned)):
             present = [key for key in product if key in scope or key not in factors]
-            codings = tuple(code(key, variables[key], reduced=scope.get(key, False)) for key in present)
-            blocks.append(Block(len(names), codings))
+            codings = tuple(code(key, predictors[key], reduced=scope.get(key, False)) for key in present)
+            runs.append(Run(len(names), codings))
             names.extend(map(column_name, combinations_of(codings)))
-        _check_width(label, len(names))
-        terms.append(TermColumns(label, product, range(first, len(names))))
+        _check_width(term_name, len(names))
+        terms.append(TermColumns(term_name, product, range(first, len(names))))
     if len(set(names)) < len(names):
         repeated = [name for name, number in Counter(names).items() if number > 1]
         raise LmmError(
             f"Several coefficients would be named {listing(repeated)}. Rename the column or level."
         )
-    return Layout(tuple(names), tuple(terms), tuple(blocks))
+    return Layout(tuple(names), tuple(terms), tuple(runs))
 
 
-def _check_width(label: str, width: int) -> None:
+def _check_width(term_name: str, width: int) -> None:
     if width > MAX_COLUMNS:
         raise LmmError(
-            f"With the term {label!r} the model has at least {width:,} columns; the limit is "
+            f"With the term {term_name!r} the model has at least {width:,} columns; the limit is "
             f"{MAX_COLUMNS:,}. Make a factor with very many levels a random effect, as in (1 | group)."
         )
 
@@ -150,7 +150,7 @@ def _new_scopes(product: Product, factors: list[str], spanned: set[frozenset[str
 
 
 def _merged(scopes: list[_Scope]) -> list[_Scope]:
-    """Fewer blocks of the same span: A, and A times the contrasts of f, are A times all levels of f."""
+    """Fewer runs of the same span: A, and A times the contrasts of f, are A times all levels of f."""
     arrivals: dict[frozenset[tuple[str, bool]], int] = {}
     merged: dict[int, _Scope] = {}
     for arrival, scope in enumerate(sorted(scopes, key=len)):

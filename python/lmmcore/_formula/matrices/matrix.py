@@ -11,7 +11,7 @@ from ...core._columns import Codes, Columns, Floats, Indicators
 from ...core._memory import always_fits, require_room
 from ..tables.values import Factor, Numbers, Value
 from .coding import Coding
-from .layout import Block, Layout, Pick, column_name, combinations_of, width_of
+from .layout import Layout, Pick, Run, column_name, combinations_of, width_of
 
 
 class MatrixBuilder:
@@ -28,18 +28,18 @@ class MatrixBuilder:
             self._require_room(layout, sparse)
         dense: dict[int, Floats | None] = {}
         parts: list[Indicators] = []
-        for block in layout.blocks:
-            if sparse and block.is_sparse:
-                parts.extend(self._indicators(block))
+        for run in layout.runs:
+            if sparse and run.is_sparse:
+                parts.extend(self._indicators(run))
             else:
-                for position, picks in enumerate(block.columns, block.start):
+                for position, picks in enumerate(run.columns, run.start):
                     dense[position] = self._product(picks)
         return Columns(self._num_rows, len(layout.names), dense, tuple(parts))
 
     def _require_room(self, layout: Layout, sparse: bool) -> None:
-        widths = [self._num_new_columns(block, sparse) for block in layout.blocks]
+        widths = [self._num_new_columns(run, sparse) for run in layout.runs]
         most, total = max(widths), sum(widths)
-        widest = ":".join(coding.variable for coding in layout.blocks[widths.index(most)].codings)
+        widest = ":".join(coding.variable for coding in layout.runs[widths.index(most)].codings)
         source = f"{most:,} of them for {widest!r}" if most > 1 else f"for {len(layout.terms):,} terms"
         require_room(
             total * self._num_rows,
@@ -47,20 +47,20 @@ class MatrixBuilder:
             "Use fewer terms or levels. A fixed factor needs no dense columns with treatment contrasts.",
         )
 
-    def _num_new_columns(self, block: Block, sparse: bool) -> int:
+    def _num_new_columns(self, run: Run, sparse: bool) -> int:
         """A numeric variable's own columns are already there."""
-        if all(isinstance(self._values[each.variable], Numbers) for each in block.codings):
-            return width_of(block.codings) if len(block.codings) > 1 else 0
-        if sparse and block.is_sparse:
-            return width_of([coding for coding in block.codings if coding.levels is None])
-        return width_of(block.codings)
+        if all(isinstance(self._values[each.variable], Numbers) for each in run.codings):
+            return width_of(run.codings) if len(run.codings) > 1 else 0
+        if sparse and run.is_sparse:
+            return width_of([coding for coding in run.codings if coding.levels is None])
+        return width_of(run.codings)
 
-    def _indicators(self, block: Block) -> list[Indicators]:
-        """One part for each combination of the block's columns that are not indicators."""
+    def _indicators(self, run: Run) -> list[Indicators]:
+        """One part for each combination of the run's columns that are not indicators."""
         codes = np.zeros(self._num_rows, np.int32)
         absent = np.zeros(self._num_rows, bool)
         others, strides, stride = [], [], 1
-        for coding in block.codings:
+        for coding in run.codings:
             if coding.levels is None:
                 others.append(coding)
                 strides.append(stride)
@@ -74,7 +74,7 @@ class MatrixBuilder:
         parts = []
         for picks in combinations_of(others):
             shift = sum(step * column for step, (_, column) in zip(strides, picks, strict=True))
-            parts.append(Indicators(block.start + shift, codes, self._product(picks)))
+            parts.append(Indicators(run.start + shift, codes, self._product(picks)))
         return parts
 
     def _column_of_row(self, coding: Coding, indicated: Codes) -> Codes:

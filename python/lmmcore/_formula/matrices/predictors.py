@@ -12,7 +12,7 @@ from ..tables.text_checks import check_labels, check_predictor
 from ..tables.values import Factor, Numbers, Value
 from ..text.syntax import Node
 from ..text.terms import Formula
-from .coding import Variable
+from .coding import Predictor
 from .layout import Layout, lay_out
 from .random_terms import check_serial_terms, lay_out_random, warn_of_double_bars
 
@@ -20,7 +20,7 @@ from .random_terms import check_serial_terms, lay_out_random, warn_of_double_bar
 class ModelLayout(NamedTuple):
     """Models may share one, so nobody changes it."""
 
-    variables: dict[str, Variable]
+    predictors: dict[str, Predictor]
     fixed: Layout
     random: list[Layout]
 
@@ -31,10 +31,10 @@ def lay_out_model(formula: Formula, values: Mapping[str, Value]) -> tuple[dict[s
     if all(isinstance(value, Numbers) and value.fields is None for value in values.values()):
         layout = _lay_out_numbers(formula)
     else:
-        variables = {}
+        predictors = {}
         for key, value in values.items():
-            final[key], variables[key] = _describe(formula.nodes[key], value)
-        layout = _lay_out_terms(formula, variables)
+            final[key], predictors[key] = _describe(formula.nodes[key], value)
+        layout = _lay_out_terms(formula, predictors)
         warn_of_double_bars(formula, layout.random)
     check_serial_terms(formula, values)
     return final, layout
@@ -43,22 +43,22 @@ def lay_out_model(formula: Formula, values: Mapping[str, Value]) -> tuple[dict[s
 @lru_cache(maxsize=256)
 def _lay_out_numbers(formula: Formula) -> ModelLayout:
     """With one numeric column for each predictor, it follows from the formula alone."""
-    return _lay_out_terms(formula, {key: Variable(formula.nodes[key].label) for key in formula.predictors})
+    return _lay_out_terms(formula, {key: Predictor(formula.nodes[key].name) for key in formula.predictors})
 
 
-def _lay_out_terms(formula: Formula, variables: dict[str, Variable]) -> ModelLayout:
+def _lay_out_terms(formula: Formula, predictors: dict[str, Predictor]) -> ModelLayout:
     return ModelLayout(
-        variables, lay_out(formula, formula.fixed, variables), lay_out_random(formula, variables)
+        predictors, lay_out(formula, formula.fixed, predictors), lay_out_random(formula, predictors)
     )
 
 
-def _describe(node: Node, value: Value) -> tuple[Value, Variable]:
-    name = node.label
+def _describe(node: Node, value: Value) -> tuple[Value, Predictor]:
+    name = node.name
     if not isinstance(value, Factor):
-        return value, Variable(name, value.fields)
+        return value, Predictor(name, value.fields)
     if value.origin == "logical":
         # As in R, both levels stay, so a constant one is an aliased column and not an error.
-        return value, Variable(name, levels=value.levels, is_logical=True)
+        return value, Predictor(name, levels=value.levels, is_logical=True)
     value = value.without_unused()
     if (node.kind, node.value) != ("call", "as.character"):  # That call asks for levels.
         check_predictor(value, name)
@@ -69,4 +69,4 @@ def _describe(node: Node, value: Value) -> tuple[Value, Variable]:
         )
     check_labels(value, name)
     value = value.sorted()
-    return value, Variable(name, levels=value.levels, contrast=value.contrast)
+    return value, Predictor(name, levels=value.levels, contrast=value.contrast)

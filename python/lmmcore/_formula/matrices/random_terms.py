@@ -9,22 +9,22 @@ from ...core._terms import MAX_EFFECTS
 from ..tables.times import check_steps_of_term
 from ..tables.values import Factor, Numbers, Value
 from ..text.terms import Formula, RandomTerm, variables_of
-from .coding import Variable
+from .coding import Predictor
 from .layout import Layout, lay_out
 
 # The core holds to the same limit, but only once it has reduced the rows.
 _MAX_PARAMETERS = 2_000
 
 
-def lay_out_random(formula: Formula, variables: Mapping[str, Variable]) -> list[Layout]:
+def lay_out_random(formula: Formula, predictors: Mapping[str, Predictor]) -> list[Layout]:
     """A layout for each random term, or an LmmError for the first that is beyond a limit."""
     layouts, num_parameters = [], 0
     for term in formula.random:
-        layout = lay_out(formula, term.effects, variables)
+        layout = lay_out(formula, term.effects, predictors)
         width = len(layout.names)
         num_parameters += _least_parameters(term, width)
         if width > MAX_EFFECTS or num_parameters > _MAX_PARAMETERS:
-            raise _too_wide(term.name, layout, variables, num_parameters)
+            raise _too_wide(term.name, layout, predictors, num_parameters)
         layouts.append(layout)
     return layouts
 
@@ -33,14 +33,16 @@ def _least_parameters(term: RandomTerm, width: int) -> int:
     return width * (width + 1) // 2 if term.structure == "us" else 1 if term.hom else width
 
 
-def _too_wide(name: str, layout: Layout, variables: Mapping[str, Variable], num_parameters: int) -> LmmError:
+def _too_wide(
+    name: str, layout: Layout, predictors: Mapping[str, Predictor], num_parameters: int
+) -> LmmError:
     width, widest = len(layout.names), max(layout.terms, key=lambda each: len(each.columns))
     if width > MAX_EFFECTS:
         excess, advice = f"; the limit is {MAX_EFFECTS}", "Use fewer."
     else:
         excess = f", which makes {num_parameters:,} covariance parameters; the limit is {_MAX_PARAMETERS:,}"
         advice = "Use fewer, or the structure diag."
-    if any(variables[key].levels is not None for key in widest.variables):
+    if any(predictors[key].levels is not None for key in widest.variables):
         advice += f" For an effect at each level of {widest.name!r}, write (1 | {name}:{widest.name})."
     return LmmError(f"A term on {name!r} has {width:,} random effects for each group{excess}. {advice}")
 
@@ -66,7 +68,7 @@ def check_serial_terms(formula: Formula, values: Mapping[str, Value]) -> None:
     for term in formula.random:
         if term.structure not in ("ar1", "toep"):
             continue
-        own = {formula.nodes[key].label: values[key] for key in variables_of(term.effects)}
+        own = {formula.nodes[key].name: values[key] for key in variables_of(term.effects)}
         factors = {name: value for name, value in own.items() if isinstance(value, Factor)}
         for name, factor in factors.items():
             check_steps_of_term(factor, name, term.structure)

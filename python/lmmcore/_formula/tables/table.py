@@ -12,8 +12,9 @@ from ..._errors import LmmError
 from ..._wording import count
 from ...core._arrays import snapshot
 from .headers import why_absent
+from .libraries import ColumnLike, library_of, read_vector
 from .values import Factor, Numbers, Value
-from .vectors import ColumnLike, Vector, length, library_of, read_vector, to_factor, to_numbers
+from .vectors import Vector, length, to_factor, to_numbers
 
 if TYPE_CHECKING:
     import polars as pl

@@ -62,7 +62,7 @@ class Node:
     depth: int = 0
 
     @property
-    def label(self) -> str:
+    def name(self) -> str:
         """The name in results: a lone column loses its back-quotes."""
         return self.value if self.kind == "name" else self.text
 

@@ -88,16 +88,16 @@ class Formula:
         """By name, in order of appearance."""
         found: dict[str, GroupedBy] = {}
         for position, term in enumerate(self.random):
-            names = tuple(self.nodes[key].label for key in term.grouping)
+            names = tuple(self.nodes[key].name for key in term.grouping)
             earlier = found.get(term.name, GroupedBy(term.grouping, names, ()))
             if earlier.variables != term.grouping:
                 raise LmmError(f"Two different groupings are both named {term.name!r}. Rename the column.")
             found[term.name] = earlier._replace(terms=(*earlier.terms, position))
         return found
 
-    def label(self, product: Product) -> str:
+    def name_of(self, product: Product) -> str:
         """The name of a term or a grouping in results."""
-        return ":".join([self.nodes[variable].label for variable in product]) or "Intercept"
+        return ":".join([self.nodes[variable].name for variable in product]) or "Intercept"
 
 
 def variables_of(products: Iterable[Product]) -> tuple[str, ...]:
@@ -315,6 +315,6 @@ class _Reader:
             )
         for grouping in grouped_by[1:]:
             spelled = self.groupings.setdefault(frozenset(grouping), grouping)
-            name = ":".join(self.nodes[variable].label for variable in spelled)
+            name = ":".join(self.nodes[variable].name for variable in spelled)
             for block in blocks:
                 self.random.append(RandomTerm(block, spelled, name, structure, hom, node if split else None))

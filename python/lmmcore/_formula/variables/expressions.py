@@ -5,13 +5,14 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from ..._errors import LmmError
 from ..._labels import spelled
 from ..._wording import did_you_mean
+from ...core._columns import Floats
 from ...core._memory import require_room
 from ..tables.table import Table
 from ..tables.text_checks import why_not_numeric
@@ -19,10 +20,13 @@ from ..tables.values import Contrast, Factor, Mask, Numbers, Value, all_finite, 
 from ..tables.vectors import to_factor
 from ..text.syntax import CONSTANTS, Node
 from .factor_functions import CONTRASTS, ON_LABELS, contrast_call, level_numbers
-from .numeric_functions import LEARNING, PLAIN, State, numpy_function
+from .numeric_functions import LEARNING, PLAIN, Constant, Numeric, State, numpy_function
 
 # What each call has learned from the fitted data, by its text.
 Learned = dict[str, State]
+# A value inside an expression. `Numbers` are a basis such as poly(x, 2).
+Item = Floats | Factor | Numbers | Constant
+Argument = TypeVar("Argument")
 
 _UNLESS_COLUMNS = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "Inf": np.inf}
 _ARITHMETIC: dict[str, np.ufunc] = {
@@ -57,11 +61,7 @@ def as_numbers(value: Value, name: str) -> Numbers:
 
 
 class Evaluator:
-    """Evaluates trees on one table.
-
-    Inside an expression a value is a float vector, a Factor, a basis (Numbers), a constant or a list
-    of constants.
-    """
+    """Evaluates trees on one table."""
 
     def __init__(self, table: Table, learned: Learned) -> None:
         self.table = table
@@ -99,18 +99,18 @@ class Evaluator:
                     mask |= missing
         return mask
 
-    def learning_arguments(self, call: Node) -> tuple[list[Any], dict[str, Any]]:
+    def learning_arguments(self, call: Node) -> tuple[list[Item], dict[str, Item]]:
         """The positional and the keyword arguments of a call such as `scale(x)`."""
         return _split(call, [self._learning_argument(call, at, arg) for at, arg in enumerate(call.args)])
 
-    def _column(self, item: Any) -> Any:
+    def _column(self, item: Item) -> Floats:
         if isinstance(item, np.ndarray):
             return item
         if not isinstance(item, int | float):
             raise LmmError("it does not give one number for each row.")
         return np.full(self.table.num_rows, float(item))
 
-    def _to_factor(self, item: Any, node: Node) -> Factor:
+    def _to_factor(self, item: Item, node: Node) -> Factor:
         if isinstance(item, Numbers):
             if len(item.columns) > 1:
                 raise LmmError(f"{node.text} has several columns, so it cannot be a factor.")
@@ -122,17 +122,17 @@ class Evaluator:
             return self.table.labels(node.value)
         return self._to_factor(self._evaluate(node), node)
 
-    def _numeric(self, node: Node) -> Any:
+    def _numeric(self, node: Node) -> Numeric:
         return self._to_numeric(self._evaluate(node), node)
 
-    def _to_numeric(self, item: Any, node: Node) -> Any:
+    def _to_numeric(self, item: Item, node: Node) -> Numeric:
         if isinstance(item, Factor):
-            return as_numbers(item, node.label).columns[0]
+            return as_numbers(item, node.name).columns[0]
         if not isinstance(item, np.ndarray | int | float):
             raise LmmError(f"{node.text} is neither a number nor one numeric column.")
         return item
 
-    def _evaluate(self, node: Node) -> Any:
+    def _evaluate(self, node: Node) -> Item:
         if node.kind == "name":
             if node.value in _UNLESS_COLUMNS and node.value not in self.table:
                 return _UNLESS_COLUMNS[node.value]
@@ -152,8 +152,8 @@ class Evaluator:
             return _tidy(self._call(node))
         return _tidy(self._operation(node))
 
-    def _list(self, node: Node) -> list[Any]:
-        items: list[Any] = []
+    def _list(self, node: Node) -> list[bool | float | str]:
+        items: list[bool | float | str] = []
         for item in map(self._evaluate, node.args):
             if any(node.tags) or not isinstance(item, list | str | int | float):
                 raise LmmError(f"{node.text} may hold only constants, without names.")
@@ -162,7 +162,7 @@ class Evaluator:
                 raise LmmError(f"a list has more than {_MAX_LIST:,} values. Compute the column beforehand.")
         return items
 
-    def _operation(self, node: Node) -> Any:
+    def _operation(self, node: Node) -> Item:
         symbol = node.value
         if symbol == "%in%" or symbol in _COMPARISONS:
             return self._comparison(node)
@@ -178,16 +178,16 @@ class Evaluator:
             return _truth(x == 0, np.isnan(x)) if symbol == "!" else -x if symbol == "-" else x
         x, y = operands
         if symbol in _ARITHMETIC:
-            return _ARITHMETIC[symbol](x, y)
+            return np.asarray(_ARITHMETIC[symbol](x, y))
         if symbol == ":":
             if x.ndim or y.ndim or not abs(y - x) < _MAX_LIST:
                 raise LmmError("inside a function, ':' makes a short range of numbers. See interaction().")
-            return (x + np.sign(y - x) * np.arange(int(abs(y - x)) + 1)).tolist()
+            return [float(x + np.sign(y - x) * step) for step in range(int(abs(y - x)) + 1)]
         # As in R, one side can settle the answer although the other is missing.
         settled = (x == 0) | (y == 0) if symbol == "&" else (abs(x) > 0) | (abs(y) > 0)
         return _truth(settled != (symbol == "&"), ~settled & (np.isnan(x) | np.isnan(y)))
 
-    def _comparison(self, node: Node) -> Any:
+    def _comparison(self, node: Node) -> Item:
         symbol, (first, second) = node.value, node.args
         if first.kind == "string" and symbol in ("==", "!="):
             first, second = second, first
@@ -200,7 +200,7 @@ class Evaluator:
                 raise LmmError(f"{first.text} can only be compared with a constant, or with %in% c(...).")
             factor = self._labels(first)
             if factor.origin == "time":
-                raise LmmError(why_not_numeric(factor, first.label))
+                raise LmmError(why_not_numeric(factor, first.name))
             wanted = {spelled(label) for label in (right if isinstance(right, list) else [right])}
             found = np.array([spelled(label) in wanted for label in factor.levels.tolist()], bool)
             missing = None if symbol == "%in%" else factor.missing()
@@ -208,7 +208,7 @@ class Evaluator:
         x, y = self._to_numeric(left, first), self._to_numeric(right, second)
         return _truth(_COMPARISONS[symbol](x, y), np.isnan(x) | np.isnan(y))
 
-    def _call(self, node: Node) -> Any:
+    def _call(self, node: Node) -> Item:
         name = node.value
         if name == "c":
             return self._list(node)
@@ -228,7 +228,7 @@ class Evaluator:
             "Compute the column beforehand, or put its name in `back-quotes` if it is one."
         )
 
-    def _conversion(self, node: Node, item: Any) -> Any:
+    def _conversion(self, node: Node, item: Item) -> Item:
         if node.value == "I":
             return item
         if node.value == "is.na":
@@ -240,7 +240,7 @@ class Evaluator:
         numbers = np.multiply(self._to_numeric(item, node.args[0]), 1.0)
         return np.trunc(numbers) if node.value == "as.integer" else numbers
 
-    def _factor_argument(self, call: Node, position: int, arg: Node) -> Any:
+    def _factor_argument(self, call: Node, position: int, arg: Node) -> Item | Contrast:
         keyword = call.tags[position]
         if keyword == "x" or (not keyword and (position == 0 or call.value == "interaction")):
             return self._labels(arg)
@@ -248,7 +248,7 @@ class Evaluator:
             return self._contrast(arg)
         return self._evaluate(arg)
 
-    def _learning_argument(self, call: Node, position: int, arg: Node) -> Any:
+    def _learning_argument(self, call: Node, position: int, arg: Node) -> Item:
         keyword = call.tags[position]
         return (
             self._numeric(arg) if keyword == "x" or (position == 0 and not keyword) else self._evaluate(arg)
@@ -259,12 +259,12 @@ class Evaluator:
 
     def _apply(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., Item],
         node: Node,
-        read: Callable[[Node, int, Node], Any],
+        read: Callable[[Node, int, Node], object],
         *,
         learns: bool,
-    ) -> Any:
+    ) -> Item:
         require_room(len(node.args) * self.table.num_rows, f"the arguments of {node.value}()", "Use fewer.")
         arguments, keywords = _split(
             node, [read(node, position, arg) for position, arg in enumerate(node.args)]
@@ -292,21 +292,21 @@ def _shortened(text: str) -> str:
     return text if len(text) <= 200 else f"{text[:197]}..."
 
 
-def _split(call: Node, items: list[Any]) -> tuple[list[Any], dict[str, Any]]:
+def _split(call: Node, items: list[Argument]) -> tuple[list[Argument], dict[str, Argument]]:
     tagged = list(zip(call.tags, items, strict=True))
     positional = [item for keyword, item in tagged if not keyword]
     return positional, {keyword.replace(".", "_"): item for keyword, item in tagged if keyword}
 
 
-def _truth(truth: Any, missing: Any) -> Any:
+def _truth(truth: Mask, missing: Mask) -> Item:
     return logical(truth, missing) if np.ndim(truth) else np.nan if missing else bool(truth)
 
 
-def _tidy(item: Any) -> Any:
+def _tidy(item: Item) -> Item:
     """NumPy's scalars as Python's, and its vectors as float64 or as a logical factor."""
     if not isinstance(item, np.ndarray | np.generic):
         return item
     if item.ndim == 0:
         return item.item()
-    vector: Any = item
-    return logical(vector) if vector.dtype == bool else vector.astype(np.float64, copy=False)
+    vector = np.asarray(item)
+    return logical(vector.view(np.bool_)) if vector.dtype == bool else vector.astype(np.float64, copy=False)

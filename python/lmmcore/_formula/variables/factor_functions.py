@@ -6,19 +6,18 @@ fitted levels by label, so the order of their own levels does not matter.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..._errors import LmmError
-from ..._labels import locate, object_array, spelled
+from ..._labels import Labels, locate, object_array, spelled
 from ..._wording import listing, show
-from ...core._columns import Floats
+from ...core._columns import Codes, Floats
 from ...core._memory import require_room
 from ..tables.values import Contrast, Factor, Numbers, all_finite, cross
-from .numeric_functions import State, flag
+from .numeric_functions import Constant, State, flag
 
 CONTRASTS = {
     spelling: kind
@@ -31,7 +30,7 @@ def _spellings(factor: Factor) -> list[str]:
     return [spelled(label) for label in factor.levels.tolist()]
 
 
-def _positions(factor: Factor, labels: list[Any]) -> list[int]:
+def _positions(factor: Factor, labels: Sequence[Hashable]) -> list[int]:
     spellings = _spellings(factor)
     positions = {spelling: position for position, spelling in enumerate(spellings)}
     for label in map(spelled, labels):
@@ -40,11 +39,11 @@ def _positions(factor: Factor, labels: list[Any]) -> list[int]:
     return [positions[spelled(label)] for label in labels]
 
 
-def _as_list(values: Any) -> list[Any]:
+def _as_list(values: Constant) -> Sequence[Hashable]:
     return values if isinstance(values, list) else [values]
 
 
-def _with_levels(x: Factor, levels: list[Any]) -> Factor:
+def _with_levels(x: Factor, levels: Sequence[Hashable]) -> Factor:
     positions = {spelled(label): position for position, label in enumerate(levels)}
     if len(positions) < len(levels):
         raise LmmError("the levels must differ from one another.")
@@ -56,7 +55,13 @@ def _with_levels(x: Factor, levels: list[Any]) -> Factor:
     return Factor(codes, object_array(list(positions)), "declared", ordering="stated")
 
 
-def _factor(state: State, x: Factor, levels: Any = None, labels: Any = None, ordered: bool = False) -> Factor:
+def _factor(
+    state: State,
+    x: Factor,
+    levels: Constant | None = None,
+    labels: Constant | None = None,
+    ordered: bool = False,
+) -> Factor:
     x = x.without_unused().sorted() if levels is None else _with_levels(x, _as_list(levels))
     if labels is not None:
         names = [spelled(label) for label in _as_list(labels)]
@@ -69,7 +74,7 @@ def _factor(state: State, x: Factor, levels: Any = None, labels: Any = None, ord
     )
 
 
-def _among(x: Factor, known: Any) -> Any:
+def _among(x: Factor, known: Labels) -> Codes:
     x = x.without_unused()
     positions = locate(x.levels, known)
     if (positions < 0).any():
@@ -85,11 +90,13 @@ def _droplevels(state: State, x: Factor) -> Factor:
     return replace(x.without_unused(), origin="declared")
 
 
-def _ordered(state: State, x: Factor, levels: Any = None, labels: Any = None) -> Factor:
+def _ordered(
+    state: State, x: Factor, levels: Constant | None = None, labels: Constant | None = None
+) -> Factor:
     return _factor(state, x, levels, labels, ordered=True)
 
 
-def _relevel(state: State, x: Factor, ref: Any) -> Factor:
+def _relevel(state: State, x: Factor, ref: Constant) -> Factor:
     x = replace(x.sorted(), origin="declared", ordering="listed")
     if state:
         return x
@@ -103,7 +110,9 @@ def _relevel(state: State, x: Factor, ref: Any) -> Factor:
     return x.select(np.r_[first, np.delete(np.arange(len(x.levels)), first)])
 
 
-def _contrasted(state: State, x: Factor, contrasts: Any = None, *, levels: Any = None) -> Factor:
+def _contrasted(
+    state: State, x: Factor, contrasts: object = None, *, levels: Constant | None = None
+) -> Factor:
     contrast = x.contrast if contrasts is None else contrasts
     if not isinstance(contrast, Contrast):
         known = ", ".join(name for name in CONTRASTS if name.startswith("contr."))
@@ -133,7 +142,7 @@ def _as_character(state: State, x: Factor) -> Factor:
     return Factor(x.codes, object_array(_spellings(x)), "text", in_order=False, complete=x.complete)
 
 
-def _dummy(state: State, x: Factor, levelsToKeep: Any = None) -> Floats | Numbers:
+def _dummy(state: State, x: Factor, levelsToKeep: Constant | None = None) -> Floats | Numbers:
     """lme4's numeric indicators of the chosen levels; by default of all but the first."""
     if not state:
         x = x.without_unused().sorted()
@@ -167,7 +176,7 @@ def level_numbers(state: State, x: Factor) -> Floats:
         raise LmmError(f"not every entry is a number ({error}). Convert the column beforehand.") from None
 
 
-def contrast_call(name: str, arguments: list[Any], keywords: dict[str, Any]) -> Contrast:
+def contrast_call(name: str, arguments: Sequence[object], keywords: Mapping[str, object]) -> Contrast:
     """`contr.sum()`, `Treatment("b")` or `contr.treatment(base="b")`."""
     kind, given = CONTRASTS[name], [*arguments, *keywords.values()]
     if not given:

@@ -13,9 +13,10 @@ from ..._errors import LmmError
 from ..._wording import count, listing, show
 from ...core._columns import Floats
 from ...core._memory import always_fits, require_room
+from ..tables.libraries import ColumnLike
 from ..tables.table import Table
 from ..tables.values import Factor, Mask, Numbers, Value
-from ..tables.vectors import ColumnLike, to_numbers
+from ..tables.vectors import to_numbers
 from ..text.syntax import Node
 from ..text.terms import Formula
 from .expressions import Evaluator, Learned, as_numbers
@@ -117,11 +118,11 @@ class Frame:
             is_column, is_clean = False, value.complete and value.levels.dtype.kind == "i"
         if not is_column and role in _NUMERIC_ROLES:
             try:
-                value = as_numbers(value, node.label)
+                value = as_numbers(value, node.name)
             except LmmError as error:
                 raise LmmError(f"The {role} must be numeric, but {error}") from None
             if len(value.columns) > 1:
-                raise LmmError(f"The {role} must be one column, but {node.label} has several.")
+                raise LmmError(f"The {role} must be one column, but {node.name} has several.")
         if not is_clean or role == "weights":
             self._unchecked.append((role, node))
         self._values[role][node.text] = value
@@ -174,7 +175,7 @@ class Frame:
         for role, node in self._unchecked:
             if (infinite := _infinite(self._values[role][node.text])) is not None and infinite.any():
                 raise LmmError(
-                    f"{node.label!r} is infinite in {rows.where(infinite)}. Mend those values, or set them "
+                    f"{node.name!r} is infinite in {rows.where(infinite)}. Mend those values, or set them "
                     "to NaN to leave the rows out."
                 )
         return rows
@@ -189,16 +190,16 @@ class Frame:
                 continue
             if node.kind != "name":
                 lacking = self._evaluator.lacks_input(node)
-                undefined[node.label], mask = mask & ~lacking, mask & lacking
+                undefined[node.name], mask = mask & ~lacking, mask & lacking
             if mask.any():
-                missing[node.label] = mask | missing.get(node.label, False)
+                missing[node.name] = mask | missing.get(node.name, False)
         return missing, undefined
 
     def _weightless(self, rows: Rows) -> Mask | None:
         if (weights := self.option("weights")) is None:
             return None
         if (negative := weights < 0).any():
-            name = next(node.label for role, node in self._unchecked if role == "weights")
+            name = next(node.name for role, node in self._unchecked if role == "weights")
             raise LmmError(
                 f"The weights {name!r} are negative in {rows.where(negative)}, down to "
                 f"{weights[negative].min():g}. A weight is a precision: make it positive, or 0 to leave the "
@@ -214,13 +215,13 @@ def check_rows_left(rows: Rows, missing: str) -> None:
         return
     if not rows.total:
         raise LmmError("The data has no rows.")
-    if empty := [label for label, number in rows.missing_by_variable.items() if number == rows.total]:
+    if empty := [name for name, number in rows.missing_by_variable.items() if number == rows.total]:
         verb = "is" if len(empty) == 1 else "are"
         raise LmmError(
             f"{listing(empty)} {verb} missing in all {count(rows.total, 'row')}. "
             "Take it out of the model, or check how the data was read."
         )
-    counts = ", ".join(f"{label!r} in {number:,}" for label, number in rows.missing_by_variable.items())
+    counts = ", ".join(f"{name!r} in {number:,}" for name, number in rows.missing_by_variable.items())
     lost = f"Values are missing in {rows.num_missing:,} of {count(rows.total, 'row')}: {counts}."
     if rows.used:
         raise LmmError(f"{lost} Fill them in, or use missing='drop' to leave those rows out.")
@@ -237,7 +238,7 @@ def _without(rows: Rows, missing: dict[str, Mask], weightless: Mask | None) -> R
     num_missing = int(dropped.sum())
     if weightless is not None:
         dropped |= weightless
-    counts = {label: int(mask.sum()) for label, mask in missing.items()}
+    counts = {name: int(mask.sum()) for name, mask in missing.items()}
     return Rows(rows.total, rows.table_index, ~dropped, num_missing, int(dropped.sum()) - num_missing, counts)
 
 

@@ -22,7 +22,7 @@ class GroupLevels:
 
     name: str
     variables: Product
-    labels: tuple[str, ...]
+    names: tuple[str, ...]  # of the variables
     parts: tuple[Factor, ...]
 
     def __len__(self) -> int:
@@ -49,7 +49,7 @@ class GroupLevels:
         ]
         codes = [part.codes[self.order] for part in parts]
         if len(parts) > 1:
-            return pd.MultiIndex(levels, codes, names=self.labels)
+            return pd.MultiIndex(levels, codes, names=self.names)
         index = levels[0].take(codes[0])
         if index.dtype == object and all(isinstance(label, tuple) for label in index):
             return pd.MultiIndex.from_tuples(index)
@@ -87,7 +87,7 @@ class GroupLevels:
 def group_rows(
     name: str,
     variables: Product,
-    labels: tuple[str, ...],
+    names: tuple[str, ...],
     factors: Sequence[Factor],
     threads: int | None = None,
 ) -> tuple[Grouping, GroupLevels]:
@@ -97,4 +97,4 @@ def group_rows(
         Factor(cell, factor.levels, factor.origin, factor.in_order)
         for cell, factor in zip(cells, factors, strict=True)
     ]
-    return Grouping(codes, len(cells[0])), GroupLevels(name, variables, labels, tuple(parts))
+    return Grouping(codes, len(cells[0])), GroupLevels(name, variables, names, tuple(parts))
