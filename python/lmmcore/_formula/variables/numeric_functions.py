@@ -229,8 +229,8 @@ PLAIN: dict[str, Callable[..., Numeric]] = {
     "ifelse": _ifelse,
     "pmin": _parallel(np.minimum),
     "pmax": _parallel(np.maximum),
-    "offset": lambda x: x,
 }
+PLAIN["offset"] = lambda x: x
 
 LEARNING: dict[str, Callable[..., Numeric | Numbers]] = {
     "scale": _scale,
