@@ -16,10 +16,11 @@ from lmmcore.core import _native, _runtime, kernel
 from markdown_text import table
 
 OPERATIONS = ["cholesky", "inverse", "forward", "backward", "AA'", "A'A", "AB'", "A'B"]
-ORDERS = [8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096]
-# Products of this order cost more than all else, and show nothing that the order before it does not.
+# Powers of two are the worst case for the caches, so the others are typical.
+ORDERS = [8, 16, 32, 60, 125, 250, 500, 1000, 2000, 4096]
+# At this order, solves and products would take longer than all the rest.
 FACTORS_ONLY = 4096
-WORK_A_CELL = 1e9
+WORK_A_CELL = 5e8
 
 
 def operands(name: str, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -61,7 +62,7 @@ def main() -> None:
                 [order]
                 + [
                     f"{ratio(name, order, threads, options.processor_time):.2f}"
-                    if order < FACTORS_ONLY or name in OPERATIONS[:3]
+                    if order < FACTORS_ONLY or name in OPERATIONS[:2]
                     else ""
                     for name in options.operations
                 ]

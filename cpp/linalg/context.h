@@ -16,9 +16,11 @@ struct Lapack {
   void (*dtrsm)(char*, char*, char*, char*, int*, int*, double*, double*, int*, double*, int*);
   void (*dgemm)(char*, char*, int*, int*, int*, double*, double*, int*, double*, int*, double*, double*,
                 int*);
+  void (*dsyrk)(char*, char*, int*, int*, double*, double*, int*, double*, double*, int*);
 };
 
-// The order from which LAPACK is faster than these kernels.
+// The order from which LAPACK is used. It is somewhat faster below this too, but its last bits depend on its
+// number of threads, and loading it takes longer than a small fit. See docs/performance.md.
 inline Index lapack_order_for(const Kernels& kernels) {
   return std::string_view(kernels.name) == "portable" ? 384 : 2048;
 }
@@ -50,7 +52,7 @@ inline Index split_at(Index size, int task, int num_tasks) { return size * task 
 void run_on_threads(const Context& context, int num_tasks, const std::function<void(int, int)>& body);
 
 // Calls body(task, worker) for each task, with worker < context.workers(num_tasks). Threads live for
-// one call only, so a forked process inherits none.
+// one call only, so a forked process inherits none. A call from within a task starts no more.
 template <class Body>
 void parallel_for(const Context& context, int num_tasks, Body&& body) {
   if (context.workers(num_tasks) > 1) return run_on_threads(context, num_tasks, std::ref(body));

@@ -11,7 +11,11 @@ namespace {
 constexpr Index kPanel = 12;
 constexpr Index kInnerBlock = 256;
 // Larger matrices are taken this many columns at a time, and their rows are shared among the threads.
-constexpr Index kWidePanel = 96, kTaskRows = 64, kWideInner = 480;
+constexpr Index kWidePanel = 96, kTaskRows = 96, kWideInner = 480;
+// Large products are made a tile at a time, from copies of the operands that stay in the second cache.
+constexpr Index kTile = 192, kTileInner = 208;
+// The copies pay from these sizes on, in every dimension; see bench/dense_kernels.py.
+constexpr Index kLeastTiled = 288, kLeastTiledTransposed = 48;
 
 bool use_lapack(const Context& context, Index order) {
   return context.lapack && order >= context.lapack_order;
@@ -40,6 +44,21 @@ void forward_panels(const Context& context, Index order, const double* l, Index 
   }
 }
 
+// X <- X L^-1.
+void backward_panels(const Context& context, Index order, const double* l, Index ld, Index rows, double* x,
+                     Index ldx) {
+  for (Index end = order; end > 0; end -= kPanel) {
+    const Index first = std::max<Index>(end - kPanel, 0);
+    subtract(context, rows, order - end, end - first, x + end * ldx, ldx, l + first * ld + end, 1, ld,
+             x + first * ldx, ldx);
+    for (Index j = end - 1; j >= first; --j) {
+      subtract(context, rows, end - j - 1, 1, x + (j + 1) * ldx, ldx, l + j * ld + j + 1, 1, ld, x + j * ldx,
+               ldx);
+      VectorView(x + j * ldx, rows) *= 1 / l[j * ld + j];
+    }
+  }
+}
+
 void lapack_solve(const Context& context, char transpose, Index order, const double* l, Index ld, Index count,
                   double* x) {
   char right = 'R', lower = 'L', general = 'N';
@@ -49,12 +68,24 @@ void lapack_solve(const Context& context, char transpose, Index order, const dou
                         &m);
 }
 
+// Then the product is symmetric.
+bool is_same(const Operand& a, const Operand& b) {
+  return a.data() == b.data() && a.rows() == b.rows() && a.cols() == b.cols() &&
+         a.outerStride() == b.outerStride();
+}
+
 bool lapack_product(const Context& context, char op_a, char op_b, Index rows, Index inner, Index columns,
                     const Operand& a, const Operand& b, double* c) {
   if (!use_lapack(context, std::min({rows, inner, columns}))) return false;
   int m = static_cast<int>(rows), n = static_cast<int>(columns), k = static_cast<int>(inner);
   int lda = static_cast<int>(a.outerStride()), ldb = static_cast<int>(b.outerStride());
   double one = 1, zero = 0;
+  if (is_same(a, b)) {
+    char lower = 'L';
+    context.lapack->dsyrk(&lower, &op_a, &m, &k, &one, const_cast<double*>(a.data()), &lda, &zero, c, &m);
+    mirror_lower(MatrixView(c, rows, rows));
+    return true;
+  }
   context.lapack->dgemm(&op_a, &op_b, &m, &n, &k, &one, const_cast<double*>(a.data()), &lda,
                         const_cast<double*>(b.data()), &ldb, &zero, c, &m);
   return true;
@@ -112,6 +143,57 @@ void for_rows(const Context& context, Index first, Index end, double work_per_ro
 
 using Strided = Eigen::Map<Matrix, 0, Eigen::OuterStride<>>;
 using ConstStrided = Eigen::Map<const Matrix, 0, Eigen::OuterStride<>>;
+
+// C += A B for one tile of C. With `lower`, most of what lies above the diagonal is left out.
+template <class Left, class Right>
+void add_tile(const Context& context, const Left& a, const Right& b, double* c, Index ldc,
+              bool lower = false) {
+  constexpr Index kLowerRows = 24;
+  const Index rows = a.rows(), columns = b.cols(), step = lower ? kLowerRows : rows;
+  Matrix right;
+  for (Index first = 0; first < a.cols(); first += kTileInner) {
+    const Index inner = std::min(kTileInner, a.cols() - first);
+    const Operand left = a.middleCols(first, inner);  // a copy only if A is transposed
+    right = b.middleRows(first, inner);
+    for (Index row = 0; row < rows; row += step) {
+      const Index end = std::min(row + step, rows);
+      context.kernels->multiply({end - row, inner, lower ? end : columns, 1.0, left.data() + row,
+                                 left.outerStride(), right.data(), 1, inner, c + row, ldc, true});
+    }
+  }
+}
+
+// C = A B. The threads share out the tiles, so no sum depends on their number.
+template <class Left, class Right>
+void tiled_product(const Context& context, const Left& a, const Right& b, bool symmetric, double* c) {
+  MatrixView all(c, a.rows(), b.cols());
+  std::vector<std::pair<Index, Index>> corners;
+  for (Index column = 0; column < all.cols(); column += kTile) {
+    for (Index row = symmetric ? column : 0; row < all.rows(); row += kTile)
+      corners.emplace_back(row, column);
+  }
+  const double work = static_cast<double>(all.size()) * static_cast<double>(a.cols()) / 8;
+  for_each_item(context, count_of(corners), work, [&](Index item, int) {
+    const auto [row, column] = corners[item];
+    const Index rows = std::min(kTile, all.rows() - row), columns = std::min(kTile, all.cols() - column);
+    all.block(row, column, rows, columns).setZero();
+    add_tile(context, a.middleRows(row, rows), b.middleCols(column, columns), &all(row, column), all.rows(),
+             symmetric && row == column);
+  });
+  if (symmetric) mirror_lower(all);
+}
+
+// Calls solve(rows) for a copy of each tile's height of the rows of X, and stores the result.
+template <class Solve>
+void solve_by_tiles(const Context& context, MatrixView x, Solve solve) {
+  const double work = static_cast<double>(x.size()) * static_cast<double>(x.cols()) / 16;
+  for_each_item(context, (x.rows() + kTile - 1) / kTile, work, [&](Index item, int) {
+    auto part = x.middleRows(item * kTile, std::min(kTile, x.rows() - item * kTile));
+    Matrix rows = part;
+    solve(rows);
+    part = rows;
+  });
+}
 
 // The kernels vectorise over rows, so a few right-hand sides are turned into columns.
 template <class Solve>
@@ -197,7 +279,19 @@ void solve_forward(const Context& context, Index order, const double* l, Index l
     });
   }
   if (use_lapack(context, order)) return lapack_solve(context, 'T', order, l, ld, count, x);
-  forward_panels(context, order, l, ld, x, count, [count](Index) { return count; });
+  if (std::min(order, count) < kLeastTiled)
+    return forward_panels(context, order, l, ld, x, count, [count](Index) { return count; });
+  const ConstStrided factor(l, order, order, Eigen::OuterStride<>(ld));
+  solve_by_tiles(context, MatrixView(x, count, order), [&](Matrix& rows) {
+    const Index height = rows.rows();
+    for (Index first = 0; first < order; first += kWidePanel) {
+      const Index width = std::min(kWidePanel, order - first);
+      const Matrix earlier = factor.block(first, 0, width, first).transpose();
+      subtract_wide(context, height, rows.data(), height, earlier, &rows(0, first), height);
+      forward_panels(context, width, l + first * ld + first, ld, &rows(0, first), height,
+                     [height](Index) { return height; });
+    }
+  });
 }
 
 void solve_backward(const Context& context, Index order, const double* l, Index ld, Index count, double* x) {
@@ -221,21 +315,24 @@ void solve_backward(const Context& context, Index order, const double* l, Index 
     });
   }
   if (use_lapack(context, order)) return lapack_solve(context, 'N', order, l, ld, count, x);
-  for (Index end = order; end > 0; end -= kPanel) {
-    const Index first = std::max<Index>(end - kPanel, 0);
-    subtract(context, count, order - end, end - first, x + end * count, count, l + first * ld + end, 1, ld,
-             x + first * count, count);
-    for (Index j = end - 1; j >= first; --j) {
-      subtract(context, count, end - j - 1, 1, x + (j + 1) * count, count, l + j * ld + j + 1, 1, ld,
-               x + j * count, count);
-      VectorView(x + j * count, count) *= 1 / l[j * ld + j];
+  if (std::min(order, count) < kLeastTiled) return backward_panels(context, order, l, ld, count, x, count);
+  const ConstStrided factor(l, order, order, Eigen::OuterStride<>(ld));
+  solve_by_tiles(context, MatrixView(x, count, order), [&](Matrix& rows) {
+    const Index height = rows.rows();
+    for (Index end = order; end > 0; end -= kWidePanel) {
+      const Index first = std::max<Index>(end - kWidePanel, 0);
+      const Matrix later = factor.block(end, first, order - end, end - first);
+      subtract_wide(context, height, rows.data() + end * height, height, later, &rows(0, first), height);
+      backward_panels(context, end - first, l + first * ld + first, ld, height, &rows(0, first), height);
     }
-  }
+  });
 }
 
 void times_transpose(const Context& context, const Operand& a, const Operand& b, double* c) {
   if (lapack_product(context, 'N', 'T', a.rows(), a.cols(), b.rows(), a, b, c)) return;
-  if (a.data() == b.data() && a.rows() == b.rows() && a.rows() > 64) {
+  if (std::min({a.rows(), a.cols(), b.rows()}) >= kLeastTiled)
+    return tiled_product(context, a, b.transpose(), is_same(a, b), c);
+  if (is_same(a, b) && a.rows() > 64) {
     for (Index row = 0; row < a.rows(); row += 32) {
       const Index end = std::min(row + 32, a.rows());
       context.kernels->multiply({end - row, a.cols(), end, 1.0, a.data() + row, a.outerStride(), a.data(),
@@ -253,7 +350,9 @@ void times_transpose(const Context& context, const Operand& a, const Operand& b,
 
 void transpose_times(const Context& context, const Operand& a, const Operand& b, double* c) {
   if (lapack_product(context, 'T', 'N', a.cols(), a.rows(), b.cols(), a, b, c)) return;
-  const bool symmetric = a.data() == b.data() && a.cols() == b.cols();
+  const bool symmetric = is_same(a, b);
+  if (std::min({a.cols(), a.rows(), b.cols()}) >= kLeastTiledTransposed)
+    return tiled_product(context, a.transpose(), b, symmetric, c);
   std::fill_n(c, a.cols() * b.cols(), 0.0);
   for (Index first = 0; first < a.rows(); first += 2 * kInnerBlock) {
     context.kernels->cross({std::min(2 * kInnerBlock, a.rows() - first), a.data() + first, a.outerStride(),

@@ -1,5 +1,14 @@
 // Dense factorisations and products: LAPACK for large blocks where the host lends it, the vector
 // kernels otherwise. Matrices are column-major, and only lower triangles are read.
+//
+// Which product to use depends on what bounds the dimensions, not on their values in one model:
+//
+//   a.lazyProduct(b)   Every dimension is a number of effects of one level, such as 2 for (1 + x | g).
+//                      It has no set-up and allocates nothing.
+//   dense::            Both factors are matrices, and some dimension grows with the rows, the levels, the
+//                      fixed columns or the parameters. Eigen is compiled for the oldest processors and one
+//                      thread; these have the processor's own vectors, threads and LAPACK.
+//   a * v              A matrix times a vector, and scalings by a diagonal, which memory bounds.
 #pragma once
 
 #include "linalg/context.h"
