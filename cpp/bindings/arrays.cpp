@@ -41,7 +41,9 @@ py::tuple coded(Index num_rows, int threads, Code code) {
   int32_t* out = codes.mutable_data();
   const std::vector<int64_t> levels =
       run(threads, false, [&](const Context& context) { return code(context, out); });
-  return py::make_tuple(codes, Array<int64_t>(count_of(levels), levels.data()));
+  Array<int64_t> found(count_of(levels));  // NumPy's own copy would give up the GIL; see matrices.h.
+  std::copy(levels.begin(), levels.end(), found.mutable_data());
+  return py::make_tuple(codes, found);
 }
 
 double* borrow_to_write(py::handle array, Index size) {

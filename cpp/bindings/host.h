@@ -5,6 +5,7 @@
 #include <pybind11/pybind11.h>
 
 #include "bindings/gil.h"
+#include "bindings/matrices.h"
 #include "linalg/context.h"
 
 namespace lmmcore::bindings {
