@@ -16,7 +16,7 @@ namespace {
 constexpr Index kContrastsAtOnce = 16;
 
 Batch empty_batch(const Model& model, Index count) {
-  Index entries = model.parameters().residual() ? model.parameters().residual()->curve()->size() : 0;
+  Index entries = model.parameters().residual() ? model.parameters().residual()->size() : 0;
   for (const TermSpec& term : model.design().spec().terms)
     entries += count_of(term.columns) * count_of(term.columns);
   const Matrix by_column = Matrix::Constant(model.design().spec().fixed.num_columns, count, kNaN);
@@ -79,9 +79,9 @@ Status record(const Context& context, const Model& model, const double* y, const
     }
     // A response that lacks a whole stratum has other parameters.
     const Index rest = batch.covariances.rows() - at;
-    if (rest > 0 && model.parameters().residual()->curve()->size() == rest)
-      batch.covariances.col(j).tail(rest) = solution.point.back().values;
-    batch.singular[j] |= fit.details.contains("no_residual");
+    if (rest > 0 && model.parameters().residual()->size() == rest)
+      batch.covariances.col(j).tail(rest) = model.parameters().space().residual_parameters(solution.point);
+    batch.singular[j] |= fit.residual_is_zero || fit.residual_is_singular;
     batch.sigma[j] = solution.sigma;
     batch.criterion[j] = solution.criterion;
     if (request.with_ratio) batch.ratio[j] = largest_ratio(context, model.design(), solution.roots);

@@ -26,6 +26,8 @@ py::tuple fit(const Model& model, const py::tuple& arguments, const py::tuple& o
     };
   }
   Fit fit = call([&](const Context& context) { return model.fit(context, call.y, request); });
+  if (fit.residual_is_zero) fit.details["no_residual"] = {};
+  if (fit.residual_is_singular) fit.details["singular_residual"] = {};
   return py::make_tuple(solution_to_python(std::move(fit.solution)),
                         py::make_tuple(fit.stop, fit.converged, fit.gap, fit.iterations, fit.evaluations,
                                        fit.optima, fit.unidentified, std::move(fit.details)));
@@ -78,13 +80,16 @@ double ratio_at(const Model& model, const Matrices& given) {
   return run(1, false, [&](const Context& context) { return largest_ratio(context, model.design(), roots); });
 }
 
-// The residuals' correlations and their strata's scales.
-py::tuple describe_residual(const Model& model, const py::list& estimate) {
-  const Point point = to_point(model, estimate);
+Vector residual_parameters(const Model& model, const py::list& estimate) {
+  return model.parameters().space().residual_parameters(to_point(model, estimate));
+}
+
+// The residuals' C and their strata's variances.
+py::tuple describe_residual(const Model& model, const Vector& theta) {
   const Residual* residual = model.parameters().residual();
-  if (!residual) throw py::type_error("the residuals have no structure");
-  const Vector theta = residual->curve()->size() > 0 ? point.back().values : Vector();
-  return py::make_tuple(residual->correlations(theta), residual->scales(theta));
+  if (!residual || residual->size() != theta.size())
+    throw py::type_error("expected the residuals' parameters");
+  return py::make_tuple(residual->correlations(theta), residual->stratum_variances(theta));
 }
 
 // An array with a row for each vector, as columns with an entry for each of the model's rows.
@@ -133,15 +138,16 @@ const Binder kModel([](py::module_& module) {
       .def("describe",
            [](const Model& model) {
              const Whitening& fixed = model.design().fixed();
-             return py::make_tuple(
-                 fixed.kept, fixed.imprecise, model.parameters().given_space().num_parameters(),
-                 model.parameters().space().num_parameters(), model.preparation().dense_order());
+             return py::make_tuple(fixed.kept, fixed.imprecise, model.parameters().num_estimated(),
+                                   model.parameters().space().num_parameters(),
+                                   model.preparation().dense_order());
            })
       .def("null_space", [](const Model& model) { return model.design().fixed().null_space; })
       .def("fit", fit)
       .def("solve", solve)
       .def("differentiate", differentiate)
       .def("largest_ratio", ratio_at)
+      .def("residual_parameters", residual_parameters)
       .def("describe_residual", describe_residual)
       .def("correlate", correlate)
       .def("project", project)

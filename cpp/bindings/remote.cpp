@@ -1,15 +1,14 @@
 // Fits whose levels are held elsewhere.
 #include "bindings/variability.h"
-#include "fit/identification.h"
 #include "fit/response_error.h"
 #include "fit/saturation.h"
-#include "fit/starts.h"
+#include "fit/unidentified.h"
 
 namespace lmmcore::bindings {
 namespace {
 
 // The engine of one grouping, from the sums of a Python object (core/_level_sums.py). It needs the GIL.
-class RemoteEngine : public Engine {
+class RemoteEngine : public Solver {
  public:
   RemoteEngine(py::object sums, const Criterion& criterion)
       : sums_(std::move(sums)),
@@ -37,6 +36,19 @@ class RemoteEngine : public Engine {
   // An exchange with the workers costs the same whatever is asked, so nothing is worth saving.
   Work work(int) const override { return {0, 0}; }
 
+  double residual_squares() const override {
+    return sums_.attr("last").attr("residual_squares").cast<double>();
+  }
+  double total_squares() const override { return sums_.attr("last").attr("total_squares").cast<double>(); }
+  double residual_variance() const override { throw py::type_error("the sums give the solution"); }
+  Gram gram(const Covariances&) override { throw py::type_error("the sums give the solution"); }
+  Vector fixed_effects() override { throw py::type_error("the sums give the solution"); }
+  Matrix fixed_factor() const override { throw py::type_error("the sums give the solution"); }
+  std::vector<Matrix> scores() override { throw py::type_error("the sums give the solution"); }
+  std::vector<Matrix> conditional_covariances() override {
+    throw py::type_error("the sums give the solution");
+  }
+
  private:
   py::object sums_;
   py::tuple criterion_;
@@ -54,6 +66,8 @@ struct RemoteModel {
       cone.num_levels = num_levels;
       cone.resolution = num_levels / static_cast<double>(model.design().num_observations());
     }
+    space.is_saturated = !space.sigma_is_known &&
+                         model.design().fixed().rank() + num_levels * space.factor_sizes[0] >= space.num_rows;
   }
 
   const Model& outline;
@@ -74,15 +88,15 @@ py::tuple fit_remote(const RemoteModel& model, const py::tuple& arguments, const
   }
   const Context context = make_context(1, false);
   RemoteEngine engine(model.sums, model.outline.criterion(call.method));
-  const bool has_no_rows_left =
-      is_saturated(model.outline.design(), model.space.cones[0].num_levels * model.space.factor_sizes[0]);
+  Space space = model.space;
+  for (Cone& cone : space.cones) cone.level_sizes.effective_count = effective_levels;
   Search search =
       request.start.empty()
-          ? search_one_grouping(context, engine, model.space, request.settings, effective_levels,
-                                has_no_rows_left && call.method != Method::reml)
-          : search_from(context, engine, model.space, request.settings, parameters.point_at(request.start));
+          ? search_from_all_starts(context, engine, model.outline.criterion(call.method), space,
+                                   request.settings)
+          : search_from(context, engine, space, request.settings, parameters.point_at(request.start));
   Optimum& best = search.best;
-  const bool is_runaway = has_no_rows_left && hold_runaway(engine, model.space, best);
+  const bool is_runaway = hold_runaway(engine, space, best);
   py::list given, conditioned, optima;
   optima.append(best.value);
   for (const double value : search.others) optima.append(value);

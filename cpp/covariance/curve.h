@@ -49,6 +49,8 @@ struct Curve {
   std::function<Vector(const std::vector<Matrix>&)> from_given = {};
 
   int size() const { return static_cast<int>(start.size()); }
+  // Whether a parameter is a variance or a standard deviation.
+  bool is_scale(Index j) const { return degrees[j] > 0 && lower[j] == 0; }
   Vector scaled(const Vector& theta, double variance) const;
   // How far each parameter can move before the covariances change by their own size.
   Vector units(const Vector& theta, double resolution) const;

@@ -1,107 +1,13 @@
 #include "covariance/parameters.h"
 
+#include "covariance/roots.h"
+
 namespace lmmcore {
 namespace {
 
 constexpr int kMostParameters = 2000;
 
-// A root with a column for each eigenvalue that is above rounding, whatever the units of the effects.
-Matrix root_of(const Matrix& covariance, double rounding = 4 * kEpsilon) {
-  const Vector sd = covariance.diagonal().cwiseMax(0).cwiseSqrt();
-  const Vector inverse = (sd.array() > 0).select(sd.cwiseInverse(), 0);
-  const auto [values, vectors] = dense::spectrum(inverse.asDiagonal() * covariance * inverse.asDiagonal());
-  const Index rank = (values.array() > rounding * static_cast<double>(values.size())).count();
-  return sd.asDiagonal() * vectors.leftCols(rank) * values.head(rank).cwiseSqrt().asDiagonal();
-}
-
-Matrix root_on_curve(const Curve::Term& term, const Vector& theta) {
-  Matrix covariance =
-      MatrixView(term.covariance.value(theta).data(), term.loadings.cols(), term.loadings.cols());
-  return root_of(covariance, 1e-10);
-}
-
-void append_columns(Matrix& matrix, const Matrix& more) {
-  matrix.conservativeResize(more.rows(), matrix.cols() + more.cols());
-  matrix.rightCols(more.cols()) = more;
-}
-
 }  // namespace
-
-Matrix directions_of(const std::vector<Matrix>& loadings, const Matrix& scaling, double off_diagonal) {
-  const Index k = loadings[0].rows(), size = scaling.cols();
-  Matrix result = Matrix::Zero(k * k, size * (size + 1) / 2);
-  for (const Matrix& loading : loadings) {
-    const Matrix axes = loading * scaling;
-    for (Index j = 0, a = 0; j < size; ++j) {
-      for (Index i = j; i < size; ++i, ++a) {
-        MatrixView(&result(0, a), k, k) +=
-            (i == j ? 0.5 : off_diagonal) * (axes.col(i).lazyProduct(axes.col(j).transpose()) +
-                                             axes.col(j).lazyProduct(axes.col(i).transpose()));
-      }
-    }
-  }
-  return result;
-}
-
-int rank_of(const dense::Spectrum& spectrum) {
-  return static_cast<int>((spectrum.values.array() > 0).count());
-}
-
-int rank_of(const Cone& cone, const dense::Spectrum& theta) {
-  return cone.curve ? cone.curve->num_inside(theta.values) : rank_of(theta);
-}
-
-bool Space::has_curves() const {
-  return std::any_of(cones.begin(), cones.end(), [](const Cone& cone) { return cone.curve != nullptr; });
-}
-
-int Space::num_parameters() const {
-  int count = 0;
-  for (const Cone& cone : cones) count += cone.num_parameters();
-  return count;
-}
-
-Covariances Space::covariances(const Point& point) const {
-  Covariances result;
-  for (const int size : factor_sizes) result.push_back(Matrix::Zero(size, size));
-  for (int c = 0; c < count_of(cones); ++c) {
-    if (const Curve* curve = cones[c].curve.get()) {
-      if (curve->terms.empty()) result.push_back(point[c].values);
-      for (const Curve::Term& term : curve->terms) {
-        const Matrix root = term.loadings * root_on_curve(term, point[c].values);
-        result[term.factor] += root * root.transpose();
-      }
-    }
-    for (const Matrix& loading : cones[c].to_conditioned) {
-      const Matrix axes = loading * point[c].vectors;
-      for (int j = 0; j < rank_of(point[c]); ++j) {
-        result[cones[c].factor].noalias() +=
-            point[c].values[j] * axes.col(j).lazyProduct(axes.col(j).transpose());
-      }
-    }
-  }
-  return result;
-}
-
-Directions Space::directions(const std::vector<Matrix>& scalings, double off_diagonal) const {
-  Directions result;
-  for (const int size : factor_sizes) result.emplace_back(size * size, 0);
-  for (int c = 0; c < count_of(cones); ++c) {
-    append_columns(result[cones[c].factor],
-                   directions_of(cones[c].to_conditioned, scalings[c], off_diagonal));
-  }
-  return result;
-}
-
-Point Space::multiple_of_identity(double variance) const {
-  Point point;
-  for (const Cone& cone : cones) {
-    point.push_back({cone.curve ? cone.curve->scaled(cone.curve->start, variance)
-                                : Vector::Constant(cone.size(), variance).eval(),
-                     Matrix::Identity(cone.size(), cone.size())});
-  }
-  return point;
-}
 
 Parameters::Parameters(const Design& design)
     : to_check_(design.spec().terms.size()), factor_of_(to_check_.size()), loadings_(to_check_.size()) {
@@ -111,6 +17,7 @@ Parameters::Parameters(const Design& design)
     cone.term = term;
     cone.factor = factor;
     cone.num_levels = num_levels;
+    cone.level_sizes = design.factors()[factor].level_sizes;
     cone.resolution = num_levels / static_cast<double>(design.num_observations());
     return cone;
   };
@@ -137,8 +44,6 @@ Parameters::Parameters(const Design& design)
     }
   }
   given_space_.factor_sizes = space_.factor_sizes;
-  if (design.has_linked_rows())
-    residual_ = std::make_unique<Residual>(design.spec().residual, design.linked_rows().extent);
   for (Space* space : {&space_, &given_space_}) {
     if (!linear.empty()) {
       Cone& cone = space->cones.emplace_back(
@@ -147,13 +52,55 @@ Parameters::Parameters(const Design& design)
       for (const TermSpec& term : terms) bases.push_back(term.basis);
       cone.curve = linear_cone(bases, linear, space == &space_).curve;
     }
-    if (residual_ && residual_->curve()->size() > 0) {
-      space->cones
-          .emplace_back(cone_like(count_of(terms), count_of(design.factors()),
-                                  static_cast<double>(design.linked_rows().extent.num_blocks)))
-          .curve = residual_->curve();
+  }
+  if (design.has_linked_rows()) add_residual(design, count_of(terms));
+  double num_effects = design.fixed().rank();
+  for (const Factor& factor : design.factors())
+    num_effects += static_cast<double>(factor.num_levels) * factor.size();
+  space_.num_rows = static_cast<double>(design.num_observations());
+  space_.sigma_is_known = design.spec().sigma.has_value();
+  space_.is_saturated = !space_.sigma_is_known && num_effects >= space_.num_rows;
+}
+
+void Parameters::add_residual(const Design& design, int num_terms) {
+  const ResidualExtent& extent = design.linked_rows().extent;
+  residual_ = std::make_unique<Residual>(design.spec().residual, extent, design.spec().sigma.has_value());
+  for (Space* space : {&space_, &given_space_}) {
+    for (Cone& cone : residual_->cones()) {
+      cone.term = num_terms;
+      cone.factor = count_of(design.factors());
+      cone.num_levels = cone.level_sizes.effective_count = static_cast<double>(extent.num_blocks);
+      space->cones.push_back(std::move(cone));
+    }
+    space->residual_has_size = residual_->has_size();
+    space->has_spare_scale = residual_->has_spare_scale();
+  }
+}
+
+int Parameters::num_estimated() const {
+  return given_space_.num_parameters() - space_.residual_has_size - space_.has_spare_scale;
+}
+
+Point Parameters::in_scale_of_sigma(Point point) const {
+  if (space_.has_spare_scale && space_.sigma_is_known) {
+    const double first = space_.residual_parameters(point)[0];
+    point[space_.first_residual()].values /= first;
+  } else if (space_.has_spare_scale) {
+    const Vector variances = residual_->stratum_variances(space_.residual_parameters(point));
+    const double reference = variances[0] > 0 ? variances[0] : variances.maxCoeff();
+    if (reference > 0) {
+      point[space_.first_residual()].values *= reference;
+      point.back().values = space_.cones.back().curve->scaled(point.back().values, 1 / reference);
     }
   }
+  if (!space_.residual_has_size) return point;
+  const Vector theta = space_.residual_parameters(point);
+  double first = 1;
+  for (const auto& [parameter, exponent] : residual_->first_variance())
+    first *= std::pow(theta[parameter], exponent);
+  if (first == 0)
+    first = kResidualFloor * std::max(space_.largest_variance(point), space_.residual_range(point).greatest);
+  return space_.scaled(std::move(point), 1 / first, true);
 }
 
 void Parameters::add_term(const TermSpec& term, int t, const TermColumns& columns, const Cone& like) {
@@ -191,22 +138,27 @@ bool Parameters::is_redundant(int term) const {
 Point Parameters::point_in(const Space& space, const std::vector<Matrix>& by_term) const {
   Point point;
   for (const Cone& cone : space.cones) {
+    if (space.is_residual(cone)) break;
     if (const Curve* curve = cone.curve.get()) {
       std::vector<Matrix> own;
       for (const Curve::Term& term : curve->terms) own.push_back(by_term[term.term]);
-      Vector theta = own.empty() ? curve->start : curve->from_given(own);
-      if (own.empty() && cone.term < count_of(by_term)) {
-        if (by_term[cone.term].size() != theta.size())
-          throw Error("The residuals have " + std::to_string(theta.size()) + " parameters.");
-        theta = ConstVectorView(by_term[cone.term].data(), theta.size());
-      }
-      point.push_back({std::move(theta), Matrix()});
-      continue;
+      point.push_back({curve->from_given(own), Matrix()});
+    } else {
+      point.push_back(spectrum_of_root(cone.from_given * root_of(by_term[cone.term])));
     }
-    const Matrix root = cone.from_given * root_of(by_term[cone.term]);
-    dense::Spectrum& theta = point.emplace_back(dense::spectrum(root * root.transpose()));
-    theta.values = theta.values.cwiseMax(0);
-    theta.values.tail(std::max<Index>(0, root.rows() - root.cols())).setZero();
+  }
+  const bool has_residual = by_term.size() > loadings_.size();
+  if (has_residual && (!residual_ || by_term.back().size() != residual_->size()))
+    throw Error("The residuals have " + std::to_string(residual_ ? residual_->size() : 0) + " parameters.");
+  const Point start = space.multiple_of_identity(1);
+  point.insert(point.end(), start.begin() + count_of(point), start.end());
+  const double* next = has_residual ? by_term.back().data() : nullptr;
+  for (int c = space.first_residual(); has_residual && c < count_of(point); ++c) {
+    const Cone& cone = space.cones[c];
+    const ConstVectorView theta(next, cone.num_parameters());
+    point[c] =
+        cone.curve ? dense::Spectrum{theta, Matrix()} : spectrum_of_root(root_of(from_lower_triangle(theta)));
+    next += theta.size();
   }
   const std::vector<TermRoot> found = &space == &space_ ? roots(point) : std::vector<TermRoot>();
   for (int t = 0; t < count_of(found); ++t) {
@@ -222,7 +174,7 @@ std::vector<TermRoot> Parameters::roots(const Point& point) const {
   std::vector<TermRoot> result;
   for (const Matrix& loadings : loadings_)
     result.push_back({Matrix(loadings.cols(), 0), Matrix(loadings.rows(), 0)});
-  for (int c = 0; c < count_of(point); ++c) {
+  for (int c = 0; c < space_.first_residual(); ++c) {
     const Cone& cone = space_.cones[c];
     if (cone.curve) {
       for (const Curve::Term& term : cone.curve->terms) {
@@ -253,7 +205,7 @@ Covariances Parameters::covariances(const std::vector<TermRoot>& roots, const Po
   for (const int size : space_.factor_sizes) result.push_back(Matrix::Zero(size, size));
   for (int t = 0; t < count_of(roots); ++t)
     result[factor_of_[t]] += roots[t].conditioned * roots[t].conditioned.transpose();
-  if (residual_ && residual_->curve()->size() > 0) result.push_back(point.at(space_.cones.size() - 1).values);
+  if (space_.has_residual_parameters()) result.push_back(space_.residual_parameters(point));
   return result;
 }
 

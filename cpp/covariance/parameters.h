@@ -2,34 +2,10 @@
 #pragma once
 
 #include "covariance/residual.h"
-#include "covariance/structure.h"
+#include "covariance/space.h"
 #include "design/design.h"
-#include "linalg/dense.h"
 
 namespace lmmcore {
-
-// By factor: the covariance of its conditioned effects. The residuals' parameters, if any, are one more
-// entry, as a column. Directions treat them as one more factor too.
-using Covariances = std::vector<Matrix>;
-// By factor: a column vec(E) for each direction E in its covariance. They are numbered factor by factor.
-using Directions = std::vector<Matrix>;
-// By cone: Theta. A value of exactly zero is on the boundary.
-using Point = std::vector<dense::Spectrum>;
-
-// The set in which an optimiser searches. The cones are in the order of their factors, and
-// then come the linear terms' curve and the residuals'.
-struct Space {
-  std::vector<int> factor_sizes;
-  std::vector<Cone> cones;
-
-  int num_parameters() const;
-  bool has_curves() const;
-  Covariances covariances(const Point& point) const;
-  // For each cone, S E S' for E in the lower triangle by column: e_i e_i', or `off_diagonal` times
-  // e_i e_j' + e_j e_i'. A space with curves needs a Chart instead.
-  Directions directions(const std::vector<Matrix>& scalings, double off_diagonal) const;
-  Point multiple_of_identity(double variance) const;
-};
 
 // A term's covariance is given given', and conditioned conditioned' in its factor's columns.
 struct TermRoot {
@@ -49,6 +25,12 @@ class Parameters {
   // Null unless the design allows the marginal engine.
   const Residual* residual() const { return residual_.get(); }
 
+  // The count that AIC uses, without sigma.
+  int num_estimated() const;
+  // The same model in the scale in which sigma^2 is the residual variance at the first visit and stratum.
+  // If that is zero, sigma^2 is the floor below the largest variance.
+  Point in_scale_of_sigma(Point point) const;
+
   // One more entry may hold the residuals' parameters. Refuses covariances that lack their structure.
   Point point_at(const std::vector<Matrix>& by_term) const { return point_in(space_, by_term); }
   Point point_in(const Space& space, const std::vector<Matrix>& by_term) const;
@@ -58,6 +40,7 @@ class Parameters {
   Covariances covariances(const std::vector<TermRoot>& roots, const Point& point = {}) const;
 
  private:
+  void add_residual(const Design& design, int num_terms);
   void add_term(const TermSpec& term, int t, const TermColumns& columns, const Cone& like);
 
   std::vector<std::string> to_check_;  // by term: what a covariance that lacks its structure is told
@@ -66,12 +49,5 @@ class Parameters {
   std::vector<int> factor_of_;
   std::vector<Matrix> loadings_;  // by term
 };
-
-// One cone's part of Space::directions, through any of its loadings.
-Matrix directions_of(const std::vector<Matrix>& loadings, const Matrix& scaling, double off_diagonal);
-
-int rank_of(const dense::Spectrum& spectrum);
-// For a curve, the number of parameters that are not on a bound.
-int rank_of(const Cone& cone, const dense::Spectrum& theta);
 
 }  // namespace lmmcore

@@ -7,8 +7,8 @@
 namespace lmmcore {
 namespace {
 
-// Correlations stay this far inside their range, and scales within exp(25) of one another.
-constexpr double kCorrelationMargin = 1e-9, kMostLogScale = 25;
+// Correlations stay this far inside their range.
+constexpr double kCorrelationMargin = 1e-9;
 
 // At r = 0 the slope of r^1.01 is that at this r: the exact one holds over no step that matters.
 constexpr double kNearZero = 1e-10;
@@ -37,7 +37,8 @@ void durbin_levinson(Index size, const Complex* partials, Complex* lags) {
 
 }  // namespace
 
-Residual::Residual(const ResidualSpec& spec, const ResidualExtent& extent) : num_visits_(spec.num_visits) {
+Residual::Residual(const ResidualSpec& spec, const ResidualExtent& extent, bool sigma_is_known)
+    : sigma_is_known_(sigma_is_known), num_visits_(spec.num_visits) {
   Curve& curve = *curve_;
   const Index visits = num_visits_;
   if (spec.structure == "ar1") {
@@ -59,35 +60,46 @@ Residual::Residual(const ResidualSpec& spec, const ResidualExtent& extent) : num
   } else if (spec.structure == "us") {
     kind_ = Kind::us;
     const Index count = visits * (visits + 1) / 2;
-    table_ = {count, [count](const Complex* theta, Complex* values) {
-                values[0] = 1, std::copy_n(theta, count - 1, values + 1);
+    table_ = {count, [count, sigma_is_known](const Complex* theta, Complex* values) {
+                for (Index a = 0; a < count; ++a) values[a] = sigma_is_known ? theta[a] / theta[0] : theta[a];
               }};
-    curve.upper = Vector::Constant(count - 1, kInfinity);
-    curve.lower = -curve.upper;
-    curve.start = Vector::Zero(count - 1);
-    for (Index j = 1, at = visits - 1; j < visits; at += visits - j++) curve.start[at] = 1;
-    curve.is_linear = spec.num_strata == 1;
   } else if (spec.structure.empty()) {
     table_ = {1, [](const Complex*, Complex* values) { values[0] = 1; }};
   } else {
     throw Error("There is no residual structure '" + spec.structure + "'.");
   }
-  num_own_ = curve.size();
-  const Index count = num_own_ + spec.num_strata - 1;
-  for (const auto& [vector, value] : {std::pair(&curve.lower, -kMostLogScale),
-                                      std::pair(&curve.upper, kMostLogScale), std::pair(&curve.start, 0.0)}) {
-    vector->conservativeResize(count);
-    vector->tail(count - num_own_).setConstant(value);
+  num_own_ = kind_ == Kind::us ? table_.size : curve.size();
+  curve.degrees = Vector::Zero(curve.size());
+  curve.is_linear = kind_ == Kind::none;
+  if (spec.num_strata == 1) return;
+  has_mixed_groups_ = extent.has_mixed_groups;
+  add_scales(spec.num_strata);
+}
+
+void Residual::add_scales(int num_strata) {
+  Curve& curve = *curve_;
+  num_fixed_scales_ = sigma_is_known_;
+  num_scales_ = num_strata - num_fixed_scales_;
+  const auto append = [&](Vector& vector, const Vector& more) {
+    vector.conservativeResize(vector.size() + more.size());
+    vector.tail(more.size()) = more;
+  };
+  append(curve.lower, Vector::Zero(num_scales_));
+  append(curve.upper, Vector::Constant(num_scales_, kInfinity));
+  append(curve.degrees, Vector::Constant(num_scales_, has_mixed_groups_ ? 0.5 : 1));
+  // Beside a correlation, equal scales are a special point, at which more is confounded than elsewhere.
+  append(curve.start, Vector::LinSpaced(num_strata, 1, kind_ == Kind::none ? 1 : 1.2).tail(num_scales_));
+}
+
+std::vector<Cone> Residual::cones() const {
+  std::vector<Cone> cones;
+  if (kind_ == Kind::us) {
+    Cone& cone = cones.emplace_back();
+    cone.from_given = Matrix::Identity(num_visits_, num_visits_);
+    cone.to_given = cone.to_conditioned = {cone.from_given};
   }
-  curve.degrees = Vector::Zero(count);
-  // Equal scales are a special point, at which more is confounded than elsewhere.
-  for (Index a = num_own_; a < count; ++a) curve.start[a] = 0.1 * (a + 1 - num_own_) / (count - num_own_);
-  if (kind_ == Kind::none) {
-    curve.is_linear = true;
-    curve.start.setOnes();
-    curve.lower.setZero();
-    curve.upper.setConstant(kInfinity);
-  }
+  if (curve_->size() > 0) cones.emplace_back().curve = curve_;
+  return cones;
 }
 
 // Whole distances are measured in their greatest common divisor, and allow a negative correlation if that is
@@ -113,7 +125,8 @@ Matrix Residual::correlations(const Vector& theta) const {
                                      : -std::pow(theta[0] - 1, 1 / least_distance_);
     return Matrix::Constant(1, 1, size + 0.0);
   }
-  if (kind_ == Kind::cs) return Matrix::Constant(1, 1, theta[0]);
+  if (kind_ == Kind::none || kind_ == Kind::cs)
+    return Matrix::Constant(1, 1, kind_ == Kind::cs ? theta[0] : 1);
   const Vector values = table_.value(theta.head(num_own_)),
                visits = Vector::LinSpaced(num_visits_, 0, num_visits_ - 1.0);
   const Pattern all{num_visits_, nullptr, visits.data(), nullptr, {}};
@@ -125,10 +138,21 @@ Matrix Residual::correlations(const Vector& theta) const {
 }
 
 Vector Residual::scales(const Vector& theta) const {
-  Vector result = Vector::Ones(theta.size() - num_own_ + 1);
-  for (Index s = 1; s < result.size(); ++s)
-    result[s] = kind_ == Kind::none ? std::sqrt(theta[s - 1]) : std::exp(theta[num_own_ + s - 1]);
+  Vector result = Vector::Ones(num_fixed_scales_ + num_scales_);
+  result.tail(num_scales_) = theta.tail(num_scales_);
   return result;
+}
+
+Vector Residual::stratum_variances(const Vector& theta) const {
+  return has_mixed_groups_ ? scales(theta).cwiseAbs2().eval() : scales(theta);
+}
+
+std::vector<Residual::Power> Residual::first_variance() const {
+  std::vector<Power> powers;
+  if (sigma_is_known_) return powers;
+  if (kind_ == Kind::us) powers.push_back({0, 1});
+  if (num_scales_ > 0) powers.push_back({num_own_, has_mixed_groups_ ? 2.0 : 1.0});
+  return powers;
 }
 
 Residual::At::At(const Residual& residual, const Vector& theta, bool with_derivatives)
@@ -138,86 +162,97 @@ Residual::At::At(const Residual& residual, const Vector& theta, bool with_deriva
   if (with_derivatives) jacobian_ = residual.table_.jacobian(theta.head(residual.num_own_));
 }
 
-bool Residual::At::is_feasible(const Context& context) const {
-  if (residual_.kind_ != Kind::us) return true;
-  Matrix all = residual_.correlations(theta_);
-  return dense::cholesky(context, all.rows(), all.data(), all.rows());
-}
-
 double Residual::At::scale(const Pattern& pattern, Index i, Index j) const {
-  return scales_[static_cast<Index>(pattern.strata[i])] * scales_[static_cast<Index>(pattern.strata[j])];
+  const double own = scales_[static_cast<Index>(pattern.strata[i])];
+  return residual_.has_mixed_groups_ ? own * scales_[static_cast<Index>(pattern.strata[j])] : own;
 }
 
-void Residual::At::fill(const Pattern& pattern, double* r) const {
+template <class Visit>
+void Residual::At::for_each_scale_slope(const Pattern& pattern, Index i, Index j, Visit visit) const {
+  const Index of_row = static_cast<Index>(pattern.strata[i]),
+              of_column = static_cast<Index>(pattern.strata[j]);
+  const auto add = [&](Index stratum, double slope) {
+    const Index place = stratum - residual_.num_fixed_scales_;
+    if (place >= 0) visit(residual_.num_own_ + place, slope);
+  };
+  if (!residual_.has_mixed_groups_) return add(of_row, 1);
+  add(of_row, scales_[of_column]);
+  add(of_column, scales_[of_row]);
+}
+
+double Residual::At::correlation_slope(const Pattern& pattern, Index i, Index j, double c,
+                                       Index parameter) const {
+  if (residual_.kind_ != Kind::ar1) return jacobian_(residual_.cell(pattern, i, j), parameter);
+  if (i == j) return 0;
+  const double power = (pattern.times[i] - pattern.times[j]) / residual_.least_distance_;
+  return theta_[0] != 1 ? power * c / (theta_[0] - 1) : -power * std::pow(kNearZero, power - 1);
+}
+
+void Residual::At::fill(const Pattern& pattern, double* c, double* r) const {
+  constexpr double kNegligibleCorrelation = 1e-50;  // products of subnormal numbers are very slow
   const Index size = pattern.size;
   std::fill_n(r, size * size, 0.0);
   if (residual_.kind_ == Kind::ar1) {
     const double log_size = theta_[0] < 1 ? std::log1p(-theta_[0]) : std::log(theta_[0] - 1);
     for (Index i = 0; i < size; ++i) {
-      r[i * size + i] = 1;
+      c[i * size + i] = 1;
       const Index first = static_cast<Index>(pattern.groups[i]);
       if (first == i) continue;
       const double distance = pattern.times[i] - pattern.times[i - 1];
       const double sign = theta_[0] > 1 && std::fmod(distance, 2) == 1 ? -1 : 1;
       const double step = sign * std::exp(log_size * distance / residual_.least_distance_);
-      // Products of subnormal numbers are very slow.
-      for (Index j = first; j < i; ++j)
-        r[j * size + i] = std::abs(step * r[j * size + i - 1]) < 1e-50 ? 0 : step * r[j * size + i - 1];
+      for (Index j = first; j < i; ++j) {
+        const double correlation = step * c[j * size + i - 1];
+        c[j * size + i] = std::abs(correlation) < kNegligibleCorrelation ? 0 : correlation;
+      }
     }
   }
   for_each_pair_in_group(pattern, [&](Index i, Index j) {
-    const double correlation =
-        residual_.kind_ == Kind::ar1 ? r[j * size + i] : values_[residual_.cell(pattern, i, j)];
-    r[i * size + j] = r[j * size + i] = scale(pattern, i, j) * correlation;
+    if (residual_.kind_ != Kind::ar1) c[j * size + i] = values_[residual_.cell(pattern, i, j)];
+    r[i * size + j] = r[j * size + i] = scale(pattern, i, j) * c[j * size + i];
   });
 }
 
-void Residual::At::differentiate(const Pattern& pattern, const double* r, double* directions) const {
-  const Index size = pattern.size, square = size * size, num_own = residual_.num_own_;
+void Residual::At::differentiate(const Pattern& pattern, const double* c, double* directions) const {
+  const Index size = pattern.size, square = size * size;
   std::fill_n(directions, square * theta_.size(), 0.0);
   for_each_pair_in_group(pattern, [&](Index i, Index j) {
     const Index below = j * size + i, above = i * size + j;
-    if (residual_.kind_ == Kind::ar1) {
-      const double power = (pattern.times[i] - pattern.times[j]) / residual_.least_distance_;
-      directions[above] = directions[below] =
-          theta_[0] != 1 ? power * r[below] / (theta_[0] - 1)
-          : i == j       ? 0
-                         : -power * std::pow(kNearZero, power - 1) * scale(pattern, i, j);
-    } else {
-      const Index cell = residual_.cell(pattern, i, j);
-      for (Index a = 0; a < num_own; ++a)
-        directions[a * square + above] = directions[a * square + below] =
-            scale(pattern, i, j) * jacobian_(cell, a);
-    }
-    for (const double stratum : {pattern.strata[i], pattern.strata[j]}) {
-      if (stratum == 0) continue;
-      double* own = directions + (num_own + static_cast<Index>(stratum) - 1) * square;
-      own[above] = own[below] += residual_.kind_ == Kind::none ? 0.5 : r[below];
-    }
+    const auto add = [&](Index parameter, double slope) {
+      double* own = directions + parameter * square;
+      own[below] += slope;
+      own[above] = own[below];
+    };
+    const double both = scale(pattern, i, j);
+    for (Index a = 0; a < residual_.num_own_; ++a)
+      add(a, both * correlation_slope(pattern, i, j, c[below], a));
+    for_each_scale_slope(pattern, i, j, [&](Index a, double slope) { add(a, slope * c[below]); });
   });
 }
 
 // The sums are the slope along each value of the table, and then the lower triangle of the rest.
-void Residual::At::add_sums(const Pattern& pattern, const double* r, const double* directions,
-                            const double* slope, double* sums) const {
-  const Index size = pattern.size, m = theta_.size();
+void Residual::At::add_sums(const Pattern& pattern, const double* c, const double* slope,
+                            double* sums) const {
   if (residual_.kind_ == Kind::none) return;
-  double* hessian = sums + values_.size();
+  MatrixView hessian(sums + values_.size(), theta_.size(), theta_.size());
   for_each_pair_in_group(pattern, [&](Index i, Index j) {
-    const Index at = j * size + i;
+    const Index at = j * pattern.size + i;
     const double weight = (i == j ? 1 : 2) * slope[at];
     if (residual_.kind_ != Kind::ar1) {
       sums[residual_.cell(pattern, i, j)] += weight * scale(pattern, i, j);
     } else if (theta_[0] != 1) {
       const double power = (pattern.times[i] - pattern.times[j]) / residual_.least_distance_;
-      hessian[0] += weight * power * (power - 1) * r[at] / ((theta_[0] - 1) * (theta_[0] - 1));
+      hessian(0, 0) +=
+          weight * scale(pattern, i, j) * power * (power - 1) * c[at] / ((theta_[0] - 1) * (theta_[0] - 1));
     }
-    // A log scale multiplies the entries of its rows, in R and in each of R's derivatives.
-    for (const double stratum : {pattern.strata[i], pattern.strata[j]}) {
-      const Index b = residual_.num_own_ + static_cast<Index>(stratum) - 1;
-      for (Index a = 0; stratum > 0 && a <= b; ++a)
-        hessian[a * m + b] += weight * directions[a * size * size + at];
-    }
+    Index earlier = -1;  // the other parameter in s_i s_j
+    for_each_scale_slope(pattern, i, j, [&](Index b, double of_scale) {
+      for (Index a = 0; a < residual_.num_own_; ++a)
+        hessian(b, a) += weight * of_scale * correlation_slope(pattern, i, j, c[at], a);
+      if (earlier >= 0)
+        hessian(std::max(b, earlier), std::min(b, earlier)) += (b == earlier ? 2 : 1) * weight * c[at];
+      earlier = b;
+    });
   });
 }
 
@@ -225,7 +260,7 @@ Matrix Residual::At::curvature(const double* sums) const {
   const Index num_own = residual_.num_own_;
   Matrix result = ConstMatrixView(sums + values_.size(), theta_.size(), theta_.size());
   dense::mirror_lower(result);
-  if (residual_.kind_ == Kind::toep)
+  if (residual_.kind_ == Kind::toep || (residual_.kind_ == Kind::us && residual_.sigma_is_known_))
     result.topLeftCorner(num_own, num_own) +=
         residual_.table_.curvature(theta_.head(num_own), ConstVectorView(sums, values_.size()));
   return result;

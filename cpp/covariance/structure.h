@@ -20,6 +20,7 @@ struct Cone {
 
   int term = 0, factor = 0;  // the residuals come after all terms and factors
   double num_levels = 0;
+  LevelSizes level_sizes = {};
   double resolution = 0;  // levels / rows: a variance below this is hard to tell from zero
 
   int size() const { return static_cast<int>(from_given.rows()); }

@@ -43,15 +43,6 @@ DesignSpec checked(DesignSpec spec) {
                   " used, so its variance " +
                   "cannot be estimated. Take the term out, or add data from other groups.");
     }
-    const Index num_effects = Index{term.num_levels} * count_of(term.columns);
-    if (num_effects >= count && !spec.sigma && !term.known &&
-        !(term.structure == "ar1" && term.columns.size() > 2)) {
-      throw Error("A term on '" + term.name + "' has " + std::to_string(num_effects) + " random effects (" +
-                  std::to_string(term.columns.size()) + " for each of " + std::to_string(term.num_levels) +
-                  " levels) for " + rows +
-                  ", so they cannot be told from the residual. Use fewer effects or " +
-                  "coarser groups, or give sigma= if the residual's size is known.");
-    }
   }
   return spec;
 }
@@ -78,7 +69,8 @@ Design::Design(const Context& context, DesignSpec spec, const Conditioning* give
     : spec_(checked(std::move(spec))),
       weights_(std::make_shared<RootWeights>(context, spec_.num_rows, spec_.weights)),
       whitening_weights_(weights_),
-      factors_(given ? merge_terms(spec_, given->factors) : merge_terms(context, spec_, *weights_)) {
+      factors_(given ? merge_terms(context, spec_, *weights_, given->factors)
+                     : merge_terms(context, spec_, *weights_)) {
   if (given && given->fixed) {
     use_whitening(given->fixed);
   } else {

@@ -55,27 +55,39 @@ bool still_serves(const FactorConditioning& old, const FactorConditioning& fresh
   return scales.maxCoeff() <= kMostScaleDrift && scales.minCoeff() >= 1 / kMostScaleDrift;
 }
 
-double effective_levels(const Factor& factor, Index num_rows) {
-  double count = 0, sum_of_squares = 0;
-  std::vector<int32_t> sizes(factor.num_levels);
-  // A sample shows well enough whether a few levels hold most of a large table.
-  constexpr Index kLargeTable = 100'000, kSampleStep = 61;
-  const Index step = num_rows > kLargeTable ? kSampleStep : 1;
-  for (Index row = 0; row < num_rows; row += step, ++count)
-    sum_of_squares += 2.0 * sizes[factor.codes[row]]++ + 1;
-  return count * count / sum_of_squares;
-}
-
-// Compressed rows show a level's size only in their weights.
-double levels_by_weight(const Factor& factor, const DesignSpec& spec) {
+// In a large table, several effects of a level are measured by its weight alone.
+Vector sizes_by_level(const Context& context, const DesignSpec& spec, const RootWeights& weights,
+                      const Factor& factor) {
+  constexpr Index kManyRows = 100'000;
+  const int k = factor.size();
   Vector sizes = Vector::Zero(factor.num_levels);
-  for (Index row = 0; row < spec.num_rows; ++row) sizes[factor.codes[row]] += spec.weights[row];
-  return 1 / (sizes / sizes.sum()).squaredNorm();
+  if (k == 1 ? !factor.columns->dense[0] : spec.num_rows > kManyRows) {
+    for (Index row = 0; row < spec.num_rows; ++row)
+      sizes[factor.codes[row]] += spec.weights ? spec.weights[row] : 1;
+    return sizes;
+  }
+  Matrix buffer(kSpanRows, k + factor.conditioned.scratch_columns());
+  for (const Span& span : all_spans(spec.num_rows)) {
+    factor.conditioned.apply(context, span, weights, buffer.data(), kSpanRows, &buffer(0, k));
+    for (Index i = 0; i < span.count; ++i)
+      sizes[factor.codes[span.first + i]] += buffer.row(i).head(k).squaredNorm();
+  }
+  return sizes;
 }
 
-void count_levels(const DesignSpec& spec, Factor& factor) {
-  factor.effective_levels = spec.num_original_rows && spec.weights ? levels_by_weight(factor, spec)
-                                                                   : effective_levels(factor, spec.num_rows);
+LevelSizes summarise_sizes(Vector sizes, Index num_observations) {
+  // A level that is smaller than this share of the greatest says nothing.
+  constexpr double kEmptyShare = 1e-16;
+  sizes /= sizes.sum();
+  const double greatest = sizes.maxCoeff(), rows = static_cast<double>(num_observations);
+  const double least = (sizes.array() > kEmptyShare * greatest).select(sizes, greatest).minCoeff();
+  return {1 / sizes.squaredNorm(), rows * least, rows * greatest};
+}
+
+void measure_levels(const Context& context, const DesignSpec& spec, const RootWeights& weights,
+                    Factor& factor) {
+  factor.level_sizes = summarise_sizes(sizes_by_level(context, spec, weights, factor),
+                                       spec.num_original_rows ? spec.num_original_rows : spec.num_rows);
 }
 
 void add_term(const DesignSpec& spec, int t, Factor& factor) {
@@ -113,14 +125,15 @@ std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, 
   }
   for (Factor& factor : factors) {
     set_conditioning(factor, condition(context, spec, weights, factor));
-    count_levels(spec, factor);
+    measure_levels(context, spec, weights, factor);
   }
   put_leaf_first(factors);
   if (factors.empty()) set_conditioning(factors.emplace_back(), {{}, Matrix(0, 1), {}, {}});
   return factors;
 }
 
-std::vector<Factor> merge_terms(const DesignSpec& spec, const std::vector<FactorConditioning>& given) {
+std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, const RootWeights& weights,
+                                const std::vector<FactorConditioning>& given) {
   constexpr const char* kMismatch = "The conditioning is that of another model.";
   std::vector<Factor> factors;
   std::vector<bool> is_placed(spec.terms.size(), false);
@@ -133,7 +146,7 @@ std::vector<Factor> merge_terms(const DesignSpec& spec, const std::vector<Factor
     }
     if (conditioning.map.rows() != factor.columns->num_columns) throw Error(kMismatch);
     set_conditioning(factor, conditioning);
-    if (factor.codes) count_levels(spec, factor);
+    if (factor.codes) measure_levels(context, spec, weights, factor);
   }
   if (factors.empty() || std::count(is_placed.begin(), is_placed.end(), false) > 0) throw Error(kMismatch);
   return factors;
@@ -145,6 +158,7 @@ std::vector<Factor> reweigh_factors(const Context& context, const DesignSpec& sp
     if (factor.terms.empty()) continue;
     FactorConditioning fresh = condition(context, spec, weights, factor);
     if (!still_serves(factor, fresh)) set_conditioning(factor, std::move(fresh));
+    measure_levels(context, spec, weights, factor);
   }
   put_leaf_first(factors);
   return factors;

@@ -23,8 +23,7 @@ struct Factor : FactorConditioning {
   std::shared_ptr<const Known> known;
   std::shared_ptr<Columns> columns = std::make_shared<Columns>();
   ColumnMap conditioned;
-  // (sum of sizes)^2 / (sum of squared sizes): the number of levels, less for uneven ones.
-  double effective_levels = 0;
+  LevelSizes level_sizes;
 
   int size() const { return conditioned.width(); }
 };
@@ -34,7 +33,8 @@ struct Factor : FactorConditioning {
 std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, const RootWeights& weights);
 
 // The factors that `given` describes, in its order and its coordinates.
-std::vector<Factor> merge_terms(const DesignSpec& spec, const std::vector<FactorConditioning>& given);
+std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, const RootWeights& weights,
+                                const std::vector<FactorConditioning>& given);
 
 // The same factors under other weights. Each keeps its coordinates unless they have become badly scaled.
 std::vector<Factor> reweigh_factors(const Context& context, const DesignSpec& spec,

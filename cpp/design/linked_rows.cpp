@@ -76,6 +76,7 @@ void measure_groups(const ResidualSpec& residual, const std::vector<int32_t>& ro
   for (Index i = 1, first = 0; i < count_of(rows); ++i) {
     if (residual.groups[rows[i]] != residual.groups[rows[first]]) first = i;
     extent.largest_group = std::max(extent.largest_group, i + 1 - first);
+    extent.has_mixed_groups |= residual.strata && residual.strata[rows[i]] != residual.strata[rows[first]];
     if (i == first || !has_distances) continue;
     // The engine counts time from a group's first row, and the steps are to round as its own do.
     const double origin = residual.times[rows[first]];

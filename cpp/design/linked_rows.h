@@ -14,6 +14,7 @@ struct ResidualExtent {
   // divisor, and others in the least of them.
   double time_unit = 1, median_step = 1;
   bool has_whole_steps = true;
+  bool has_mixed_groups = false;  // whether some group's rows differ in stratum
 };
 
 // A block is a connected component of all that correlates two rows.

@@ -51,6 +51,13 @@ struct BasisMatrix {
   Matrix matrix;
 };
 
+// How much the levels of a grouping say about their effects. A level's size is the sum of its weighted
+// squares in the conditioned columns, which for an unweighted intercept is its number of rows.
+struct LevelSizes {
+  double effective_count = 0;  // (sum of sizes)^2 / (sum of squared sizes): the levels, less for uneven ones
+  double least = 1, greatest = 1;
+};
+
 struct TermSpec {
   std::string name;
   const int32_t* codes;  // every level in [0, num_levels) occurs

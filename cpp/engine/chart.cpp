@@ -1,5 +1,7 @@
 #include "engine/chart.h"
 
+#include "covariance/roots.h"
+
 namespace lmmcore {
 
 namespace {
@@ -16,26 +18,46 @@ Matrix load_directions(const Matrix& loadings, const Matrix& given) {
   return result;
 }
 
+// Columns vec(E) become their lower triangles.
+Matrix lower_triangles(const Matrix& directions, Index size) {
+  Matrix result(size * (size + 1) / 2, directions.cols());
+  for (Index a = 0; a < result.cols(); ++a)
+    result.col(a) = lower_triangle(ConstMatrixView(&directions(0, a), size, size));
+  return result;
+}
+
 }  // namespace
 
 Chart::Chart(const Space& given_space, const Point& at, bool plain)
-    : space(given_space), point(at), first{0}, origin(Vector::Zero(space.num_parameters())) {
+    : space(given_space),
+      point(at),
+      first{0},
+      resolutions(space.resolutions(at)),
+      origin(Vector::Zero(space.num_parameters())),
+      is_scale_free(!plain && space.is_scale_free(at)),
+      is_plain_(plain) {
   if (space.has_curves()) units = lower = upper = Vector::Ones(origin.size());
   for (const int size : space.factor_sizes) directions.emplace_back(size * size, 0);
-  std::vector<std::vector<int>> coordinates(directions.size() + 1);  // by factor, for each direction
+  if (space.has_residual_parameters()) directions.emplace_back();
+  std::vector<std::vector<int>> coordinates(directions.size());  // by factor, for each direction
   for (int c = 0; c < count_of(point); ++c) {
     const Cone& cone = space.cones[c];
     const int start = first[c], count = cone.num_parameters();
     first.push_back(start + count);
     const auto add = [&](int factor, const Matrix& more) {
-      directions.resize(std::max(count_of(directions), factor + 1));
-      directions[factor].conservativeResize(more.rows(), directions[factor].cols() + count);
-      directions[factor].rightCols(count) = more;
+      Matrix& all = directions[factor];
+      if (space.is_residual(cone)) {
+        // Each of the residuals' cones has parameters of its own.
+        all.conservativeResizeLike(Matrix::Zero(all.rows() + count, all.cols() + count));
+        all.bottomRightCorner(count, count) = more;
+      } else {
+        append_columns(all, more);
+      }
       for (int a = 0; a < count && units.size() > 0; ++a) coordinates[factor].push_back(start + a);
     };
     if (const Curve* curve = cone.curve.get()) {
       const Vector& theta = point[c].values;
-      const Vector own = plain ? Vector::Ones(count).eval() : curve->units(theta, cone.resolution);
+      const Vector own = plain ? Vector::Ones(count).eval() : curve->units(theta, resolutions[c]);
       sizes.push_back(-count);
       scalings.emplace_back();
       units.segment(start, count) = own;
@@ -47,13 +69,14 @@ Chart::Chart(const Space& given_space, const Point& at, bool plain)
         add(term.factor, load_directions(term.loadings, term.covariance.jacobian(theta) * own.asDiagonal()));
       continue;
     }
-    const auto shifted = point[c].values.array() + cone.resolution;
+    const auto shifted = point[c].values.array() + resolutions[c];
     scalings.push_back(point[c].vectors * shifted.sqrt().matrix().asDiagonal());
     if (plain) scalings.back().setIdentity();
     for (int j = 0, a = start; j < cone.size(); a += cone.size() - j++)
       origin[a] = point[c].values[j] / shifted[j];
     sizes.push_back(cone.size());
-    add(cone.factor, directions_of(cone.to_conditioned, scalings[c], plain ? 1 : 1 / kRootTwo));
+    const Matrix own = directions_of(cone.to_conditioned, scalings[c], plain ? 1 : 1 / kRootTwo);
+    add(cone.factor, space.is_residual(cone) ? lower_triangles(own, cone.size()) : own);
   }
   std::vector<int> all;
   for (const std::vector<int>& own : coordinates) all.insert(all.end(), own.begin(), own.end());
@@ -83,7 +106,24 @@ Derivatives Chart::differentiate(Engine& engine, Detail detail) const {
         term.covariance.curvature(point[c].values, ConstVectorView(slope.data(), slope.size())) *
         own.asDiagonal();
   }
+  if (is_scale_free) d.profiled = 0;
+  if (space.has_spare_scale && !is_plain_) fix_spare_scale(d);
   return d;
+}
+
+// Along one ray R does not change, and the gradient is zero. Information is made up for that ray alone, so
+// that steps do not wander along it. No function of R has a slope there, so none has another variance.
+void Chart::fix_spare_scale(Derivatives& d) const {
+  const int c = space.first_residual();
+  Vector ray = Vector::Zero(origin.size());
+  ray.segment(first[c], count(c)) = origin.segment(first[c], count(c));
+  if (!space.sigma_is_known)
+    ray.tail(count(c + 1)) = -space.cones.back().curve->degrees.cwiseProduct(origin.tail(count(c + 1)));
+  const Vector pull = d.products.diagonal().cwiseAbs().cwiseProduct(ray);
+  if (!(pull.dot(ray) > 0)) return;
+  const Matrix information = pull * pull.transpose() / pull.dot(ray);
+  d.products += information;
+  d.moved += information;
 }
 
 ContrastDerivatives Chart::differentiate_contrasts(Engine& engine, const Matrix& contrasts,
@@ -103,16 +143,16 @@ std::vector<Matrix> Chart::term_jacobians(const std::vector<TermSpec>& terms) co
   std::vector<Matrix> result;
   for (const TermSpec& term : terms)
     result.push_back(Matrix::Zero(count_of(term.columns) * count_of(term.columns), origin.size()));
-  for (int c = 0; c < count_of(sizes); ++c) {
+  if (space.has_residual_parameters()) {
+    const Matrix& own = directions.back();
+    result.emplace_back(Matrix::Zero(own.rows(), origin.size())).rightCols(own.cols()) = own;
+  }
+  for (int c = 0; c < space.first_residual(); ++c) {
     const Cone& cone = space.cones[c];
     if (!cone.curve) {
       result[cone.term].middleCols(first[c], count(c)) =
           directions_of(cone.to_given, scalings[c], 1 / kRootTwo);
       continue;
-    }
-    if (cone.curve->terms.empty()) {
-      result.push_back(Matrix::Zero(count(c), origin.size()));
-      result.back().rightCols(count(c)).diagonal() = units.tail(count(c));
     }
     for (const Curve::Term& term : cone.curve->terms) {
       result[term.term].middleCols(first[c], count(c)) =

@@ -2,6 +2,9 @@
 // which makes the information about X close to a multiple of the identity. X is diagonal at the point.
 // The coordinates are its lower triangle by column, with the entries off the diagonal times sqrt(2).
 // Those of a curve are its parameters, each in a unit of its own.
+//
+// Where the criterion is constant along the point's own scale, the derivatives are those of a model with a
+// known sigma, which has the same optimum and an information that can be inverted.
 #pragma once
 
 #include "engine/engine.h"
@@ -18,7 +21,7 @@ struct Chart {
   Derivatives differentiate(Engine& engine, Detail detail) const;
   ContrastDerivatives differentiate_contrasts(Engine& engine, const Matrix& contrasts,
                                               const Matrix& combinations) const;
-  // By term: a column vec(dD) for each coordinate.
+  // By term: a column vec(dD) for each coordinate. One more entry has the residuals' parameters, if any.
   std::vector<Matrix> term_jacobians(const std::vector<TermSpec>& terms) const;
   // A curve's parameters at coordinates x. Within rounding of a bound they are on it.
   Vector parameters_at(int cone, const Vector& x) const;
@@ -38,11 +41,18 @@ struct Chart {
   std::vector<int> sizes;        // by cone: X's order, or minus the number of a curve's parameters
   std::vector<int> first;        // where its coordinates start
   std::vector<Matrix> scalings;  // S
-  Vector origin;                 // the point's own coordinates
-  Vector units, lower, upper;    // of the curves' coordinates
+  std::vector<double> resolutions;
+  Vector origin;               // the point's own coordinates
+  Vector units, lower, upper;  // of the curves' coordinates
   Directions directions;
   // If a curve has several terms: how the directions add up to the coordinates. Empty otherwise.
   Matrix mixing;
+  bool is_scale_free;
+
+ private:
+  void fix_spare_scale(Derivatives& derivatives) const;
+
+  bool is_plain_;
 };
 
 Matrix unpack(const double* packed, int size);

@@ -56,6 +56,7 @@ struct Derivatives {
   std::vector<Matrix> slopes = {};  // by factor: the gradient of d in its covariance
   Matrix curvature = {};            // what V's second derivatives add to the Hessian; empty if V is linear
   Matrix coefficient_slopes = {};   // Phi X'V^-1 V_a P y, which is minus the slope of the fixed effects
+  bool is_differenced = false;      // whether an exact F has only about eight digits
 
   Vector score() const { return trace - quadratic; }
   Matrix average() const { return moved - profiled * quadratic * quadratic.transpose(); }
@@ -117,6 +118,12 @@ class Solver : public Engine {
   virtual std::vector<Matrix> scores() = 0;
   // By factor: Var(b | y) / phi at known fixed effects, with a column vec(block) for each level.
   virtual std::vector<Matrix> conditional_covariances() = 0;
+  // A far cheaper engine for some factors alone, with the others held at `covariances`; or null if there is
+  // none. Its factor 0 is empty, and the chosen ones follow. This engine is left at another point.
+  virtual std::unique_ptr<Solver> restricted_to(const std::vector<int>& /*factors*/,
+                                                Covariances /*covariances*/) {
+    return nullptr;
+  }
 
   // Of its own rows. It is no evaluation, and spoils the last one.
   virtual Gram gram(const Covariances& covariances) = 0;

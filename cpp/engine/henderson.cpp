@@ -8,6 +8,27 @@ namespace {
 
 constexpr double kNullVariance = 0x1p-100;
 
+// Dense equations, from the products of their columns and the response.
+struct DenseEquations {
+  DenseEquations(Layout layout, const Matrix& sums)
+      : own_layout(std::move(layout)), own_products(own_layout) {
+    const int order = own_layout.order();
+    for (int j = 0; j < order; ++j) std::copy_n(&sums(j, j), order - j, own_products.within.column(j).values);
+    own_response.within = sums.col(order).head(order);
+    own_response.sum_of_squares = sums(order, order);
+  }
+
+  Layout own_layout;
+  Products own_products;
+  ResponseProducts own_response;
+};
+
+// An engine that owns its equations.
+struct DenseHenderson final : DenseEquations, Henderson {
+  DenseHenderson(const Context& context, Layout layout, const Matrix& sums, const Criterion& criterion)
+      : DenseEquations(std::move(layout), sums), Henderson(context, own_products, own_response, criterion) {}
+};
+
 }  // namespace
 
 Henderson::Henderson(const Context& context, const Products& products, const ResponseProducts& response,
@@ -53,9 +74,12 @@ bool Henderson::factorise() {
 }
 
 void Henderson::add_pivots(int count, double& log_det, double& cancelled) const {
+  // The equal terms of a balanced design all round the same way, so what each sum loses is kept (Kahan).
+  double lost = 0;
   for (int j = 0; j < count; ++j) {
-    const double pivot = cholesky_.pivot(j);
-    log_det += 2 * std::log(pivot);
+    const double pivot = cholesky_.pivot(j), term = 2 * std::log(pivot) + lost, sum = log_det + term;
+    lost = term - (sum - log_det);
+    log_det = sum;
     cancelled += scaled_.column(j).values[0] / (pivot * pivot);
   }
 }
@@ -204,6 +228,24 @@ Matrix Henderson::conditional_products(const std::vector<int>& columns) {
   dense::mirror_lower(products);
   cholesky_.forward(context_, rows, layout_.num_random);
   return products - rows * rows.transpose();
+}
+
+std::unique_ptr<Solver> Henderson::restricted_to(const std::vector<int>& factors, Covariances covariances) {
+  std::vector<Layout::Block> blocks{{1, 0, {}}};
+  std::vector<int> columns;
+  for (const int f : factors) {
+    if (f == 0) return nullptr;  // the leaf has no columns in the reduced system
+    const Layout::Block& block = blocks.emplace_back(layout_.factors[f]);
+    for (const int first : block.first_column) {
+      for (int u = 0; u < block.size; ++u) columns.push_back(first + u);
+    }
+    covariances[f].setZero();
+  }
+  for (int j = layout_.num_random; j < layout_.order(); ++j) columns.push_back(j);
+  if (evaluate(covariances) == kInfinity) return nullptr;
+  return std::make_unique<DenseHenderson>(context_,
+                                          dense_layout(context_, std::move(blocks), layout_.num_fixed()),
+                                          conditional_products(columns), criterion_);
 }
 
 }  // namespace lmmcore

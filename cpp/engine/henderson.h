@@ -20,7 +20,7 @@
 
 namespace lmmcore {
 
-class Henderson final : public Solver {
+class Henderson : public Solver {
  public:
   // All arguments but the criterion must outlive the engine.
   Henderson(const Context& context, const Products& products, const ResponseProducts& response,
@@ -42,6 +42,7 @@ class Henderson final : public Solver {
   std::vector<Matrix> scores() override;
   std::vector<Matrix> conditional_covariances() override;
   Gram gram(const Covariances& covariances) override;
+  std::unique_ptr<Solver> restricted_to(const std::vector<int>& factors, Covariances covariances) override;
 
   const Layout& layout() const { return layout_; }
   // After the response's products have changed: its fixed effects and scores, without a new factorisation.
@@ -53,8 +54,6 @@ class Henderson final : public Solver {
     const BlockMatrix& selected;
   };
   Inverse invert_at(const std::vector<Matrix>& roots);
-  // W_c'V^-1 [W_c y] and y'V^-1 y, for some columns c. Their factors must have covariance zero.
-  Matrix conditional_products(const std::vector<int>& columns);
 
  private:
   // The sums over levels that the derivatives are made of; Sigma stands for its part that T uses.
@@ -76,6 +75,8 @@ class Henderson final : public Solver {
   Vector coefficients();
   // Multiplies the columns of each node by its block.
   void scale_columns(Matrix& rows, const std::vector<Matrix>& blocks) const;
+  // W_c'V^-1 [W_c y] and y'V^-1 y, for some columns c. Their factors must have covariance zero.
+  Matrix conditional_products(const std::vector<int>& columns);
   void invert(int limit);
   void form_omega();
   // The sums of factors other than the leaf are in Lambda's coordinates.

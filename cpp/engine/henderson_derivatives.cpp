@@ -125,6 +125,7 @@ Derivatives Henderson::differentiate(const Directions& directions, Detail detail
 
   if (detail == Detail::exact) {
     result.products = densely ? dense_products(scaled, dense_inverse) : differenced_products(directions);
+    result.is_differenced = !densely;
   } else if (rough) {
     result.products = std::move(sums.rough_products);
     // Between the leaf's levels F lacks a share of about order / levels, and Q is off by 1 / sqrt(levels).

@@ -94,10 +94,9 @@ void Marginal::add_effects(Task& task, int factor, const double* covariance, dou
 
 bool Marginal::factorise(Task& task) const {
   const Index size = task.size;
-  task.residual = task.take(size * size);
+  task.correlation = task.take(size * size);
   task.factor = task.take(size * size);
-  at_->fill(task.pattern, task.residual);
-  std::copy_n(task.residual, size * size, task.factor);
+  at_->fill(task.pattern, task.correlation, task.factor);
   for (int f = 0; f < count_of(design_.factors()); ++f) {
     if (design_.factors()[f].codes) add_effects(task, f, covariances_[f].data(), task.factor);
   }
@@ -130,17 +129,12 @@ Vector Marginal::sum_chunks(double work, Index size, const Body& body) {
                   });
 }
 
-Gram Marginal::gram(const Covariances& covariances) {
-  residual_squares_ = kNaN;
-  context_.poll();
-  covariances_ = covariances;
-  theta_ = covariances.size() > design_.factors().size() ? Vector(covariances.back().col(0)) : Vector();
-  if (!at_.emplace(residual_, theta_, false).is_feasible(context_)) return {{}, {}, kInfinity, 0};
+Gram Marginal::sum_products(const Matrix& map) {
   const Index width = p_ + 1, square = width * width;
   const Vector sums = sum_chunks(work(0).iteration / 2, square + 2, [&](Task& task, double* sum) {
     const Index count = task.count, ld = task.height(width);
-    double* columns = task.take(ld * task.size);
-    for (Index i = 0; i < task.size; ++i) {
+    double* columns = map.size() > 0 ? mapped_columns(task, map) : task.take(ld * task.size);
+    for (Index i = 0; i < task.size && map.size() == 0; ++i) {
       double* to = std::copy_n(blocks_.fixed(*task.chunk, i), count * p_, columns + i * ld);
       std::fill(std::copy_n(y_ + task.chunk->first + i * count, count, to), columns + (i + 1) * ld, 0.0);
     }
@@ -153,23 +147,60 @@ Gram Marginal::gram(const Covariances& covariances) {
   return {products, products.diagonal(), sums[square + 2] > 0 ? kInfinity : sums[square], sums[square + 1]};
 }
 
+Gram Marginal::gram(const Covariances& covariances) {
+  residual_squares_ = kNaN;
+  context_.poll();
+  covariances_ = covariances;
+  theta_ = covariances.size() > design_.factors().size() ? Vector(covariances.back().col(0)) : Vector();
+  at_.emplace(residual_, theta_, false);
+  return sum_products(Matrix());
+}
+
+// Rows whose variances differ widely make the columns cancel in X'WX. The sums are then taken again, with X
+// turned by the factor found so far and with the fit found so far taken out of y.
 double Marginal::evaluate(const Covariances& covariances) {
-  Gram own = gram(covariances);
-  if (own.log_det == kInfinity) return kInfinity;
-  Matrix& products = own.products;
-  if (other_rows_.size() > 0) products += other_rows_;
-  fixed_factor_ = products.topLeftCorner(p_, p_);
-  if (!dense::cholesky(context_, p_, fixed_factor_.data(), p_)) return kInfinity;
-  coefficients_ = products.col(p_).head(p_);
-  dense::solve_forward(context_, p_, fixed_factor_.data(), p_, 1, coefficients_.data());
-  total_squares_ = products(p_, p_);
-  residual_squares_ = total_squares_ - coefficients_.squaredNorm();
-  dense::solve_backward(context_, p_, fixed_factor_.data(), p_, 1, coefficients_.data());
-  double log_det = own.log_det;
-  for (Index j = 0; j < p_ && criterion_.restricted; ++j) log_det += 2 * std::log(fixed_factor_(j, j));
-  const double value = criterion_.value(log_det, residual_squares_);
-  noise_ = criterion_.noise(value, log_det, own.cancelled, residual_squares_, total_squares_);
-  return value;
+  constexpr double kMostCancellation = 1e4, kRidge = 1e-13;
+  constexpr int kMostPasses = 4;
+  Matrix map;
+  for (int pass = 1;; ++pass) {
+    Gram own = pass == 1 ? gram(covariances) : sum_products(map);
+    if (own.log_det == kInfinity) return kInfinity;
+    Matrix& products = own.products;
+    if (other_rows_.size() > 0) products += other_rows_;
+    Matrix factor = products.topLeftCorner(p_, p_);
+    const bool is_definite = dense::cholesky(context_, p_, factor.data(), p_);
+    if (!is_definite) {
+      factor = products.topLeftCorner(p_, p_);
+      factor.diagonal() *= 1 + kRidge;
+      if (!dense::cholesky(context_, p_, factor.data(), p_)) return kInfinity;
+    }
+    for (Index j = 1; j < p_; ++j) factor.col(j).head(j).setZero();
+    Vector step = products.col(p_).head(p_);
+    dense::solve_forward(context_, p_, factor.data(), p_, 1, step.data());
+    const double total = products(p_, p_), squares = total - step.squaredNorm();
+    dense::solve_backward(context_, p_, factor.data(), p_, 1, step.data());
+    const double cancelled = products.diagonal().head(p_).cwiseQuotient(factor.diagonal().cwiseAbs2()).sum();
+    if (pass == 1) {
+      coefficients_ = std::move(step);
+      fixed_factor_ = std::move(factor);
+    } else {
+      coefficients_ += map.topLeftCorner(p_, p_) * step;
+      fixed_factor_ = fixed_factor_ * factor;
+    }
+    const bool is_last = pass == kMostPasses || other_rows_.size() > 0;  // other rows cannot be summed again
+    if (is_last && !is_definite) return kInfinity;
+    if (is_last || (is_definite && cancelled <= kMostCancellation * static_cast<double>(p_))) {
+      total_squares_ = total;
+      residual_squares_ = squares;
+      double log_det = own.log_det;
+      for (Index j = 0; j < p_ && criterion_.restricted; ++j) log_det += 2 * std::log(fixed_factor_(j, j));
+      const double value = criterion_.value(log_det, squares);
+      noise_ = criterion_.noise(value, log_det, own.cancelled + cancelled, squares, total);
+      return value;
+    }
+    map = turning_map(1);
+    map.col(p_) << -coefficients_, 1;
+  }
 }
 
 Matrix Marginal::turning_map(Index num_more) const {
@@ -179,9 +210,9 @@ Matrix Marginal::turning_map(Index num_more) const {
   return map;
 }
 
-double* Marginal::weighted_columns(Task& task, const Matrix& map, const double* inverse) const {
+double* Marginal::mapped_columns(Task& task, const Matrix& map) const {
   const Index count = task.count, width = map.cols(), ld = task.height(width);
-  double *columns = task.take(ld * task.size), *weighted = task.take(ld * task.size);
+  double* columns = task.take(ld * task.size);
   for (Index i = 0; i < task.size; ++i) {
     double* own = columns + i * ld;
     context_.kernels->multiply({count, p_, width, 1.0, blocks_.fixed(*task.chunk, i), count, map.data(), 1,
@@ -190,7 +221,13 @@ double* Marginal::weighted_columns(Task& task, const Matrix& map, const double* 
     for (Index b = 0; b < count; ++b) own[(width - 1) * count + b] += map(p_, width - 1) * y[b];
     std::fill(own + count * width, own + ld, 0.0);
   }
-  task.multiply(columns, ld, inverse, task.size, weighted);
+  return columns;
+}
+
+double* Marginal::weighted_columns(Task& task, const Matrix& map, const double* inverse) const {
+  const Index ld = task.height(map.cols());
+  double* weighted = task.take(ld * task.size);
+  task.multiply(mapped_columns(task, map), ld, inverse, task.size, weighted);
   return weighted;
 }
 

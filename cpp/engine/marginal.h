@@ -72,7 +72,7 @@ class Marginal final : public Solver {
     Index size = 0, count = 0;
     std::vector<Buffer<double>> areas;
     std::size_t num_used = 0;
-    double *residual = nullptr, *factor = nullptr;  // R and the Cholesky factor of V
+    double *correlation = nullptr, *factor = nullptr;  // the residuals' C, and the Cholesky factor of V
     double log_det = 0, cancelled = 0;
 
     double* take(Index numbers);
@@ -90,12 +90,16 @@ class Marginal final : public Solver {
   Vector sum_chunks(double work, Index size, const Body& body);
   bool factorise(Task& task) const;
   void add_effects(Task& task, int factor, const double* covariance, double* v) const;
+  // [X y] map, where y enters the last column only.
+  double* mapped_columns(Task& task, const Matrix& map) const;
+  // Of [X y] map. An empty map is the identity.
+  Gram sum_products(const Matrix& map);
   // W [X y] map
   double* weighted_columns(Task& task, const Matrix& map, const double* inverse) const;
   // The map to the turned X, with room for more columns.
   Matrix turning_map(Index num_more) const;
-  double* block_directions(Task& task, const Directions& directions, Index m, const Residual::At& residual,
-                           double** natural) const;
+  double* block_directions(Task& task, const Directions& directions, Index m,
+                           const Residual::At& residual) const;
   void add_slopes(Task& task, const double* slope, double* sums) const;
 
   const Context& context_;

@@ -12,9 +12,9 @@ Index count_directions(const Directions& directions) {
 
 }  // namespace
 
-// V_a for each direction, one after the other. `natural` receives those of the residuals' own parameters.
+// V_a for each direction, one after the other.
 double* Marginal::block_directions(Task& task, const Directions& directions, Index m,
-                                   const Residual::At& residual, double** natural) const {
+                                   const Residual::At& residual) const {
   const Index square = task.size * task.size;
   double *all = task.take(square * m), *next = all;
   std::fill_n(all, square * m, 0.0);
@@ -23,12 +23,12 @@ double* Marginal::block_directions(Task& task, const Directions& directions, Ind
       add_effects(task, f, &directions[f](0, a), next);
   }
   if (theta_.size() == 0) return all;
-  *natural = task.take(square * theta_.size());
-  residual.differentiate(task.pattern, task.residual, *natural);
+  double* natural = task.take(square * theta_.size());
+  residual.differentiate(task.pattern, task.correlation, natural);
   const Matrix& own = directions.back();
   for (Index a = 0; a < own.cols(); ++a, next += square) {
     for (Index j = 0; j < own.rows(); ++j) {
-      if (own(j, a) != 0) VectorView(next, square) += own(j, a) * VectorView(*natural + j * square, square);
+      if (own(j, a) != 0) VectorView(next, square) += own(j, a) * VectorView(natural + j * square, square);
     }
   }
   return all;
@@ -72,8 +72,7 @@ Derivatives Marginal::differentiate(const Directions& directions, Detail detail)
       sum_chunks(cost.iteration + (with_fixed ? cost.products : 0), size, [&](Task& task, double* sum) {
         const Index b = task.size, square = b * b, count = task.count, ld = task.height(p + 1);
         const double *w = task.inverse(), *h = weighted_columns(task, map, w), *e = h + p * count;
-        double* natural = nullptr;
-        const double* v = block_directions(task, directions, m, residual, &natural);
+        const double* v = block_directions(task, directions, m, residual);
 
         // c W - S and E / phi side by side, c W - 2 S, and the slope of d in V.
         double *first = task.take(2 * square), *outer = first + square, *twice = task.take(square),
@@ -89,7 +88,7 @@ Derivatives Marginal::differentiate(const Directions& directions, Detail detail)
         }
         kernels.cross({square, v, square, m, first, square, 2, sum + at_traces, m, false});
         add_slopes(task, slope, sum + at_slopes);
-        if (natural) residual.add_sums(task.pattern, task.residual, natural, slope, sum + at_residual);
+        if (theta_.size() > 0) residual.add_sums(task.pattern, task.correlation, slope, sum + at_residual);
 
         double *right = task.take(square * m), *left = task.take(square * m);
         task.multiply(w, b, v, b * m, right);
@@ -153,8 +152,7 @@ ContrastDerivatives Marginal::differentiate_contrasts(const Directions& directio
       sum_chunks(cost.iteration + cost.products, at_g + num_second * p * r, [&](Task& task, double* sum) {
         const Index b = task.size, square = b * b, ld = task.height(p + r), height = task.count * r;
         const double *w = task.inverse(), *h = weighted_columns(task, map, w), *own = h + p * task.count;
-        double* natural = nullptr;
-        const double* v = block_directions(task, directions, m, residual, &natural);
+        const double* v = block_directions(task, directions, m, residual);
         double *moved = task.take(height * b), *solved = task.take(height * b), *combined = task.take(square);
         for (Index a = 0; a < m; ++a) {
           kernels.multiply({height, b, b, 1.0, own, ld, v + a * square, 1, b, moved, height, false});

@@ -109,8 +109,7 @@ Search Algorithm::run(const std::optional<Point>& start) {
   const std::string& name = request_.algorithm;
   if (name != "auto" && !space.cones.empty() && !(name == "tsm" && start)) return run_named(start);
   return start ? search_from(context_, problem_.engine(), space, settings_, *start)
-               : search_from_all_starts(context_, model_.design(), problem_.engine(), problem_.criterion(),
-                                        space, settings_);
+               : search_from_all_starts(context_, problem_.engine(), problem_.criterion(), space, settings_);
 }
 
 Search Algorithm::run_named(const std::optional<Point>& start) {

@@ -3,7 +3,7 @@
 
 #include "fit/model.h"
 #include "fit/problem.h"
-#include "fit/starts.h"
+#include "fit/search.h"
 #include "optimize/steps.h"
 
 namespace lmmcore {
@@ -14,8 +14,6 @@ namespace lmmcore {
 //   keep            for 3S and its algorithms, where a covariance is singular: see effects_to_keep
 //   effects_absent, coef_at_ols    for the same: empty matrices, present if the supplement's test holds
 //   raw             for Henderson III: see MomentEstimates
-// and, of any request,
-//   no_residual     an empty matrix, present if the residual variance is held at its floor
 class Algorithm {
  public:
   // Refuses a method and an algorithm that do not go together or do not suit the model.

@@ -6,17 +6,11 @@
 #include "engine/chart.h"
 #include "fit/algorithms.h"
 #include "fit/henderson3.h"
-#include "fit/identification.h"
 #include "fit/saturation.h"
+#include "fit/unidentified.h"
 
 namespace lmmcore {
 namespace {
-
-// A search that stalls where the residual is rounding error beside an effect had no residual to find.
-bool is_at_precision_limit(const Point& point) {
-  return std::any_of(point.begin(), point.end(),
-                     [](const dense::Spectrum& theta) { return theta.values.maxCoeff() * kEpsilon > 0.05; });
-}
 
 // The bounds of the residuals' parameters only keep R invertible, but for a variance or correlation of zero.
 bool is_at_residual_limit(const Space& space, const Point& point) {
@@ -28,45 +22,14 @@ bool is_at_residual_limit(const Space& space, const Point& point) {
   return false;
 }
 
-// With a known covariance and a row for each level, the best residual variance can be zero. That is a
-// relative variance without limit, so the search goes on with the largest one capped. True if it ends there.
-bool search_without_residual(const Context& context, const Design& design, Solver& engine, const Space& space,
-                             const Settings& settings, Optimum& best) {
-  constexpr double kCap = 1e10;
-  const int count = count_of(space.cones);
-  int largest = 0;
-  for (int c = 0; c < count; ++c)
-    largest = best.point[c].values[0] > best.point[largest].values[0] ? c : largest;
-  if (space.has_curves() || design.spec().sigma || count == 0) return false;
-  const Cone& cone = space.cones[largest];
-  if (!design.factors()[cone.factor].known || cone.size() > 1 || cone.to_conditioned.size() > 1 ||
-      best.point[largest].values[0] < 1e4)
-    return false;
-
-  auto capped = std::make_shared<Curve>();
-  capped->terms = {
-      {cone.term, cone.factor, cone.to_conditioned[0], {1, [](const Complex* theta, Complex* variance) {
-                                                          *variance = *theta;
-                                                        }}}};
-  capped->start = capped->degrees = Vector::Ones(1);
-  capped->lower = Vector::Zero(1);
-  capped->upper = Vector::Constant(1, kCap);
-  Space held = space;
-  held.cones[largest].curve = capped;
-  held.cones[largest].to_conditioned.clear();
-  held.cones[largest].from_given.resize(0, 0);
-  Point start = best.point;
-  for (dense::Spectrum& theta : start) theta.values *= kCap / best.point[largest].values[0];
-  start[largest] = {capped->upper, Matrix()};
-  const Settings quiet{settings.tolerance, settings.max_iterations, {}};
-  Optimum found = search_from(context, engine, held, quiet, std::move(start)).best;
-  found.point[largest].vectors = Matrix::Ones(1, 1);
-  found.iterations += best.iterations;
-  const bool is_found =
-      found.converged() && found.value <= best.value + 1e-6 && found.point[largest].values[0] == kCap;
-  if (is_found) best = std::move(found);
-  engine.evaluate(space.covariances(best.point));
-  return is_found;
+bool is_residual_singular(const Space& space, const Point& point) {
+  for (int c = space.first_residual(); c < count_of(point); ++c) {
+    const Curve* curve = space.cones[c].curve.get();
+    for (Index j = 0; j < point[c].values.size(); ++j) {
+      if (point[c].values[j] == 0 && (!curve || curve->is_scale(j))) return true;
+    }
+  }
+  return false;
 }
 
 Solution solution_of(const Context& context, const Model& model, Problem& problem, double value, Point point,
@@ -133,28 +96,34 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
   Algorithm algorithm(context, *this, problem, request);
   Search search = algorithm.run(request.start.empty() ? std::nullopt
                                                       : std::optional(parameters_.point_at(request.start)));
-  const auto hold = [&] {
-    return is_saturated(design_) && hold_runaway(problem.engine(), space, search.best);
+  Optimum& best = search.best;
+  const auto settle = [&] {
+    if (request.method != Method::three_s) {
+      const bool with_all_starts = request.start.empty() && request.algorithm == "auto";
+      search_floor(context, problem.engine(), problem.criterion(), space, request.settings, with_all_starts,
+                   search);
+    }
+    return hold_runaway(problem.engine(), space, best);
   };
-  // A search cannot go on from a runaway's end, except the one for known covariances below.
-  bool is_runaway = !has_known(design_) && hold();
-  if (is_runaway) {
-    search.best.value = problem.evaluate(space.covariances(search.best.point));
-  } else if (search.best.value < kInfinity && search.best.stop != Stop::max_iterations &&
-             problem.improve_pilot()) {
-    Search again = algorithm.run(search.best.point);
-    again.best.iterations += search.best.iterations;
+  bool is_runaway = settle();
+  // A search cannot go on from a runaway's end.
+  if (!is_runaway && best.value < kInfinity && best.stop != Stop::max_iterations && problem.improve_pilot()) {
+    Search again = algorithm.run(best.point);
+    if (again.best.value == kInfinity && fits_exactly(problem.engine(), space, best))
+      problem.refuse_exact_fit();
+    again.best.iterations += best.iterations;
     again.evaluations += search.evaluations;
     again.others = std::move(search.others);
     search = std::move(again);
+    is_runaway = settle();
   }
-  Optimum& best = search.best;
-  const bool has_no_residual =
-      has_known(design_) && best.value < kInfinity && best.stop != Stop::max_iterations &&
-      search_without_residual(context, design_, problem.engine(), space, request.settings, best);
-  is_runaway = is_runaway || (!has_no_residual && hold());
+  if (best.value < kInfinity && (is_runaway || space.residual_has_size || space.has_spare_scale)) {
+    best.point = parameters_.in_scale_of_sigma(std::move(best.point));
+    best.value = problem.evaluate(space.covariances(best.point));
+  }
   problem.check(best.value);
-  if (!best.converged() && !design_.spec().sigma && is_at_precision_limit(best.point))
+  if (!best.converged() && !is_runaway && best.stop != Stop::max_iterations &&
+      fits_exactly(problem.engine(), space, best))
     problem.refuse_exact_fit();
 
   Fit fit{solution_of(context, *this, problem, best.value, best.point, parameters_.roots(best.point),
@@ -166,9 +135,10 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
           search.evaluations,
           {best.value},
           {}};
-  if (has_no_residual) fit.details["no_residual"] = {};
+  fit.residual_is_zero = space.is_at_floor(best.point);
+  fit.residual_is_singular = is_residual_singular(space, best.point);
   if (is_runaway || is_at_residual_limit(space, best.point)) {
-    fit.stop = is_runaway ? "saturated" : "residual_limit";
+    fit.stop = is_runaway && space.is_saturated ? "saturated" : "residual_limit";
     fit.converged = false;
   }
   fit.optima.insert(fit.optima.end(), search.others.begin(), search.others.end());

@@ -37,8 +37,10 @@ struct Fit {
   bool converged;
   double gap;
   int iterations, evaluations;
-  std::vector<double> optima;                  // the distinct values that the starts reached, ascending
-  std::vector<int> unidentified;               // terms; the residuals count as one after the last
+  std::vector<double> optima;         // the distinct values that the starts reached, ascending
+  std::vector<int> unidentified;      // terms; the residuals count as one after the last
+  bool residual_is_zero = false;      // sigma^2 is at its floor, and the residuals have no other size
+  bool residual_is_singular = false;  // a stratum has no variance, or "us" is rank deficient
   std::map<std::string, Matrix> details = {};  // what only some methods and algorithms report
 };
 

@@ -1,16 +1,19 @@
 // From a spec to a model that is ready for responses.
 #include "fit/model.h"
+#include "fit/unidentified.h"
 
 namespace lmmcore {
 
 Model::Model(const Context& context, DesignSpec spec, const Conditioning* given)
     : design_(context, std::move(spec), given), parameters_(design_) {
   prepare(context, nullptr);
+  if (!given) require_room_for_residual(context, *this);
 }
 
 Model::Model(const Context& context, const Model& like, const double* weights)
     : design_(context, like.design_, weights), parameters_(design_) {
   prepare(context, &like);
+  require_room_for_residual(context, *this);
 }
 
 void Model::prepare(const Context& context, const Model* like) {

@@ -1,70 +1,181 @@
 #include "fit/saturation.h"
 
+#include <cmath>
+
 namespace lmmcore {
 namespace {
 
-// Variances relative to the residual's: the least that is looked into, where a runaway is held, and the most
-// at which the criterion can be trusted a hundred times further out.
-constexpr double kSuspectRatio = 1e6, kHeldRatio = 1e8, kTrustedRatio = 1e12;
+// Ratios of the largest variance to the residual's: the least that is looked into, where a runaway is held,
+// and the most at which the criterion can be trusted a probe further out.
+constexpr double kLargeRatio = 1e4, kSuspectRatio = 1e6, kHeldRatio = 1e8, kTrustedRatio = 1e12;
+// A probe divides a residual variance by this. If the data give that variance even one degree of freedom, the
+// probe raises the criterion by more than 3, and if the likelihood has no bound it lowers it as much.
+constexpr double kProbe = 100, kFlat = 1;
+// On the floor the criterion has lost ten digits. Values that differ by less than this are a tie.
+constexpr double kTie = 1e-4;
 
-double largest_variance(const Space& space, const Point& point) {
-  double largest = 0;
-  for (const Matrix& covariance : space.covariances(point))
-    largest = std::max(largest, covariance.diagonal().maxCoeff());
-  return largest;
+// The point with the least variance of the residuals' own that is not zero multiplied by a factor.
+Point with_least_residual_times(const Space& space, Point point, double factor) {
+  int narrowest = space.first_residual();
+  const auto share = [&](int c) {
+    const VarianceRange range = variance_range(space.cones[c], point[c]);
+    return range.greatest > 0 ? range.least / range.greatest : kInfinity;
+  };
+  for (int c = narrowest + 1; c < count_of(point); ++c)
+    narrowest = share(c) < share(narrowest) ? c : narrowest;
+  const Curve* curve = space.cones[narrowest].curve.get();
+  Vector& values = point[narrowest].values;
+  std::optional<Index> least;
+  for (Index j = 0; j < values.size(); ++j) {
+    if ((!curve || curve->is_scale(j)) && values[j] > 0 && (!least || values[j] <= values[*least])) least = j;
+  }
+  if (least) values[*least] *= std::pow(factor, curve ? curve->degrees[*least] : 1);
+  return point;
 }
 
-// The same random effects beside a residual variance that is `factor` times smaller.
-Point with_smaller_residual(const Space& space, Point point, double factor) {
-  for (int c = 0; c < count_of(point); ++c) {
-    const Curve* curve = space.cones[c].curve.get();
-    if (!curve) point[c].values *= factor;
-    if (curve && !curve->terms.empty()) point[c].values = curve->scaled(point[c].values, factor);
+bool has_own_variances(const Space& space) {
+  return space.residual_has_size || (space.sigma_is_known && space.has_residual_parameters());
+}
+
+bool own_variance_runs_away(Engine& engine, const Space& space, const Optimum& optimum) {
+  const VarianceRange range = space.residual_range(optimum.point);
+  if (std::max(range.greatest, space.largest_variance(optimum.point)) < kLargeRatio * range.least)
+    return false;
+  const auto value_at = [&](double factor) {
+    const double value =
+        engine.evaluate(space.covariances(with_least_residual_times(space, optimum.point, factor)));
+    return engine.noise() < kFlat / kProbe ? value : kInfinity;
+  };
+  const double further = value_at(1 / kProbe);
+  if (further < kInfinity && further > optimum.value + kFlat) return false;
+  return value_at(0) == kInfinity;
+}
+
+Point at_floor(const Space& space, const Point& point) {
+  return space.scaled(point, 1 / (kResidualFloor * space.largest_variance(point)));
+}
+
+// Whether V is positive definite without a residual. It then grows as a whole with the terms, so the
+// criterion stays as it is, and X'V^-1 X shrinks as a whole. Returns the criterion at the point, or infinity.
+double proper_value(Solver& engine, const Space& space, const Point& point) {
+  constexpr double kGrowth = 10;
+  if (!(space.largest_variance(point) > 0)) return kInfinity;
+  const auto fixed_log_det = [&] { return 2 * engine.fixed_factor().diagonal().array().log().sum(); };
+  const double further = engine.evaluate(space.covariances(space.scaled(point, kGrowth)));
+  if (further == kInfinity) return kInfinity;
+  const double shrunk = fixed_log_det(), value = engine.evaluate(space.covariances(point));
+  if (!(std::abs(value - further) < kFlat)) return kInfinity;
+  const double rank = static_cast<double>(engine.fixed_factor().rows());
+  return std::abs(fixed_log_det() - shrunk - rank * std::log(kGrowth)) < kFlat ? value : kInfinity;
+}
+
+// The lowest point that has the covariances of one on the floor and a residual that counts.
+Optimum best_above_floor(Engine& engine, const Space& space, Point point, int& evaluations) {
+  constexpr double kStep = 10;
+  Optimum best;
+  for (point = space.scaled(point, kHeldRatio * kResidualFloor); space.largest_variance(point) > 1 / kStep;
+       point = space.scaled(point, 1 / kStep), ++evaluations) {
+    if (const double value = engine.evaluate(space.covariances(point)); value < best.value)
+      best = {point, value};
   }
-  return point;
+  return best;
 }
 
 }  // namespace
 
-bool is_saturated(const Design& design, double num_random_effects) {
-  return design.fixed().rank() + num_random_effects >= static_cast<double>(design.num_observations()) &&
-         !design.spec().sigma;
-}
+bool can_run_away(const Space& space) { return has_own_variances(space) || space.is_saturated; }
 
-bool is_saturated(const Design& design) {
-  double count = 0;
-  for (const Factor& factor : design.factors())
-    count += static_cast<double>(factor.num_levels) * factor.size();
-  return is_saturated(design, count);
-}
-
-bool has_known(const Design& design) {
-  return std::any_of(design.factors().begin(), design.factors().end(),
-                     [](const Factor& factor) { return factor.known != nullptr; });
-}
-
-// The count of effects overstates their rank. If that leaves the residual one degree of freedom, a hundredth
-// of its best variance costs more than 3.
 bool runs_away(Engine& engine, const Space& space, const Optimum& optimum) {
-  if (optimum.value == kInfinity || optimum.stop == Stop::max_iterations) return false;
-  const double largest = largest_variance(space, optimum.point);
-  if (largest < kSuspectRatio) return false;
+  if (optimum.value == kInfinity || !can_run_away(space) || space.is_at_floor(optimum.point)) return false;
+  if (has_own_variances(space)) return own_variance_runs_away(engine, space, optimum);
+  const double largest = space.largest_variance(optimum.point);
+  if (space.is_floor || optimum.stop == Stop::max_iterations || largest < kSuspectRatio) return false;
   if (largest > kTrustedRatio) return true;
-  const double further = engine.evaluate(space.covariances(with_smaller_residual(space, optimum.point, 100)));
-  return further == kInfinity || further < optimum.value + 1;
+  const double further = engine.evaluate(space.covariances(space.scaled(optimum.point, kProbe)));
+  return further == kInfinity || further < optimum.value + kFlat;
 }
 
 bool hold_runaway(Engine& engine, const Space& space, Optimum& optimum) {
-  if (optimum.value == kInfinity) return false;
-  const double largest = largest_variance(space, optimum.point);
-  if (largest < kSuspectRatio) return false;
+  if (optimum.value == kInfinity || !can_run_away(space)) return false;
   const bool is_runaway = runs_away(engine, space, optimum);
-  if (is_runaway) {
-    optimum.point = with_smaller_residual(space, optimum.point, std::min(1.0, kHeldRatio / largest));
-    optimum.gap = kNaN;
-  }
+  if (is_runaway) optimum.gap = kNaN;
+  if (is_runaway && !has_own_variances(space))
+    optimum.point =
+        space.scaled(optimum.point, std::min(1.0, kHeldRatio / space.largest_variance(optimum.point)));
   optimum.value = engine.evaluate(space.covariances(optimum.point));
   return is_runaway;
+}
+
+// r2 is then all the random effects' part, which falls in proportion as their variances grow.
+bool fits_exactly(Solver& engine, const Space& space, const Optimum& optimum) {
+  constexpr double kEffectsShare = 0.9;
+  if (space.sigma_is_known || space.residual_has_size) return false;
+  const double largest = space.largest_variance(optimum.point);
+  if (largest < kSuspectRatio) return false;
+  const auto squares_at = [&](double ratio) {
+    engine.evaluate(space.covariances(space.scaled(optimum.point, ratio / largest)));
+    return engine.residual_squares();
+  };
+  const double ratio = std::min(largest, kTrustedRatio);
+  const bool is_exact = squares_at(ratio / kProbe) > kEffectsShare * kProbe * squares_at(ratio);
+  engine.evaluate(space.covariances(optimum.point));
+  return is_exact;
+}
+
+bool has_proper_floor(Solver& engine, const Space& space) {
+  return space.is_saturated && !space.residual_has_size && !space.is_floor &&
+         proper_value(engine, space, space.multiple_of_identity(1 / kResidualFloor)) < kInfinity;
+}
+
+void search_floor(const Context& context, Solver& engine, const Criterion& criterion, const Space& space,
+                  const Settings& settings, bool with_all_starts, Search& search) {
+  constexpr double kSmallWork = 3e7;
+  Optimum& best = search.best;
+  if (!space.is_saturated || space.residual_has_size || best.value == kInfinity) return;
+  Space floor = space;
+  floor.is_floor = true;
+  const bool is_near = best.stop == Stop::near_floor || space.largest_variance(best.point) >= kLargeRatio;
+  const bool is_cheap = with_all_starts && engine.work(space.num_parameters()).iteration <= kSmallWork;
+  if (!is_near && !is_cheap && best.stop != Stop::no_descent) return;
+  const bool is_proper = has_proper_floor(engine, space);
+  search.evaluations += 2;
+
+  const Settings quiet{settings.tolerance, settings.max_iterations, {}};
+  const auto replace_best = [&](Optimum optimum) {
+    if (best.converged() && best.value > optimum.value + kTie) search.others.push_back(best.value);
+    std::sort(search.others.begin(), search.others.end());
+    optimum.iterations += best.iterations;
+    best = std::move(optimum);
+  };
+  // A search on its way to the floor has the value that it would have there, and loses a tie.
+  const auto consider = [&](Search found) {
+    search.evaluations += found.evaluations;
+    Optimum& optimum = found.best;
+    if (!optimum.converged() || !(space.largest_variance(optimum.point) > 0)) return;
+    optimum.point = at_floor(space, optimum.point);
+    optimum.value = proper_value(engine, space, optimum.point);
+    const bool is_on_its_way = !best.converged() || runs_away(engine, space, best);
+    const double there =
+        is_on_its_way && is_near ? proper_value(engine, space, at_floor(space, best.point)) : kInfinity;
+    const double rival = there < best.value + kTie ? there : best.value;
+    if (!(optimum.value <= rival + (is_on_its_way ? kTie : -kTie))) return;
+    if (is_on_its_way) best.stop = Stop::no_descent;
+    replace_best(std::move(optimum));
+  };
+  if (is_proper && is_near) consider(search_from(context, engine, floor, quiet, at_floor(space, best.point)));
+  if (is_proper && (is_cheap || !best.converged()))
+    consider(search_from_all_starts(context, engine, criterion, floor, quiet));
+  if (best.stop == Stop::near_floor) {
+    best.stop = Stop::no_descent;
+    replace_best(search_from(context, engine, space, quiet, best.point).best);
+  } else if (space.is_at_floor(best.point)) {
+    const Optimum above = best_above_floor(engine, space, best.point, search.evaluations);
+    if (above.value < best.value - kTie - best.noise) {
+      best.stop = Stop::no_descent;
+      replace_best(search_from(context, engine, space, quiet, above.point).best);
+    }
+  }
+  engine.evaluate(space.covariances(best.point));
 }
 
 }  // namespace lmmcore

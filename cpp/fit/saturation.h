@@ -1,22 +1,32 @@
-// With as many fixed and random effects as rows, the criterion may fall all the way to sigma = 0. The
-// relative covariances then grow until rounding stops the search, and its report of that place means nothing.
+// What happens as a residual variance goes to zero.
+//
+// If the random effects leave the covariance of y positive definite there, zero is an estimate like any
+// other. If not, the criterion may fall all the way, and the search runs away: the other variances grow
+// beside that one until rounding stops it, and its report of that place means nothing.
 #pragma once
 
-#include "optimize/newton.h"
+#include "fit/search.h"
 
 namespace lmmcore {
 
-bool is_saturated(const Design& design);
-// For a design that has the cross-products of the rows, but not their levels.
-bool is_saturated(const Design& design, double num_random_effects);
+bool can_run_away(const Space& space);
 
-// With a known covariance between levels, a residual variance of zero can be a proper estimate.
-bool has_known(const Design& design);
-
-// Whether a search ended on its way to sigma = 0. The engine may be left at another point.
+// Whether a search ended on such a way. The engine may be left at another point.
 bool runs_away(Engine& engine, const Space& space, const Optimum& optimum);
 
 // If it did, takes it back to where the criterion is accurate. The engine is left at `optimum` either way.
 bool hold_runaway(Engine& engine, const Space& space, Optimum& optimum);
+
+// Whether a search stalled because the effects fit the response exactly. The engine is left at `optimum`.
+bool fits_exactly(Solver& engine, const Space& space, const Optimum& optimum);
+
+// Whether the terms alone make the covariance of y positive definite. The engine may be left at another
+// point.
+bool has_proper_floor(Solver& engine, const Space& space);
+
+// Searches the floor of sigma^2, if the model has a proper likelihood there, and keeps the better optimum.
+// The engine is left at that.
+void search_floor(const Context& context, Solver& engine, const Criterion& criterion, const Space& space,
+                  const Settings& settings, bool with_all_starts, Search& search);
 
 }  // namespace lmmcore

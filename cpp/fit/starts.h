@@ -1,31 +1,26 @@
-// Where the optimiser starts. With few levels the criterion can have several local optima, so it
-// starts from Theta = I, from 0 and from 10 I, and keeps the best.
+// Points from which the optimiser may reach other optima.
 #pragma once
 
-#include "optimize/newton.h"
+#include <random>
+
+#include "covariance/space.h"
 
 namespace lmmcore {
 
-// Afterwards the engine is at the best optimum.
-struct Search {
-  Optimum best;
-  std::vector<double> others;       // the values of other local optima, ascending
-  std::vector<bool> is_confounded;  // by cone
-  int evaluations;
-};
+// Whether a cone's grouping has so few levels that local optima are a real risk.
+bool has_few_levels(const Space& space, const Cone& cone);
+// Whether it has hardly more levels than effects.
+bool has_scarce_levels(const Space& space, const Cone& cone);
 
-// Whether local optima are a real risk in a grouping with this many effects.
-bool has_few_levels(double effective_levels, int size);
-
-Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,
-                   Point start);
-
-Search search_from_all_starts(const Context& context, const Design& design, Solver& engine,
-                              const Criterion& criterion, const Space& space, const Settings& settings);
-
-// The same starts, for any engine of one grouping. `effective_levels` is as in Factor.
-// `is_unbounded` is for ML on a saturated design.
-Search search_one_grouping(const Context& context, Engine& engine, const Space& space,
-                           const Settings& settings, double effective_levels, bool is_unbounded);
+// All variances zero, and all large.
+std::vector<Point> extreme_starts(const Space& space);
+// Very large variances for separate terms whose columns are nearly parallel.
+std::vector<Point> parallel_starts(const Space& space);
+// Other correlations for the curves of a point, and each of their standard deviations small in turn.
+std::vector<Point> curve_starts(const Space& space, const Point& point);
+// The point with each stratum of the residuals far more precise than the others in turn.
+std::vector<Point> stratum_starts(const Space& space, const Point& point);
+// A point of any rank, direction, scale and correlation.
+Point scattered_start(const Space& space, std::mt19937& generator);
 
 }  // namespace lmmcore

@@ -4,6 +4,7 @@
 
 #include "fit/problem.h"
 #include "fit/starts.h"
+#include "optimize/newton.h"
 
 namespace lmmcore {
 namespace {
@@ -59,12 +60,22 @@ std::vector<Vector> weights_by_factor(const Space& space, const Hold::Form& form
 class HeldEngine final : public Engine {
  public:
   HeldEngine(Engine& engine, std::function<double()> residual_variance, const Criterion& criterion,
-             const Space& space, const Hold& hold)
+             const Parameters& parameters, Hold hold)
       : engine_(engine),
         residual_variance_(std::move(residual_variance)),
         criterion_(criterion),
-        hold_(hold) {
-    for (const Hold::Form& form : hold.forms) weights_.push_back(weights_by_factor(space, form));
+        hold_(std::move(hold)),
+        is_sigma_free_(!criterion.sigma && !parameters.space().residual_has_size) {
+    const Space& space = parameters.space();
+    for (const Hold::Form& form : hold_.forms) weights_.push_back(weights_by_factor(space, form));
+    if (!hold_.forms.empty() || !space.residual_has_size) return;
+    // What users know as sigma^2 is then the residual variance at the first visit and stratum.
+    for (const auto& [parameter, exponent] : parameters.residual()->first_variance()) {
+      hold_.forms.push_back({0, {}, exponent});
+      std::vector<Vector>& weights = weights_.emplace_back();
+      for (const int size : space.factor_sizes) weights.push_back(Vector::Zero(size * size));
+      weights.push_back(Vector::Unit(parameters.residual()->size(), parameter));
+    }
   }
 
   double value() const { return value_; }
@@ -106,7 +117,7 @@ class HeldEngine final : public Engine {
       own += stiff * outer_product(slope, slope);
       mixed += stiff * by_growth * slope;
       last += stiff * by_growth * by_growth;
-      if (!criterion_.sigma && last > 0) own -= outer_product(mixed, mixed) / last;
+      if (is_sigma_free_ && last > 0) own -= outer_product(mixed, mixed) / last;
       return own;
     };
     Derivatives held{Vector::Zero(slope.size()), -d.score() - pull() * slope, Matrix(), Matrix(), 0};
@@ -180,18 +191,20 @@ class HeldEngine final : public Engine {
   Engine& engine_;
   std::function<double()> residual_variance_;
   Criterion criterion_;
-  const Hold& hold_;
+  Hold hold_;
+  bool is_sigma_free_;                        // false also where the covariances can stand in for it
   std::vector<std::vector<Vector>> weights_;  // by form
   std::vector<double> forms_;
   double value_ = 0, unpenalised_ = 0, growth_ = 0, scale_ = 1;
 };
 
 // As in a free fit, few levels can give several local optima. Here they are sought where that is cheap.
-bool is_worth_more_starts(const Design& design, const Work& work) {
-  return work.iteration < 1e7 &&
+bool is_worth_more_starts(const Space& space, const Work& work) {
+  constexpr double kCheapIteration = 1e7;
+  return work.iteration < kCheapIteration &&
          std::any_of(
-             design.factors().begin(), design.factors().end(),
-             [](const Factor& factor) { return has_few_levels(factor.effective_levels, factor.size()); });
+             space.cones.begin(), space.cones.end(),
+             [&](const Cone& cone) { return has_few_levels(space, cone); });
 }
 
 }  // namespace
@@ -202,12 +215,12 @@ HeldFit fit_held(const Context& context, const Model& model, const double* y, Me
   Problem problem(context, model, y, model.criterion(method));
   problem.evaluate(space.covariances(start));
   HeldEngine engine(
-      problem.engine(), [&] { return problem.engine().residual_variance(); }, problem.criterion(), space,
-      hold);
+      problem.engine(), [&] { return problem.engine().residual_variance(); }, problem.criterion(),
+      model.parameters(), hold);
   const Settings settings;
   Newton newton(context, engine, space, settings);
   std::vector<Optimum> best{newton.minimise(start)};
-  if (!best[0].converged() || is_worth_more_starts(model.design(), engine.work(space.num_parameters()))) {
+  if (!best[0].converged() || is_worth_more_starts(space, engine.work(space.num_parameters()))) {
     for (const double variance : {1.0, 0.01, 10.0}) {
       Optimum other = newton.minimise(space.multiple_of_identity(variance), best);
       const double margin = other.converged() && !best[0].converged() ? 1e-6 : -1e-6;

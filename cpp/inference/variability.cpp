@@ -2,40 +2,75 @@
 
 #include <numeric>
 
+#include "covariance/roots.h"
+#include "optimize/identification.h"
+
 namespace lmmcore {
 namespace {
 
-// Twice the pseudo-inverse of the criterion's Hessian [nu mixed'; mixed rest], on sigma and `free`.
-Matrix covariance_from(const Context& context, const Criterion& criterion, const Vector& mixed,
-                       const Matrix& rest, const std::vector<int>& free) {
-  // A chart's coordinate has about 1 of information for each level, and a differenced F has 8 digits.
-  constexpr double kNoInformation = 1e-11, kNotIdentified = 1e-7;
-  const Index m = mixed.size();
-  Matrix hessian(m + 1, m + 1), covariance = Matrix::Zero(m + 1, m + 1);
-  hessian << criterion.degrees, mixed.transpose(), mixed, rest;
-  std::vector<int> kept;
-  if (!criterion.sigma) kept.push_back(0);
-  for (const int a : free) {
-    if (rest(a, a) > kNoInformation) kept.push_back(a + 1);
+// A chart's coordinate has about 1 of information for each level, unless other variances hide it. Less than
+// this of it, or of a combination of coordinates of unit information, may be rounding error.
+constexpr double kLittleInformation = kExactNoInformation, kLittleCombined = kDifferencedNoInformation;
+// Where the design identifies all parameters it is real, down to this.
+constexpr double kLeastCombined = 1e-13;
+
+// Inverts Hessians of the criterion at one estimate. Whether little information is none does not show at the
+// estimate, where it depends on units, so in doubt the design is asked.
+class Inverter {
+ public:
+  Inverter(const Context& context, Engine& engine, const Criterion& criterion, const Chart& chart)
+      : context_(context), engine_(engine), criterion_(criterion), chart_(chart) {}
+
+  // Twice the pseudo-inverse of [nu mixed'; mixed rest], on sigma and `free`.
+  Matrix covariance(const Vector& mixed, const Matrix& rest, const std::vector<int>& free) {
+    const Index m = mixed.size();
+    Matrix hessian(m + 1, m + 1), covariance = Matrix::Zero(m + 1, m + 1);
+    hessian << criterion_.degrees, mixed.transpose(), mixed, rest;
+    std::vector<int> kept;
+    if (!criterion_.sigma && !chart_.is_scale_free) kept.push_back(0);
+    for (const int a : free) {
+      if (rest(a, a) > kLittleInformation || (rest(a, a) > 0 && !is_confounded(a))) kept.push_back(a + 1);
+    }
+    if (kept.empty()) return covariance;
+    const Index size = count_of(kept);
+    const Vector scale = hessian.diagonal()(kept).array().rsqrt();
+    Matrix scaled = scale.asDiagonal() * hessian(kept, kept) * scale.asDiagonal();
+    Matrix factor = scaled - kLittleCombined * Matrix::Identity(size, size), inverse(size, size);
+    if (dense::cholesky(context_, size, factor.data(), size) &&
+        dense::cholesky(context_, size, scaled.data(), size)) {
+      dense::invert_cholesky(context_, size, scaled.data(), inverse.data(), size);
+      dense::mirror_lower(inverse);
+    } else {
+      const auto [values, vectors] = dense::spectrum(scaled);
+      const double least = identification().is_complete() ? kLeastCombined : kLittleCombined;
+      const Vector inverted = (values.array() > least).select(values.cwiseInverse(), 0);
+      inverse = vectors * inverted.asDiagonal() * vectors.transpose();
+    }
+    inverse = 2 * scale.asDiagonal() * inverse * scale.asDiagonal();
+    covariance(kept, kept) = inverse;
+    return covariance;
   }
-  if (kept.empty()) return covariance;
-  const Index size = count_of(kept);
-  const Vector scale = hessian.diagonal()(kept).array().rsqrt();
-  Matrix scaled = scale.asDiagonal() * hessian(kept, kept) * scale.asDiagonal();
-  Matrix factor = scaled - kNotIdentified * Matrix::Identity(size, size), inverse(size, size);
-  if (dense::cholesky(context, size, factor.data(), size) &&
-      dense::cholesky(context, size, scaled.data(), size)) {
-    dense::invert_cholesky(context, size, scaled.data(), inverse.data(), size);
-    dense::mirror_lower(inverse);
-  } else {
-    const auto [values, vectors] = dense::spectrum(scaled);
-    const Vector inverted = (values.array() > kNotIdentified).select(values.cwiseInverse(), 0);
-    inverse = vectors * inverted.asDiagonal() * vectors.transpose();
+
+ private:
+  bool is_confounded(int coordinate) {
+    const auto after = std::upper_bound(chart_.first.begin(), chart_.first.end(), coordinate);
+    return identification().is_confounded[after - chart_.first.begin() - 1];
   }
-  inverse = 2 * scale.asDiagonal() * inverse * scale.asDiagonal();
-  covariance(kept, kept) = inverse;
-  return covariance;
-}
+
+  const Identification& identification() {
+    if (!identification_) {
+      identification_ = identify(context_, engine_, chart_.space);
+      engine_.evaluate(chart_.space.covariances(chart_.point));
+    }
+    return *identification_;
+  }
+
+  const Context& context_;
+  Engine& engine_;
+  const Criterion& criterion_;
+  const Chart& chart_;
+  std::optional<Identification> identification_;
+};
 
 }  // namespace
 
@@ -43,15 +78,16 @@ Variability variability(const Context& context, Engine& engine, const Criterion&
                         const Chart& chart, bool whole) {
   const Derivatives d = chart.differentiate(engine, Detail::exact);
   const Chart::Face face = chart.face(d.score());
-  Variability result{covariance_from(context, criterion, d.quadratic,
-                                     d.curved(2 * d.moved - d.products + face.curvature), face.free),
-                     {},
-                     {}};
+  Inverter inverter(context, engine, criterion, chart);
+  Variability result{
+      inverter.covariance(d.quadratic, d.curved(2 * d.moved - d.products + face.curvature), face.free),
+      {},
+      {}};
   if (!whole) return result;
   std::vector<int> all(d.trace.size());
   std::iota(all.begin(), all.end(), 0);
-  result.expected = covariance_from(context, criterion, d.trace, d.products, face.free);
-  result.unconstrained = covariance_from(context, criterion, d.trace, d.products, all);
+  result.expected = inverter.covariance(d.trace, d.products, face.free);
+  result.unconstrained = inverter.covariance(d.trace, d.products, all);
   return result;
 }
 
@@ -64,9 +100,8 @@ Point shifted_point(const Space& space, const Point& from, const Vector& shift) 
       point[c].values = chart.parameters_at(c, moved);
       continue;
     }
-    const Matrix half = chart.scalings[c].lazyProduct(unpack(&moved[chart.first[c]], chart.sizes[c]));
-    point[c] = dense::spectrum(half.lazyProduct(chart.scalings[c].transpose()));
-    point[c].values = point[c].values.cwiseMax(0);
+    const auto [values, vectors] = dense::spectrum(unpack(&moved[chart.first[c]], chart.sizes[c]));
+    point[c] = spectrum_of_root(chart.scalings[c] * vectors * values.cwiseMax(0).cwiseSqrt().asDiagonal());
   }
   return point;
 }
@@ -80,7 +115,8 @@ double satterthwaite(const ContrastDerivatives& derivatives, const Matrix& covar
 }
 
 double combine_degrees(const Vector& degrees) {
-  if (degrees.maxCoeff() <= degrees.minCoeff() + 1e-8) return degrees.mean();
+  constexpr double kEqualDegrees = 1e-8;
+  if (degrees.maxCoeff() <= degrees.minCoeff() + kEqualDegrees) return degrees.mean();
   if (degrees.minCoeff() <= 2) return 2;
   // 2 E / (E - r) with E the sum of nu / (nu - 2).
   return 2 + static_cast<double>(degrees.size()) / (degrees.array() - 2).inverse().sum();

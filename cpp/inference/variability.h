@@ -1,6 +1,7 @@
 // How uncertain the covariance parameters are, and what that does to tests of the fixed effects.
 //
 // The parameters are the relative change of sigma^2, and then the coordinates of the estimate's chart.
+// Where the chart is free of scale, its coordinates carry that change, and the first parameter is held.
 #pragma once
 
 #include "engine/chart.h"

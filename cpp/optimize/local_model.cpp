@@ -4,6 +4,8 @@
 #include <numeric>
 #include <utility>
 
+#include "covariance/roots.h"
+
 namespace lmmcore {
 namespace {
 
@@ -82,26 +84,10 @@ void LocalModel::approximate(const Derivatives& d) {
     information_ = std::move(products);
 }
 
-LocalModel::Identification LocalModel::identification(double tolerance) const {
-  const int num_cones = count_of(chart_.sizes);
-  Identification result{std::vector<bool>(num_cones), std::vector<bool>(num_cones)};
-  Vector scale(chart_.origin.size());
-  for (int c = 0; c < num_cones; ++c) {
-    scale.segment(chart_.first[c], chart_.first[c + 1] - chart_.first[c])
-        .setConstant(1 / std::sqrt(space_.cones[c].num_levels));
-  }
-  const Matrix per_level = scale.asDiagonal() * (is_exact_ ? information_ : average_) * scale.asDiagonal();
-  Matrix shifted = per_level - tolerance * Matrix::Identity(scale.size(), scale.size());
-  if (dense::cholesky(context_, shifted.rows(), shifted.data(), shifted.rows())) return result;
-  const auto [values, vectors] = dense::spectrum(per_level);
-  const Vector in_null_space =
-      vectors.rightCols((values.array() <= tolerance).count()).rowwise().squaredNorm();
-  for (int c = 0; c < num_cones; ++c) {
-    const auto own = in_null_space.segment(chart_.first[c], chart_.first[c + 1] - chart_.first[c]);
-    result.is_confounded[c] = own.maxCoeff() > 1e-6;
-    result.is_absorbed[c] = own.minCoeff() > 1 - 1e-9;
-  }
-  return result;
+Identification LocalModel::identification() const {
+  constexpr double kAverageNoInformation = 1e-9;
+  return is_exact_ ? identification_from(context_, chart_, information_, kExactNoInformation)
+                   : identification_from(context_, chart_, average_, kAverageNoInformation);
 }
 
 // Near a standard deviation of zero the information vanishes and the curve's bending is all there is, so
@@ -109,7 +95,8 @@ LocalModel::Identification LocalModel::identification(double tolerance) const {
 void LocalModel::prepare_curve(int c, bool is_absorbed) {
   const int first = chart_.first[c], count = chart_.count(c);
   const Curve& curve = *space_.cones[c].curve;
-  if (curvature_.size() > 0 && (!curve.terms.empty() || curve.is_relative)) {
+  if (curvature_.size() > 0 &&
+      (!curve.terms.empty() || curve.is_relative || (curve.degrees.array() == 0.5).any())) {
     const auto [values, vectors] = dense::spectrum(curvature_.block(first, first, count, count));
     information_.block(first, first, count, count) +=
         vectors * values.cwiseMax(0).asDiagonal() * vectors.transpose();
@@ -196,6 +183,15 @@ Point LocalModel::stretched_step(const ConeMinimum& target) const {
   return towards(stretched, 1);
 }
 
+Vector LocalModel::degrees() const {
+  Vector degrees = Vector::Ones(chart_.origin.size());
+  for (int c = 0; c < count_of(space_.cones); ++c) {
+    const Curve* curve = space_.cones[c].curve.get();
+    if (curve) degrees.segment(chart_.first[c], chart_.count(c)) = curve->degrees;
+  }
+  return degrees;
+}
+
 // The covariance of y is linear in sigma^2 and sigma^2 X, not in X, so scoring in those solves a balanced
 // design in one step from anywhere. Let sigma^2 grow by the factor 1 + r, and (1 + r) X be X0 + e. With
 // d = e - r X0 the model is g'd + d'Hd / 2 + nu (r + t'd / nu)^2 / 2, and r is eliminated from it.
@@ -203,21 +199,26 @@ std::optional<ConeMinimum> LocalModel::joint_step(const Vector& start, const Vec
                                                   const Matrix& hessian, const Vector& trace,
                                                   const Bounds& bounds) const {
   constexpr double kLeastGrowth = 1e-3;
-  if (std::any_of(space_.cones.begin(), space_.cones.end(),
-                  [](const Cone& cone) { return cone.curve && !cone.curve->is_linear; }))
-    return std::nullopt;
-  const double rest = 1 - profiled_ * trace.dot(start);
-  if (profiled_ == 0 || !(rest > 1e-6)) return std::nullopt;
-  const Vector along = hessian * start, mixed = rest * trace - along;
-  const double curvature = start.dot(along) + rest * rest / profiled_, slope = -gradient.dot(start);
+  constexpr double kLeastRest = 1e-6;
+  if (profiled_ == 0) return std::nullopt;
+  // A curve's parameters grow as powers of the covariance, and X0 stands for their rates.
+  const Vector degrees = this->degrees();
+  const Vector ray = start.cwiseProduct(degrees);
+  const double rest = 1 - profiled_ * trace.dot(ray);
+  if (!(rest > kLeastRest)) return std::nullopt;
+  const Vector along = hessian * ray, mixed = rest * trace - along;
+  const double curvature = ray.dot(along) + rest * rest / profiled_, slope = -gradient.dot(ray);
   const Matrix reduced =
       hessian + profiled_ * trace * trace.transpose() - mixed * mixed.transpose() / curvature;
   ConeMinimum target = minimise_on_cones(context_, chart_.sizes, start,
                                          gradient - mixed * (slope / curvature), reduced, bounds);
   const double growth = 1 - (slope + mixed.dot(target.x - start)) / curvature;
   if (!(growth > kLeastGrowth)) return std::nullopt;
-  target.x /= growth;
+  for (Index a = 0; a < degrees.size(); ++a)
+    target.x[a] /= degrees[a] == 1 ? growth : std::pow(growth, degrees[a]);
   target.gain += slope * slope / (2 * curvature);
+  // With powers other than 1, the straight way there need not start downhill.
+  if (space_.has_curves() && !(gradient.dot(target.x - start) < 0)) return std::nullopt;
   return target;
 }
 
@@ -228,10 +229,7 @@ Point LocalModel::point_at(const std::vector<Matrix>& roots, const Vector& x) co
       point.push_back({chart_.parameters_at(c, x), Matrix()});
       continue;
     }
-    const Matrix root = chart_.scalings[c] * roots[c];
-    dense::Spectrum& theta = point.emplace_back(dense::spectrum(root * root.transpose()));
-    theta.values = theta.values.cwiseMax(0);
-    theta.values.tail(root.rows() - root.cols()).setZero();
+    point.push_back(spectrum_of_root(chart_.scalings[c] * roots[c]));
   }
   return point;
 }
@@ -260,7 +258,7 @@ double LocalModel::distance(const ConeMinimum& target, const Point& other) const
           other[c].values.cwiseQuotient(chart_.units.segment(chart_.first[c], chart_.count(c)));
       continue;
     }
-    const Vector inverse = (point_[c].values.array() + space_.cones[c].resolution).rsqrt();
+    const Vector inverse = (point_[c].values.array() + chart_.resolutions[c]).rsqrt();
     const Matrix axes = inverse.asDiagonal() * point_[c].vectors.transpose() * other[c].vectors;
     pack(axes * other[c].values.asDiagonal() * axes.transpose(), &x[chart_.first[c]]);
   }
@@ -284,7 +282,7 @@ LocalModel::OnFactors LocalModel::on_factors() const {
       continue;
     }
     const Matrix slope = unpack(&gradient_[chart_.first[c]], chart_.sizes[c]);
-    const auto shifted = point_[c].values.array() + space_.cones[c].resolution;
+    const auto shifted = point_[c].values.array() + chart_.resolutions[c];
     for (int j = 0, at = chart_.first[c], count = chart_.sizes[c]; count > 0; ++j, at += count--) {
       if (chart_.origin[at] > 0) {
         jacobian.segment(at, count).setConstant(std::sqrt(2 * chart_.origin[at]));

@@ -3,6 +3,7 @@
 
 #include "engine/engine.h"
 #include "optimize/cone_program.h"
+#include "optimize/identification.h"
 
 namespace lmmcore {
 
@@ -12,12 +13,8 @@ class LocalModel {
   // observed information; otherwise it has approximations that cost much less.
   LocalModel(const Context& context, Engine& engine, const Space& space, const Point& point, bool exact);
 
-  // By cone. Meaningful where all variances are moderate.
-  struct Identification {
-    std::vector<bool> is_absorbed;  // it does not change the criterion at all
-    std::vector<bool> is_confounded;
-  };
-  Identification identification(double tolerance) const;
+  // Meaningful where all variances are moderate. It may find confounded what is not.
+  Identification identification() const;
 
   // The scoring step: the minimum over the cones. Absorbed cones go to zero. `ridge` keeps the step
   // short along directions in which the information is nothing but rounding error.
@@ -34,6 +31,8 @@ class LocalModel {
   std::optional<Point> factor_step() const;
   // The same for any Hessian, and no longer than about `radius` times the factors. Needs an exact model.
   Point bounded_factor_step(double radius) const;
+  // The share of the degrees of freedom that the terms leave to the residual.
+  double residual_share() const { return 1 - profiled_ * trace_.dot(chart_.origin.cwiseProduct(degrees())); }
   bool is_exact() const { return is_exact_; }
 
  private:
@@ -44,6 +43,8 @@ class LocalModel {
   };
   std::optional<ConeMinimum> joint_step(const Vector& start, const Vector& gradient, const Matrix& hessian,
                                         const Vector& trace, const Bounds& bounds) const;
+  // The power of the covariances in which each coordinate grows.
+  Vector degrees() const;
   void prepare_curve(int cone, bool is_absorbed);
   Bounds levelled_bounds() const;
   void approximate(const Derivatives& derivatives);

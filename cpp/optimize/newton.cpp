@@ -11,6 +11,10 @@ constexpr double kSmallWork = 3e6, kPolishWork = 2e8;
 constexpr double kManyLevels = 150;
 // Above this much rounding error, a criterion that has stopped falling is no optimum.
 constexpr double kMostNoise = 1e-2;
+// A residual variance that a step takes to zero, where V is singular, may only be very small.
+constexpr double kNearlyWhole = 0.999;
+// A residual with less than this share of the degrees of freedom has all but vanished.
+constexpr double kNoResidualShare = 3e-3;
 // A step that ends this close to a known optimum, a tenth of a standard error, would lead there.
 constexpr double kSameOptimum = 0.02;
 
@@ -22,11 +26,6 @@ std::pair<int, int> rank_changes(const Space& space, const Point& point, const C
     changes.second += target.ranks[c] < rank_of(space.cones[c], point[c]);
   }
   return changes;
-}
-
-bool has_constraints(const Space& space) {
-  return std::any_of(space.cones.begin(), space.cones.end(),
-                     [](const Cone& cone) { return cone.curve && !cone.curve->constraints.empty(); });
 }
 
 bool any(const std::vector<bool>& flags) {
@@ -42,8 +41,8 @@ bool are_equal(const Point& a, const Point& b) {
 }
 
 const char* name_of(Stop stop) {
-  constexpr const char* kNames[] = {"tolerance",      "rounding_floor", "no_parameters",
-                                    "max_iterations", "no_descent",     "known_optimum"};
+  constexpr const char* kNames[] = {"tolerance",  "rounding_floor", "no_parameters", "max_iterations",
+                                    "no_descent", "known_optimum",  "near_floor"};
   return kNames[static_cast<int>(stop)];
 }
 
@@ -69,12 +68,13 @@ void Newton::restore(const Optimum& optimum) {
   if (space_.covariances(optimum.point) != evaluated_) evaluate(optimum.point);
 }
 
-// The average information can be singular by chance, so the expected one has the last word.
-void Newton::identify(const LocalModel& model, const Point& point) {
-  const bool is_exact = model.is_exact();
-  LocalModel::Identification found = model.identification(is_exact ? 1e-11 : 1e-9);
-  if (!is_exact && any(found.is_confounded)) {
-    found = LocalModel(context_, engine_, space_, point, true).identification(1e-7);
+// The average information can be singular by chance, and so can any at a curve's start, so the expected one
+// at a point without coincidences has the last word.
+void Newton::identify_at(const LocalModel& model, const Point& point) {
+  Identification found = model.identification();
+  if (!found.is_complete() && (!model.is_exact() || space_.has_curves())) {
+    found = identify(context_, engine_, space_);
+    if (space_.has_curves()) evaluate(point);
   }
   is_absorbed_ = std::move(found.is_absorbed);
   is_confounded_ = std::move(found.is_confounded);
@@ -88,7 +88,7 @@ LocalModel Newton::model_at(const Point& point, bool& exact) {
   const auto lacks_exact = [&] { return !exact && work_.products <= kSmallWork && any(is_confounded_); };
   if (!has_identification_) {
     LocalModel model(context_, engine_, space_, point, exact);
-    identify(model, point);
+    identify_at(model, point);
     if (!lacks_exact()) return model;
   }
   exact |= lacks_exact();
@@ -115,7 +115,7 @@ bool Newton::advance(const LocalModel& model, const ConeMinimum& target, bool is
     }
   }
   // Newton's steps know nothing of a curve's constraints, and along one scoring can be far too timid.
-  if (is_crawling && model.is_exact() && has_constraints(space_) &&
+  if (is_crawling && model.is_exact() && space_.has_constraints() &&
       accept(model.stretched_step(target), target.gain).first)
     return true;
   const double slope = model.slope(target);
@@ -125,9 +125,29 @@ bool Newton::advance(const LocalModel& model, const ConeMinimum& target, bool is
     const auto [accepted, value] = accept(model.towards(target, share), wanted);
     if (accepted) return true;
     const double vertex = -slope * share / (2 * (value - at.value - slope * share));
-    share *= std::isfinite(value) ? std::clamp(vertex, 0.1, 0.6) : space_.has_curves() ? 0.4 : 0.01;
+    if (std::isfinite(value)) {
+      share *= std::clamp(vertex, 0.1, 0.6);
+    } else if (space_.has_residual_parameters() && share == 1) {
+      share = kNearlyWhole;
+    } else {
+      share *= space_.has_curves() || space_.has_residual_parameters() ? 0.4 : 0.01;
+    }
   }
   return false;
+}
+
+// The engine's estimate of its rounding error takes the errors of a sum's terms as independent. Those of
+// equal terms are not. So it is measured, on steps too short to change the criterion.
+double Newton::measure_noise(const LocalModel& model, const ConeMinimum& target, double value) {
+  constexpr double kShare = 1e-3;
+  constexpr int kProbes = 4;
+  double least = value, greatest = value;
+  for (int probe = 1; probe <= kProbes; ++probe) {
+    const double other = evaluate(model.towards(target, probe * kShare));
+    least = std::min(least, other);
+    greatest = std::max(greatest, other);
+  }
+  return greatest - least;
 }
 
 // The last step is too small to matter to the criterion. It is taken to reach the boundary exactly,
@@ -146,8 +166,8 @@ bool Newton::finish(const LocalModel& model, const ConeMinimum& target, Optimum&
 Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
   // With one grouping of many levels the rough information is as good, and half the work.
   const bool is_rough_enough = space_.factor_sizes.size() == 1 && !space_.has_curves() &&
-                               !space_.cones.empty() && space_.cones[0].num_levels > kManyLevels &&
-                               work_.products > 0;
+                               !space_.has_residual_parameters() && !space_.cones.empty() &&
+                               space_.cones[0].num_levels > kManyLevels && work_.products > 0;
   bool exact = work_.products <= kSmallWork && !is_rough_enough;
   const Point identity = has_identification_ ? start : space_.multiple_of_identity(1);
   if (!are_equal(start, identity)) {
@@ -176,6 +196,12 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
         at.stop = at.gap <= settings_.tolerance ? Stop::tolerance : Stop::rounding_floor;
       break;
     }
+    if (stops_near_floor_ && model.residual_share() < kNoResidualShare) {
+      at.stop = Stop::near_floor;
+      break;
+    }
+    // The residual is then rounding error beside an effect, and so is all further descent.
+    if (at.noise > kMostNoise && space_.largest_variance(at.point) * kEpsilon > 1) break;
     if (at.iterations >= settings_.max_iterations) {
       at.stop = Stop::max_iterations;
       break;
@@ -196,12 +222,20 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
       continue;
     }
     if (!advance(model, target, is_crawling, at)) {
-      if (exact) break;
+      if (exact || at.noise > kMostNoise) {
+        const double noise = at.gap <= kMostNoise ? 2 * measure_noise(model, target, at.value) : 0;
+        if (at.gap <= noise && noise <= kMostNoise) {
+          at.noise = noise;
+          at.stop = Stop::rounding_floor;
+        }
+        break;
+      }
       exact = true;
       restore(at);
     }
     // The exact information is bought once as much has been spent on slow steps without it.
-    exact |= is_slow && at.iterations >= 3 && work_.products <= at.iterations * work_.iteration;
+    exact |= is_slow && at.iterations >= 3 && at.noise <= kMostNoise &&
+             work_.products <= at.iterations * work_.iteration;
   }
   return at;
 }

@@ -17,7 +17,15 @@ struct Settings {
   std::function<void(int, double, double)> report;
 };
 
-enum class Stop { tolerance, rounding_floor, no_parameters, max_iterations, no_descent, known_optimum };
+enum class Stop {
+  tolerance,
+  rounding_floor,
+  no_parameters,
+  max_iterations,
+  no_descent,
+  known_optimum,
+  near_floor
+};
 
 const char* name_of(Stop stop);
 bool are_equal(const Point& a, const Point& b);
@@ -40,6 +48,10 @@ class Newton {
 
   // Gives up with Stop::known_optimum on the way to one of `known`.
   Optimum minimise(Point start, const std::vector<Optimum>& known = {});
+  // From now on, gives up with Stop::near_floor where the residual has all but vanished.
+  void stop_near_floor() { stops_near_floor_ = true; }
+  // The criterion, or infinity outside the space.
+  double evaluate(const Point& point);
   // Leaves the engine at this optimum.
   void restore(const Optimum& optimum);
   // To be called after others have used the engine.
@@ -50,8 +62,8 @@ class Newton {
   int evaluations() const { return evaluations_; }
 
  private:
-  double evaluate(const Point& point);
-  void identify(const LocalModel& model, const Point& point);
+  void identify_at(const LocalModel& model, const Point& point);
+  double measure_noise(const LocalModel& model, const ConeMinimum& target, double value);
   LocalModel model_at(const Point& point, bool& exact);
   bool advance(const LocalModel& model, const ConeMinimum& target, bool is_crawling, Optimum& at);
   bool finish(const LocalModel& model, const ConeMinimum& target, Optimum& at);
@@ -62,7 +74,7 @@ class Newton {
   const Settings& settings_;
   Work work_;
   std::vector<bool> is_absorbed_, is_confounded_;
-  bool has_identification_ = false;
+  bool has_identification_ = false, stops_near_floor_ = false;
   double ridge_ = 1e-12;
   double near_gain_ = kInfinity;  // below this predicted gain, Newton steps are tried
   Covariances evaluated_;

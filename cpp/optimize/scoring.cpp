@@ -118,7 +118,7 @@ class Proposal {
       for (int a = chart_.first[c]; a < chart_.first[c + 1]; ++a)
         origin.push_back(chart_.origin[own.emplace_back(a)]);
     }
-    const Derivatives derivatives = space.has_curves()
+    const Derivatives derivatives = space.has_curves() || space.has_residual_parameters()
                                         ? part_of(chart_.differentiate(engine, Detail::exact), own)
                                         : engine.differentiate(block_directions(space), Detail::exact);
     information_ = is_joint ? derivatives.expected() : derivatives.products;
@@ -192,8 +192,9 @@ std::vector<bool> absorbed_cones(Engine& engine, const Space& space) {
   const Vector trace = chart.differentiate(engine, Detail::none).trace;
   std::vector<bool> is_absorbed;
   for (int c = 0; c < count_of(zero); ++c) {
-    is_absorbed.push_back(!space.cones[c].curve && trace.segment(chart.first[c], chart.count(c)).maxCoeff() <
-                                                       1e-11 * space.cones[c].num_levels);
+    is_absorbed.push_back(c < space.first_residual() && !space.cones[c].curve &&
+                          trace.segment(chart.first[c], chart.count(c)).maxCoeff() <
+                              1e-11 * space.cones[c].num_levels);
   }
   return is_absorbed;
 }

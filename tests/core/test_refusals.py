@@ -36,7 +36,9 @@ CASES = {
     "sigma must be a positive number": lambda: Design(X, sigma=0),
     "threads must be a whole number": lambda: Design(X, threads=1.5),
     "'g' has only one level": lambda: Design(X, [Term(GROUPS * 0, name="g")]),
-    "'g' has 24 random effects .* for 24 rows": lambda: Design(X, [Term(np.arange(N) // 2, X, name="g")]),
+    "'g' has 24 random effects .* for 24 rows": lambda: Design(
+        X, [Term(np.arange(N) // 2, np.eye(2)[np.arange(N) % 2], name="g")]
+    ),
     "zero in every row": lambda: Design(X, [Term(GROUPS, X * 0)]),
     "the limit is 2000": lambda: Design(np.ones(200), [Term(np.arange(200) % 2, np.eye(200)[:, :70])]),
     "missing labels. Drop": lambda: Term(spoil(GROUPS, np.nan)),

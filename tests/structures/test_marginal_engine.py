@@ -22,6 +22,7 @@ def table(subjects=30):
     data = data.assign(
         time=visit + rng.uniform(0, 0.8, len(data)), day=visit**2, x=rng.standard_normal(len(data))
     )
+    data["half"] = (subject + visit) % 2
     data["w"] = rng.uniform(0.5, 2, len(data))
     return data.sample(frac=0.85, random_state=1, ignore_index=True)
 
@@ -50,8 +51,14 @@ def symmetric(entries, size):
     return matrix + np.triu(matrix, 1).T
 
 
-def by_arm(data, R, logs):
-    scale = np.exp([0, *logs])[data["arm"]]
+def by_arm(data, R, variances):
+    scale = np.sqrt(variances)[data["arm"]]
+    return R * np.outer(scale, scale)
+
+
+def by_half(data, R, sds):
+    """Strata that differ within a subject."""
+    scale = sds[data["half"]]
     return R * np.outer(scale, scale)
 
 
@@ -69,17 +76,27 @@ CASES = {
     "negative_ar1": ("", {"residual": "ar1(day | subject)"}, [1.6], lambda d, t: ar1(d, "day", t[0])),
     "cs_in_clinics": ("+ (1 | clinic)", {"residual": "cs(1 | subject)"}, [1.5, 0.4],
                       lambda d, t: t[0] * same(d["clinic"]) + by_visit(d, t[1] + (1 - t[1]) * np.eye(4))),
-    "toep_by": ("", {"residual": "toep(visit | subject) + by(arm)"}, [0.5, -0.3, 0.2, 0.4, -0.3],
+    "toep_by": ("", {"residual": "toep(visit | subject) + by(arm)"}, [0.5, -0.3, 0.2, 1, 2.2, 0.5],
                 lambda d, t: by_arm(d, by_visit(d, toeplitz(dense.from_partials(t[:3]))), t[3:])),
-    "us": ("", {"residual": "us(visit | subject)"}, [0.5, 0.3, 0.2, 2, 0.6, 0.1, 1.5, 0.7, 3],
-           lambda d, t: by_visit(d, symmetric([1, *t], 4))),
-    "by_weighted": ("+ (1 | subject)", {"residual": "by(arm)", "weights": "w"}, [1.2, 2.0, 0.6],
-                    lambda d, t: t[0] * same(d["subject"]) + np.diag(np.r_[1, t[1:]][d["arm"]] / d["w"])),
-    "ar1_by": ("", {"residual": "by(arm) + ar1(visit | subject)"}, [0.4, 0.4, -0.3],
+    "us": ("", {"residual": "us(visit | subject)"}, [1, 0.5, 0.3, 0.2, 2, 0.6, 0.1, 1.5, 0.7, 3],
+           lambda d, t: by_visit(d, symmetric(t, 4))),
+    "us_by": ("", {"residual": "us(visit | subject) + by(arm)"}, [1, 0.5, 0.3, 0.2, 2, 0.6, 0.1, 1.5, 0.7, 3, 1, 2, 0.6],
+              lambda d, t: by_arm(d, by_visit(d, symmetric(t[:10], 4)), t[10:])),
+    "us_by_half": ("", {"residual": "us(visit | subject) + by(half)"}, [1, 0.5, 0.3, 0.2, 2, 0.6, 0.1, 1.5, 0.7, 3, 1, 2],
+                   lambda d, t: by_half(d, by_visit(d, symmetric(t[:10], 4)), t[10:])),
+    "ar1_by_half": ("", {"residual": "ar1(visit | subject) + by(half)"}, [0.4, 1, 1.8],
+                    lambda d, t: by_half(d, ar1(d, "visit", t[0]), t[1:])),
+    "by_weighted": ("+ (1 | subject)", {"residual": "by(arm)", "weights": "w"}, [1.2, 1, 2.0, 0.6],
+                    lambda d, t: t[0] * same(d["subject"]) + np.diag(t[1:][d["arm"]] / d["w"])),
+    "ar1_by": ("", {"residual": "by(arm) + ar1(visit | subject)"}, [0.4, 1, 2.2, 0.5],
                lambda d, t: by_arm(d, ar1(d, "visit", t[0]), t[1:])),
     "known": ("+ (x | subject)", {"known": {"subject": (KNOWN, range(30))}}, [1, 0.2, 0.8],
               lambda d, t: slopes(d, "subject", t, KNOWN) + np.eye(len(d))),
 }  # fmt: skip
+
+# The parameters that repeat sigma. A fit reports them as 1.
+SPARE = {"toep_by": [3], "us": [0], "us_by": [0, 10], "us_by_half": [0, 10], "ar1_by_half": [1],
+         "by_weighted": [1], "ar1_by": [1]}  # fmt: skip
 
 
 @cache
@@ -103,7 +120,7 @@ def as_covariances(compiled, theta):
 
 def estimate_of(solution):
     entries = [cov[np.triu_indices(len(cov))] / solution.sigma**2 for cov in solution.cov_re]
-    return np.concatenate([*entries, *([solution._point[-1][0]] if solution._compiled.residual else [])])
+    return np.concatenate([*entries, solution._compiled.model.residual_parameters(solution._point)])
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
@@ -126,7 +143,8 @@ def test_the_fit(name, method, kernel):
     found = estimate_of(fit._solution)
     want = dense.evaluate(X, y, covariance(found), method)
     assert fit.criterion == pytest.approx(want.criterion, abs=1e-9)
-    assert fit.aic == pytest.approx(want.criterion + 2 * (3 + len(theta) + 1))
+    assert fit.aic == pytest.approx(want.criterion + 2 * (3 + len(theta) + 1 - len(SPARE.get(name, []))))
+    assert_allclose(found[SPARE.get(name, [])], 1, rtol=1e-12)
     assert_allclose(fit.coef, want.coef, rtol=1e-8)
     assert_allclose(fit.vcov, want.vcov, rtol=1e-8)
     assert np.abs(dense.score(X, y, covariance, found, method)).max() < 1e-4
@@ -136,7 +154,10 @@ def test_the_fit(name, method, kernel):
 def test_degrees_of_freedom(name):
     model, X, y, covariance, _ = case(name)
     solution, L = model.fit()._solution, np.array([1.0, 0.5, 2.0])
-    want = dense.satterthwaite(X, y, covariance, estimate_of(solution), L)
+    spare = np.array(SPARE.get(name, []), int)
+    free = np.delete(estimate_of(solution), spare)
+    places = spare - np.arange(len(spare))
+    want = dense.satterthwaite(X, y, lambda theta: covariance(np.insert(theta, places, 1)), free, L)
     assert_allclose(dense.inference_of(solution, L), want, rtol=1e-5)
 
 

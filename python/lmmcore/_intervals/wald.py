@@ -41,7 +41,9 @@ class DeltaMethod:
     def is_on_boundary(self, parameter: Parameter) -> bool:
         """Whether it involves a variance of zero, or is a correlation of 1 or -1."""
         if parameter.term < 0:
-            return False
+            return parameter.kind != "coef" and self._sigma_is_zero()
+        if parameter.term >= len(self._solution._roots) and "no_residual" in self._solution._search.details:
+            return True
         if _is_autoregression(self._solution, parameter):
             return bool(self._solution._point[-1][0][0] == 1)
         variances = self._estimates.relative[parameter.term][0].diagonal()[[parameter.row, parameter.column]]
@@ -50,12 +52,20 @@ class DeltaMethod:
         # A structure's own bound holds a correlation still.
         return abs(self.estimate(parameter)) == 1 or self.se(parameter) == 0
 
+    def _sigma_is_zero(self) -> bool:
+        if "no_residual" in self._solution._search.details:
+            return True
+        return self._solution._compiled.residual is not None and self._estimates.relative[-1][0, 0, 0] == 0
+
     def _gradient(self, parameter: Parameter) -> Floats:
         _, kind, term, i, j = parameter
         value, gradient = self.estimate(parameter), np.zeros(1 + self._solution._compiled.num_coordinates)
         if kind != "cor":
             gradient[0] = value / 2 if kind in ("sd", "sigma") else value
         if term < 0:
+            if self._solution._compiled.residual is not None and not self._sigma_is_zero():
+                # The residuals' own variance at the first visit and stratum is 1, but it varies.
+                gradient += gradient[0] * self._jacobians[-1][:, 0, 0]
             return gradient
         D, moves = self._estimates.relative[term][0], self._jacobians[term]
         if kind == "sd":
@@ -145,7 +155,7 @@ def _standard_errors(
     warn_unidentified(unknown, what)
     at_bound = [each for each in parameters if each not in unknown and delta.is_on_boundary(each)]
     if at_bound:
-        other = "profile" if all(each.term < len(solution._roots) for each in at_bound) else "bootstrap"
+        other = "profile" if all(0 <= each.term < len(solution._roots) for each in at_bound) else "bootstrap"
         warn(
             f"There is no {what} for {listing([each.name for each in at_bound])}: the estimate lies on the "
             f"boundary. Use confint(method={other!r}).",

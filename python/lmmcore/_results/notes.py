@@ -16,6 +16,7 @@ from .._wording import count, listing
 from ..core import Solution
 from ..core._methods import LIKELIHOOD_METHODS, THREE_STEP_ALGORITHMS
 from .history import label_findings
+from .residual_boundary import describe_residual_limit, describe_zero_residual
 from .residual_structure import sign_remark
 
 
@@ -35,9 +36,8 @@ def troubles(problem: Problem, solution: Solution) -> list[tuple[type[LmmWarning
         found.append((ConvergenceWarning, _not_converged(problem, solution)))
     if any(root.shape[1] < root.shape[0] for root in solution._roots):
         found.append((SingularFitWarning, _singular(problem, solution)))
-    if "no_residual" in solution._search.details:
-        text = "Singular fit: the residual variance is zero. It is held at 1e-10 of the largest variance."
-        found.append((SingularFitWarning, text))
+    if zero_residual := describe_zero_residual(problem, solution):
+        found.append((SingularFitWarning, zero_residual))
     if solution._search.unidentified:
         found.append((UnidentifiedWarning, _unidentified(problem, solution)))
     if remark := sign_remark(problem, solution):
@@ -104,12 +104,7 @@ def _not_converged(problem: Problem, solution: Solution) -> str:
             "effects, or more rows for each group."
         )
     if diagnostics.stop == "residual_limit":
-        return (
-            "The fit did not converge (residual_limit): a correlation of the residuals went to the end of "
-            "its range, or a variance to zero, where the likelihood may have no maximum. Look for a visit at "
-            "which the response is constant, or for a response that was centred within its groups. With few "
-            "groups, or beside a random intercept, use a simpler structure."
-        )
+        return describe_residual_limit(problem, solution)
     if "rank_deficient" in diagnostics.notes and diagnostics.stop in ("rank_deficient", "effects_absent"):
         advice = (
             "Its steps can neither reach nor leave a singular covariance, and that is where they end: "

@@ -12,7 +12,7 @@ from .._problem import Problem
 from .._wording import printable_lines
 from ..core import Solution
 from ..core._columns import Floats
-from ..core._residual_parts import residual_sd, step_correlation
+from ..core._residual_parts import residual_parts, residual_sd, step_correlation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +44,8 @@ def describe_residual(problem: Problem, solution: Solution) -> ResidualStructure
     labels = problem.bound.residual_labels
     if labels is None:
         return None
-    matrix, scales = solution._compiled.model.describe_residual(solution._point)
+    matrix, variances = (part[0] for part in residual_parts(solution))
+    scales = np.sqrt(variances)
     formula, correlation, cov = labels.formula, None, None
     if formula.structure in ("toep", "us"):
         assert labels.visits is not None and formula.time is not None
@@ -54,13 +55,16 @@ def describe_residual(problem: Problem, solution: Solution) -> ResidualStructure
             np.ones(len(visits)) if strata is None else np.append(scales, np.nan)[strata]
         )
         cov = pd.DataFrame(np.outer(scale, scale) * matrix, index=visits, columns=visits)
-        correlation = pd.DataFrame(matrix / sd[:, None] / sd, index=visits, columns=visits)
+        with np.errstate(invalid="ignore"):
+            correlation = pd.DataFrame(matrix / sd[:, None] / sd, index=visits, columns=visits)
     return ResidualStructure(
         formula=formula.text,
-        rho=float(matrix[0, 0]) if formula.structure in ("ar1", "cs") else None,
+        rho=float(matrix[0, 1]) if formula.structure in ("ar1", "cs") else None,
         correlation=correlation,
         cov=cov,
-        sd=None if labels.strata is None else pd.Series(solution.sigma * scales, index=labels.strata.index()),
+        sd=None
+        if labels.strata is None
+        else pd.Series(solution.sigma * np.sqrt(matrix[0, 0]) * scales, index=labels.strata.index()),
     )
 
 
@@ -74,6 +78,6 @@ def sign_remark(problem: Problem, solution: Solution) -> str | None:
 
 def scaled_residuals(problem: Problem, solution: Solution) -> Floats:
     """Each row's residual over the standard deviation of its error. Correlations are left in."""
-    sd = np.maximum(residual_sd(solution), 1e-6 * solution.sigma)
-    scaled: Floats = (solution._y - solution.fitted) / sd
+    sd = residual_sd(solution)
+    scaled: Floats = (solution._y - solution.fitted) / np.where(sd > 0, sd, np.inf)
     return scaled if problem.bound.weights is None else scaled * np.sqrt(problem.bound.weights)

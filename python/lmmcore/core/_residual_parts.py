@@ -14,39 +14,68 @@ from ._solution import Solution
 # Each row's visit and stratum, or None where the variance does not depend on it.
 Places = tuple[Any, Any]
 
+# Of a central difference, in the chart's coordinates, which are relative.
+_STEP = 1e-6
 
-def residual_matrices(solution: Solution, thetas: Floats | None = None) -> list[Floats]:
-    """The correlation part and the strata's variances over sigma^2, for each row of the core's parameters.
+
+def residual_parts(solution: Solution, thetas: Floats | None = None) -> list[Floats]:
+    """C and the strata's variances, whose product is R, for each row of the core's parameters.
 
     Without `thetas`, for the estimate. There are none without `residual=`.
     """
     compiled = solution._compiled
     if compiled.residual is None:
         return []
-    estimate, vectors = solution._point[-1]
-    within, scales = [], []
-    for theta in estimate[None] if thetas is None else thetas:
-        matrix, sd = compiled.model.describe_residual([*solution._point[:-1], (theta, vectors)])
-        is_one_number = compiled.residual.structure in ("ar1", "cs")
-        within.append(np.where(np.eye(2), 1.0, matrix) if is_one_number else matrix)
-        scales.append(sd**2)
-    size = len(scales[0])
-    # Only the diagonal of the second is read, so its rows need no memory of their own.
-    return [np.array(within), np.broadcast_to(np.array(scales)[:, None, :], (len(scales), size, size))]
+    if thetas is None:
+        thetas = compiled.model.residual_parameters(solution._point)[None]
+    within, variances = zip(*map(compiled.model.describe_residual, thetas), strict=True)
+    is_one_number = compiled.residual.structure in ("ar1", "cs")
+    return [np.where(np.eye(2), 1.0, within) if is_one_number else np.array(within), np.array(variances)]
+
+
+def residual_matrices(solution: Solution, thetas: Floats | None = None) -> list[Floats]:
+    """The same as covariances over sigma^2: of the visits in the first stratum, and of the strata at the
+    first visit. Correlations alone stay as they are.
+    """
+    residual = solution._compiled.residual
+    if residual is None:
+        return []
+    within, variances = residual_parts(solution, thetas)
+    if residual.structure == "us":
+        within, variances = within * variances[:, :1, None], variances * within[:, :1, 0]
+    return [within, _as_diagonals(variances)]
 
 
 def residual_jacobians(solution: Solution) -> list[Floats]:
-    """Their derivatives in the parameters of the solution's `Variability`, by central differences."""
+    """The derivatives of `residual_matrices` in the parameters of the solution's `Variability`."""
     if solution._compiled.residual is None:
         return []
-    theta, moves = solution._point[-1][0], 1e-6 * solution._variability.residual_jacobian()
-    up, down = (residual_matrices(solution, theta + sign * moves) for sign in (1, -1))
+    up, down = (residual_matrices(solution, thetas) for thetas in _steps(solution))
+    return [_slopes(up[0], down[0]), _as_diagonals(_slopes(up[1][:, 0], down[1][:, 0]))]
+
+
+def _as_diagonals(variances: Floats) -> Floats:
+    """Only the diagonal is read, so the rows need no memory of their own."""
+    return np.broadcast_to(variances[:, None, :], (*variances.shape, variances.shape[1]))
+
+
+def _steps(solution: Solution) -> tuple[Floats, Floats]:
+    """The core's parameters a step up and a step down along each parameter of the `Variability`."""
+    theta = solution._compiled.model.residual_parameters(solution._point)
+    moves = _STEP * solution._variability.residual_jacobian()
+    return theta + moves, theta - moves
+
+
+def _slopes(up: Floats, down: Floats) -> Floats:
     # A step across a bound may have no value. A parameter on its bound has no variance either.
-    within, scales = (
-        np.nan_to_num((up[0] - down[0]) / 2e-6),
-        np.nan_to_num((up[1][:, :1] - down[1][:, :1]) / 2e-6),
-    )
-    return [within, np.broadcast_to(scales, up[1].shape)]
+    return np.asarray(np.nan_to_num((up - down) / (2 * _STEP)))
+
+
+def residual_rank(solution: Solution) -> int:
+    """That of the covariance between the visits, for "us"."""
+    residual = solution._compiled.residual
+    assert residual is not None
+    return int(np.count_nonzero(solution._point[-1 - (residual.num_strata > 1)][0]))
 
 
 def fitted_places(residual: Residual) -> Places:
@@ -69,25 +98,20 @@ def residual_sd(solution: Solution) -> Any:
 
 def row_residuals(solution: Solution, places: Places) -> Floats:
     """The residual variance of rows over sigma^2."""
-    within, scales = _diagonals(residual_matrices(solution), np.ones(1), places)
-    return np.asarray(within * scales)
+    return _of_rows(_variance_tables(solution, None)[0], places)
 
 
 def row_residual_slopes(solution: Solution, places: Places) -> Callable[[Floats], Floats]:
     """Their slope along a change in the chart."""
-    within, scales = _diagonals(residual_matrices(solution), np.ones(1), places)
-    jacobians = residual_jacobians(solution)
-
-    def slope(change: Floats) -> Floats:
-        of_within, of_scales = _diagonals(jacobians, np.append(0.0, change), places)
-        return np.asarray(of_within * scales + within * of_scales)
-
-    return slope
+    slopes = _slopes(*(_variance_tables(solution, thetas) for thetas in _steps(solution)))[1:]
+    return lambda change: _of_rows(np.tensordot(change, slopes, 1), places)
 
 
-def _diagonals(matrices: list[Floats], weights: Floats, places: Places) -> list[Any]:
-    values = [weights @ np.diagonal(each, axis1=1, axis2=2) for each in matrices]
-    return [
-        each[0 if at is None else at.astype(np.intp)] if len(each) else weights[0]
-        for each, at in zip(values, places, strict=True)
-    ]
+def _variance_tables(solution: Solution, thetas: Floats | None) -> Floats:
+    """Visits x strata, for each row of the core's parameters."""
+    within, variances = residual_parts(solution, thetas)
+    return np.asarray(np.diagonal(within, axis1=1, axis2=2)[:, :, None] * variances[:, None, :])
+
+
+def _of_rows(table: Floats, places: Places) -> Floats:
+    return np.asarray(table[tuple(0 if at is None else at.astype(np.intp) for at in places)])

@@ -250,10 +250,9 @@ class Solution:
 
     @property
     def singular(self) -> bool:
-        """Whether a term's covariance is rank deficient, whatever the units."""
-        return "no_residual" in self._search.details or any(
-            root.shape[1] < root.shape[0] for root in self._roots
-        )
+        """Whether the covariance of a term or of the residuals is rank deficient, whatever the units."""
+        of_residuals = not self._search.details.keys().isdisjoint(("no_residual", "singular_residual"))
+        return of_residuals or any(root.shape[1] < root.shape[0] for root in self._roots)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:

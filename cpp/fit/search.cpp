@@ -1,0 +1,272 @@
+#include "fit/search.h"
+
+#include <cmath>
+
+#include "fit/saturation.h"
+#include "fit/starts.h"
+#include "fit/sweeps.h"
+
+namespace lmmcore {
+namespace {
+
+// Work is in multiply-adds. Beyond this much for an iteration, other starts are first tried with the large
+// factors held fixed.
+constexpr double kMuchWork = 3e8;
+// What the lines of a sweep, a grid, and one iteration of all starts of one kind may take.
+constexpr double kLinesWork = 2e8, kGridWork = 5e7, kStartsWork = 1e8;
+// Where levels differ widely, the lines may also take about as much as reading the rows does.
+constexpr double kLinesWorkPerRow = 1000;
+// What an evaluation costs beside the engine's arithmetic.
+constexpr double kOverheadWork = 1e4;
+// What a step costs for each cubed parameter: within the cones, and within a curve's constraints too.
+constexpr double kStepWork = 30, kConstrainedStepWork = 5e4;
+// Ratios of the greatest level's size to the least one's. Below the first, one variance has a single optimum.
+constexpr double kUneven = 2, kVeryUneven = 10;
+constexpr double kMostScattered = 32;
+constexpr int kLeastDips = 2, kMostDips = 6, kMostRounds = 8;
+// A low limit on the iterations ends the fit. A curve that uses up this many is worth other starts.
+constexpr int kLongSearch = 100;
+// Optima that differ by less are the same; and one that is better by more is worth another round.
+constexpr double kDistinct = 1e-6, kWorthRound = 1e-3;
+
+// The distinct optima that some starts have led to, the best first.
+class Optima {
+ public:
+  Optima(const Context& context, Engine& engine, const Space& space, const Settings& settings, Point start,
+         bool stops_near_floor = false)
+      : newton_(context, engine, space, settings) {
+    if (stops_near_floor) newton_.stop_near_floor();
+    found_.push_back(newton_.minimise(std::move(start)));
+  }
+
+  Newton& newton() { return newton_; }
+  const std::vector<Optimum>& all() const { return found_; }
+  const Optimum& best() const { return found_[0]; }
+
+  // An earlier optimum wins a tie.
+  void try_starts(std::vector<Point> starts) {
+    for (Point& start : starts) {
+      Optimum optimum = newton_.minimise(std::move(start), found_);
+      if (optimum.stop == Stop::known_optimum || optimum.value == kInfinity) continue;
+      const double margin = kDistinct + 10 * std::max(optimum.noise, best().noise);
+      const auto differs = [&](const Optimum& other) {
+        return std::abs(other.value - optimum.value) > margin;
+      };
+      if (optimum.value < best().value - margin ||
+          (optimum.converged() && !best().converged() && optimum.value < best().value + margin)) {
+        found_.insert(found_.begin(), std::move(optimum));
+      } else if (optimum.converged() && std::all_of(found_.begin(), found_.end(), differs)) {
+        found_.push_back(std::move(optimum));
+      }
+    }
+  }
+
+  // Where the likelihood grows without bound as a residual variance goes to zero, the estimate is the best
+  // proper optimum.
+  void drop_runaways(Engine& engine, const Space& space) {
+    const bool is_displaced = runs_away(engine, space, best());
+    std::vector<Optimum> proper;
+    for (const Optimum& optimum : found_) {
+      if (is_displaced && optimum.converged() && !runs_away(engine, space, optimum))
+        proper.push_back(optimum);
+    }
+    newton_.forget();
+    if (proper.empty()) return;
+    const auto is_lower = [](const Optimum& a, const Optimum& b) { return a.value < b.value; };
+    std::iter_swap(proper.begin(), std::min_element(proper.begin(), proper.end(), is_lower));
+    found_ = std::move(proper);
+  }
+
+  Search summarise() && {
+    newton_.restore(best());
+    std::vector<double> others;
+    for (const Optimum& optimum : found_) {
+      if (optimum.converged() && optimum.value > best().value + kDistinct) others.push_back(optimum.value);
+    }
+    std::sort(others.begin(), others.end());
+    return {std::move(found_[0]), std::move(others), newton_.is_confounded(), newton_.evaluations()};
+  }
+
+ private:
+  Newton newton_;
+  std::vector<Optimum> found_;
+};
+
+// With all other factors held at `point`, those with few levels are a small problem of their own. Returns its
+// other optima as starts for the whole, or nothing if the engine cannot set it apart.
+std::optional<std::vector<Point>> screened_starts(const Context& context, Solver& engine, const Space& space,
+                                                  const Settings& settings, const Point& point) {
+  Space small{{1}, {}};
+  std::vector<int> factors, cones;
+  Point here;
+  for (int c = 0; c < count_of(point); ++c) {
+    const Cone& cone = space.cones[c];
+    if (!has_few_levels(space, cone)) continue;
+    if (factors.empty() || factors.back() != cone.factor) {
+      factors.push_back(cone.factor);
+      small.factor_sizes.push_back(space.factor_sizes[cone.factor]);
+    }
+    small.cones.emplace_back(cone).factor = count_of(factors);
+    cones.push_back(c);
+    here.push_back(point[c]);
+  }
+  const std::unique_ptr<Solver> restricted = engine.restricted_to(factors, space.covariances(point));
+  if (!restricted) return std::nullopt;
+  const Settings quiet{settings.tolerance, settings.max_iterations, {}};
+  Optima optima(context, *restricted, small, quiet, here);
+  const double present = optima.best().value;
+  optima.try_starts(extreme_starts(small));
+  optima.try_starts(parallel_starts(small));
+  optima.try_starts(Sweep(small, optima.best().point).line_dips(optima.newton()));
+
+  std::vector<Point> starts;
+  for (const Optimum& optimum : optima.all()) {
+    if (optimum.value == present) continue;
+    Point& start = starts.emplace_back(point);
+    for (int c = 0; c < count_of(cones); ++c) start[cones[c]] = optimum.point[c];
+  }
+  return starts;
+}
+
+// Decides which further starts a model needs, and can afford.
+class Explorer {
+ public:
+  Explorer(const Context& context, Solver& engine, const Space& space, const Settings& settings,
+           Optima& optima)
+      : context_(context),
+        engine_(engine),
+        space_(space),
+        settings_(settings),
+        optima_(optima),
+        work_(engine.work(space.num_parameters())),
+        evaluation_work_(engine.work(0).iteration / 2 + kOverheadWork) {
+    for (const Cone& cone : space.cones)
+      unevenness_ = std::max(unevenness_, cone.level_sizes.greatest / cone.level_sizes.least);
+  }
+
+  void run() {
+    try_extremes();
+    optima_.try_starts(parallel_starts(space_));
+    try_strata();
+    improve();
+    if (!is_rugged()) return;
+    const double before = optima_.best().value;
+    try_scattered();
+    if (optima_.best().value < before - kWorthRound) improve();
+  }
+
+ private:
+  bool any_cone(bool (*has)(const Space&, const Cone&)) const {
+    return std::any_of(space_.cones.begin(), space_.cones.end(),
+                       [&](const Cone& cone) { return has(space_, cone); });
+  }
+  bool has_structure() const { return space_.has_curves() || space_.has_residual_parameters(); }
+  int affordable_starts() const {
+    const double m = space_.num_parameters();
+    const double step = (space_.has_constraints() ? kConstrainedStepWork : kStepWork) * m * m * m;
+    return static_cast<int>(kStartsWork / (work_.iteration + work_.products + step + kOverheadWork));
+  }
+  void try_at_most(int count, std::vector<Point> starts) {
+    starts.resize(std::min(count, count_of(starts)));
+    optima_.try_starts(std::move(starts));
+  }
+
+  void try_extremes() {
+    if (!any_cone(has_few_levels)) return;
+    std::optional<std::vector<Point>> starts;
+    if (!has_structure() && optima_.best().converged() && work_.iteration > kMuchWork) {
+      starts = screened_starts(context_, engine_, space_, settings_, optima_.best().point);
+      optima_.newton().forget();
+    }
+    optima_.try_starts(starts ? std::move(*starts) : extreme_starts(space_));
+  }
+
+  void try_strata() {
+    constexpr double kSmallEffects = 1e-4;
+    try_at_most(affordable_starts(), stratum_starts(space_, space_.multiple_of_identity(1)));
+    if (space_.first_residual() > 0)
+      try_at_most(affordable_starts(), stratum_starts(space_, space_.multiple_of_identity(kSmallEffects)));
+  }
+
+  // Looks around the best optimum, until that finds no better one.
+  void improve() {
+    for (int round = 0; round < kMostRounds; ++round) {
+      const double before = optima_.best().value;
+      optima_.try_starts(curve_starts(space_, optima_.best().point));
+      sweep(round == 0);
+      if (!(optima_.best().value < before - kWorthRound)) return;
+    }
+  }
+
+  void sweep(bool with_grid) {
+    const bool is_small = space_.num_parameters() <= 2, has_several = optima_.all().size() > 1;
+    if (!has_structure() && !has_several && unevenness_ < (is_small ? kUneven : kVeryUneven)) return;
+    if (optima_.best().value == kInfinity) return;
+    const Sweep sweep(space_, optima_.best().point);
+    const int most_dips = std::clamp(affordable_starts(), kLeastDips, kMostDips);
+    const bool is_risky = has_several || unevenness_ >= kVeryUneven;
+    if (with_grid && (is_risky || has_structure()) &&
+        sweep.grid_evaluations() * evaluation_work_ <= kGridWork)
+      return try_at_most(most_dips, sweep.grid_dips(optima_.newton()));
+    const double budget = kLinesWork + (is_risky ? kLinesWorkPerRow * space_.num_rows : 0);
+    if (sweep.line_evaluations() * evaluation_work_ <= budget)
+      try_at_most(most_dips, sweep.line_dips(optima_.newton()));
+  }
+
+  // Whether optima can lie in any direction. With hardly more levels than effects, terms compete for the same
+  // few differences, and each choice of the directions that get no variance can be an optimum. The evidence
+  // is that the best fit is singular, or that two starts ended apart.
+  bool is_rugged() const {
+    if (space_.num_parameters() < 2) return false;
+    bool is_singular = false;
+    for (int c = 0; c < count_of(space_.cones); ++c) {
+      const dense::Spectrum& theta = optima_.best().point[c];
+      is_singular |= rank_of(space_.cones[c], theta) < theta.values.size();
+    }
+    const bool has_several = optima_.all().size() > 1;
+    const bool has_failed = !optima_.best().converged() && optima_.best().stop != Stop::near_floor;
+    if (has_structure()) return has_several || is_singular || has_failed;
+    // A saturated likelihood may have no bound, and far starts would trade a proper optimum for that.
+    return !space_.is_saturated && (has_several || (is_singular && any_cone(has_scarce_levels)));
+  }
+
+  // A second round follows if there are several optima.
+  void try_scattered() {
+    const int count = std::min(
+        static_cast<int>(std::min(4.0 * (space_.num_parameters() + 1), kMostScattered)), affordable_starts());
+    std::mt19937 generator;
+    for (int i = 0; i < (optima_.all().size() > 1 ? 2 * count : count); ++i)
+      optima_.try_starts({scattered_start(space_, generator)});
+  }
+
+  const Context& context_;
+  Solver& engine_;
+  const Space& space_;
+  const Settings& settings_;
+  Optima& optima_;
+  Work work_;
+  double evaluation_work_;
+  double unevenness_ = 1;  // the largest ratio of the sizes of two levels of a grouping
+};
+
+}  // namespace
+
+Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,
+                   Point start) {
+  return Optima(context, engine, space, settings, std::move(start)).summarise();
+}
+
+Search search_from_all_starts(const Context& context, Solver& engine, const Criterion& criterion,
+                              const Space& space, const Settings& settings) {
+  Optima optima(context, engine, space, settings, space.multiple_of_identity(1),
+                has_proper_floor(engine, space));
+  const bool has_crawled = optima.best().iterations >= kLongSearch &&
+                           (space.has_curves() || space.has_residual_parameters() || space.is_saturated);
+  if (space.cones.empty() || (optima.best().stop == Stop::max_iterations && !has_crawled))
+    return std::move(optima).summarise();
+  Explorer(context, engine, space, settings, optima).run();
+  if (!criterion.restricted && can_run_away(space)) optima.drop_runaways(engine, space);
+  return std::move(optima).summarise();
+}
+
+}  // namespace lmmcore

@@ -1,0 +1,56 @@
+#include "optimize/identification.h"
+
+#include <cmath>
+
+namespace lmmcore {
+namespace {
+
+// Nearly equal scales and nearly no correlations confound more than other values do.
+Point generic_point(const Space& space) {
+  constexpr double kGoldenRatio = 1.618033988749895, kCorrelationOverStart = 5;
+  Point point = space.multiple_of_identity(1);
+  for (int c = 0; c < space.first_residual(); ++c) {
+    const Curve* curve = space.cones[c].curve.get();
+    for (int j = 0; curve && !curve->is_linear && j < curve->size(); ++j)
+      point[c].values[j] *= curve->is_scale(j) ? 1 + std::fmod(j * kGoldenRatio, 1.0) : kCorrelationOverStart;
+  }
+  return point;
+}
+
+}  // namespace
+
+Identification identification_from(const Context& context, const Chart& chart, const Matrix& information,
+                                   double tolerance) {
+  // Squared shares of a coordinate that lie in the null space: more than none, and all.
+  constexpr double kSome = 1e-6, kAll = 1 - 1e-9;
+  const std::vector<Cone>& cones = chart.space.cones;
+  Identification result{std::vector<bool>(cones.size()), std::vector<bool>(cones.size())};
+  Vector scale(chart.origin.size());
+  for (int c = 0; c < count_of(cones); ++c)
+    scale.segment(chart.first[c], chart.count(c)).setConstant(1 / std::sqrt(cones[c].num_levels));
+  const Matrix per_level = scale.asDiagonal() * information * scale.asDiagonal();
+  Matrix shifted = per_level - tolerance * Matrix::Identity(scale.size(), scale.size());
+  if (dense::cholesky(context, shifted.rows(), shifted.data(), shifted.rows())) return result;
+  const auto [values, vectors] = dense::spectrum(per_level);
+  const Vector in_null_space =
+      vectors.rightCols((values.array() <= tolerance).count()).rowwise().squaredNorm();
+  for (int c = 0; c < count_of(cones); ++c) {
+    const auto own = in_null_space.segment(chart.first[c], chart.count(c));
+    result.is_confounded[c] = own.maxCoeff() > kSome;
+    result.is_absorbed[c] = own.minCoeff() > kAll;
+  }
+  return result;
+}
+
+Identification identify(const Context& context, Engine& engine, const Space& space,
+                        std::optional<double> degrees) {
+  const Point point = generic_point(space);
+  const Chart chart(space, point);
+  if (engine.evaluate(space.covariances(point)) == kInfinity) throw OverflowError();
+  Derivatives d = chart.differentiate(engine, Detail::exact);
+  if (degrees && !chart.is_scale_free) d.profiled = 1 / *degrees;
+  return identification_from(context, chart, d.expected(),
+                             d.is_differenced ? kDifferencedNoInformation : kExactNoInformation);
+}
+
+}  // namespace lmmcore
