@@ -47,8 +47,8 @@ PUBLIC = {
     "Kinship Lasso LassoPath LmmError LmmWarning MarginalMeans Model ResidualStructure SingularFitWarning "
     "UnidentifiedWarning __version__ compare core datasets efficiency fit kinship lasso lasso_path "
     "plot small_area",
-    "lmmcore.core": "ContrastTests Control Design Diagnostics ManyFits PivotedCholesky Solution Term kernel "
-    "pivoted_cholesky",
+    "lmmcore.core": "CompressedRows Compression ContrastTests Control Design Diagnostics ManyFits "
+    "PivotedCholesky Shard ShardPool ShardedDesign Solution Term compress_rows kernel pivoted_cholesky",
     "lmmcore.datasets": "describe load names",
     "lmmcore.efficiency": "estimates risk simulate",
     "lmmcore.plot": "caterpillar lasso_path marginal_means profile qq residuals scale_location trajectories",

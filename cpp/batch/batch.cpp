@@ -95,9 +95,9 @@ Status record(const Context& context, const Model& model, const double* y, const
 }
 
 // The model on some rows, or the reason why there is none.
-struct Part {
+struct SubsetModel {
   template <class... Rows>
-  Part(const Context& context, const Model& whole, Rows&&... rows)
+  SubsetModel(const Context& context, const Model& whole, Rows&&... rows)
       : subset(whole.design().spec(), std::forward<Rows>(rows)...) {
     try {
       model.emplace(context, subset.spec());
@@ -157,7 +157,7 @@ Batch fit_many(const Context& context, const Model& model, const double* respons
   const Index n = model.design().num_rows();
   Batch batch = empty_batch(model, count);
   // Neighbouring responses often miss the same rows.
-  std::vector<std::optional<Part>> last(context.threads);
+  std::vector<std::optional<SubsetModel>> last(context.threads);
   for_each_fit(context, count, [&](const Context& own, Index j, int worker) {
     const ConstVectorView y(responses + j * n, n);
     Status status = Status::infinite;
@@ -199,8 +199,8 @@ Batch fit_resamples(const Context& context, const Model& model, const double* y,
       rows.insert(rows.end(), drawn.begin(), drawn.end());
       copy_of.resize(rows.size(), copy);
     }
-    batch.status[j] =
-        static_cast<int>(Part(own, model, std::move(rows), copy_of, nested).fit(own, y, request, batch, j));
+    batch.status[j] = static_cast<int>(
+        SubsetModel(own, model, std::move(rows), copy_of, nested).fit(own, y, request, batch, j));
   });
   return batch;
 }

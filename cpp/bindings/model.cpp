@@ -1,5 +1,6 @@
 #include "bindings/spec.h"
 #include "fit/effects.h"
+#include "fit/problem.h"
 
 namespace lmmcore::bindings {
 namespace {
@@ -9,8 +10,8 @@ py::tuple solution_to_python(Solution solution) {
   for (int t = 0; t < count_of(solution.roots); ++t) {
     roots.append(std::move(solution.roots[t].given));
     conditioned.append(std::move(solution.roots[t].conditioned));
-    modes.append(std::move(solution.modes[t]));
   }
+  for (Matrix& of_term : solution.modes) modes.append(std::move(of_term));
   return py::make_tuple(std::move(solution.coef), std::move(solution.vcov), solution.sigma,
                         solution.criterion, roots, conditioned, modes, to_python(solution.point));
 }
@@ -52,9 +53,7 @@ Matrix differentiate(const Model& model, const py::tuple& arguments, const Matri
   });
 }
 
-Matrix effect_covariances(const Model& model, const Matrices& given, const Matrices& conditioned,
-                          const py::list& estimate, const std::vector<int>& terms, int threads,
-                          bool use_lapack) {
+std::vector<TermRoot> to_roots(const Model& model, const Matrices& given, const Matrices& conditioned) {
   check_shapes(model, given, false);
   std::vector<TermRoot> roots;
   for (int t = 0; t < count_of(given); ++t) {
@@ -64,6 +63,25 @@ Matrix effect_covariances(const Model& model, const Matrices& given, const Matri
     }
     roots.push_back({given[t], conditioned[t]});
   }
+  return roots;
+}
+
+Matrices modes_at(const Model& model, const py::tuple& arguments, const Matrices& given,
+                  const Matrices& conditioned, const py::list& estimate) {
+  const Call call(model, arguments);
+  const std::vector<TermRoot> roots = to_roots(model, given, conditioned);
+  const Point point = to_point(model, estimate);
+  return call([&](const Context& context) {
+    Problem problem(context, model, call.y, model.criterion(call.method));
+    problem.evaluate(model.parameters().covariances(roots, point));
+    return conditional_modes(context, model, problem.engine(), roots);
+  });
+}
+
+Matrix effect_covariances(const Model& model, const Matrices& given, const Matrices& conditioned,
+                          const py::list& estimate, const std::vector<int>& terms, int threads,
+                          bool use_lapack) {
+  const std::vector<TermRoot> roots = to_roots(model, given, conditioned);
   const Point point = to_point(model, estimate);
   for (const int t : terms) {
     if (t < 0 || t >= count_of(given)) throw py::index_error("no such term");
@@ -121,15 +139,14 @@ std::unique_ptr<Model> with_weights(const Model& model, py::handle weights, int 
              [&](const Context& context) { return std::make_unique<Model>(context, model, values); });
 }
 
-Conditioning conditioning_of_factors(const Model& model) {
-  const std::vector<Factor>& factors = model.design().factors();
-  return {{factors.begin(), factors.end()}};
+Conditioning conditioning_of_factors(const Model& model) { return {model.design().conditioning().factors}; }
+
+std::unique_ptr<Model> make_model(const DesignSpec& spec, int threads, const Conditioning* conditioning) {
+  return run(threads, false,
+             [&](const Context& context) { return std::make_unique<Model>(context, spec, conditioning); });
 }
 
 const Binder kModel([](py::module_& module) {
-  py::enum_<EngineKind>(module, "EngineKind")
-      .value("henderson", EngineKind::henderson)
-      .value("marginal", EngineKind::marginal);
   py::class_<Model>(module, "Model")
       .def(py::init(&make_model))
       .def("with_weights", with_weights)
@@ -151,6 +168,7 @@ const Binder kModel([](py::module_& module) {
       .def("describe_residual", describe_residual)
       .def("correlate", correlate)
       .def("project", project)
+      .def("conditional_modes", modes_at)
       .def("conditional_covariances", effect_covariances);
 });
 

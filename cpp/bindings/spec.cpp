@@ -50,11 +50,12 @@ Columns to_columns(Index num_rows, int num_columns, const py::list& dense, const
   return columns;
 }
 
-std::unique_ptr<Model> make_model(Index num_rows, int num_columns, const py::list& dense,
-                                  const py::list& sparse, const py::list& terms, py::handle weights,
-                                  std::optional<double> sigma, int threads, const py::object& residual,
-                                  Index num_original_rows, double log_weights,
-                                  std::vector<EngineKind> engines, const Conditioning* conditioning) {
+namespace {
+
+DesignSpec make_spec(Index num_rows, int num_columns, const py::list& dense, const py::list& sparse,
+                     const py::list& terms, py::handle weights, std::optional<double> sigma,
+                     const py::object& residual, Index num_original_rows, double log_weights,
+                     std::vector<EngineKind> engines) {
   DesignSpec spec{num_rows,
                   to_columns(num_rows, num_columns, dense, sparse),
                   {},
@@ -85,9 +86,16 @@ std::unique_ptr<Model> make_model(Index num_rows, int num_columns, const py::lis
     added.known = shared = shared ? shared : to_known(term[7], added.num_levels);
   }
   if (!residual.is_none()) spec.residual = to_residual(residual, num_rows);
-  return run(threads, false, [&](const Context& context) {
-    return std::make_unique<Model>(context, std::move(spec), conditioning);
-  });
+  return spec;
 }
 
+const Binder kSpec([](py::module_& module) {
+  py::enum_<EngineKind>(module, "EngineKind")
+      .value("henderson", EngineKind::henderson)
+      .value("marginal", EngineKind::marginal)
+      .value("sharded", EngineKind::sharded);
+  py::class_<DesignSpec>(module, "DesignSpec").def(py::init(&make_spec));
+});
+
+}  // namespace
 }  // namespace lmmcore::bindings

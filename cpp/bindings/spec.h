@@ -8,10 +8,4 @@ namespace lmmcore::bindings {
 // `dense` has (position, values or None), and `sparse` has (start, codes, values or None).
 Columns to_columns(Index num_rows, int num_columns, const py::list& dense, const py::list& sparse);
 
-std::unique_ptr<Model> make_model(Index num_rows, int num_columns, const py::list& dense,
-                                  const py::list& sparse, const py::list& terms, py::handle weights,
-                                  std::optional<double> sigma, int threads, const py::object& residual,
-                                  Index num_original_rows, double log_weights,
-                                  std::vector<EngineKind> engines, const Conditioning* conditioning);
-
 }  // namespace lmmcore::bindings

@@ -53,7 +53,7 @@ Parameters::Parameters(const Design& design)
       cone.curve = linear_cone(bases, linear, space == &space_).curve;
     }
   }
-  if (design.has_linked_rows()) add_residual(design, count_of(terms));
+  if (design.residual_extent()) add_residual(design, count_of(terms));
   double num_effects = design.fixed().rank();
   for (const Factor& factor : design.factors())
     num_effects += static_cast<double>(factor.num_levels) * factor.size();
@@ -63,7 +63,7 @@ Parameters::Parameters(const Design& design)
 }
 
 void Parameters::add_residual(const Design& design, int num_terms) {
-  const ResidualExtent& extent = design.linked_rows().extent;
+  const ResidualExtent& extent = *design.residual_extent();
   residual_ = std::make_unique<Residual>(design.spec().residual, extent, design.spec().sigma.has_value());
   for (Space* space : {&space_, &given_space_}) {
     for (Cone& cone : residual_->cones()) {

@@ -37,7 +37,8 @@ DesignSpec checked(DesignSpec spec) {
     throw Error("A visit's number is out of range.");
   }
   for (const TermSpec& term : spec.terms) {
-    check_codes(term.codes, spec.num_rows, 0, term.num_levels);
+    if (spec.part != Part::outline) check_codes(term.codes, spec.num_rows, 0, term.num_levels);
+    if (spec.part == Part::shard) continue;
     if (term.num_levels < 2) {
       throw Error("The grouping '" + term.name + "' has only one level in the " + rows +
                   " used, so its variance " +
@@ -61,7 +62,9 @@ Range weight_ratios(const RootWeights& above, const RootWeights& below, Index nu
 }
 
 // Only Henderson's engine can tell afterwards whether the sample was enough.
-bool may_whiten_sample(const DesignSpec& spec) { return !spec.allows(EngineKind::marginal); }
+bool may_whiten_sample(const DesignSpec& spec) {
+  return spec.part == Part::whole && !spec.allows(EngineKind::marginal);
+}
 
 }  // namespace
 
@@ -77,6 +80,10 @@ Design::Design(const Context& context, DesignSpec spec, const Conditioning* give
     whiten_fixed(context, may_whiten_sample(spec_));
   }
   if (spec_.allows(EngineKind::marginal)) linked_rows_ = std::make_shared<LinkedRows>(spec_, factors_);
+  if (!spec_.census) return;
+  if (spec_.census->factors.size() != factors_.size()) throw Error("The census is that of another model.");
+  for (int f = 0; f < count_of(factors_) && factors_[f].codes; ++f)
+    factors_[f].level_sizes = spec_.census->factors[f].for_rows(num_observations());
 }
 
 Design::Design(const Context& context, const Design& like, const double* weights)
@@ -94,6 +101,17 @@ Design::Design(const Context& context, const Design& like, const double* weights
   } else {
     whiten_fixed(context, may_whiten_sample(spec_));
   }
+}
+
+const ResidualExtent* Design::residual_extent() const {
+  if (spec_.census && !spec_.is_plain()) return &spec_.census->extent;
+  return linked_rows_ ? &linked_rows_->extent : nullptr;
+}
+
+Census Design::census() const {
+  Census census{{}, linked_rows_ ? linked_rows_->extent : ResidualExtent()};
+  for (const Factor& factor : factors_) census.factors.push_back(factor.level_totals);
+  return census;
 }
 
 bool Design::has_shape_of(const Design& other) const {

@@ -5,7 +5,7 @@
 // it. A design never changes once its Model is built, so threads may share it too.
 #pragma once
 
-#include "design/linked_rows.h"
+#include "design/census.h"
 
 namespace lmmcore {
 
@@ -30,9 +30,13 @@ class Design {
   const RootWeights& weights() const { return *weights_; }
   const std::vector<Factor>& factors() const { return factors_; }
   // They are found only if the spec allows the marginal engine.
-  bool has_linked_rows() const { return linked_rows_ != nullptr; }
   const LinkedRows& linked_rows() const { return *linked_rows_; }
+  // That of all shards, where the design is a part. Null if the residuals need no description.
+  const ResidualExtent* residual_extent() const;
+  // Of a shard's own rows.
+  Census census() const;
 
+  Conditioning conditioning() const { return {{factors_.begin(), factors_.end()}, fixed_}; }
   const Whitening& fixed() const { return *fixed_; }
   // The weights under which `fixed` was found, and the largest ratio of a present weight to those.
   const RootWeights& whitening_weights() const { return *whitening_weights_; }

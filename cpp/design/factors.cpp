@@ -55,13 +55,14 @@ bool still_serves(const FactorConditioning& old, const FactorConditioning& fresh
   return scales.maxCoeff() <= kMostScaleDrift && scales.minCoeff() >= 1 / kMostScaleDrift;
 }
 
-// In a large table, several effects of a level are measured by its weight alone.
+// In a large table, several effects of a level are measured by its weight alone. Shards, whatever their
+// sizes, must all use one measure.
 Vector sizes_by_level(const Context& context, const DesignSpec& spec, const RootWeights& weights,
                       const Factor& factor) {
   constexpr Index kManyRows = 100'000;
   const int k = factor.size();
   Vector sizes = Vector::Zero(factor.num_levels);
-  if (k == 1 ? !factor.columns->dense[0] : spec.num_rows > kManyRows) {
+  if (k == 1 ? !factor.columns->dense[0] : spec.num_rows > kManyRows && spec.part == Part::whole) {
     for (Index row = 0; row < spec.num_rows; ++row)
       sizes[factor.codes[row]] += spec.weights ? spec.weights[row] : 1;
     return sizes;
@@ -75,19 +76,12 @@ Vector sizes_by_level(const Context& context, const DesignSpec& spec, const Root
   return sizes;
 }
 
-LevelSizes summarise_sizes(Vector sizes, Index num_observations) {
-  // A level that is smaller than this share of the greatest says nothing.
-  constexpr double kEmptyShare = 1e-16;
-  sizes /= sizes.sum();
-  const double greatest = sizes.maxCoeff(), rows = static_cast<double>(num_observations);
-  const double least = (sizes.array() > kEmptyShare * greatest).select(sizes, greatest).minCoeff();
-  return {1 / sizes.squaredNorm(), rows * least, rows * greatest};
-}
-
 void measure_levels(const Context& context, const DesignSpec& spec, const RootWeights& weights,
                     Factor& factor) {
-  factor.level_sizes = summarise_sizes(sizes_by_level(context, spec, weights, factor),
-                                       spec.num_original_rows ? spec.num_original_rows : spec.num_rows);
+  if (spec.part == Part::outline) return;
+  factor.level_totals = LevelTotals(sizes_by_level(context, spec, weights, factor));
+  factor.level_sizes =
+      factor.level_totals.for_rows(spec.num_original_rows ? spec.num_original_rows : spec.num_rows);
 }
 
 void add_term(const DesignSpec& spec, int t, Factor& factor) {
@@ -112,6 +106,29 @@ void put_leaf_first(std::vector<Factor>& factors) {
 }
 
 }  // namespace
+
+LevelTotals::LevelTotals(const Vector& sizes) : total(sizes.sum()), greatest(sizes.maxCoeff()) {
+  // A level that is smaller than this share of the greatest says nothing.
+  constexpr double kEmptyShare = 1e-16;
+  if (total == 0) return;
+  least = (sizes.array() > kEmptyShare * greatest).select(sizes, greatest).minCoeff();
+  squared_shares = (sizes / total).squaredNorm();
+}
+
+void LevelTotals::add(const LevelTotals& other) {
+  if (other.total == 0) return;
+  const double sum = total + other.total;
+  squared_shares =
+      squared_shares * std::pow(total / sum, 2) + other.squared_shares * std::pow(other.total / sum, 2);
+  total = sum;
+  least = std::min(least, other.least);
+  greatest = std::max(greatest, other.greatest);
+}
+
+LevelSizes LevelTotals::for_rows(Index num_observations) const {
+  const double rows = static_cast<double>(num_observations);
+  return {1 / squared_shares, rows * (least / total), rows * (greatest / total)};
+}
 
 std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, const RootWeights& weights) {
   std::vector<Factor> factors;

@@ -15,6 +15,17 @@ struct FactorConditioning {
   std::vector<bool> is_dependent;  // by given column: a combination of earlier ones
 };
 
+// The sizes of some levels, in a form that adds up over shards.
+struct LevelTotals {
+  LevelTotals() = default;
+  explicit LevelTotals(const Vector& sizes);
+  void add(const LevelTotals& other);
+  LevelSizes for_rows(Index num_observations) const;
+
+  double total = 0, least = kInfinity, greatest = 0;
+  double squared_shares = 0;  // of the total
+};
+
 // All terms on one grouping.
 struct Factor : FactorConditioning {
   std::string name;
@@ -23,7 +34,8 @@ struct Factor : FactorConditioning {
   std::shared_ptr<const Known> known;
   std::shared_ptr<Columns> columns = std::make_shared<Columns>();
   ColumnMap conditioned;
-  LevelSizes level_sizes;
+  LevelTotals level_totals;  // of the design's own rows
+  LevelSizes level_sizes;    // of all shards, where the design is a part
 
   int size() const { return conditioned.width(); }
 };

@@ -54,7 +54,7 @@ int find_components(const DesignSpec& spec, const std::vector<Factor>& factors,
 void measure_steps(std::vector<double> steps, ResidualExtent& extent) {
   constexpr double kLargestWhole = 0x1p62;
   if (steps.empty()) return;
-  extent.time_unit = *std::min_element(steps.begin(), steps.end());
+  extent.time_unit = extent.least_step = *std::min_element(steps.begin(), steps.end());
   if (!(extent.time_unit > 0)) throw Error("Two rows of a group have the same time.");
   extent.has_whole_steps = std::all_of(steps.begin(), steps.end(), [](double step) {
     return step == std::floor(step) && step < kLargestWhole;

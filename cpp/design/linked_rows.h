@@ -13,6 +13,7 @@ struct ResidualExtent {
   // Of the steps in time between neighbours in a group. Whole steps are measured in their greatest common
   // divisor, and others in the least of them.
   double time_unit = 1, median_step = 1;
+  double least_step = kInfinity;  // if there is none
   bool has_whole_steps = true;
   bool has_mixed_groups = false;  // whether some group's rows differ in stratum
 };

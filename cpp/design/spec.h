@@ -82,7 +82,15 @@ struct ResidualSpec {
   bool is_plain() const { return !groups && !strata; }
 };
 
-enum class EngineKind { henderson, marginal };
+enum class EngineKind { henderson, marginal, sharded };
+
+// How a spec's rows stand to the model's. A shard has some of them, and shares no level or residual group
+// with another shard. An outline has a few made-up rows with the cross-products of all. Its terms have the
+// true numbers of levels, and their codes tell only which terms are on one grouping.
+enum class Part { whole, shard, outline };
+
+struct Census;
+class Shards;
 
 struct DesignSpec {
   Index num_rows = 0;
@@ -96,6 +104,9 @@ struct DesignSpec {
   ResidualSpec residual = {};
   // The engines that may be used. If it is empty, those that can do all that is offered for such a model.
   std::vector<EngineKind> engines = {};
+  Part part = Part::whole;
+  std::shared_ptr<const Census> census = {};  // of all shards, for one of them or their outline
+  std::shared_ptr<const Shards> shards = {};  // for an outline
 
   // Whether the residuals are independent and have no parameters, and the levels are independent.
   bool is_plain() const {
@@ -104,6 +115,8 @@ struct DesignSpec {
   }
   // Henderson's engine takes only plain models, and some of their methods are tested on it alone.
   bool allows(EngineKind engine) const {
+    if (part == Part::outline || engine == EngineKind::sharded)
+      return part == Part::outline && engine == EngineKind::sharded;
     if (engine == EngineKind::henderson && !is_plain()) return false;
     if (engines.empty()) return engine == EngineKind::henderson || !is_plain();
     return std::find(engines.begin(), engines.end(), engine) != engines.end();

@@ -4,6 +4,7 @@
 
 #include "engine/henderson_preparation.h"
 #include "engine/marginal_preparation.h"
+#include "engine/sharded.h"
 #include "linalg/memory.h"
 
 namespace lmmcore {
@@ -20,7 +21,8 @@ std::unique_ptr<Preparation> prepare_as(const Context& context, const Design& de
 // An earlier one wins a tie.
 constexpr std::pair<EngineKind, Prepare> kEngines[] = {
     {EngineKind::henderson, prepare_as<HendersonPreparation>},
-    {EngineKind::marginal, prepare_as<MarginalPreparation>}};
+    {EngineKind::marginal, prepare_as<MarginalPreparation>},
+    {EngineKind::sharded, prepare_as<ShardedPreparation>}};
 
 // A fit and its tests take some iterations, and the exact information once.
 double work_of_fit(const Preparation& preparation, const Parameters& parameters) {

@@ -28,6 +28,19 @@ double largest_ratio(const Context& context, const Design& design, const std::ve
   return largest;
 }
 
+std::vector<Matrix> conditional_modes(const Context& context, const Model& model, Solver& engine,
+                                      const std::vector<TermRoot>& roots) {
+  std::vector<Matrix> modes;
+  if (roots.empty()) return modes;
+  const std::vector<Matrix> scores = engine.scores();
+  for (int t = 0; t < count_of(roots); ++t) {
+    const Matrix& u = scores[model.parameters().factor_of(t)];
+    const Matrix gain = roots[t].given * roots[t].conditioned.transpose();
+    dense::times_transpose(context, u, gain, modes.emplace_back(u.rows(), gain.rows()).data());
+  }
+  return modes;
+}
+
 // The terms' effects are G v and the factor's conditioned ones H v, for v ~ N(0, I). The data say
 // nothing about the part of v in the null space of H.
 Matrix conditional_covariances(const Context& context, const Model& model, const std::vector<TermRoot>& roots,

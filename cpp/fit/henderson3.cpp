@@ -79,7 +79,7 @@ MomentEstimates henderson3(const Model& model, const Problem& problem) {
   std::vector<Vector> stages{reduction_at(engine, space, spans, 0, degrees)};
   for (const int c : order) {
     const Cone& cone = space.cones[c];
-    if (stages.back()[2 + c] <= kNothingNew * static_cast<double>(design.num_rows())) {
+    if (stages.back()[2 + c] <= kNothingNew * static_cast<double>(design.num_observations())) {
       throw Error("Henderson's method III cannot estimate a variance of '" +
                   design.spec().terms[cone.term].name +
                   "': its columns add nothing to the fixed effects and the coarser random terms. Take the "

@@ -5,6 +5,7 @@
 
 #include "engine/chart.h"
 #include "fit/algorithms.h"
+#include "fit/effects.h"
 #include "fit/henderson3.h"
 #include "fit/saturation.h"
 #include "fit/unidentified.h"
@@ -44,13 +45,9 @@ Solution solution_of(const Context& context, const Model& model, Problem& proble
       problem.coef(), Matrix(half.rows(), half.rows()), sigma, value, std::move(point), std::move(roots), {}};
   dense::times_transpose(context, half, half, solution.vcov.data());
   dense::mirror_lower(solution.vcov);
-  if (solution.roots.empty() || !with_modes) return solution;
-  const std::vector<Matrix> scores = engine.scores();
-  for (int t = 0; t < count_of(solution.roots); ++t) {
-    const Matrix& u = scores[model.parameters().factor_of(t)];
-    const Matrix gain = solution.roots[t].given * solution.roots[t].conditioned.transpose();
-    dense::times_transpose(context, u, gain, solution.modes.emplace_back(u.rows(), gain.rows()).data());
-  }
+  // An outline's levels may be too many for one machine, so its modes wait until they are asked for.
+  if (with_modes && model.design().spec().part != Part::outline)
+    solution.modes = conditional_modes(context, model, engine, solution.roots);
   return solution;
 }
 

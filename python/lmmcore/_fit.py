@@ -26,7 +26,6 @@ from .core import Control, Diagnostics, Solution
 from .core._columns import Floats
 from .core._inputs import choice
 from .core._methods import LIKELIHOOD_METHODS, require_likelihood
-from .core._remote import RemoteDesign
 
 if TYPE_CHECKING:
     from ._inference.means import MarginalMeans
@@ -202,10 +201,6 @@ class Fit:
         spacing of a grid, and `change` the largest relative change of the estimates. `sigma` follows and,
         for a named algorithm, each variance and covariance.
         """
-        if isinstance(self._problem.design, RemoteDesign):
-            raise LmmError(
-                "A fit whose levels stay on Dask's workers keeps no history. Use Control(progress=True)."
-            )
         return history_table(self._problem, self._solution)
 
     def predict(

@@ -28,10 +28,11 @@ from numpy.testing import assert_array_equal
 import lmmcore as lmm
 from lmmcore._large.cluster import Held
 from lmmcore.core import Design, Term, _native
-from lmmcore.core._level_blocks import LevelBlocks
 from lmmcore.core._runtime import num_threads
+from lmmcore.core._shard import ShardRows
 
 TABLE = visits().sample(frac=1, random_state=0).reset_index(drop=True)
+NESTED = "y ~ time + (time | subject) + (1 | clinic)"
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -87,7 +88,7 @@ def test_sums_over_shards_equal_the_fit_in_memory(locally, formula, options, met
 
 
 @pytest.mark.parametrize(("formula", "options"), OTHERS)
-def test_gathered_rows_equal_the_fit_in_memory(locally, formula, options):
+def test_other_designs_equal_the_fit_in_memory(locally, formula, options):
     compare(formula, TABLE, **options)
 
 
@@ -196,6 +197,29 @@ def test_on_a_cluster(client):
         _ = unread.ranef
 
 
+def test_all_of_a_small_nested_fit_outlives_its_client(client, tmp_path):
+    paths = [tmp_path / name for name in ("kept.csv", "changed.csv", "removed.csv")]
+    for path in paths:
+        TABLE.to_csv(path, index=False)
+    whole = lmm.fit(NESTED, pd.read_csv(paths[0]))
+    control = lmm.Control(start=whole)
+    kept, changed, removed = (
+        lmm.fit(NESTED, dd.from_map(pd.read_csv, [path]).repartition(npartitions=2), control=control)
+        for path in paths
+    )
+    copy = pickle.loads(pickle.dumps(kept))
+    client.close()
+    TABLE.assign(y=TABLE.y + 1).to_csv(paths[1], index=False)
+    paths[2].unlink()
+    for fit in (kept, copy):
+        assert_agrees(fit, whole, TABLE)
+        assert_same_inference(fit, whole)
+    for fit, message in ((changed, "it has changed"), (removed, "Reading the data again failed")):
+        assert_close(fit.coef_table(), whole.coef_table(), 1e-6)
+        with pytest.raises(lmm.LmmError, match=message):
+            _ = fit.ranef
+
+
 def test_many_responses_on_a_cluster(client):
     Y = (TABLE[["y"]].to_numpy() + np.random.default_rng(0).normal(size=(len(TABLE), 11))).astype(np.float32)
     Y[:9, 4], Y[:, 7] = np.nan, 1
@@ -213,9 +237,10 @@ def test_many_responses_on_a_cluster(client):
             model.fit_many(given)
 
 
-def test_a_worker_killed_mid_fit_changes_nothing(client, monkeypatch):
-    model = lmm.Model(SLOPES, dd.from_pandas(TABLE, npartitions=4))
-    control = lmm.Control(start={"subject": np.eye(2)})
+@pytest.mark.parametrize(("formula", "residual"), [(SLOPES, None), (NESTED, None), (NESTED, "by(arm)")])
+def test_a_worker_killed_mid_fit_changes_nothing(client, monkeypatch, formula, residual):
+    model = lmm.Model(formula, dd.from_pandas(TABLE, npartitions=4), residual=residual)
+    control = lmm.Control(start={"subject": np.eye(2)} | ({"clinic": 1} if formula == NESTED else {}))
     undisturbed = model.fit(control=control)
     total, calls, killed = Held.total, [], []
 
@@ -229,12 +254,13 @@ def test_a_worker_killed_mid_fit_changes_nothing(client, monkeypatch):
 
     monkeypatch.setattr(Held, "total", total_after_a_kill)
     fit = model.fit(control=control)
+    client.wait_for_workers(2)  # A restart in a later test must not meet that of the killed one.
     assert len(calls) > 5
     assert killed[0] not in client.run(os.getpid).values()
     assert (fit.criterion, fit.sigma) == (undisturbed.criterion, undisturbed.sigma)
     assert_array_equal(fit.vcov, undisturbed.vcov)
     assert_array_equal(fit.coef, undisturbed.coef)
-    assert_agrees(fit, lmm.fit(SLOPES, TABLE), TABLE)
+    assert_agrees(fit, lmm.fit(formula, TABLE, residual=residual), TABLE)
 
 
 def test_work_lost_in_a_restart_is_named(client, monkeypatch):
@@ -310,7 +336,7 @@ def test_one_thread_means_one_thread_in_every_pass(monkeypatch, formula, schedul
 
 
 def test_the_sums_over_shards_get_the_threads_of_their_fit(locally, monkeypatch):
-    seen = watch(monkeypatch, LevelBlocks, "_whitened", lambda *_: num_threads(None))
+    seen = watch(monkeypatch, ShardRows, "answer", lambda *_: num_threads(None))
     frame = dd.from_pandas(TABLE, npartitions=2)
     model = lmm.Model("y ~ time + (1 | subject)", frame)
     for work, threads in (

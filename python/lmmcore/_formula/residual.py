@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +40,8 @@ class ResidualLabels:
     # Where `by` goes with the visit: each visit's stratum at the first level of any other variable, or -1.
     strata_of_visits: Codes | None = None
     remark: str | None = None  # on a slash that changes nothing
+    # For rows that are held elsewhere: whether all steps in time are multiples of the core's unit.
+    has_even_steps: bool | None = None
 
 
 def add_residual(formula: ResidualFormula, frame: Frame) -> None:
@@ -56,15 +59,24 @@ def bind_residual(formula: ResidualFormula, frame: Frame) -> tuple[Residual, Res
         residual, labels = _bind_correlation(formula, frame)
     if not formula.strata:
         return residual, labels
-    factors = dict(frame.factors("residual stratum"))
+    return bind_strata(residual, labels, frame.factors("residual stratum"), frame.formula.groupers)
+
+
+def bind_strata(
+    residual: Residual,
+    labels: ResidualLabels,
+    by_variable: Mapping[str, Factor],
+    groupers: Iterable[str],
+    counts: NDArray[np.intp] | None = None,
+) -> tuple[Residual, ResidualLabels]:
+    """Add `by` to a correlation or to none. Each row stands for `counts` rows, or for one."""
+    formula, factors = labels.formula, dict(by_variable)
     if formula.time is not None and formula.time.text in factors:
         factors[formula.time.text] = merge_rounded(factors[formula.time.text])
     codes, strata = _group(formula.strata, factors)
-    _check_strata(strata, np.bincount(codes)[strata.order])
+    _check_strata(strata, np.bincount(codes, counts)[strata.order])
     timing = [formula.time] if formula.time else []
-    _warn_of_continuous(
-        strata, {*frame.formula.groupers, *(node.text for node in (*formula.groups, *timing))}
-    )
+    _warn_of_continuous(strata, {*groupers, *(node.text for node in (*formula.groups, *timing))})
     in_order = np.argsort(strata.order).astype(np.int32)[codes]
     residual = residual._replace(strata=in_order, num_strata=len(strata))
     return residual, replace(labels, strata=strata, strata_of_visits=_strata_of_visits(residual, strata))
@@ -72,38 +84,53 @@ def bind_residual(formula: ResidualFormula, frame: Frame) -> tuple[Residual, Res
 
 def _bind_correlation(formula: ResidualFormula, frame: Frame) -> tuple[Residual, ResidualLabels]:
     codes, groups = _group(formula.groups, frame.factors("residual group"))
-    if len(groups) == len(codes):
-        raise LmmError(
-            f"Every level of {groups.name!r} has one row, so residual={formula.text!r} has no "
-            "correlation to estimate. Put the unit that is measured repeatedly right of the bar."
-        )
+    require_repeated_groups(formula, len(groups), len(codes))
     times, visits = np.arange(len(codes), dtype=np.float64), None
     if formula.time is not None:
-        times, visits = _times(formula, formula.time, frame.values("residual time")[formula.time.text])
-        _refuse_repeats(formula.time.name, times, visits, codes, groups)
+        times, visits = read_times(formula, formula.time, frame.values("residual time")[formula.time.text])
+        refuse_repeats([find_repeats(formula.time.name, times, visits, codes, groups)])
     if visits is None and (whole := whole_times(times, codes)) is not None:
         times = whole  # The core allows a negative correlation only at exactly whole distances.
     if formula.structure == "us" and visits is not None:
-        _require_all_pairs(times, visits, codes, groups)
-    if remark := _remark_on_slash(formula, groups):
-        warn(remark, FormulaWarning)
-    num_visits = len(visits) if visits is not None and formula.structure in _MAX_VISITS else 0
-    residual = Residual(formula.structure, codes, len(groups), times, num_visits)
+        require_all_pairs(formula, visits, count_pairs(times, len(visits), codes))
+    is_idle = formula.num_outer and len(cross(groups.parts[formula.num_outer :])[1][0]) == len(groups)
+    remark = warn_of_idle_slash(formula) if is_idle else None
+    residual = Residual(formula.structure, codes, len(groups), times, count_visits(formula, visits))
     return residual, ResidualLabels(formula, visits, None, remark=remark)
 
 
-def _remark_on_slash(formula: ResidualFormula, groups: GroupLevels) -> str | None:
-    """A slash that tells no two groups apart was probably meant as in mmrm."""
-    first = formula.num_outer
-    if not first or len(cross(groups.parts[first:])[1][0]) < len(groups):
-        return None
-    outer, inner = ":".join(groups.names[:first]), ":".join(groups.names[first:])
-    return (
+def count_visits(formula: ResidualFormula, visits: Labels | None) -> int:
+    """As the core counts them: only where the structure has a parameter for each."""
+    return len(visits) if visits is not None and formula.structure in _MAX_VISITS else 0
+
+
+def _name_of(nodes: Iterable[Node]) -> str:
+    return ":".join(node.name for node in nodes)
+
+
+def require_repeated_groups(formula: ResidualFormula, num_groups: int, num_rows: int) -> None:
+    """Refuse a correlation that no two rows have."""
+    if num_groups == num_rows:
+        raise LmmError(
+            f"Every level of {_name_of(formula.groups)!r} has one row, so residual={formula.text!r} has no "
+            "correlation to estimate. Put the unit that is measured repeatedly right of the bar."
+        )
+
+
+def warn_of_idle_slash(formula: ResidualFormula) -> str:
+    """A slash that tells no two groups apart was probably meant as in mmrm. Returns the warning."""
+    outer, inner = (
+        _name_of(formula.groups[: formula.num_outer]),
+        _name_of(formula.groups[formula.num_outer :]),
+    )
+    remark = (
         f"In residual={formula.text!r} the slash means nesting, as in nlme, and changes nothing: each level "
         f"of {inner!r} lies in one of {outer!r}. One covariance is fitted for all, where mmrm would fit one "
         f"for each level of {outer!r}. To confirm, leave out '{outer} /'; for a variance at each level, add "
         f"by({outer})."
     )
+    warn(remark, FormulaWarning)
+    return remark
 
 
 def _check_strata(strata: GroupLevels, sizes: NDArray[np.intp]) -> None:
@@ -151,7 +178,10 @@ def why_not_negative(labels: ResidualLabels, residual: Residual) -> str | None:
     """What to say of an `ar1` correlation of 0, if only the unit of time keeps it from being negative."""
     assert residual.times is not None and residual.groups is not None and labels.formula.time is not None
     step, _, may_be_negative = residual.distances()
-    if may_be_negative or whole_times(residual.times, residual.groups, step) is None:
+    is_even = labels.has_even_steps
+    if is_even is None:
+        is_even = whole_times(residual.times, residual.groups, step) is not None
+    if may_be_negative or not is_even:
         return None
     time = labels.formula.time.text
     return (
@@ -170,7 +200,7 @@ def _group(nodes: tuple[Node, ...], factors: Mapping[str, Factor]) -> tuple[Code
     return grouping.codes, levels
 
 
-def _times(formula: ResidualFormula, node: Node, value: Numbers | Factor) -> tuple[Floats, Labels | None]:
+def read_times(formula: ResidualFormula, node: Node, value: Numbers | Factor) -> tuple[Floats, Labels | None]:
     """Each row's time, and the visits' labels if the times are their positions."""
     structure, name = formula.structure, node.name
     if isinstance(value, Numbers):
@@ -196,34 +226,55 @@ def _times(formula: ResidualFormula, node: Node, value: Numbers | Factor) -> tup
     return value.codes.astype(np.float64), value.levels
 
 
-def _require_all_pairs(times: Floats, visits: Labels, codes: Codes, groups: GroupLevels) -> None:
-    attended = np.zeros((len(groups), len(visits)), np.float32)
+def count_pairs(times: Floats, num_visits: int, codes: Codes) -> Floats:
+    """For each two visits, about how many groups have both."""
+    attended = np.zeros((codes.max() + 1, num_visits), np.float32)
     attended[codes, times.astype(np.intp)] = 1
-    if len(apart := np.argwhere(attended.T @ attended == 0)):
+    return np.asarray(attended.T @ attended, np.float64)
+
+
+def require_all_pairs(formula: ResidualFormula, visits: Labels, pairs: Floats) -> None:
+    """Refuse a covariance between two visits that no group shows."""
+    if len(apart := np.argwhere(pairs == 0)):
         first, second = visits[apart[0]].tolist()
         raise LmmError(
-            f"No level of {groups.name!r} has both the visits {show(first)} and {show(second)}, so us cannot "
-            "estimate their covariance. Merge visits, or use toep or ar1 with by(visit)."
+            f"No level of {_name_of(formula.groups)!r} has both the visits {show(first)} and {show(second)}, "
+            "so us cannot estimate their covariance. Merge visits, or use toep or ar1 with by(visit)."
         )
 
 
-def _refuse_repeats(
+class Repeats(NamedTuple):
+    """The rows that have the time of another in their group."""
+
+    num_rows: int = 0
+    first: str = ""  # in words
+
+
+def find_repeats(
     name: str, times: Floats, visits: Labels | None, codes: Codes, groups: GroupLevels
-) -> None:
+) -> Repeats:
+    """`name` is that of the time."""
     steps, rounding = np.diff(codes), rounding_of(times)
     if (steps >= 0).all() and (np.diff(times)[steps == 0] > rounding).all():
-        return
+        return Repeats()
     order = np.lexsort((times, codes))
     repeated = order[1:][(np.diff(codes[order]) == 0) & (np.diff(times[order]) <= rounding)]
-    if len(repeated):
-        row = repeated.min()
-        group = groups.index()[np.argsort(groups.order)[codes[row]]]
-        time = f"{times[row]:g}" if visits is None else show(visits[int(times[row])])
-        others = f", and {len(repeated) - 1:,} more rows repeat a time" if len(repeated) > 1 else ""
+    if not len(repeated):
+        return Repeats()
+    row = repeated.min()
+    group = groups.index()[np.argsort(groups.order)[codes[row]]]
+    time = f"{times[row]:g}" if visits is None else show(visits[int(times[row])])
+    return Repeats(len(repeated), f"{groups.name!r} {show(group)} has {name!r} {time} more than once")
+
+
+def refuse_repeats(parts: Sequence[Repeats]) -> None:
+    """If any part of the rows has some."""
+    if total := sum(part.num_rows for part in parts):
+        first = next(part.first for part in parts if part.num_rows)
+        others = f", and {total - 1:,} more rows repeat a time" if total > 1 else ""
         raise LmmError(
-            f"{groups.name!r} {show(group)} has {name!r} {time} more than once{others}. Correlated residuals "
-            "need one row for each time in a group: remove the duplicates, or use a finer grouping such as "
-            "a:b."
+            f"{first}{others}. Correlated residuals need one row for each time in a group: remove the "
+            "duplicates, or use a finer grouping such as a:b."
         )
 
 

@@ -18,7 +18,6 @@ from ..core import Solution
 from ..core._columns import Codes, Columns, Floats
 from ..core._distributions import t_quantile
 from ..core._inputs import choice, positive_number
-from ..core._remote import RemoteDesign
 from ..core._residual_parts import fitted_places, row_residual_slopes, row_residuals
 from ..core._row_variances import Target, fitted_target, row_degrees, row_variances
 
@@ -39,7 +38,7 @@ def predict_interval(
     tail, df = tail_of(level), choice(df, "df", ("satterthwaite", "residual", "normal"))
     _check_weights(problem, data, is_observed, weights)
     bound = problem.bound
-    if data is None or isinstance(problem.design, RemoteDesign):
+    if data is None or bound.residual is not None:
         problem.require_rows("An interval from predict")
     if is_observed and random and bound.terms and bound.residual is not None and bound.residual.structure:
         raise LmmError(

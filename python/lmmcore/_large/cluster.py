@@ -16,6 +16,7 @@ from ..core._tasks import compute_tasks, persist_tasks, task
 from .passes import Pass, Request, Result, Source, Tally
 
 _BRANCHES = 16
+_NEEDS_SHARDS = "This needs the shards, which stayed on the workers of a Dask cluster"
 
 
 def tree(combine: Callable[..., Any], parts: list[Any]) -> Any:
@@ -79,16 +80,64 @@ class Held:
         """On the cluster that holds the parts."""
         return compute_tasks(tasks, self._futures[0].client if self._futures else None)
 
-    def _check(self) -> None:
+    def why_out_of_reach(self) -> str | None:
+        """The end of a sentence, or None if the parts can be reached."""
         if not self.parts:
-            why = "and a pickled copy cannot reach them. Use the original, or read ranef before pickling."
-        elif self._futures and self._futures[0].client.status != "running":
-            why = "whose client is closed. Make the model again with an open client."
-        elif any(future.cancelled() for future in self._futures):
-            why = "that has lost them, as in a restart. Make the model again."
-        else:
-            return
-        raise LmmError(f"This needs the groups' blocks, which stayed on the workers of a Dask cluster {why}")
+            return "and a pickled copy cannot reach them. Use the original, or read ranef before pickling."
+        if self._futures and self._futures[0].client.status != "running":
+            return "whose client is closed. Make the model again with an open client."
+        if any(future.cancelled() for future in self._futures):
+            return "that has lost them, as in a restart. Make the model again."
+        return None
+
+    def _check(self) -> None:
+        if why := self.why_out_of_reach():
+            raise LmmError(f"{_NEEDS_SHARDS} {why}")
+
+
+class Recoverable:
+    """Held results that are few enough to come to this process when the cluster cannot keep them.
+
+    A pickle takes them along. If they are out of reach, `tasks` computes them again, and they must then have
+    the same `fingerprint`.
+    """
+
+    def __init__(self, held: Held, tasks: list[Any], fingerprint: Callable[[Any], object]) -> None:
+        self._held: Held | None = held
+        self._tasks, self._fingerprint, self._expected = tasks, fingerprint, held.gather(fingerprint)
+        self._here: list[Any] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_held": None, "_here": self.gather(_itself)}
+
+    def total(self, function: Callable[[Any], tuple[Floats, ...]]) -> tuple[Floats, ...]:
+        """The sums of the parts' arrays."""
+        held = self._reach()
+        return _add(*map(function, self._here)) if held is None else held.total(function)
+
+    def gather(self, function: Callable[[Any], Any]) -> list[Any]:
+        """Each part's result."""
+        held = self._reach()
+        return list(map(function, self._here)) if held is None else held.gather(function)
+
+    def _reach(self) -> Held | None:
+        held = self._held
+        if held is None or not (why := held.why_out_of_reach()):
+            return held
+        try:
+            parts = compute_tasks(self._tasks, "threads")  # The closed client may still be the current one.
+        except MemoryError:
+            raise
+        except Exception as error:  # The source is the user's, and may fail in any way.
+            raise LmmError(f"{_NEEDS_SHARDS} {why} Reading the data again failed: {error!r}") from error
+        if list(map(self._fingerprint, parts)) != self._expected:
+            raise LmmError(f"{_NEEDS_SHARDS} {why} The data was read again, but it has changed.")
+        self._here, self._held = parts, None
+        return None
+
+
+def _itself(part: Result) -> Result:
+    return part
 
 
 def _add(*parts: tuple[Floats, ...]) -> tuple[Floats, ...]:

@@ -14,13 +14,15 @@ from numpy.typing import NDArray
 
 from .._errors import LmmError
 from .._formula.binding import read_frame
+from .._formula.residual import add_residual
 from .._formula.tables.table import Table
 from .._formula.tables.values import Factor
 from .._formula.tables.vectors import ExactNumbers, Vector
+from .._formula.text.residual_formula import ResidualFormula
 from .._formula.text.syntax import Node
 from .._formula.text.terms import Formula
 from .._formula.variables.expressions import Learned
-from .._formula.variables.frame import Frame
+from .._formula.variables.frame import Frame, Role
 from .._labels import Labels, object_array, spelled
 from .._wording import count, listing
 from .joining import kind_of
@@ -39,13 +41,39 @@ class Request:
     formula: Formula
     weights: str | None
     offset: str | None
+    residual: ResidualFormula | None = None
 
     @cached_property
     def nodes(self) -> list[Node]:
         """The variables in use."""
         formula = self.formula
         keys = (formula.response, *formula.predictors, *formula.groupers, *formula.offsets)
-        return [formula.nodes[key] for key in keys if key is not None]
+        time = [self.residual.time] if self.residual and self.residual.time else []
+        return [*(formula.nodes[key] for key in keys if key is not None), *self._residual_labels, *time]
+
+    @property
+    def _residual_labels(self) -> tuple[Node, ...]:
+        return (*self.residual.groups, *self.residual.strata) if self.residual else ()
+
+    @cached_property
+    def label_nodes(self) -> dict[str, Node]:
+        """The variables whose labels a row keeps: those of the groupings, and of the residuals' strata."""
+        groupers = {key: self.formula.nodes[key] for key in self.formula.groupers}
+        return groupers | {node.text: node for node in self._residual_labels}
+
+    @cached_property
+    def groupings(self) -> list[tuple[str, ...]]:
+        """The variables of all that correlates two rows."""
+        variables = [grouping.variables for grouping in self.formula.groupings.values()]
+        if self.residual and self.residual.groups:
+            variables.append(tuple(node.text for node in self.residual.groups))
+        return list(dict.fromkeys(variables))
+
+    def labels(self, frame: Frame) -> dict[str, Factor]:
+        """Those of `label_nodes`, once the rows are selected."""
+        roles: tuple[Role, ...] = ("residual stratum", "residual group", "group")
+        found = {key: factor for role in roles for key, factor in frame.factors(role).items()}
+        return {key: found[key] for key in self.label_nodes}
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -59,7 +87,10 @@ class Request:
 
     def frame(self, table: Table, learned: Learned) -> Frame:
         """A table's variables. It adds nothing to `learned`."""
-        return read_frame(self.formula, table, copied(learned), self.weights, self.offset)
+        frame = read_frame(self.formula, table, copied(learned), self.weights, self.offset)
+        if self.residual is not None:
+            add_residual(self.residual, frame)
+        return frame
 
 
 def copied(learned: Learned) -> Learned:

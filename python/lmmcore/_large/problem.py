@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import ctypes
 import sys
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from .._errors import LmmError
 from .._formula import Bound, Rows
 from .._formula.binding import group_all, random_terms, read_formula
+from .._formula.text.residual_formula import parse_residual
 from .._problem import Problem
 from ..core import Design
-from ..core._columns import Grouping
-from ..core._compiled import Compiled
 from ..core._inputs import read_sigma
 from .passes import Chunks, Pass, Request, Source
-from .reduced import Plan, Reduced, merge_reduced
+from .reduced import Plan, merge_reduced
 from .survey import survey
 
 _MANY_ROWS = 1_000_000
@@ -28,20 +26,21 @@ def problem_from_chunks(
 ) -> Problem:
     """See `Model.from_chunks`."""
     request, source, sigma = read_request(text, weights, offset, missing), Chunks(chunks), read_sigma(sigma)
-    spec, rows = survey(request, source, missing)
+    spec, rows, _ = survey(request, source, missing)
     return gathered_problem(Plan(request, spec, sparse=True), source, rows, sigma, None)
 
 
 def refuse_blocks(residual: Any, known: Any) -> None:
     """Compression loses the single rows that these options relate."""
-    for name, given in (("residual", residual), ("known", known)):
-        if given is not None:
-            raise LmmError(
-                f"{name}= needs the rows, so it does not go with chunks or Dask. Fit a table in memory."
-            )
+    if residual is not None:
+        raise LmmError(
+            "residual= needs the rows, so it does not go with chunks. Fit a table in memory, or use Dask."
+        )
+    if known is not None:
+        raise LmmError("known= needs the rows, so it does not go with chunks or Dask. Fit a table in memory.")
 
 
-def read_request(text: str, weights: Any, offset: Any, missing: str) -> Request:
+def read_request(text: str, weights: Any, offset: Any, missing: str, residual: str | None = None) -> Request:
     """Refuse what can be refused before any data is read."""
     formula = read_formula(text, missing)
     if formula.response is None:
@@ -52,7 +51,7 @@ def read_request(text: str, weights: Any, offset: Any, missing: str) -> Request:
     for name, given in (("weights", weights), ("offset", offset)):
         if not isinstance(given, str | None):
             raise LmmError(f"With data in chunks, {name} must be a column's name. Make it a column of each.")
-    return Request(formula, weights, offset)
+    return Request(formula, weights, offset, None if residual is None else parse_residual(residual))
 
 
 def gathered_problem(
@@ -64,32 +63,20 @@ def gathered_problem(
     if len(reduced) > _MANY_ROWS:
         _return_free_memory()
     formula = plan.request.formula
-    factors = dict(zip(formula.groupers, reduced.labels, strict=True))
-    groupings, groups = group_all(formula, factors, plan.spec.predictors)
-    bound, compiled = compile_reduced(plan, reduced, groupings, rows, sigma, threads)
-    return Problem(
-        bound._replace(spec=replace(plan.spec, groups=groups)), Design._of(compiled), sigma is not None
+    groupings, groups = group_all(formula, reduced.labels, plan.spec.predictors)
+    X, matrices = plan.matrices(reduced.columns, reduced.codes)
+    terms = random_terms(formula, groupings, matrices)
+    design = Design(
+        X, terms, reduced.weights, sigma=sigma, threads=threads, compression=plan.compression(reduced)
     )
+    # The offset has been taken out of the response.
+    bound = Bound(
+        replace(plan.spec, groups=groups), rows, reduced.columns[-1], X, terms, reduced.weights, None, {}
+    )
+    return Problem(bound, design, sigma is not None)
 
 
 def _return_free_memory() -> None:
     """glibc keeps what the chunks used, in pieces that are too small for the design's arrays."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
-
-
-def compile_reduced(
-    plan: Plan,
-    reduced: Reduced,
-    groupings: Mapping[str, Grouping],
-    rows: Rows,
-    sigma: float | None,
-    threads: int | None,
-) -> tuple[Bound, Compiled]:
-    """`reduced` has no pooled rows. The offset has been taken out of its response."""
-    X, matrices = plan.matrices(reduced.columns, reduced.codes)
-    terms = random_terms(plan.request.formula, groupings, matrices)
-    compiled = Compiled(
-        X, tuple(terms), reduced.weights, sigma, threads, compression=plan.compression(reduced)
-    )
-    return Bound(plan.spec, rows, reduced.columns[-1], X, terms, reduced.weights, None, {}), compiled

@@ -1,4 +1,7 @@
-"""The last pass: each chunk's rows, compressed. Merging is stacking and compressing again."""
+"""The last pass: each chunk's rows, compressed. Merging is stacking and compressing again.
+
+With `residual=` the single rows matter, and are only stacked.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +16,8 @@ from .._formula import Spec
 from .._formula.matrices.matrix import MatrixBuilder
 from .._formula.tables.table import Table
 from .._formula.tables.values import Factor, Numbers, Value
+from ..core import CompressedRows, Compression, compress_rows
 from ..core._columns import Codes, Columns, Floats, Indicators
-from ..core._compression import Carriers, Compression, compress_in_place, pooled
 from .joining import join_factors
 from .passes import SAME_DATA, Request
 
@@ -25,14 +28,16 @@ _NUMBERS_AT_ONCE = 2**22
 class Reduced:
     """Weighted rows and pooled rows, which together have the cross-products of `num_rows` rows."""
 
-    labels: list[Factor]  # of the variables right of a bar
+    labels: dict[str, Factor]  # as `Request.labels`
     codes: list[Codes]  # of the sparse fixed columns
     columns: list[Floats]  # the local ones first, and y last
     weights: Floats
     pool: Floats  # in the columns that are not local
     num_rows: int = 0
     log_weights: float = 0.0
-    span: tuple[float, float] = (np.inf, -np.inf)  # the range of the first column
+    span: tuple[float, float] = (np.inf, -np.inf)  # a range that holds the first column
+    is_compressed: bool = True
+    times: Value | None = None  # of `residual=`
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -46,44 +51,64 @@ class Reduced:
         return len(self.columns) - int(self.pool.shape[1])
 
     def take(self, rows: Any) -> Reduced:
-        """Some of the weighted rows, and nothing else."""
-        labels = [factor.take(rows) for factor in self.labels]
-        codes, columns = [each[rows] for each in self.codes], [each[rows] for each in self.columns]
-        return Reduced(labels, codes, columns, self.weights[rows], self.pool[:0])
+        """Some of the weighted rows, without the pool and the totals."""
+        return replace(
+            self._relabelled(rows),
+            columns=[each[rows] for each in self.columns],
+            weights=self.weights[rows],
+            pool=self.pool[:0],
+            num_rows=0,
+            log_weights=0.0,
+        )
+
+    def with_rows(self, rows: CompressedRows) -> Reduced:
+        """These in place of its own, with the labels of their sources."""
+        return replace(
+            self._relabelled(rows.sources), columns=rows.columns, weights=rows.weights, pool=rows.pool
+        )
+
+    def _relabelled(self, rows: Any) -> Reduced:
+        labels = {key: factor.take(rows) for key, factor in self.labels.items()}
+        times = None if self.times is None else self.times.take(rows)
+        return replace(self, labels=labels, codes=[each[rows] for each in self.codes], times=times)
 
     def carrying_pool(self) -> Reduced:
         """The same cross-products without pooled rows. This is spent, a column at a time."""
-        carriers, first = Carriers(self.weights, len(self.pool)), self.num_local
-        columns = self.columns
-        for j in range(len(columns)):
-            own = columns[j]
-            columns[j] = (
-                carriers.repeated(own) if j < first else carriers.loaded(own, self.pool[:, j - first])
-            )
-        labels = [replace(factor, codes=carriers.repeated(factor.codes)) for factor in self.labels]
-        codes = [carriers.repeated(each) for each in self.codes]
-        return replace(self, labels=labels, codes=codes, weights=carriers.weights, pool=self.pool[:0])
+        rows = CompressedRows(np.arange(len(self)), self.columns, self.weights, self.pool)
+        rows.spread_pool()
+        return self.with_rows(rows)
 
 
 def merge_reduced(parts: list[Reduced]) -> Reduced:
     """Empties the list, so that a part that nobody else holds is freed a column at a time."""
     stacks = [list(stack) for stack in zip(*(part.columns for part in parts), strict=True)]
-    labels = [join_factors(stack) for stack in zip(*(part.labels for part in parts), strict=True)]
-    codes = [np.concatenate(stack) for stack in zip(*(part.codes for part in parts), strict=True)]
-    weights = np.concatenate([part.weights for part in parts])
     pools, num_local = [part.pool for part in parts], parts[0].num_local
-    num_rows, log_weights = sum(part.num_rows for part in parts), sum(part.log_weights for part in parts)
-    span = min(part.span[0] for part in parts), max(part.span[1] for part in parts)
+    stacked = Reduced(
+        {key: join_factors([part.labels[key] for part in parts]) for key in parts[0].labels},
+        [np.concatenate(stack) for stack in zip(*(part.codes for part in parts), strict=True)],
+        [],
+        np.concatenate([part.weights for part in parts]),
+        pools[0],
+        sum(part.num_rows for part in parts),
+        sum(part.log_weights for part in parts),
+        (min(part.span[0] for part in parts), max(part.span[1] for part in parts)),
+        parts[0].is_compressed,
+        _join_times([part.times for part in parts]),
+    )
     parts.clear()
+    columns = (np.concatenate(stacks.pop(0)) for _ in range(len(stacks)))
+    if not stacked.is_compressed:
+        return replace(stacked, columns=list(columns))
+    keys = [*(factor.codes for factor in stacked.labels.values()), *stacked.codes]
+    return stacked.with_rows(compress_rows(keys, columns, stacked.weights, num_local=num_local, pools=pools))
 
-    columns = [np.concatenate(stacks.pop(0)) for _ in range(len(stacks))]
-    pool = compress_in_place([*(factor.codes for factor in labels), *codes], columns, num_local, weights)
-    if not (keep := weights > 0).all():
-        for j in range(len(columns)):
-            columns[j] = columns[j][keep]
-        labels, codes = [factor.take(keep) for factor in labels], [each[keep] for each in codes]
-        weights = weights[keep]
-    return Reduced(labels, codes, columns, weights, pooled([*pools, pool]), num_rows, log_weights, span)
+
+def _join_times(parts: list[Value | None]) -> Value | None:
+    if factors := [part for part in parts if isinstance(part, Factor)]:
+        return join_factors(factors)
+    if numbers := [part.columns for part in parts if isinstance(part, Numbers)]:
+        return Numbers([np.concatenate(stack) for stack in zip(*numbers, strict=True)], True)
+    return None
 
 
 class Plan:
@@ -128,7 +153,7 @@ class Plan:
         assert y is not None
         y = y if offset is None else y - offset
         weights = np.ones(num_rows) if weights is None else weights
-        labels = list(frame.factors("group").values())
+        labels, times = self.request.labels(frame), next(iter(frame.values("residual time").values()), None)
 
         parts, step = [], max(4096, _NUMBERS_AT_ONCE // self.width)
         for first in range(0, num_rows, step):
@@ -138,7 +163,7 @@ class Plan:
             listed = _listed(X, Z)
             columns: list[Any] = [*(listed[source] for source in self._sources), y[rows]]
             given = Reduced(
-                [factor.take(rows) for factor in labels],
+                {key: factor.take(rows) for key, factor in labels.items()},
                 [part.codes for part in X.sparse],
                 columns,
                 weights[rows],
@@ -146,6 +171,8 @@ class Plan:
                 size,
                 float(np.log(weights[rows]).sum()),
                 (columns[0].min(), columns[0].max()),
+                self.request.residual is None,
+                None if times is None else times.take(rows),
             )
             parts.append(merge_reduced([given]))
         return parts[0] if len(parts) == 1 else merge_reduced(parts)

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._formula import Rows, Spec, bind
 from .._formula.tables.table import Table
+from .._formula.tables.values import Factor
 from .._formula.variables.expressions import Learned
 from .._formula.variables.frame import check_rows_left
+from .levels import Variables, levels_of
 from .passes import Pass, Request, Source, copied
 from .specimen import Specimen, SpecimenTable, any_row, merge_specimens, pick
 from .transforms import learn_transforms
@@ -21,32 +24,55 @@ from .transforms import learn_transforms
 class _Survey:
     rows: Rows
     specimen: Specimen
+    # The groupings that hold all others, with their levels counted chunk by chunk.
+    outer: dict[Variables, int]
 
 
-def survey(request: Request, source: Source, missing: str) -> tuple[Spec, Rows]:
+class Findings(NamedTuple):
     """The Spec's groupings have only the specimen's levels. The Rows have only counts."""
+
+    spec: Spec
+    rows: Rows
+    # If asked for: the groupings that hold all others in each chunk, the coarsest first.
+    outer: list[Variables]
+
+
+def survey(request: Request, source: Source, missing: str, *, find_outer: bool = False) -> Findings:
+    """Refuses data without rows to use."""
     transforms = learn_transforms(request, source)
-    found = source.run(Pass(request, partial(_look, request, transforms.learned), _merge))
+    found = source.run(Pass(request, partial(_look, request, transforms.learned, find_outer), _merge))
     check_rows_left(found.rows, missing)
     # Text with a level for most rows draws a warning, which the specimen should draw only if the data does.
     copies = 1 + (found.rows.used >= 2 * _most_levels(found.specimen))
     table = SpecimenTable(request, copies * found.specimen + transforms.specimen)
     learned = copied(transforms.numeric)
     bound = bind(request.formula.text, table, weights=request.weights, offset=request.offset, learned=learned)
-    return bound.spec, found.rows
+    return Findings(bound.spec, found.rows, sorted(found.outer, key=found.outer.__getitem__))
 
 
 def _most_levels(specimen: Specimen) -> int:
     return max(Counter(text for piece in specimen for text, _ in piece.tags).values())
 
 
-def _look(request: Request, learned: Learned, table: Table) -> _Survey:
+def _look(request: Request, learned: Learned, find_outer: bool, table: Table) -> _Survey:
     vectors = request.vectors(table)
     frame = request.frame(table, learned)
     rows = frame.select_rows()
     factors = {"": any_row(min(rows.used, 1)), **frame.factors("predictor")}
     specimen = pick(request, vectors, factors, None if rows.keep is None else np.flatnonzero(rows.keep))
-    return _Survey(rows._replace(table_index=None, keep=None), specimen)
+    outer = _outer_groupings(request.groupings, request.labels(frame)) if find_outer else {}
+    return _Survey(rows._replace(table_index=None, keep=None), specimen, outer)
+
+
+def _outer_groupings(groupings: list[Variables], labels: dict[str, Factor]) -> dict[Variables, int]:
+    if len(groupings) < 2 or not len(next(iter(labels.values())).codes):
+        return dict.fromkeys(groupings, 0)
+    coded = {variables: levels_of(labels, variables).grouping for variables in groupings}
+    return {
+        variables: outer.num_levels
+        for variables, outer in coded.items()
+        if all(inner.is_nested_in(outer) for inner in coded.values())
+    }
 
 
 def _merge(parts: list[_Survey]) -> _Survey:
@@ -58,4 +84,6 @@ def _merge(parts: list[_Survey]) -> _Survey:
         num_zero_weight=sum(own.num_zero_weight for own in counts),
         missing_by_variable=dict(sum((Counter(own.missing_by_variable) for own in counts), Counter[str]())),
     )
-    return _Survey(rows, merge_specimens([part.specimen for part in parts]))
+    shared = [variables for variables in parts[0].outer if all(variables in part.outer for part in parts)]
+    outer = {variables: sum(part.outer[variables] for part in parts) for variables in shared}
+    return _Survey(rows, merge_specimens([part.specimen for part in parts]), outer)

@@ -12,6 +12,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from ._cholesky import PivotedCholesky, pivoted_cholesky
+from ._compression import CompressedRows, Compression, compress_rows
 from ._control import Control
 from ._design import Design
 from ._runtime import kernel
@@ -20,24 +21,40 @@ from ._terms import Term
 
 if TYPE_CHECKING:
     from ._many import ContrastTests, ManyFits
+    from ._shard import Shard
+    from ._sharded import ShardedDesign, ShardPool
 
 __all__ = [
+    "CompressedRows",
+    "Compression",
     "ContrastTests",
     "Control",
     "Design",
     "Diagnostics",
     "ManyFits",
     "PivotedCholesky",
+    "Shard",
+    "ShardPool",
+    "ShardedDesign",
     "Solution",
     "Term",
+    "compress_rows",
     "kernel",
     "pivoted_cholesky",
 ]
 
+_LOADED_ON_USE = {
+    "ContrastTests": "._many",
+    "ManyFits": "._many",
+    "Shard": "._shard",
+    "ShardPool": "._sharded",
+    "ShardedDesign": "._sharded",
+}
+
 
 def __getattr__(name: str) -> object:
-    if name in ("ContrastTests", "ManyFits"):
-        return getattr(_import_module("._many", __name__), name)
+    if name in _LOADED_ON_USE:
+        return getattr(_import_module(_LOADED_ON_USE[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

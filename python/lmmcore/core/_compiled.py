@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,31 @@ if TYPE_CHECKING:
 _SMALL = 200_000
 _MOST_DENSE = 2**30
 _UNLIMITED = nullcontext()
+
+
+def native_spec(
+    X: Columns,
+    terms: Sequence[Term],
+    weights: Floats | None,
+    sigma: float | None,
+    residual: Residual | None,
+    compression: Compression | None,
+    engines: Sequence[str] = (),
+) -> _native.DesignSpec:
+    """It borrows the arrays, so the caller keeps them alive for as long as anything built from it."""
+    numbers = number_parameters([term._basis for term in terms])
+    return _native.DesignSpec(
+        X.num_rows,
+        X.num_columns,
+        sorted(X.dense.items()),
+        [(part.start, part.codes, part.values) for part in X.sparse],
+        [term._spec(numbers) for term in terms],
+        weights,
+        sigma,
+        residual,
+        *((0, 0.0) if compression is None else compression[:2]),
+        [_native.EngineKind.__members__[name] for name in engines],
+    )
 
 
 class Compiled:
@@ -64,21 +90,13 @@ class Compiled:
 
     def _build(self, X: Columns) -> None:
         self.X = X
-        model = _native.Model(
-            X.num_rows,
-            X.num_columns,
-            sorted(X.dense.items()),
-            [(part.start, part.codes, part.values) for part in X.sparse],
-            [term._spec(self.basis_numbers) for term in self.terms],
-            self.weights,
-            self.sigma,
-            num_threads(self.threads),
-            self.residual,
-            *((0, 0.0) if self.compression is None else self.compression[:2]),
-            [_native.EngineKind.__members__[name] for name in self.engines],
-            self.conditioning,
+        spec = native_spec(
+            X, self.terms, self.weights, self.sigma, self.residual, self.compression, self.engines
         )
-        self._adopt(model)
+        self._adopt(self._compile(spec))
+
+    def _compile(self, spec: _native.DesignSpec) -> _native.Model:
+        return _native.Model(spec, num_threads(self.threads), self.conditioning)
 
     def _adopt(self, model: _native.Model) -> None:
         """Builds again with dense columns if the sparse ones are too close to aliased to be trusted."""
@@ -118,6 +136,10 @@ class Compiled:
         """Refuse a design that does not hold the observations themselves."""
         if self.compression is not None:
             raise LmmError("This needs the rows, and a model from chunks or from Dask does not keep them.")
+
+    def with_levels(self) -> Compiled:
+        """The same model with rows for every level in this process, which here it has already."""
+        return self
 
     def sizes(self) -> list[int]:
         """The number of effects of each term."""

@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._errors import LmmError
-from ._columns import Floats
+from ._columns import Columns, Floats
 from ._compiled import Compiled
+from ._compression import Compression, check_compression
 from ._control import Control
 from ._inputs import check_count, choice, read_matrix, read_sigma, read_vector
 from ._marginal import Residual
@@ -53,6 +54,7 @@ class Design:
         weights: Positive precision weights.
         sigma: The residual standard deviation, if it is known.
         threads: How many threads to use, unless a fit's `Control` says otherwise.
+        compression: What the rows stand for, if they come from `compress_rows`.
     """
 
     __slots__ = ("_compiled",)
@@ -65,20 +67,15 @@ class Design:
         *,
         sigma: float | None = None,
         threads: int | None = None,
+        compression: Compression | None = None,
         _residual: Residual | None = None,
     ) -> None:
         if threads is not None:
             check_count(threads, "threads", 1)
         sigma = read_sigma(sigma)
-        X = read_matrix(X, "X", threads)
-        listed = tuple(terms) if np.iterable(terms) else None
-        if listed is None or not all(isinstance(term, Term) for term in listed):
-            raise LmmError("terms must be a list of Term objects, such as [Term(groups)].")
-        for term in listed:
-            if term._Z.num_rows != X.num_rows:
-                raise LmmError(f"The term {term.name!r} has {term._Z.num_rows} rows, but X has {X.num_rows}.")
-        weights = _read_weights(weights, X.num_rows, threads)
-        self._compiled = Compiled(X, listed, weights, sigma, threads, _residual)
+        X, listed, weights = read_arrays(X, terms, weights, threads)
+        check_compression(compression, weights)
+        self._compiled = Compiled(X, listed, weights, sigma, threads, _residual, compression)
 
     @staticmethod
     def _of(compiled: Compiled) -> Design:
@@ -150,6 +147,7 @@ class Design:
         from ._hypothesis import read_contrast
         from ._tasks import fit_matrix
 
+        self._compiled.require_rows()
         hypothesis = None if contrast is None else read_contrast(self._compiled, contrast)
         fit = partial(self._fit_responses, method, algorithm, hypothesis)
         return fit_matrix(fit, Y, (self.nobs,), self._request(method, algorithm, control)[2])
@@ -245,7 +243,7 @@ class Design:
             return self._compiled.model.differentiate(call, self._covariances(covariances), kind)
 
     def _response(self, y: Any) -> Floats:
-        return read_vector(y, "y", self.nobs, self._compiled.threads)
+        return read_vector(y, "y", self._compiled.X.num_rows, self._compiled.threads)
 
     def _covariances(self, given: Any, name: str = "covariances") -> list[Floats]:
         terms = self._compiled.terms
@@ -255,6 +253,20 @@ class Design:
                 f"{name} must be a list with a covariance matrix for each of the {len(terms)} terms."
             )
         return [term._read_covariance(matrix) for term, matrix in zip(terms, given, strict=True)]
+
+
+def read_arrays(
+    X: Any, terms: Iterable[Term], weights: ArrayLike | None, threads: int | None
+) -> tuple[Columns, tuple[Term, ...], Floats | None]:
+    """Checked copies of a design's first three arguments."""
+    columns = read_matrix(X, "X", threads)
+    listed = tuple(terms) if np.iterable(terms) else None
+    if listed is None or not all(isinstance(term, Term) for term in listed):
+        raise LmmError("terms must be a list of Term objects, such as [Term(groups)].")
+    for term in listed:
+        if (num_rows := term._Z.num_rows) != columns.num_rows:
+            raise LmmError(f"The term {term.name!r} has {num_rows} rows, but X has {columns.num_rows}.")
+    return columns, listed, _read_weights(weights, columns.num_rows, threads)
 
 
 def _read_weights(given: ArrayLike | None, num_rows: int, threads: int | None) -> Floats | None:

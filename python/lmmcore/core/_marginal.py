@@ -34,12 +34,19 @@ class Residual(NamedTuple):
     num_visits: int = 0
     strata: Codes | None = None
     num_strata: int = 1
+    distances_of_all: tuple[float, float, bool] | None = None  # `distances`, where these rows are an outline
+
+    def steps(self) -> Floats:
+        """The distances in time between neighbours in a group."""
+        assert self.times is not None and self.groups is not None
+        order = np.lexsort((self.times, self.groups))
+        return np.asarray(np.diff(self.times[order])[np.diff(self.groups[order]) == 0])
 
     def distances(self) -> tuple[float, float, bool]:
         """For "ar1": the core's unit of distance, the median step, and whether rho may be negative."""
-        assert self.times is not None and self.groups is not None
-        order = np.lexsort((self.times, self.groups))
-        steps = np.diff(self.times[order])[np.diff(self.groups[order]) == 0]
+        if self.distances_of_all is not None:
+            return self.distances_of_all
+        steps = self.steps()
         are_whole = bool((steps % 1 == 0).all() and steps.max() < 2.0**62)
         unit = float(np.gcd.reduce(steps.astype(np.int64)) if are_whole else steps.min())
         return unit, float(np.sort(steps)[len(steps) // 2]), are_whole and unit % 2 == 1

@@ -44,7 +44,7 @@ class EngineKind:
 
 class Conditioning: ...
 
-class Model:
+class DesignSpec:
     def __init__(
         self,
         num_rows: int,
@@ -54,14 +54,18 @@ class Model:
         terms: list[tuple[Any, ...]],
         weights: Floats | None,
         sigma: float | None,
-        threads: int,
         residual: tuple[Any, ...] | None,
         num_original_rows: int,
         log_weights: float,
         engines: list[EngineKind],
-        conditioning: Conditioning | None,
         /,
     ) -> None: ...
+
+class Model:
+    def __init__(self, spec: DesignSpec, threads: int, conditioning: Conditioning | None, /) -> None: ...
+    def conditional_modes(
+        self, call: _Call, roots: Sequence[Floats], conditioned: Sequence[Floats], point: _Point, /
+    ) -> list[Floats]: ...
     @property
     def engine(self) -> EngineKind: ...
     def with_weights(self, weights: Floats | None, threads: int, /) -> Model: ...
@@ -93,30 +97,42 @@ class Model:
         /,
     ) -> Floats: ...
 
-# The three functions below also take this in place of a Model.
-RESPONSE_CONSTANT: str
-RESPONSE_NO_RESIDUAL: str
-RESPONSE_OUT_OF_RANGE: str
+class Census:
+    @property
+    def time_unit(self) -> float: ...
+    @property
+    def has_whole_steps(self) -> bool: ...
+    def add(self, other: Census, /) -> None: ...
+    def set_median_step(self, step: float, /) -> None: ...
 
-class RemoteModel:
-    def __init__(self, outline: Model, num_levels: float, sums: Any, /) -> None: ...
-    def fit(
-        self,
-        call: _Call,
-        options: _Options,
-        effective_levels: float,
-        report: Callable[[int, float, float], None] | None,
-        /,
-    ) -> tuple[
-        float, _Point, list[Floats], list[Floats], tuple[str, bool, float, int, int, list[float], list[int]]
-    ]: ...
+class Question:
+    def is_near(self, other: Question, tolerance: float, /) -> bool: ...
 
+class Shard:
+    def __init__(
+        self, spec: DesignSpec, conditioning: Conditioning, census: Census, y: Floats, threads: int, /
+    ) -> None: ...
+    @property
+    def dense_order(self) -> int: ...
+    def answer(self, question: Question, threads: int, use_lapack: bool, /) -> list[Floats]: ...
+
+def condition_outline(outline: DesignSpec, threads: int, /) -> Conditioning: ...
+def check_outline(outline: Model, threads: int, /) -> None: ...
+def take_census(shard: DesignSpec, conditioning: Conditioning, threads: int, /) -> Census: ...
+def model_of_shards(
+    outline: DesignSpec,
+    conditioning: Conditioning,
+    census: Census,
+    total: Callable[[Question], Sequence[Floats]],
+    gather: Callable[[Question], Sequence[Sequence[Floats]]],
+    threads: int,
+    /,
+) -> Model: ...
 def parameter_covariances(model: Model, call: _Call, point: _Point, /) -> tuple[Floats, Floats, Floats]: ...
 def differentiate_contrasts(
     model: Model, call: _Call, point: _Point, contrasts: Floats, block: int, combinations: Floats, /
 ) -> list[tuple[Floats, list[Floats], Floats]]: ...
 def covariance_jacobians(model: Model, point: _Point, /) -> list[Floats]: ...
-def conditioning_of(model: Model, /) -> tuple[Floats, Floats, list[bool]]: ...
 def compress_cells(
     cells: Codes, num_cells: int, columns: list[Floats], num_local: int, weights: Floats, /
 ) -> Floats: ...

@@ -33,7 +33,7 @@ def fitted_target(solution: Solution) -> Target:
 
 def row_variances(solution: Solution, target: Target, shift: Floats | None = None) -> Floats:
     """Each prediction's error variance over sigma^2, at covariances moved by `shift` in their chart."""
-    compiled, X = solution._compiled, target.X
+    compiled, X = solution._compiled.with_levels(), target.X
     with compiled.blas_limit(compiled.threads):
         return _native.row_variances(
             compiled.model,

@@ -95,7 +95,7 @@ class Solution:
     def __init__(self, compiled: Compiled, y: Floats, method: str, found: _Solution, search: Search) -> None:
         self._compiled, self._y, self._method, self._search = compiled, y, method, search
         self._coef, self._vcov, self._sigma, self._criterion = found[:4]
-        self._roots, self._conditioned, self._modes, self._point = found[4:]
+        self._roots, self._conditioned, self._found_modes, self._point = found[4:]
         if self.rank < len(self._coef):
             aliased = compiled.aliased()
             self._coef[aliased] = self._vcov[aliased] = self._vcov[:, aliased] = np.nan
@@ -172,6 +172,14 @@ class Solution:
     def ranef(self) -> list[Floats]:
         """The conditional modes: levels x effects, in the order of `Term.levels`."""
         return [frozen(modes) for modes in self._modes]
+
+    @cached_property
+    def _modes(self) -> list[Floats]:
+        """Shards give theirs only when they are read."""
+        if len(self._found_modes) == len(self._roots):
+            return self._found_modes
+        call = self._compiled.call(self._y, "ml")
+        return self._compiled.model.conditional_modes(call, self._roots, self._conditioned, self._point)
 
     @property
     def ranef_cov(self) -> list[Floats]:

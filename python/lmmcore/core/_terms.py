@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -128,3 +129,21 @@ class Term:
         if self._hom and np.ptp(variances) > 1e-8 * variances.max():
             raise LmmError(f"{what} must have equal variances, as hom is true.")
         return matrix
+
+
+def rows_of(term: Term) -> tuple[Grouping, Columns]:
+    """Its level codes and its Z."""
+    return term._grouping, term._Z
+
+
+def on_rows(term: Term, grouping: Grouping, Z: Columns) -> Term:
+    """A term with the same name and covariance structure, on other rows."""
+    other = copy.copy(term)
+    other._grouping, other._Z, other._levels = grouping, Z, None
+    return other
+
+
+def form_of(term: Term) -> tuple[object, ...]:
+    """Equal for terms that differ only in their rows."""
+    basis = [(key, matrix.tolist()) for key, matrix in term._basis.items()]
+    return term.name, term.num_effects, term._structure, term._hom, basis
