@@ -16,10 +16,11 @@ PACKAGE, CPP = Path(lmm.__file__).parent, Path(__file__).parents[1] / "cpp"
 # From the bottom up. A part may import those of earlier layers only.
 PYTHON_LAYERS = [
     "_wording",
-    "_errors _labels _summary_layout",
-    "core datasets _options",
+    "_errors _summary_layout",
+    "_common",
+    "core _labels datasets _options",
     "_formula _by_label",
-    "_problem _kinship",
+    "_model_data _kinship",
     "_results _large",
     "_inference _start",
     "_intervals _many _summary",
@@ -47,8 +48,11 @@ PUBLIC = {
     "Kinship Lasso LassoPath LmmError LmmWarning MarginalMeans Model ResidualStructure SingularFitWarning "
     "UnidentifiedWarning __version__ compare core datasets efficiency fit kinship lasso lasso_path "
     "plot small_area",
-    "lmmcore.core": "CompressedRows Compression ContrastTests Control Design Diagnostics ManyFits "
-    "PivotedCholesky Shard ShardPool ShardedDesign Solution Term compress_rows kernel pivoted_cholesky",
+    "lmmcore.core": "Columns CompressedRows Compression ContrastTests Control Design Diagnostics Draws "
+    "FTests Grouping Indicators KnownCovariance LassoSolver ManyFits Parameter "
+    "PivotedCholesky Profiles Replicates Residual ResidualEstimate Shard ShardPool "
+    "ShardedDesign Solution StandardErrors Term Tester compress_rows copy_columns kernel "
+    "pivoted_cholesky require_room",
     "lmmcore.datasets": "describe load names",
     "lmmcore.efficiency": "estimates risk simulate",
     "lmmcore.plot": "caterpillar lasso_path marginal_means profile qq residuals scale_location trajectories",
@@ -58,6 +62,10 @@ PUBLIC = {
 
 def heights(layers):
     return {part: height for height, layer in enumerate(layers) for part in layer.split()}
+
+
+def trees():
+    return {path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
 
 
 def imports():
@@ -101,6 +109,50 @@ def test_imports_within_the_formula_package_point_down():
 
 def test_only_the_core_imports_the_extension():
     assert {module[0] for module, targets in imports().items() if ("core", "_native") in targets} == {"core"}
+
+
+def test_the_layers_above_the_core_use_only_its_public_names():
+    """So a library that builds on `lmmcore.core` can do all that lmmcore does."""
+    private = []
+    for path, tree in trees().items():
+        for node in ast.walk(tree) if path.parts[0] != "core" else ():
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [f"{getattr(node, 'module', None) or ''}.{name.name}" for name in node.names]
+                inside = [name.split(".core.", 1)[1] for name in map(".".__add__, names) if ".core." in name]
+                private += [(str(path), name) for name in inside if name not in lmm.core.__all__]
+    assert private == []
+
+
+def foreign_private_attributes(tree):
+    """Each `other._name`, whether it is read or written."""
+    for node in ast.walk(tree):
+        if not isinstance(node, ast.Attribute):
+            continue
+        owner, name = node.value, node.attr
+        is_of_a_named_tuple = name in ("_replace", "_asdict", "_fields")
+        is_private = name.startswith("_") and not name.endswith("__") and not is_of_a_named_tuple
+        if is_private and ast.unparse(owner) not in ("self", "cls"):
+            yield f"{ast.unparse(owner)}.{name}"
+
+
+def test_nothing_touches_the_private_attributes_of_another_object():
+    sample = ast.parse("self._a, self._a._b, fit._c, fit.__doc__, row._replace; fit._d = 0")
+    assert sorted(foreign_private_attributes(sample)) == ["fit._c", "fit._d", "self._a._b"]
+    assert [
+        (str(path), use) for path, tree in trees().items() for use in foreign_private_attributes(tree)
+    ] == []
+
+
+def test_no_module_imports_the_private_names_of_another():
+    modules = {path.stem for path in PACKAGE.rglob("*")} | {"__version__"}
+    imported = [
+        (str(path), name.name)
+        for path, tree in trees().items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom) and node.module != "_native"
+        for name in node.names
+    ]
+    assert [(path, name) for path, name in imported if name.startswith("_") and name not in modules] == []
 
 
 def test_formulaic_is_for_the_tests_alone():

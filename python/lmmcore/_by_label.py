@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from ._common.checks import finite_array, real_array
+from ._common.types import Codes, Floats, Mask
 from ._errors import LmmError
 from ._labels import as_index, locate_in_index
 from ._wording import listing
-from .core._columns import Floats
-from .core._inputs import real_array
+
+# Numbers in order, or by label.
+ByLabel: TypeAlias = "ArrayLike | pd.Series | Mapping[Any, float]"
 
 
-def finite_array(values: Any, name: str) -> Floats:
-    """A copy, as floats."""
-    array = np.array(real_array(values, name), np.float64)
-    if not np.isfinite(array).all():
-        raise LmmError(f"{name} has values that are missing or infinite. Give finite numbers.")
-    return array
-
-
-def find_labels(labels: Any, index: Any, name: str, noun: str) -> Any:
+def find_labels(given: Iterable[Hashable], index: pd.Index, name: str, noun: str) -> Codes:
     """The positions of distinct labels in an index. `noun` is what the index lists, in the plural."""
-    labels = as_index(labels)
+    labels = as_index(given)
     if labels.has_duplicates:
         raise LmmError(f"{name} repeats {listing(labels[labels.duplicated()].tolist())}. Name each once.")
     positions = locate_in_index(labels, index)
@@ -37,7 +33,9 @@ def find_labels(labels: Any, index: Any, name: str, noun: str) -> Any:
     return positions
 
 
-def read_labelled(values: Any, index: Any, name: str, noun: str, unused: Any = None) -> Floats:
+def read_labelled(
+    values: ByLabel, index: pd.Index, name: str, noun: str, unused: Mask | None = None
+) -> Floats:
     """A number for each label: from an array in order, or from a Series or dict by label.
 
     Those of the mask `unused` may be absent or NaN, and become zero.

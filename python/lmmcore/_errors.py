@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-import sys
 import warnings
+from inspect import currentframe
 from types import FrameType
 
 from ._wording import printable
@@ -49,7 +49,7 @@ class FormulaWarning(LmmWarning):
 def warn(message: str, category: type[LmmWarning]) -> None:
     """Warn at the first calling line outside this package."""
     package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

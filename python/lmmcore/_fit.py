@@ -3,29 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from ._common.checks import choice
+from ._common.methods import LIKELIHOOD_METHODS, require_likelihood
+from ._common.types import Names
 from ._errors import LmmError
 from ._formula import Spec
+from ._formula.tables.libraries import ColumnLike
+from ._formula.tables.table import TableLike
+from ._inference.hypotheses import HypothesisLike
+from ._model_data import ModelData
 from ._options import PREDICT_OPTIONS, refuse_foreign_attribute, refuse_unknown
-from ._problem import Problem
 from ._results.history import history_table, label_findings
 from ._results.notes import ranks_by_grouping
-from ._results.predict import predict_fitted, predict_new
+from ._results.predict import model_matrix, predict_fitted, predict_new
 from ._results.residual_structure import ResidualStructure, describe_residual
 from ._results.tables import ByGrouping, covariance_table, modes_covariance_table, modes_table
 from ._summary import summarize
 from ._summary_layout import Section, as_html, as_text, displayed
 from ._wording import show
 from .core import Control, Diagnostics, Solution
-from .core._columns import Floats
-from .core._inputs import choice
-from .core._methods import LIKELIHOOD_METHODS, require_likelihood
 
 if TYPE_CHECKING:
     from ._inference.means import MarginalMeans
@@ -38,16 +41,14 @@ class Fit:
     It never changes. Tables are built when they are read, and each is the reader's own copy.
     """
 
-    __slots__ = ("_problem", "_response", "_solution")
+    __slots__ = ("_model", "_solution")
 
-    _problem: Problem
+    _model: ModelData
     _solution: Solution
-    _response: Floats  # less the offset
 
-    def __init__(self, problem: Problem, solution: Solution, response: Floats) -> None:
-        object.__setattr__(self, "_problem", problem)
+    def __init__(self, model: ModelData, solution: Solution) -> None:
+        object.__setattr__(self, "_model", model)
         object.__setattr__(self, "_solution", solution)
-        object.__setattr__(self, "_response", response)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A Fit cannot be changed, so {name!r} cannot be set.")
@@ -58,12 +59,15 @@ class Fit:
             refuse_foreign_attribute(name)
             return object.__getattribute__(self, name)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self._problem, self._solution, self._response)
+    def __reduce__(self) -> tuple[type[Fit], tuple[ModelData, Solution]]:
+        return Fit, (self._model, self._solution)
+
+    def __lmmcore_data__(self) -> ModelData:
+        return self._model
 
     @property
     def _spec(self) -> Spec:
-        return self._problem.bound.spec
+        return self._model.bound.spec
 
     def _require_likelihood(self, what: str) -> None:
         """Refuse `what`, such as `"aic"`, for a fit by 3S or Henderson III."""
@@ -98,7 +102,7 @@ class Fit:
     @property
     def aliased(self) -> list[str]:
         """The fixed columns that are combinations of earlier ones, and so have no coefficient."""
-        return self._problem.aliased()
+        return self._model.aliased()
 
     @property
     def sigma(self) -> float:
@@ -113,7 +117,7 @@ class Fit:
     @property
     def residual_structure(self) -> ResidualStructure | None:
         """The estimates for `residual=`: `rho`, `correlation`, `cov` and `sd`. None without that option."""
-        return describe_residual(self._problem, self._solution)
+        return describe_residual(self._model, self._solution)
 
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
@@ -128,15 +132,15 @@ class Fit:
     @property
     def fitted(self) -> pd.Series:
         """The fitted values of the rows used, in input order, with the offset and the random effects."""
-        self._problem.require_rows("fitted")
-        return predict_fitted(self._problem, self._solution, random=True)
+        self._model.require_rows("fitted")
+        return predict_fitted(self._model, self._solution, random=True)
 
     @property
     def residuals(self) -> pd.Series:
         """The response less the fitted values. They are not weighted."""
-        self._problem.require_rows("residuals")
-        index = self._problem.bound.rows.labels()
-        return pd.Series(self._response - self._solution.fitted, index=index, copy=False)
+        self._model.require_rows("residuals")
+        index = self._model.bound.rows.labels()
+        return pd.Series(self._solution.y - self._solution.fitted, index=index, copy=False)
 
     @property
     def criterion(self) -> float:
@@ -186,8 +190,8 @@ class Fit:
     def diagnostics(self) -> Diagnostics:
         """How the optimiser ended. What is by term in the core is by grouping name here."""
         labelled: dict[str, Any] = {
-            "ranks": ByGrouping(ranks_by_grouping(self._problem, self._solution)),
-            "unidentified": self._problem.grouping_names(self._solution.diagnostics.unidentified),
+            "ranks": ByGrouping(ranks_by_grouping(self._model, self._solution)),
+            "unidentified": self._model.grouping_names(self._solution.diagnostics.unidentified),
             **label_findings(self._spec, self._solution.diagnostics),
         }
         return replace(self._solution.diagnostics, **labelled)
@@ -201,18 +205,34 @@ class Fit:
         spacing of a grid, and `change` the largest relative change of the estimates. `sigma` follows and,
         for a named algorithm, each variance and covariance.
         """
-        return history_table(self._problem, self._solution)
+        return history_table(self._model, self._solution)
+
+    @property
+    def solution(self) -> Solution:
+        """The fit on arrays, of `Model.design` to the response less any offset.
+
+        Each term's modes are in the order of its level codes, which need not be that of `ranef`.
+        """
+        return self._solution
+
+    def model_matrix(self, new: TableLike | None = None) -> pd.DataFrame:
+        """The fixed effects' columns, coded as in the fit, with the aliased ones.
+
+        Args:
+            new: A table with the predictors, or None for the rows used. A row that misses a value is NaN.
+        """
+        return model_matrix(self._model, new)
 
     def predict(
         self,
-        new: Any = None,
+        new: TableLike | None = None,
         *,
         random: bool = True,
         new_groups: str = "error",
         interval: str | None = None,
         level: float = 0.95,
         df: str = "satterthwaite",
-        weights: Any = None,
+        weights: str | float | ColumnLike | None = None,
         **unknown: object,
     ) -> pd.Series | pd.DataFrame:
         """The predicted mean of each row; with `interval`, a table of `estimate, se, df, lower, upper`.
@@ -239,15 +259,15 @@ class Fit:
             from ._intervals.prediction import predict_interval
 
             options = (interval, level, df, weights)
-            return predict_interval(self._problem, self._solution, new, random, allowed, *options)
+            return predict_interval(self._model, self._solution, new, random, allowed, *options)
         if weights is not None or (level, df) != (0.95, "satterthwaite"):
             raise LmmError(
                 "level, df and weights are for intervals. Add interval='confidence' or 'prediction'."
             )
         if new is None:
-            self._problem.require_rows("predict() without a table")
-            return predict_fitted(self._problem, self._solution, random=random)
-        return predict_new(self._problem, self._solution, new, random=random, allow_new_groups=allowed)
+            self._model.require_rows("predict() without a table")
+            return predict_fitted(self._model, self._solution, random=random)
+        return predict_new(self._model, self._solution, new, random=random, allow_new_groups=allowed)
 
     def coef_table(
         self, *, df: str = "satterthwaite", cov: str = "model", level: float = 0.95
@@ -264,7 +284,7 @@ class Fit:
         """
         from ._inference.tables import coef_table
 
-        return coef_table(self._problem, self._solution, df, cov, level)
+        return coef_table(self._model, self._solution, df, cov, level)
 
     def anova(self, *, type: int | str = 3, df: str = "satterthwaite", cov: str = "model") -> pd.DataFrame:
         """An F test for each fixed term but the intercept: `F, df_num, df_den, p`.
@@ -277,9 +297,11 @@ class Fit:
         """
         from ._inference.tables import anova
 
-        return anova(self._problem, self._solution, type, df, cov)
+        return anova(self._model, self._solution, type, df, cov)
 
-    def test(self, hypothesis: Any, *, df: str = "satterthwaite", cov: str = "model") -> pd.DataFrame:
+    def test(
+        self, hypothesis: HypothesisLike, *, df: str = "satterthwaite", cov: str = "model"
+    ) -> pd.DataFrame:
         """The joint F test of linear restrictions on the fixed effects: one row of `F, df_num, df_den, p`.
 
         Args:
@@ -290,13 +312,13 @@ class Fit:
         """
         from ._inference.tables import test
 
-        return test(self._problem, self._solution, hypothesis, df, cov)
+        return test(self._model, self._solution, hypothesis, df, cov)
 
     def marginal_means(
         self,
-        by: Any,
+        by: Names,
         *,
-        at: Any = None,
+        at: Mapping[str, object] | None = None,
         weights: str = "equal",
         df: str = "satterthwaite",
         cov: str = "model",
@@ -315,14 +337,14 @@ class Fit:
         """
         from ._inference.means import MarginalMeans
 
-        self._problem.require_rows("marginal_means")
-        return MarginalMeans(self._problem, self._solution, by, at, weights, df, cov)
+        self._model.require_rows("marginal_means")
+        return MarginalMeans(self._model, self._solution, by, at, weights, df, cov)
 
     def r_squared(self) -> pd.Series:
         """The share of the variance due to the fixed effects (`marginal`), and to all (`conditional`)."""
         from ._inference.explained import r_squared
 
-        return r_squared(self._problem, self._solution)
+        return r_squared(self._model, self._solution)
 
     def icc(self) -> pd.Series:
         """Intraclass correlations: each grouping's share of the variance that the fixed effects leave.
@@ -331,7 +353,7 @@ class Fit:
         """
         from ._inference.explained import icc
 
-        return icc(self._problem, self._solution)
+        return icc(self._model, self._solution)
 
     def heritability(self, grouping: str | None = None, *, level: float = 0.95) -> pd.Series:
         """A grouping's share of the variance that the fixed effects leave: `estimate, lower, upper`.
@@ -341,13 +363,13 @@ class Fit:
         """
         from ._intervals.heritability import heritability
 
-        return heritability(self._problem, self._solution, grouping, level)
+        return heritability(self._model, self._solution, grouping, level)
 
     def influence(self) -> pd.DataFrame:
         """For each row used: `leverage`, the `studentized` residual and `cooks_distance`, as in lme4."""
         from ._intervals.influence import influence
 
-        return influence(self._problem, self._solution)
+        return influence(self._model, self._solution)
 
     def confint(
         self,
@@ -376,7 +398,7 @@ class Fit:
         from ._intervals.confint import confint
 
         resampling = {"n": n, "kind": kind, "seed": seed, "cluster": cluster, "control": control}
-        return confint(self._problem, self._solution, method, level, parameters, resampling)
+        return confint(self._model, self._solution, method, level, parameters, resampling)
 
     def profile(
         self, parameters: str | Iterable[str] | None = None, *, level: float = 0.99, points: int = 8
@@ -388,19 +410,19 @@ class Fit:
         """
         from ._intervals.profile import profile_curves
 
-        return profile_curves(self._problem, self._solution, parameters, level, points)
+        return profile_curves(self._model, self._solution, parameters, level, points)
 
     def variance_table(self) -> pd.DataFrame:
         """`estimate` and `se` of each variance and covariance, from the observed information."""
         from ._intervals.wald import variance_table
 
-        return variance_table(self._problem, self._solution)
+        return variance_table(self._model, self._solution)
 
     def simulate(self, n: int = 1, *, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
         """`n` responses from the fitted model, with new random effects: a column each, on the rows used."""
         from ._intervals.bootstrap import simulate
 
-        return simulate(self._problem, self._solution, n, seed)
+        return simulate(self._model, self._solution, n, seed)
 
     def bootstrap(
         self,
@@ -423,7 +445,7 @@ class Fit:
         """
         from ._intervals.bootstrap import bootstrap
 
-        return bootstrap(self._problem, self._solution, n, kind, seed, cluster, control)
+        return bootstrap(self._model, self._solution, n, kind, seed, cluster, control)
 
     def summary(self) -> str:
         """The text that printing the fit shows. At a prompt or in a notebook it displays as the fit does."""
@@ -437,7 +459,7 @@ class Fit:
 
     def _sections(self) -> list[Section]:
         scores = {"AIC": self.aic, "BIC": self.bic} if self.method in LIKELIHOOD_METHODS else {}
-        return summarize(self._problem, self._solution, scores)
+        return summarize(self._model, self._solution, scores)
 
-    def _by_grouping(self, table: Callable[[Spec, Solution, str], Any]) -> dict[str, Any]:
+    def _by_grouping(self, table: Callable[[Spec, Solution, str], pd.DataFrame]) -> dict[str, pd.DataFrame]:
         return ByGrouping({name: table(self._spec, self._solution, name) for name in self._spec.groups})

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ._common.limits import always_fits
+from ._common.types import AnyArray, Floats, Positions, Sparse
 from ._errors import LmmError
-from ._formula.tables.table import Table
+from ._formula.tables.table import Table, TableLike
 from ._formula.tables.text_checks import check_labels
 from ._formula.tables.values import Factor
 from ._labels import as_index, canonical_list, code_objects, object_array
 from ._wording import listing
-from .core._memory import always_fits, require_room
+from .core import require_room
 
-_Numbers = NDArray[np.intp]
 # A sparse entry is a value and an index of up to 8 bytes.
 _NUMBERS_PER_ENTRY = 2
 # About the most entries that are computed to estimate the size of a product.
@@ -33,11 +33,11 @@ class Kinship(NamedTuple):
         labels: The person of each row and column.
     """
 
-    matrix: Any
+    matrix: Sparse
     labels: pd.Index
 
 
-def kinship(data: Any, *, person: str, mother: str, father: str, twins: str | None = None) -> Kinship:
+def kinship(data: TableLike, *, person: str, mother: str, father: str, twins: str | None = None) -> Kinship:
     """The additive relationship matrix of the people in a table: twice their kinship coefficients.
 
     It is 1 for a person and for identical twins, 1/2 for full siblings and for parent and child, and 1/4
@@ -90,7 +90,7 @@ def kinship(data: Any, *, person: str, mother: str, father: str, twins: str | No
     return Kinship(_product(own @ sparse.diags(variances), own.T.tocsr()), labels[: own.shape[0]])
 
 
-def _one_numbering(factors: list[Factor]) -> tuple[Any, list[_Numbers]]:
+def _one_numbering(factors: list[Factor]) -> tuple[pd.Index, list[Positions]]:
     """All labels, those of the first factor first, and each row's place among them or -1."""
     levels = [pd.Index(factor.levels) for factor in factors]
     if len({isinstance(each[0], str) for each in levels if len(each)}) > 1:
@@ -109,7 +109,7 @@ def _one_numbering(factors: list[Factor]) -> tuple[Any, list[_Numbers]]:
     ]
 
 
-def _by_individual(individuals: _Numbers, values: Any, labels: Any, conflict: str) -> _Numbers:
+def _by_individual(individuals: Positions, values: AnyArray, labels: pd.Index, conflict: str) -> Positions:
     """The one value of each individual's rows; -1 if it has none."""
     result = np.full(len(labels), -1)
     known = values >= 0
@@ -122,7 +122,7 @@ def _by_individual(individuals: _Numbers, values: Any, labels: Any, conflict: st
     return result
 
 
-def _descent(parents: list[_Numbers], labels: Any) -> tuple[Any, Any]:
+def _descent(parents: list[Positions], labels: pd.Index) -> tuple[Sparse, Floats]:
     """T and d of A = T diag(d) T': the share of each ancestor's own variation that each individual has."""
     size = len(labels)
     children = [np.flatnonzero(each >= 0) for each in parents]
@@ -147,7 +147,7 @@ def _descent(parents: list[_Numbers], labels: Any) -> tuple[Any, Any]:
     return shares, variances
 
 
-def _product(left: Any, right: Any) -> Any:
+def _product(left: Sparse, right: Sparse) -> Sparse:
     """Of two CSR matrices. One that outgrows the memory is refused."""
     # A row of the product has at most the entries of the rows that it adds up, and at least the longest's.
     lengths = sparse.csr_matrix((np.diff(right.indptr)[left.indices], left.indices, left.indptr), left.shape)

@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ._common.types import AnyArray
+
 # Numbers in an array of their own type, and anything else as objects.
-Labels = NDArray[Any]
+Labels = AnyArray
 
 _COMPARE_AS_THEY_ARE = {str, int, float, bool}
 _INSTANTS = (datetime.date, np.datetime64)

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from ._by_label import finite_array, read_labelled
+from ._by_label import ByLabel, read_labelled
+from ._common.checks import finite_array, read_level
+from ._common.distributions import chi2_quantile
+from ._common.limits import MOST_EXACT_SIGNS
+from ._common.sharing import data_of
+from ._common.types import Floats
 from ._errors import LmmError
 from ._fit import Fit
-from ._options import read_level
 from ._wording import listing, printable_lines, show
-from .core._columns import Floats
-from .core._distributions import chi2_quantile
-from .core._fixed_covariance import vcov_root
-from .core._lasso import MOST_EXACT, solve_path, vanishing_scale, worst_noncentrality
+from .core import LassoSolver
 
 _PATH_LENGTH, _PATH_DEPTH = 50, 1e-3
 
@@ -34,23 +35,26 @@ class _Unpenalised:
             )
         if not fit.rank:
             raise LmmError("The model has no fixed effects, so there is nothing for the Lasso to estimate.")
-        layout, solution = fit._spec.fixed, fit._solution
+        layout, solution = data_of(fit).bound.spec.fixed, fit.solution
         self.names = layout.index()
-        self.kept = ~fit._problem.design.aliased
-        self.coef, self.root = solution.coef[self.kept], vcov_root(solution)[self.kept]
+        self.kept = ~solution.aliased
+        self.coef, self.root = solution.coef[self.kept], solution.vcov_root()[self.kept]
         spared = [term.columns[0] for term in layout.terms if not term.variables]
         self.slopes = np.where(np.isin(np.arange(len(self.names)), spared), 0.0, 1.0)[self.kept]
 
-    def read(self, values: Any, name: str) -> Floats:
+    def read(self, values: ByLabel, name: str) -> Floats:
         return read_labelled(values, self.names, name, "coefficients", ~self.kept)[self.kept]
 
-    def read_penalties(self, values: Any, name: str) -> Floats:
+    def read_penalties(self, values: ByLabel, name: str) -> Floats:
         vector = self.read(values, name)
         if (vector < 0).any():
             negative = self.names[self.kept][vector < 0].tolist()
             raise LmmError(f"{name} is negative for {listing(negative)}. Give zero or more.")
         _check_size(vector, self.root, name)
         return vector
+
+    def solver(self, weights: Floats) -> LassoSolver:
+        return LassoSolver(self.coef, self.root, weights)
 
     def widen(self, values: Floats) -> Floats:
         """With NaN for the aliased coefficients, along the last axis."""
@@ -103,7 +107,7 @@ class Lasso:
         """The squared radius of the confidence set."""
         return chi2_quantile(self._level, len(self._coef), self._noncentrality)
 
-    def contains(self, beta: Any) -> bool:
+    def contains(self, beta: ByLabel) -> bool:
         """Whether the confidence set holds these coefficients: an array in order, or a Series or dict."""
         distance = np.linalg.solve(self._start.root, self._coef - self._start.read(beta, "beta"))
         return bool(distance @ distance <= self.kappa)
@@ -116,7 +120,7 @@ class Lasso:
         return pd.DataFrame(self._start.widen(columns).T, index=self._start.names.copy(), columns=names)
 
     def __repr__(self) -> str:
-        note = "" if self._exact else f" (an upper bound: over {MOST_EXACT} coefficients are penalised)"
+        note = "" if self._exact else f" (an upper bound: over {MOST_EXACT_SIGNS} coefficients are penalised)"
         title = f"Lasso with a simultaneous {100 * self._level:g}% set, kappa {self.kappa:.4g}{note}"
         return printable_lines(f"{title}\n{self.table()}")
 
@@ -126,13 +130,19 @@ class LassoPath:
 
     def __init__(self, start: _Unpenalised, weights: Floats, penalties: Floats, level: float) -> None:
         self._start, self._weights, self._penalties, self._level = start, weights, penalties, level
-        self._path = solve_path(start.coef, start.root, weights, penalties)
-        self._unit, self._exact = worst_noncentrality(start.root, weights)
+        self._solver = start.solver(weights)
+        self._path = self._solver.path(penalties)
+        self._unit, self._exact = self._solver.noncentrality()
 
     @property
     def penalties(self) -> Floats:
         """The penalties. Each coefficient's own is this times its weight."""
         return self._penalties.copy()
+
+    @property
+    def weights(self) -> pd.Series:
+        """What each coefficient's penalty is multiplied by. That of an aliased one is NaN."""
+        return pd.Series(self._start.widen(self._weights), index=self._start.names.copy())
 
     @property
     def coef(self) -> pd.DataFrame:
@@ -155,7 +165,7 @@ class LassoPath:
         """The Lasso and its confidence set at any one penalty, with the path's weights."""
         start, scale = self._start, _read_scale(penalty)
         _check_size(scale * self._weights, start.root, "penalty")
-        coef = solve_path(start.coef, start.root, self._weights, np.array([scale]))[0]
+        coef = self._solver.path([scale])[0]
         return Lasso(start, scale * self._weights, coef, (self._unit * scale**2, self._exact), self._level)
 
     def table(self) -> pd.DataFrame:
@@ -166,15 +176,15 @@ class LassoPath:
         index = pd.MultiIndex.from_product([self._penalties, start.names], names=["penalty", "coefficient"])
         return pd.DataFrame({name: start.widen(values).ravel() for name, values in columns.items()}, index)
 
-    def _index(self) -> Any:
+    def _index(self) -> pd.Index:
         return pd.Index(self.penalties, name="penalty")
 
     def __repr__(self) -> str:
-        note = "" if self._exact else f" (kappa is an upper bound: over {MOST_EXACT} are penalised)"
+        note = "" if self._exact else f" (kappa is an upper bound: over {MOST_EXACT_SIGNS} are penalised)"
         return printable_lines(f"Lasso path{note}\n{self.coef}")
 
 
-def _read_scale(penalty: Any) -> float:
+def _read_scale(penalty: object) -> float:
     if (
         isinstance(penalty, bool)
         or not isinstance(penalty, numbers.Real)
@@ -185,7 +195,7 @@ def _read_scale(penalty: Any) -> float:
     return float(penalty)
 
 
-def lasso(fit: Fit, penalty: Any, *, level: float = 0.95) -> Lasso:
+def lasso(fit: Fit, penalty: ByLabel, *, level: float = 0.95) -> Lasso:
     """Minimise (y - X b)' V^-1 (y - X b) + 2 sum of penalty |b|, at the fit's REML estimate V of Cov(y).
 
     Args:
@@ -210,11 +220,13 @@ def lasso(fit: Fit, penalty: Any, *, level: float = 0.95) -> Lasso:
             )
         penalty = start.widen(_read_scale(penalty) * start.slopes)
     penalties = start.read_penalties(penalty, "penalty")
-    coef = solve_path(start.coef, start.root, penalties, np.ones(1))[0]
-    return Lasso(start, penalties, coef, worst_noncentrality(start.root, penalties), level)
+    solver = start.solver(penalties)
+    return Lasso(start, penalties, solver.path([1.0])[0], solver.noncentrality(), level)
 
 
-def lasso_path(fit: Fit, penalties: Any = None, *, weights: Any = None, level: float = 0.95) -> LassoPath:
+def lasso_path(
+    fit: Fit, penalties: ArrayLike | None = None, *, weights: ByLabel | None = None, level: float = 0.95
+) -> LassoPath:
     """`lasso` at each of several penalties.
 
     Args:
@@ -231,7 +243,7 @@ def lasso_path(fit: Fit, penalties: Any = None, *, weights: Any = None, level: f
     if not weights.any():
         raise LmmError("No coefficient is penalised, so there is no path. Give one a positive weight.")
     if penalties is None:
-        scales = vanishing_scale(start.coef, start.root, weights) * np.geomspace(1, _PATH_DEPTH, _PATH_LENGTH)
+        scales = start.solver(weights).vanishing_penalty() * np.geomspace(1, _PATH_DEPTH, _PATH_LENGTH)
     else:
         scales = finite_array(penalties, "penalties")
         if scales.ndim != 1 or not scales.size or scales.min() < 0:

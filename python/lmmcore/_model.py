@@ -5,16 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from ._common.tasks import is_dask
+from ._common.types import Floats, Sliceable
 from ._errors import LmmError
 from ._fit import Fit
 from ._formula import bind, read_response
+from ._formula.known import KnownLike
+from ._formula.tables.libraries import ColumnLike
+from ._formula.tables.table import TableLike
+from ._inference.hypotheses import HypothesisLike
+from ._model_data import ModelData
 from ._options import FIT_OPTIONS, MODEL_OPTIONS, refuse_unknown
-from ._problem import Problem
 from ._results.notes import warn_about
 from ._start import translate_start
-from .core import Control, Design, ManyFits
-from .core._solution import CoefficientRangeError
-from .core._tasks import is_dask
+from .core import Columns, Control, Design, ManyFits
 
 
 class Model:
@@ -41,48 +47,34 @@ class Model:
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: TableLike,
         *,
-        weights: Any = None,
-        offset: Any = None,
+        weights: str | ColumnLike | None = None,
+        offset: str | ColumnLike | None = None,
         missing: str = "drop",
         sigma: float | None = None,
         residual: str | None = None,
-        known: Mapping[str, Any] | None = None,
+        known: Mapping[str, KnownLike] | None = None,
         **unknown: object,
     ) -> None:
         refuse_unknown(unknown, "Model", MODEL_OPTIONS)
-        self._bind(
-            formula,
-            data,
-            None,
-            sigma=sigma,
-            weights=weights,
-            offset=offset,
-            missing=missing,
-            residual=residual,
-            known=known,
+        options = {
+            "weights": weights,
+            "offset": offset,
+            "missing": missing,
+            "residual": residual,
+            "known": known,
+        }
+        # `fit` and `from_chunks` bind the formula in their own ways.
+        self._model = (
+            data if isinstance(data, ModelData) else _bind(formula, data, None, sigma=sigma, **options)
         )
-
-    def _bind(
-        self, formula: str, data: Any, threads: int | None, *, sigma: float | None = None, **options: Any
-    ) -> None:
-        if is_dask(data):
-            from ._large.shards import problem_from_dask
-
-            self._problem = problem_from_dask(formula, data, threads, sigma=sigma, **options)
-            return
-        bound = bind(formula, data, threads=threads, **options)
-        design = Design(
-            bound.X, bound.terms, bound.weights, sigma=sigma, threads=threads, _residual=bound.residual
-        )
-        self._problem = Problem(bound, design, sigma is not None)
 
     @classmethod
     def from_chunks(
         cls,
         formula: str,
-        chunks: Callable[[], Iterable[Any]],
+        chunks: Callable[[], Iterable[TableLike]],
         *,
         weights: str | None = None,
         offset: str | None = None,
@@ -109,26 +101,32 @@ class Model:
 
         refuse_blocks(unknown.pop("residual", None), unknown.pop("known", None))
         refuse_unknown(unknown, "Model.from_chunks", MODEL_OPTIONS[:4])
-        model = cls.__new__(cls)
-        model._problem = problem_from_chunks(
-            formula, chunks, weights=weights, offset=offset, missing=missing, sigma=sigma
+        return cls(
+            formula,
+            problem_from_chunks(
+                formula, chunks, weights=weights, offset=offset, missing=missing, sigma=sigma
+            ),
         )
-        return model
 
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._problem.bound.spec.formula.text
+        return self._model.bound.spec.formula.text
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._problem.bound.rows.used
+        return self._model.bound.rows.used
+
+    @property
+    def design(self) -> Design:
+        """The model on arrays, for the rows used. Its terms are in the order of the formula."""
+        return self._model.design
 
     def fit(
         self,
         *,
-        y: Any = None,
+        y: ColumnLike | None = None,
         method: str = "reml",
         algorithm: str = "auto",
         control: Control | None = None,
@@ -148,33 +146,33 @@ class Model:
                 `{grouping name: covariance relative to the residual variance}`.
         """
         refuse_unknown(unknown, "Model.fit", ("y", *FIT_OPTIONS))
-        problem = self._problem
-        bound = problem.bound
+        model = self._model
+        bound = model.bound
         formula = bound.spec.formula
+        response: Floats | None
         if y is not None:
-            problem.require_rows("Model.fit(y=)")
+            model.require_rows("Model.fit(y=)")
             response, name = read_response(y, bound.rows), "y"
-        elif bound.y is not None and formula.response is not None:
+        elif formula.response is not None:
             response, name = bound.y, formula.nodes[formula.response].name
         else:
             raise LmmError(f"The formula {self.formula!r} has no response. Put one left of '~', or give y=.")
-        if bound.offset is not None:
+        if response is not None and bound.offset is not None:
             response, name = response - bound.offset, f"{name} - offset"
         control = translate_start(control, bound.spec)
-        try:
-            solution = problem.design._fit(response, method, algorithm, control, name)
-        except CoefficientRangeError as error:
-            raise error.named(bound.spec.fixed.names) from None
-        warn_about(problem, solution)
-        return Fit(problem, solution, response)
+        # Shards hold their own response.
+        owned: Any = None if response is None else Columns(len(response), 1, {0: response})
+        solution = model.design.fit(owned, method=method, algorithm=algorithm, control=control, name=name)
+        warn_about(model, solution)
+        return Fit(model, solution)
 
     def fit_many(
         self,
-        Y: Any,
+        Y: Sliceable | ArrayLike,
         *,
         method: str = "reml",
         algorithm: str = "auto",
-        contrast: Any = None,
+        contrast: HypothesisLike | None = None,
         control: Control | None = None,
         **unknown: object,
     ) -> ManyFits:
@@ -195,16 +193,37 @@ class Model:
         from ._many import fit_many
 
         refuse_unknown(unknown, "Model.fit_many", ("contrast", *FIT_OPTIONS))
-        control = translate_start(control, self._problem.bound.spec)
-        return fit_many(self._problem, Y, method, algorithm, contrast, control)
+        control = translate_start(control, self._model.bound.spec)
+        return fit_many(self._model, Y, method, algorithm, contrast, control)
 
     def __repr__(self) -> str:
         return f"<Model {self.formula!r} on {self.nobs:,} rows>"
 
 
+def _bind(
+    formula: str, data: TableLike, threads: int | None, *, sigma: float | None = None, **options: Any
+) -> ModelData:
+    if is_dask(data):
+        from ._large.shards import problem_from_dask
+
+        return problem_from_dask(formula, data, threads, sigma=sigma, **options)
+    bound = bind(formula, data, threads=threads, **options)
+    names = bound.spec.fixed.names
+    design = Design(
+        bound.X,
+        bound.terms,
+        bound.weights,
+        sigma=sigma,
+        residual=bound.residual,
+        names=names,
+        threads=threads,
+    )
+    return ModelData(bound, design)
+
+
 def fit(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     method: str = "reml",
     algorithm: str = "auto",
@@ -224,6 +243,5 @@ def fit(
     """
     unknown = {name: value for name, value in model_options.items() if name not in MODEL_OPTIONS}
     refuse_unknown(unknown, "fit", FIT_OPTIONS + MODEL_OPTIONS)
-    model = Model.__new__(Model)
-    model._bind(formula, data, control.threads if isinstance(control, Control) else None, **model_options)
-    return model.fit(method=method, algorithm=algorithm, control=control)
+    model = _bind(formula, data, control.threads if isinstance(control, Control) else None, **model_options)
+    return Model(formula, model).fit(method=method, algorithm=algorithm, control=control)

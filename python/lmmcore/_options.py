@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import numbers
-
 from ._errors import LmmError
-from ._wording import did_you_mean, show
+from ._wording import did_you_mean
 
 MODEL_OPTIONS = ("weights", "offset", "missing", "sigma", "residual", "known")
 FIT_OPTIONS = ("method", "algorithm", "control")
@@ -68,15 +66,3 @@ def refuse_unknown(unknown: dict[str, object], owner: str, known: tuple[str, ...
         hint = None if name.lower() in known else hints.get(name.lower().replace(".", "_"))
         advice = did_you_mean(name, known) if hint is None else f" {hint}"
         raise LmmError(f"{owner} has no option {name!r}.{advice} Its options are: {', '.join(known)}.")
-
-
-def read_level(level: object) -> float:
-    """A confidence level."""
-    if not isinstance(level, numbers.Real) or level <= 0 or not level < 1:
-        raise LmmError(f"level must be between 0 and 1, such as 0.95, not {show(level)}.")
-    return float(level)
-
-
-def tail_of(level: object) -> float:
-    """The probability beyond each limit of an interval."""
-    return (1 - read_level(level)) / 2

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from ._common.types import Floats
 from ._errors import LmmError
 from ._formula import Spec
 from ._results.tables import ByGrouping
 from ._wording import listing
 from .core import Control
-from .core._columns import Floats
 
 
 def translate_start(control: Control | None, spec: Spec) -> Control | None:
@@ -48,7 +49,7 @@ def translate_start(control: Control | None, spec: Spec) -> Control | None:
     return replace(control, start=[by_term[term] for term in sorted(by_term)])
 
 
-def _matrix(cov: Any, grouping: str, effects: list[str]) -> Floats:
+def _matrix(cov: ArrayLike | pd.DataFrame, grouping: str, effects: list[str]) -> Floats:
     wanted = f"a {len(effects)} x {len(effects)} covariance of {listing(effects, 10)}"
     if isinstance(cov, pd.DataFrame) and not isinstance(cov.columns, pd.RangeIndex):
         if not set(cov.index) == set(cov.columns) == set(effects):

@@ -7,44 +7,44 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ._problem import Problem
+from ._common.distributions import two_sided
+from ._common.methods import LIKELIHOOD_METHODS, TITLES
+from ._common.types import Floats
+from ._model_data import ModelData
 from ._results.notes import remarks, troubles
 from ._results.residual_structure import describe_residual, scaled_residuals
 from ._summary_layout import Code, Figures, Grid, Heading, Note, Section
 from ._wording import count
 from .core import Solution
-from .core._columns import Floats
-from .core._methods import LIKELIHOOD_METHODS, TITLES
-from .core._residual_parts import step_correlation
 
 _MAX_FIXED_ROWS = 60
 _MAX_VISITS = 12
 
 
-def summarize(problem: Problem, solution: Solution, scores: dict[str, float]) -> list[Section]:
+def summarize(model: ModelData, solution: Solution, scores: dict[str, float]) -> list[Section]:
     """`scores` has AIC and BIC, or nothing if there is no likelihood."""
     sections = [
-        _heading(problem, solution, scores),
-        _residual_quartiles(problem, solution) if problem.has_rows else [],
-        _random_effects(problem, solution) + _sizes(problem),
-        _residual_structure(problem, solution),
-        _fixed_effects(problem, solution),
-        _notes(problem, solution),
+        _heading(model, solution, scores),
+        _residual_quartiles(model, solution) if model.has_rows else [],
+        _random_effects(model, solution) + _sizes(model),
+        _residual_structure(model, solution),
+        _fixed_effects(model, solution),
+        _notes(model, solution),
     ]
     return [section for section in sections if section]
 
 
-def _heading(problem: Problem, solution: Solution, scores: dict[str, float]) -> Section:
-    model = "Linear mixed model" if problem.bound.terms else "Linear model"
+def _heading(model: ModelData, solution: Solution, scores: dict[str, float]) -> Section:
+    kind = "Linear mixed model" if model.bound.terms else "Linear model"
     algorithm = solution.diagnostics.algorithm
     lines: Section = [
         Heading(
-            f"{model} fit by {TITLES[solution.method]}" + ("" if algorithm == "auto" else f" ({algorithm})")
+            f"{kind} fit by {TITLES[solution.method]}" + ("" if algorithm == "auto" else f" ({algorithm})")
         ),
-        Code("Formula", " ".join(problem.bound.spec.formula.text.split())),
-        *_weights_and_offset(problem),
+        Code("Formula", " ".join(model.bound.spec.formula.text.split())),
+        *_weights_and_offset(model),
     ]
-    if known := problem.bound.known:
+    if known := model.known_groupings():
         lines.append(f"Known covariance between the levels of: {', '.join(known)}")
     if scores:
         figures = {
@@ -53,18 +53,18 @@ def _heading(problem: Problem, solution: Solution, scores: dict[str, float]) -> 
             **scores,
         }
         lines.append(Figures([f"{name}: {value:.1f}" for name, value in figures.items()]))
-    elif solution.method == "3s" and problem.bound.terms:
+    elif solution.method == "3s" and model.bound.terms:
         lines.append(f"Random effects ratio: {solution.diagnostics.rho:.4g}")
     return lines
 
 
-def _weights_and_offset(problem: Problem) -> Section:
+def _weights_and_offset(model: ModelData) -> Section:
     """Those given as options. The formula shows any `offset()`."""
-    spec = problem.bound.spec
+    spec = model.bound.spec
     lines: Section = []
     if spec.weights_column is not None:
         lines.append(Code("Weights", spec.weights_column))
-    elif problem.has_rows and problem.bound.weights is not None:  # Compressed rows always have weights.
+    elif model.is_weighted:
         lines.append("Weights: given as an array")
     if spec.offset_column is not None:
         lines.append(Code("Offset", spec.offset_column))
@@ -73,26 +73,26 @@ def _weights_and_offset(problem: Problem) -> Section:
     return lines
 
 
-def _residual_quartiles(problem: Problem, solution: Solution) -> Section:
-    scaled = scaled_residuals(problem, solution)
+def _residual_quartiles(model: ModelData, solution: Solution) -> Section:
+    scaled = scaled_residuals(model, solution)
     quartiles = [f"{value:.4f}" for value in np.quantile(scaled, [0, 0.25, 0.5, 0.75, 1])]
     return [Heading("Scaled residuals:"), Grid([["Min", "1Q", "Median", "3Q", "Max"], quartiles], num_left=0)]
 
 
-def _random_effects(problem: Problem, solution: Solution) -> Section:
-    if not problem.bound.terms:
-        known = " (known)" if problem.sigma_is_known else ""
+def _random_effects(model: ModelData, solution: Solution) -> Section:
+    if not model.bound.terms:
+        known = " (known)" if model.sigma_is_known else ""
         return [f"Residual standard deviation{known}: {_numbers([solution.sigma])[0]}"]
     labels, variances, correlations = [], [], []
-    for name, group in problem.bound.spec.groups.items():
+    for name, group in model.bound.spec.groups.items():
         for position in group.terms:
-            term, cov = problem.bound.spec.formula.random[position], solution.cov_re[position]
-            for row, effect in enumerate(problem.bound.spec.random[position].names):
+            term, cov = model.bound.spec.formula.random[position], solution.cov_re[position]
+            for row, effect in enumerate(model.bound.spec.random[position].names):
                 labels.append([name if row == 0 else "", effect])
                 variances.append(float(cov[row, row]))
                 shown = 0 if term.structure == "diag" else row
                 correlations.append([_correlation(cov, row, column) for column in range(shown)])
-    labels.append(["Residual", "(known)" if problem.sigma_is_known else ""])
+    labels.append(["Residual", "(known)" if model.sigma_is_known else ""])
     variances.append(solution.sigma**2)
     correlations.append([])
     header = ["Groups", "Name", "Variance", "Std.Dev.", *(["Corr"] if any(correlations) else [])]
@@ -102,15 +102,15 @@ def _random_effects(problem: Problem, solution: Solution) -> Section:
     return [Heading("Random effects:"), Grid([header, *rows], num_left=2)]
 
 
-def _residual_structure(problem: Problem, solution: Solution) -> Section:
-    structure = describe_residual(problem, solution)
+def _residual_structure(model: ModelData, solution: Solution) -> Section:
+    structure = describe_residual(model, solution)
     if structure is None:
         return []
     lines: Section = [Code("Residual structure", structure.formula)]
-    residual = problem.bound.residual
-    if residual is not None and residual.structure == "ar1":
-        unit, median, _ = residual.distances()
-        at_median = step_correlation(solution) ** (median / unit)
+    residual, estimate = model.design.residual, solution.residual
+    if residual is not None and estimate is not None and residual.structure == "ar1":
+        median = residual.spacing()[1]
+        at_median = estimate.autocorrelation(median)
         usual = "" if median == 1 else f"; at the median step of {median:.4g}: {at_median:.4g}"
         lines.append(f" Correlation at distance 1: {structure.rho:.6g}{usual}")
     elif structure.rho is not None:
@@ -127,7 +127,7 @@ def _residual_structure(problem: Problem, solution: Solution) -> Section:
         lines.append(Grid([("Level", "Std.Dev."), *cells], num_left=1))
     if any(table is not None and len(table) > _MAX_VISITS for table in (structure.cov, structure.sd)):
         lines.append(" ... and more in .residual_structure")
-    if (labels := problem.bound.residual_labels) and labels.remark:
+    if (labels := model.bound.residual_labels) and labels.remark:
         lines.append(Note(labels.remark))
     return lines
 
@@ -138,8 +138,8 @@ def _correlation(cov: Floats, row: int, column: int) -> str:
     return f"{cov[row, column] / math.sqrt(cov[row, row]) / math.sqrt(cov[column, column]):.2f}"
 
 
-def _sizes(problem: Problem) -> Section:
-    rows, groups = problem.bound.rows, problem.bound.spec.groups
+def _sizes(model: ModelData) -> Section:
+    rows, groups = model.bound.rows, model.bound.spec.groups
     sizes = "; ".join(f"{name}, {len(group.levels)}" for name, group in groups.items())
     lines: Section = [f"Number of obs: {rows.used}" + (f", groups: {sizes}" if groups else "")]
     if rows.num_missing:
@@ -150,11 +150,10 @@ def _sizes(problem: Problem) -> Section:
     return lines
 
 
-def _fixed_effects(problem: Problem, solution: Solution) -> Section:
-    from ._inference.tables import Tester, first_coefficients  # Fitting needs no SciPy.
-    from .core._distributions import two_sided
+def _fixed_effects(model: ModelData, solution: Solution) -> Section:
+    from ._inference.tables import first_coefficients  # Fitting needs no SciPy.
 
-    names = problem.bound.spec.fixed.names
+    names = model.bound.spec.fixed.names
     if not names:
         return ["Fixed effects: none"]
     shown = len(names) if len(names) <= _MAX_FIXED_ROWS else _MAX_FIXED_ROWS - 10
@@ -165,7 +164,7 @@ def _fixed_effects(problem: Problem, solution: Solution) -> Section:
         for name, estimate, error, value in zip(names, _numbers(coef), _numbers(se), coef, strict=False):
             rows.append([name, "aliased"] if math.isnan(value) else [name, estimate, error])
         return [Heading("Fixed effects:"), Grid(rows, num_left=1), *more]
-    _, df = first_coefficients(Tester(problem, solution, "satterthwaite", "model"), shown)
+    _, df = first_coefficients(solution, solution.tester(), shown)
     rows = [["", "Estimate", "Std. Error", "df", "t value", "Pr(>|t|)"]]
     cells = zip(names, _numbers(coef), _numbers(se), df, coef / se, two_sided(coef / se, df), strict=False)
     for name, estimate, error, degrees, t, p in cells:
@@ -179,8 +178,8 @@ def _p_value(p: float) -> str:
     return "<1e-16" if p < 1e-16 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
 
 
-def _notes(problem: Problem, solution: Solution) -> Section:
-    notes = [message for _, message in troubles(problem, solution)] + remarks(problem, solution)
+def _notes(model: ModelData, solution: Solution) -> Section:
+    notes = [message for _, message in troubles(model, solution)] + remarks(model, solution)
     optima = solution.diagnostics.optima
     if len(optima) > 1:
         reached = ", ".join(f"{criterion:.4f}" for criterion in optima)

@@ -34,7 +34,7 @@ def show(value: Any) -> str:
     return text if len(text) <= 70 else text[:67] + "..."
 
 
-def listing(values: Sequence[Any], limit: int = 5) -> str:
+def listing(values: Sequence[object], limit: int = 5) -> str:
     """The first few values, and how many more there are."""
     shown = ", ".join(show(value) for value in values[:limit])
     return shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"

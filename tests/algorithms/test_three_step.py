@@ -36,7 +36,7 @@ def fit_case(case, algorithm, method="3s", **control):
 
 def iterate(fit, row):
     """The residual variance and the covariance of the one grouping, in a row of the history."""
-    history = fit._solution.history
+    history = fit.solution.history
     return history["sigma"][row] ** 2, block_diag(*(cov[row] for cov in history["cov_re"]))
 
 

@@ -9,7 +9,7 @@ import designs
 import lmmcore as lmm
 from lmmcore.core import Design, Term
 from lmmcore.core._compiled import Compiled
-from lmmcore.core._row_variances import fitted_target, row_variances
+from lmmcore.core._inference.row_variances import fitted_target, row_variances
 
 ENGINES = ("henderson", "marginal")
 SHAPES = [name for name in designs.NAMES if name != "crossed_for_lapack"]
@@ -17,7 +17,7 @@ SHAPES = [name for name in designs.NAMES if name != "crossed_for_lapack"]
 
 def on_engines(design, *engines):
     own = design._compiled
-    return Design._of(Compiled(own.X, own.terms, own.weights, own.sigma, None, own.residual, engines=engines))
+    return Design(Compiled(own.X, own.terms, own.weights, own.sigma, None, own.residual, engines=engines))
 
 
 def engine_of(design):
@@ -54,9 +54,9 @@ def test_the_projection_with_correlated_residuals():
     days, subject, weights = data.Days.to_numpy(), data.Subject.to_numpy(), 1.0 + data.Days.to_numpy() % 2
     fit = lmm.fit("Reaction ~ Days + (1 | Subject)", data, residual="ar1(Days | Subject)", weights=weights)
     R = fit.residual_structure.rho ** np.abs(days[:, None] - days) / np.sqrt(np.outer(weights, weights))
-    V = (subject[:, None] == subject) * (fit._solution.cov_re[0][0, 0] + fit.sigma**2 * R)
+    V = (subject[:, None] == subject) * (fit.solution.cov_re[0][0, 0] + fit.sigma**2 * R)
     expected = projection(V, np.column_stack([np.ones(len(data)), days]))
-    assert_allclose(fit._solution.project(np.eye(len(data))), expected, atol=1e-12)
+    assert_allclose(fit.solution.project(np.eye(len(data))), expected, atol=1e-12)
 
 
 def test_what_the_projection_takes():
@@ -81,7 +81,9 @@ def test_the_engines_agree(name):
     one, other = (on_engines(problem.design(), engine).fit(problem.y) for engine in ENGINES)
     assert_allclose(one.criterion, other.criterion, rtol=1e-10)
     assert_allclose(one.coef, other.coef, atol=1e-5)
-    assert_allclose(*(row_variances(each, fitted_target(each)) for each in (one, other)), rtol=1e-4)
+    assert_allclose(
+        *(row_variances(each._data, fitted_target(each._data)) for each in (one, other)), rtol=1e-4
+    )
 
 
 def test_the_engine_with_less_predicted_work_is_chosen():

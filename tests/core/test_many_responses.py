@@ -21,11 +21,11 @@ def responses(problem, count=3):
 
 
 def satterthwaite(solution, L):
-    variance, gradient, _ = solution._variability.each(L)
+    variance, gradient, _ = solution._data.variability.each(L)
     return (
         2
         * variance**2
-        / np.einsum("ar,ab,br->r", gradient, solution._variability.parameters().observed, gradient)
+        / np.einsum("ar,ab,br->r", gradient, solution._data.variability.parameters().observed, gradient)
     )
 
 
@@ -136,7 +136,7 @@ def test_threads_do_not_change_a_result():
 
 
 def test_a_memory_map_of_float32_is_not_copied_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr("lmmcore.core._progress._BLOCK_NUMBERS", 2**15)
+    monkeypatch.setattr("lmmcore._common.progress._BLOCK_NUMBERS", 2**15)
     groups = np.arange(2000) % 400
     Y = np.lib.format.open_memmap(tmp_path / "Y.npy", "w+", np.float32, (2000, 400))
     Y[:] = np.random.default_rng(3).standard_normal(Y.shape) + np.sin(groups)[:, None]
@@ -164,8 +164,8 @@ def test_the_progress_bar(capsys):
 
 
 def test_a_long_run_on_a_terminal_shows_the_bar_unasked(capsys, monkeypatch):
-    monkeypatch.setattr("lmmcore.core._progress._LONG_SECONDS", 0)
-    monkeypatch.setattr("lmmcore.core._progress._is_watched", lambda: True)
+    monkeypatch.setattr("lmmcore._common.progress._LONG_SECONDS", 0)
+    monkeypatch.setattr("lmmcore._common.progress._is_watched", lambda: True)
     problem = designs.make("single_1")
     problem.design(threads=1).fit_many(responses(problem, 40), control=Control(progress=False))
     assert capsys.readouterr().err == ""

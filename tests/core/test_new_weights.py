@@ -62,7 +62,7 @@ def test_a_point_keeps_its_coordinates_unless_they_fail():
 
     def coordinates(kind):
         refilled = design.with_weights(WEIGHTS[kind](rng, design.nobs))
-        return np.concatenate([values for values, _ in refilled.solve(problem.y, covariances)._point])
+        return np.concatenate([values for values, _ in refilled.solve(problem.y, covariances)._data.point])
 
     assert_array_equal(coordinates("mild"), coordinates("none"))
     assert_array_equal(coordinates("a_few_tiny"), coordinates("none"))
@@ -111,8 +111,8 @@ def test_heavy_rows_that_the_whitenings_sample_misses():
 def test_correlated_residuals(kind):
     data, formula = lmm.datasets.load("sleepstudy"), "Reaction ~ Days + (1 | Subject)"
     weights, residual = WEIGHTS[kind](np.random.default_rng(5), len(data)), "ar1(Days | Subject)"
-    design = lmm.Model(formula, data, residual=residual, weights=1 + data.Days)._problem.design
-    expected = lmm.fit(formula, data, residual=residual, weights=weights)._solution
+    design = lmm.Model(formula, data, residual=residual, weights=1 + data.Days)._model.design
+    expected = lmm.fit(formula, data, residual=residual, weights=weights).solution
     assert_same_fit(design.with_weights(weights).fit(data.Reaction), expected)
 
 
@@ -128,6 +128,6 @@ def test_refusals(weights, message):
 def test_compressed_rows_are_refused():
     data = lmm.datasets.load("sleepstudy")
     fit = lmm.Model.from_chunks("Reaction ~ Days + (1 | Subject)", lambda: [data]).fit()
-    for call in (fit._problem.design.with_weights, fit._solution.project):
+    for call in (fit._model.design.with_weights, fit.solution.project):
         with pytest.raises(lmm.LmmError, match="needs the rows"):
             call(np.ones(len(data)))

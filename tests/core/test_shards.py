@@ -82,7 +82,7 @@ def test_the_fit_and_its_tests_are_those_of_the_whole(name):
     assert_allclose(found.se, whole.se, rtol=1e-6)
     if found.rank:
         adjusted = (
-            each._variability.joint(np.eye(found.rank), adjust=True).adjusted for each in (found, whole)
+            each._data.variability.joint(np.eye(found.rank), adjust=True).adjusted for each in (found, whole)
         )
         assert_allclose(*adjusted, rtol=1e-5, atol=1e-10)
 
@@ -130,7 +130,7 @@ def test_answers_depend_on_the_question_alone_and_some_outlive_the_pool():
     pool.pickled = None
     for solution in (found, pickle.loads(pickle.dumps(found))):
         assert_array_equal(
-            solution._variability.each(L).derivatives, expected._variability.each(L).derivatives
+            solution._data.variability.each(L).derivatives, expected._data.variability.each(L).derivatives
         )
 
 

@@ -8,8 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from lmmcore._common.threads import using_threads
 from lmmcore.core import _native, _runtime
-from lmmcore.core._runtime import limit_blas, num_threads, using_threads
+from lmmcore.core._runtime import limit_blas, num_threads
 
 
 def version_1(folder, quota, period=100_000):

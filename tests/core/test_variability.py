@@ -39,7 +39,7 @@ def test_against_dense_matrices(name, lost_rank):
     L = rng.standard_normal((2, problem.X.shape[1]))
     first, cov, adjusted = dense(problem, relative, solution.sigma, L)
 
-    variability = solution._variability
+    variability = solution._data.variability
     got = variability.joint(L, adjust=True)
     assert_allclose(got.covariance, L @ solution.vcov @ L.T, rtol=1e-8)
     assert_allclose(got.adjusted, adjusted, rtol=1e-7)
@@ -61,12 +61,14 @@ def test_a_singular_estimate_varies_as_its_triangular_factor_does(method):
     def at(theta):
         return oracle.evaluate(X, problem.terms, y, [np.outer(theta[1:], theta[1:])], method, sigma=theta[0])
 
-    theta, steps = np.append(solution.sigma, solution._roots[0]), 1e-4 * np.eye(3)
+    theta, steps = np.append(solution.sigma, solution._data.roots[0]), 1e-4 * np.eye(3)
     slope = np.array([at(theta + h).vcov[1, 1] - at(theta - h).vcov[1, 1] for h in steps]) / 2e-4
     corners = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
     hessian = [
         [sum(s * t * at(theta + s * a + t * b).criterion for s, t in corners) for a in steps] for b in steps
     ]
     want = 2 * slope @ np.linalg.solve(np.array(hessian) / 4e-8, slope)
-    gradient = solution._variability.each(np.array([[0.0, 1.0]])).derivatives[:, 0]
-    assert gradient @ solution._variability.parameters().observed @ gradient == pytest.approx(want, rel=1e-4)
+    gradient = solution._data.variability.each(np.array([[0.0, 1.0]])).derivatives[:, 0]
+    assert gradient @ solution._data.variability.parameters().observed @ gradient == pytest.approx(
+        want, rel=1e-4
+    )

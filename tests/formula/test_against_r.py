@@ -39,9 +39,9 @@ def test_random_terms_are_lme4s(right):
         bound = bind(f"y ~ x + {right}", TABLE)
     probes = []
     for term in bound.terms:
-        Z = term._Z.to_array()
-        same_group = term._grouping.codes[:, None] == term._grouping.codes
-        probes.append([term._grouping.num_levels * Z.shape[1], *((Z @ Z.T * same_group) @ bound.y)])
+        Z = term.Z.to_array()
+        same_group = term.grouping.codes[:, None] == term.grouping.codes
+        probes.append([term.grouping.num_levels * Z.shape[1], *((Z @ Z.T * same_group) @ bound.y)])
     expected = EXPECTED["random"][right]
     assert bound.X.num_columns == expected["p"]
     assert_allclose(sorted(probes), sorted(expected["terms"]), rtol=1e-10, atol=1e-10)

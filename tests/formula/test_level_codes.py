@@ -66,7 +66,7 @@ def test_close_labels_stay_apart(column):
 )
 def test_interaction_cells_never_merge(a, b, grouping):
     bound = bind(f"y ~ (1 | {grouping})", {"y": [1.0, 2, 3, 4], "a": a * 2, "b": b * 2})
-    assert bound.terms[0]._grouping.num_levels == 2
+    assert bound.terms[0].grouping.num_levels == 2
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_terms_share_their_grouping_and_columns():
     table = {"y": rng.random(12), "x": rng.random(12), "z": rng.random(12), "g": np.arange(12) % 3}
     bound = bind("y ~ x * z + (x + z:x || g)", table)
     _, slope, product = bound.terms
-    assert slope._grouping is product._grouping
-    assert slope._Z.dense[0] is bound.X.dense[1]
-    assert product._Z.dense[0] is bound.X.dense[3]
-    assert not np.shares_memory(slope._Z.dense[0], table["x"])
+    assert slope.grouping is product.grouping
+    assert slope.Z.dense[0] is bound.X.dense[1]
+    assert product.Z.dense[0] is bound.X.dense[3]
+    assert not np.shares_memory(slope.Z.dense[0], table["x"])

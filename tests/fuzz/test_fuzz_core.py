@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from lmmcore import LmmError
-from lmmcore.core import Control, Design, Term, pivoted_cholesky
-from lmmcore.core._columns import Columns, Grouping, Indicators
+from lmmcore.core import Columns, Control, Design, Grouping, Indicators, Term, pivoted_cholesky
 
 
 def plain_arguments(rng):
@@ -50,7 +49,7 @@ def design_of(given):
     basis = given.get("basis", {"v": given["basis_matrix"]})
     terms = [Term(given["groups"], given["Z"], **chosen(given, TERM_OPTIONS))]
     terms.append(Term(given["crossed"], basis=basis if given.get("has_basis") else None))
-    assert all(repr(term) and len(term.levels) == term._grouping.num_levels for term in terms)
+    assert all(repr(term) and len(term.levels) == term.grouping.num_levels for term in terms)
     options = {"sigma": given.get("sigma"), "threads": given.get("design_threads")}
     return Design(given["X"], given.get("terms", terms), given["weights"], **options)
 

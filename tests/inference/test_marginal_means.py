@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import lmmcore as lmm
-from lmmcore.core._range import studentized_range
+from lmmcore._common.ranges import studentized_range
 
 FROM_EMMEANS = json.loads((HERE / "means_figures.json").read_text())
 

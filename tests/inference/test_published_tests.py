@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from reference_cases import fit_case, load_cases, load_table, with_r_names
 
 import lmmcore as lmm
-from lmmcore.core._variability import combine_degrees
+from lmmcore.core._inference.variability import combine_degrees
 
 CASES = load_cases("public.json")
 ANOVAS = {

@@ -19,7 +19,7 @@ def test_against_clubsandwich(case, cov):
 def dense(fit, data, L):
     """CR2 for a random intercept on g, from the definitions: the se, and the HTZ df."""
     root = np.sqrt(data.w.to_numpy())
-    X, g = fit._problem.bound.X.to_array() * root[:, None], data.g.to_numpy()
+    X, g = fit._model.bound.X.to_array() * root[:, None], data.g.to_numpy()
     V = np.eye(len(g)) + (g[:, None] == g) * np.outer(root, root) * fit.cov_re["g"].iloc[0, 0] / fit.sigma**2
     WX = np.linalg.solve(V, X)
     M = np.linalg.inv(X.T @ WX)

@@ -12,8 +12,9 @@ from scipy import stats
 import designs
 import lmmcore as lmm
 import oracle
-from lmmcore.core._batch import fit_resamples, fit_responses
-from lmmcore.core._simulation import resample_responses, rescaled_pools, simulate_responses
+from lmmcore.core._batches.batch import fit_resamples, fit_responses
+from lmmcore.core._batches.simulation import resample_responses, rescaled_pools, simulate_responses
+from lmmcore.core._fitting import read_request
 
 KINDS = ["parametric", "residual", "cluster"]
 
@@ -40,7 +41,7 @@ def test_draws_have_the_fitted_moments(name, draw):
     for term, cov in zip(problem.terms, solution.cov_re, strict=True):
         Z = oracle.expand(term["groups"], term["Z"])
         V += Z @ np.kron(np.eye(Z.shape[1] // len(cov)), cov) @ Z.T
-    errors = draw(solution, 1)(slice(0, count)) - problem.X @ solution.coef
+    errors = draw(solution._data, 1)(slice(0, count)) - problem.X @ solution.coef
     white = np.linalg.solve(np.linalg.cholesky(V), errors.T)
     assert np.abs(white.mean(axis=1)).max() < 4.5 / np.sqrt(count)
     # The eigenvalues of a sample covariance of white noise keep to the Marchenko-Pastur range.
@@ -48,11 +49,12 @@ def test_draws_have_the_fitted_moments(name, draw):
     assert_allclose(roots[[0, -1]], [1 - spread, 1 + spread], atol=0.02)
 
 
-@pytest.mark.parametrize("draw", [simulate_responses, resample_responses])
-def test_a_replicate_does_not_depend_on_the_slices(draw, sleep_fit):
-    whole, again = draw(sleep_fit._solution, 3)(slice(0, 200)), draw(sleep_fit._solution, 3)
+@pytest.mark.parametrize("kind", ["parametric", "residual"])
+def test_a_replicate_does_not_depend_on_the_slices(kind, sleep_fit):
+    first, again = (sleep_fit.solution.simulate(200, seed=3, kind=kind) for _ in range(2))
+    whole = first[:]
     for block in (slice(199, 200), slice(0, 1), slice(70, 160), slice(75, 150)):
-        assert_array_equal(again(block), whole[block])
+        assert_array_equal(again[block], whole[block])
     assert len(np.unique(whole[:, :9], axis=0)) == 200
 
 
@@ -60,16 +62,16 @@ def test_a_replicate_does_not_depend_on_the_slices(draw, sleep_fit):
 def test_pools_have_exactly_the_estimated_covariances(name):
     problem = designs.make(name)
     solution = problem.design().fit(problem.y)
-    for pool, cov in zip(rescaled_pools(solution), [solution.sigma**2, *solution.cov_re], strict=True):
+    for pool, cov in zip(rescaled_pools(solution._data), [solution.sigma**2, *solution.cov_re], strict=True):
         assert_allclose(pool.mean(axis=0), 0, atol=1e-12)
         assert_allclose(pool.T @ pool / len(pool), cov, atol=1e-10)
 
 
 def test_pools_keep_the_shape_of_the_residuals():
     fit = lmm.fit("Yield ~ 1 + (1 | Batch)", load("Dyestuff"))
-    residuals, modes = rescaled_pools(fit._solution)
+    residuals, modes = rescaled_pools(fit.solution._data)
     assert_allclose(residuals, fit.sigma * stats.zscore(fit.residuals))
-    assert_allclose(stats.zscore(modes), stats.zscore(fit._solution.ranef[0]))
+    assert_allclose(stats.zscore(modes), stats.zscore(fit.solution.ranef[0]))
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
@@ -79,9 +81,9 @@ def test_pools_keep_the_shape_of_the_residuals():
 def test_batches_are_single_fits(name, method):
     problem = designs.make(name)
     design = problem.design()
-    responses = simulate_responses(design.fit(problem.y), 2)
-    request = design._request(method, "auto", lmm.Control(threads=2))
-    batch = fit_responses(design._compiled, responses, 3, *request, with_ratio=True)
+    responses = simulate_responses(design.fit(problem.y)._data, 2)
+    request = read_request(design._compiled, method, "auto", lmm.Control(threads=2))
+    batch = fit_responses(design._compiled, responses, 3, request, with_ratio=True)
     for row, y in enumerate(responses(slice(0, 3))):
         assert_row_is(batch, row, design.fit(y, method=method))
 
@@ -93,10 +95,10 @@ def test_batches_are_single_fits(name, method):
 def test_resamples_are_single_fits_of_the_stacked_clusters(name, cluster, nested):
     problem = designs.make(name)
     design = problem.design()
-    clusters = design._compiled.terms[cluster]._grouping
+    clusters = design._compiled.terms[cluster].grouping
     draws = np.random.default_rng(0).integers(0, clusters.num_levels, (2, clusters.num_levels), np.int32)
-    request = design._request("reml", "auto", None)
-    batch = fit_resamples(design._compiled, problem.y, clusters.codes, draws.__getitem__, 2, *request)
+    request = read_request(design._compiled, "reml", "auto", None)
+    batch = fit_resamples(design._compiled, problem.y, clusters.codes, draws.__getitem__, 2, request)
     for row, drawn in enumerate(draws):
         copy, rows = np.nonzero(drawn[:, None] == clusters.codes)
         stacked = problem.take(rows)

@@ -12,10 +12,9 @@ from scipy.optimize import brentq, minimize_scalar
 
 import designs
 import lmmcore as lmm
-from lmmcore._intervals.profile import profile_limits
-from lmmcore._intervals.profile_search import Curve
-from lmmcore._results.parameters import Parameter
-from lmmcore.core._held import Form, Function, Holder
+from lmmcore.core import Parameter
+from lmmcore.core._intervals.held import Form, Function, Holder
+from lmmcore.core._intervals.profile_search import Curve
 
 CUTOFF, Z = stats.chi2.ppf(0.95, 1), stats.norm.ppf(0.975)
 SLOPES = "Reaction ~ Days + (Days | Subject)"
@@ -94,7 +93,7 @@ def test_fixed_limits_are_those_of_a_refit(name):
     problem = designs.make(name)
     solution, column = problem.design().fit(problem.y, method="ml"), 1
     rest = replace(problem, X=np.delete(problem.X, column, axis=1)).design()
-    for value in profile_limits(solution, [Parameter("x", "coef", row=column)], 0.025)[0]:
+    for value in solution.profiles().limits(Parameter("coef", row=column)):
         refit = rest.fit(problem.y - value * problem.X[:, column], method="ml")
         assert refit.criterion - solution.criterion == pytest.approx(CUTOFF, abs=1e-5)
 
@@ -108,7 +107,7 @@ def test_a_held_variance_is_a_constrained_optimum(name):
     solution = problem.design().fit(problem.y, method="ml")
     for term, cov in enumerate(solution.cov_re):
         function, wanted = Function((Form({(term, 0, 0): 1.0}),), is_absolute=True), 1.5 * cov[0, 0] + 0.05
-        holder = Holder(solution, function, cov[0, 0])
+        holder = Holder(solution._data, function, cov[0, 0])
         first, second = holder.fit(wanted), holder.fit(1.01 * wanted)
         assert first.converged
         assert first.value == pytest.approx(wanted, rel=0.05)
@@ -124,7 +123,7 @@ def test_each_variance_is_held_in_its_own_term(name):
     for term, cov in enumerate(solution.cov_re):
         for effect in np.flatnonzero(cov.diagonal()):
             function = Function((Form({(term, effect, effect): 1.0}),), is_absolute=True)
-            held = Holder(solution, function, 0.0).fit(cov[effect, effect])
+            held = Holder(solution._data, function, 0.0).fit(cov[effect, effect])
             assert held.value == pytest.approx(cov[effect, effect], rel=1e-4)
             assert held.criterion == pytest.approx(solution.criterion, abs=1e-7)
 
@@ -133,11 +132,11 @@ def test_a_share_of_variance_can_be_held():
     table = load("Dyestuff")
     fit = lmm.fit("Yield ~ 1 + (1 | Batch)", table)
     share = Function((Form({(0, 0, 0): 1.0}), Form({(0, 0, 0): 1.0}, -1.0, 1.0)), bounds=(0.0,))
-    holder = Holder(fit._solution, share, fit.diagnostics.rho / (1 + fit.diagnostics.rho))
+    holder = Holder(fit.solution._data, share, fit.diagnostics.rho / (1 + fit.diagnostics.rho))
     for wanted in (0.8, 0.1, 0.0):
         held = holder.fit(wanted)
         assert held.value == pytest.approx(wanted, abs=0.04)
-        direct = fit._problem.design.criterion(table.Yield, [held.value / (1 - held.value)])
+        direct = fit._model.design.criterion(table.Yield, [held.value / (1 - held.value)])
         assert held.criterion == pytest.approx(direct, abs=1e-8)
     assert held.value == 0
 

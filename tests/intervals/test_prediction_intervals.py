@@ -10,10 +10,10 @@ from scipy import sparse, stats
 
 import designs
 import lmmcore as lmm
-from lmmcore.core._columns import Columns
-from lmmcore.core._distributions import t_quantile
-from lmmcore.core._inputs import read_matrix
-from lmmcore.core._row_variances import Target, fitted_target, row_variances
+from lmmcore._common.distributions import t_quantile
+from lmmcore.core import Columns
+from lmmcore.core._inference.row_variances import Target, fitted_target, row_variances
+from lmmcore.core._input.reading import read_matrix
 
 
 def new_rows(problem, rng, count):
@@ -44,7 +44,9 @@ def test_row_variances_against_the_dense_formula(name, lost_rank):
         [(codes, read_matrix(Z, "Z")) for codes, Z in terms],
         with_new_effects=not lost_rank,
     )
-    found = np.concatenate([row_variances(solution, each) for each in (target, fitted_target(solution))])
+    found = np.concatenate(
+        [row_variances(solution._data, each) for each in (target, fitted_target(solution._data))]
+    )
     stacked = [
         (np.append(codes, np.unique(term["groups"], return_inverse=True)[1]), np.vstack([Z, term["Z"]]))
         for (codes, Z), term in zip(terms, problem.terms, strict=True)
@@ -57,7 +59,7 @@ def test_threads_do_not_change_row_variances():
     problem = designs.make("nested")
     X, terms = new_rows(problem, np.random.default_rng(0), 9000)
     target = Target(read_matrix(X, "X"), [(codes, read_matrix(Z, "Z")) for codes, Z in terms])
-    one, three = (row_variances(problem.design(threads=n).fit(problem.y), target) for n in (1, 3))
+    one, three = (row_variances(problem.design(threads=n).fit(problem.y)._data, target) for n in (1, 3))
     assert_array_equal(one, three)
 
 
@@ -75,7 +77,7 @@ def test_influence_as_lme4(sleep_fit):
 def test_weighted_leverage_is_the_pull_on_the_fitted_value(sleep_table):
     fit = lmm.fit("Reaction ~ Days + (Days | Subject)", sleep_table, weights=1 + np.arange(180) % 7)
     covariances = [fit.cov_re["Subject"] / fit.sigma**2]
-    pulls = [fit._problem.design.solve(np.eye(180)[i], covariances).fitted[i] for i in range(9)]
+    pulls = [fit._model.design.solve(np.eye(180)[i], covariances).fitted[i] for i in range(9)]
     assert_allclose(fit.influence().leverage[:9], pulls, rtol=1e-9)
 
 

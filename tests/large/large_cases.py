@@ -96,7 +96,7 @@ def assert_same_inference(fit, whole):
     """Satterthwaite's degrees of freedom, and Kenward and Roger's variances."""
     L = np.eye(len(whole.coef))[whole.coef.notna()]
     results = []
-    for variability in (fit._solution._variability, whole._solution._variability) if len(L) else ():
+    for variability in (fit.solution._data.variability, whole.solution._data.variability) if len(L) else ():
         variance, gradient, adjusted = variability.each(L, adjust=True)
         spreads = [np.einsum("ar,ab,br->r", gradient, cov, gradient) for cov in variability.parameters()]
         results.append([variance, adjusted, *(spread / variance**2 for spread in spreads)])

@@ -62,7 +62,7 @@ def test_chunks_may_be_of_any_kind_and_size():
 def test_sparse_fixed_columns_stay_sparse():
     table = visits(1500).assign(site=lambda t: t.subject % 60)
     fit, _ = compare("y ~ factor(site) * dose + (1 | subject)", table)
-    compiled = fit._problem.design._compiled
+    compiled = fit._model.design._compiled
     assert compiled.X.sparse
     assert compiled.X.num_rows < len(table) / 2
 

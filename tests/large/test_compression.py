@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lmmcore.core._compression import Carriers, compress_in_place
+from lmmcore.core._shards.compression import Carriers, compress_in_place
 
 
 def products(rows, weights, cells, num_local):

@@ -29,7 +29,7 @@ import lmmcore as lmm
 from lmmcore._large.cluster import Held
 from lmmcore.core import Design, Term, _native
 from lmmcore.core._runtime import num_threads
-from lmmcore.core._shard import ShardRows
+from lmmcore.core._shards.shard import ShardRows
 
 TABLE = visits().sample(frac=1, random_state=0).reset_index(drop=True)
 NESTED = "y ~ time + (time | subject) + (1 | clinic)"
@@ -189,8 +189,8 @@ def test_on_a_cluster(client):
     assert_close(pickle.loads(pickle.dumps(fit)).predict(TABLE), whole.fitted, 1e-8)
     assert unread.summary().endswith(whole.summary().split("Random effects")[1])
     assert_close(
-        unread._solution._variability.parameters().observed[0, 0],
-        whole._solution._variability.parameters().observed[0, 0],
+        unread.solution._data.variability.parameters().observed[0, 0],
+        whole.solution._data.variability.parameters().observed[0, 0],
         1e-6,
     )
     with pytest.raises(lmm.LmmError, match="client is closed"):

@@ -49,7 +49,7 @@ def fit_both(formula, table=TABLE, count=3, **options):
 
 
 def is_sharded(fit):
-    return isinstance(fit._problem.design, ShardedDesign)
+    return isinstance(fit._model.design, ShardedDesign)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_the_unit_of_time_is_that_of_all_shards():
     table = pd.DataFrame({"g": subject, "t": np.arange(120) * (2 + subject), "y": rng.normal(size=120)})
     table["y"] -= 0.9 * np.roll(table.y, 1) * subject
     fit, whole = fit_both("y ~ 1", table, 7, residual="ar1(t | g)")
-    assert len(fit._solution._compiled._exchange.pool.parts) == 2
+    assert len(fit.solution._data.compiled._exchange.pool.parts) == 2
     assert fit.residual_structure.rho == pytest.approx(whole.residual_structure.rho, rel=1e-6)
     assert fit.residual_structure.rho < 0
 

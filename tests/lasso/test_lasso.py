@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import ncx2
 
 import lmmcore as lmm
-from lmmcore.core import _lasso, _native
-from lmmcore.core._distributions import chi2_quantile
+from lmmcore._common.distributions import chi2_quantile
+from lmmcore.core import LassoSolver, _native
 
 
 def make_table(count, correlation=0.5, rows=240):
@@ -80,7 +80,7 @@ def test_the_sign_search_is_brute_force(size):
 def test_the_search_finds_planted_signs_among_26():
     rng = np.random.default_rng(0)
     root = rng.uniform(size=(26, 30)) * rng.choice([-1, 1], (26, 1))
-    found, exact = _lasso.worst_noncentrality(root, np.ones(26))
+    found, exact = LassoSolver(np.zeros(26), root, np.ones(26)).noncentrality()
     assert exact
     assert_allclose(found, np.abs(root @ root.T).sum())
 
@@ -94,7 +94,7 @@ def test_beyond_the_limit_kappa_is_a_bound_and_says_so(monkeypatch):
     penalty = np.r_[0, np.linspace(1, 9, 20), np.zeros(11)]
     exact = lmm.lasso(fit, penalty)
     assert "upper bound" not in repr(exact)
-    monkeypatch.setattr(_lasso, "MOST_EXACT", 19)
+    monkeypatch.setattr("lmmcore.core._lasso.MOST_EXACT_SIGNS", 19)
     crude = penalty @ fit.vcov.abs() @ penalty
     assert exact.noncentrality < lmm.lasso(fit, penalty).noncentrality < crude
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2, studentized_range
 
 import lmmcore as lmm
-from lmmcore.core._range import range_quantile, range_tail
+from lmmcore._common.ranges import range_quantile, range_tail
 from lmmcore.small_area import _clusters, _conditional, eblup
 
 ANY = [unit(3, (i, j)) for i in range(3) for j in range(i + 1)]
@@ -135,7 +135,7 @@ def test_sparse_columns_and_small_batches(monkeypatch):
     data = make_areas(2, 100, (40, 60))
     data["f"] = rng.integers(45, size=len(data))
     sparse = lmm.fit("y ~ factor(f) + x + (x | g)", data, weights="w")
-    assert sparse._solution._compiled.X.sparse
+    assert sparse.solution._data.compiled.X.sparse
     columns = {f"f{j}": (data.f == j) * 1.0 for j in range(1, 45)}
     expected = eblup(lmm.fit(f"y ~ {' + '.join(columns)} + x + (x | g)", data.assign(**columns), weights="w"))
     whole = expected.test(None, law="conditional")

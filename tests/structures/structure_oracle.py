@@ -110,7 +110,7 @@ def satterthwaite(X, y, covariance, theta, L):
 
 def inference_of(solution, L):
     """The same three from lmmcore."""
-    variance, gradient, adjusted = solution._variability.each(L[None], adjust=True)
-    parameters, gradient = solution._variability.parameters(), gradient[:, 0]
+    variance, gradient, adjusted = solution._data.variability.each(L[None], adjust=True)
+    parameters, gradient = solution._data.variability.parameters(), gradient[:, 0]
     degrees = [2 * variance[0] ** 2 / (gradient @ each @ gradient) for each in parameters[:2]]
     return *degrees, adjusted[0]

@@ -94,7 +94,7 @@ def test_two_structured_effects_have_the_intervals_of_any_covariance(tag):
 def test_the_errors_of_predictions(name, known):
     model, X, y, covariance, _ = case(name)
     fit, data = model.fit(), table()
-    want = dense.evaluate(X, y, covariance(estimate_of(fit._solution)))
+    want = dense.evaluate(X, y, covariance(estimate_of(fit.solution)))
     new = pd.DataFrame({"subject": [0, 7, 7, 20], "x": [0.5, -1, 2, 0], "visit": [1, 2, 3, 4]})
     x, D = (
         np.column_stack([np.ones(4), new["x"], new["visit"]]),
@@ -113,7 +113,7 @@ def test_the_errors_of_predictions(name, known):
 def test_simulate():
     model, X, _, covariance, _ = case("toep_by")
     fit = model.fit()
-    root = np.linalg.cholesky(fit.sigma**2 * covariance(estimate_of(fit._solution)))
+    root = np.linalg.cholesky(fit.sigma**2 * covariance(estimate_of(fit.solution)))
     white = np.linalg.solve(root, fit.simulate(4000, seed=1).to_numpy() - (X @ fit.coef.to_numpy())[:, None])
     assert np.abs(white @ white.T / 4000 - np.eye(len(X))).max() < 0.1
 

@@ -120,14 +120,14 @@ def as_covariances(compiled, theta):
 
 def estimate_of(solution):
     entries = [cov[np.triu_indices(len(cov))] / solution.sigma**2 for cov in solution.cov_re]
-    return np.concatenate([*entries, solution._compiled.model.residual_parameters(solution._point)])
+    return np.concatenate([*entries, solution._data.compiled.model.residual_parameters(solution._data.point)])
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize("name", CASES)
 def test_derivatives(name, method):
     model, X, y, covariance, theta = case(name)
-    compiled = model._problem.design._compiled
+    compiled = model.design._compiled
     call, at = compiled.call(y, method), as_covariances(compiled, theta)
     score, expected, observed = (
         compiled.model.differentiate(call, at, kind) for kind in ("score", "expected", "observed")
@@ -140,7 +140,7 @@ def test_derivatives(name, method):
 def test_the_fit(name, method, kernel):
     model, X, y, covariance, theta = case(name)
     fit = model.fit(method=method)
-    found = estimate_of(fit._solution)
+    found = estimate_of(fit.solution)
     want = dense.evaluate(X, y, covariance(found), method)
     assert fit.criterion == pytest.approx(want.criterion, abs=1e-9)
     assert fit.aic == pytest.approx(want.criterion + 2 * (3 + len(theta) + 1 - len(SPARE.get(name, []))))
@@ -153,7 +153,7 @@ def test_the_fit(name, method, kernel):
 @pytest.mark.parametrize("name", CASES)
 def test_degrees_of_freedom(name):
     model, X, y, covariance, _ = case(name)
-    solution, L = model.fit()._solution, np.array([1.0, 0.5, 2.0])
+    solution, L = model.fit().solution, np.array([1.0, 0.5, 2.0])
     spare = np.array(SPARE.get(name, []), int)
     free = np.delete(estimate_of(solution), spare)
     places = spare - np.arange(len(spare))
@@ -165,7 +165,7 @@ def test_degrees_of_freedom(name):
 def test_conditional_modes_and_their_covariances(name, known):
     model, X, y, covariance, _ = case(name)
     fit, data = model.fit(), table()
-    want = dense.evaluate(X, y, covariance(estimate_of(fit._solution)))
+    want = dense.evaluate(X, y, covariance(estimate_of(fit.solution)))
     levels = fit.ranef["subject"].index.to_numpy()
     Z = np.einsum("ij,ik->ijk", data["subject"].to_numpy()[:, None] == levels, X[:, :2]).reshape(len(X), -1)
     G = np.kron(known[np.ix_(levels, levels)], fit.cov_re["subject"] / fit.sigma**2)
@@ -182,9 +182,11 @@ def test_conditional_modes_and_their_covariances(name, known):
 @pytest.mark.parametrize("name", CASES)
 def test_simulated_responses_have_the_fitted_covariance(name):
     model, X, _, covariance, _ = case(name)
-    solution = model.fit()._solution
+    solution = model.fit().solution
     root = np.eye(len(X))
-    solution._compiled.model.correlate(solution._compiled.call(None, "ml"), solution._point, root)
+    solution._data.compiled.model.correlate(
+        solution._data.compiled.call(None, "ml"), solution._data.point, root
+    )
     assert_allclose(root.T @ root, covariance(estimate_of(solution)), atol=1e-10)
 
 
@@ -219,7 +221,7 @@ def test_one_large_block():
     known, X = markers @ markers.T / 100, np.ones((300, 1))
     y = markers @ rng.normal(0, 0.1, 100) + rng.standard_normal(300)
     fit = lmm.fit("y ~ (1 | id)", {"y": y, "id": range(300)}, known={"id": pd.DataFrame(known)})
-    theta = estimate_of(fit._solution)
+    theta = estimate_of(fit.solution)
     assert fit.criterion == pytest.approx(
         dense.evaluate(X, y, np.eye(300) + theta * known).criterion, abs=1e-8
     )

@@ -8,15 +8,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._problem import Problem
-from ..core import Solution, Term
-from ..core._columns import Codes, Floats
-from ..core._compiled import Compiled
-from ..core._fixed_covariance import least_squares, vcov_root
+from .._common.types import Codes, Floats, Sparse
+from .._model_data import ModelData
+from ..core import Design, Term
 
 _OUTSIDE = 1e-6
 
@@ -34,25 +32,23 @@ class _Cone(NamedTuple):
 
     codes: Codes
     copies: list[Floats]  # rows x effects, well scaled
-    known: Any = None  # the covariance between the levels
+    known: Sparse | None = None  # the covariance between the levels
 
     @property
     def size(self) -> int:
         return int(self.copies[0].shape[1])
 
 
-def same_fixed_columns(first: Solution, second: Solution) -> bool:
+def same_fixed_columns(first: Design, second: Design) -> bool:
     """Whether the fitted columns are the same but for their order. Another coding shifts a REML criterion."""
     if first.rank != second.rank:
         return False
     probe = np.random.default_rng(0).standard_normal(first.nobs)
-    marks = [
-        np.sort(_transposed_times(each._compiled, probe)[each._compiled.kept]) for each in (first, second)
-    ]
+    marks = [np.sort(_transposed_times(each, probe)[~each.aliased]) for each in (first, second)]
     return bool(np.allclose(marks[0], marks[1], rtol=1e-9, atol=0))
 
 
-def offset_change(small: Problem, large: Problem) -> Floats:
+def offset_change(small: ModelData, large: ModelData) -> Floats:
     """What a response less the smaller model's offset gains, to be one less the larger's."""
     offsets = [
         np.zeros(each.design.nobs) if each.bound.offset is None else each.bound.offset
@@ -61,21 +57,21 @@ def offset_change(small: Problem, large: Problem) -> Floats:
     return offsets[0] - offsets[1]
 
 
-def mean_is_nested(small: Solution, large: Solution, shift: Floats) -> bool:
+def mean_is_nested(small: ModelData, large: ModelData, shift: Floats) -> bool:
     """Whether the larger X spans the smaller one, and the `shift` between their offsets."""
-    combination = vcov_root(least_squares(small, small._y)) @ np.random.default_rng(0).standard_normal(
-        small.rank
+    combination = small.least_squares().vcov_root() @ np.random.default_rng(0).standard_normal(
+        small.design.rank
     )
-    for vector in (small._compiled.X.times(combination), shift):
+    for vector in (small.design.X.times(combination), shift):
         if vector.any():
             vector = vector / np.linalg.norm(vector)
-            if np.linalg.norm(vector - least_squares(large, vector).fitted) > _OUTSIDE:
+            if np.linalg.norm(vector - large.least_squares(vector).fitted) > _OUTSIDE:
                 return False
     return True
 
 
 def place_covariances(
-    small: Compiled, large: Compiled, small_terms: Sequence[Term], large_terms: Sequence[Term]
+    small: Design, large: Design, small_terms: Sequence[Term], large_terms: Sequence[Term]
 ) -> Place | None:
     """None unless every covariance of y under the smaller model is one under the larger.
 
@@ -139,9 +135,9 @@ class _Probe:
                 )
         return self._hashed(product)
 
-    def residual(self, model: Compiled) -> Floats:
+    def residual(self, design: Design) -> Floats:
         return self._hashed(
-            (model.sigma or 1.0) ** 2 * self._z / (1.0 if model.weights is None else model.weights)
+            (design.sigma or 1.0) ** 2 * self._z / (1.0 if design.weights is None else design.weights)
         )
 
     def _hashed(self, vector: Floats) -> Floats:
@@ -152,21 +148,21 @@ def _cones(terms: Sequence[Term], *, inner: bool) -> list[_Cone]:
     """A structure that is no sum of cones gets the smallest that holds it, or if `inner` some within it."""
     cones = []
     for term in terms:
-        Z, size = term._Z.to_array(), term.num_effects
-        if term._structure == "diag":
+        Z, size = term.Z.to_array(), term.num_effects
+        if term.structure == "diag":
             single = [Z[:, [j]] for j in range(size)]
-            parts = [single] if term._hom else [[column] for column in single]
-        elif inner and term._structure == "ar1":  # rho = 1
+            parts = [single] if term.hom else [[column] for column in single]
+        elif inner and term.structure == "ar1":  # rho = 1
             parts = [[Z.sum(axis=1, keepdims=True)]]
         elif size > 1 and (
-            (inner and term._structure in ("cs", "toep")) or (term._structure == "cs" and term._hom)
+            (inner and term.structure in ("cs", "toep")) or (term.structure == "cs" and term.hom)
         ):
             centred = Z - Z.mean(axis=1, keepdims=True)
             parts = [[Z.sum(axis=1, keepdims=True)], [centred[:, [j]] for j in range(size)]]
         else:
             parts = [[_orthonormal(Z)]]
-        known = None if term._known is None else term._known.matrix()
-        cones += [_Cone(term._grouping.codes, copies, known) for copies in parts]
+        known = None if term.known is None else term.known.matrix()
+        cones += [_Cone(term.grouping.codes, copies, known) for copies in parts]
     return cones
 
 
@@ -184,8 +180,8 @@ def _directions(size: int) -> Iterator[Floats]:
         yield direction
 
 
-def _transposed_times(model: Compiled, vector: Floats) -> Floats:
-    X = model.X
+def _transposed_times(design: Design, vector: Floats) -> Floats:
+    X = design.X
     product = np.zeros(X.num_columns)
     for position in X.dense:
         product[position] = X.column(position) @ vector

@@ -5,20 +5,20 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._common.checks import check_count, choice, read_seed
+from .._common.methods import require_likelihood
+from .._common.sharing import data_of
+from .._common.types import Floats, Seed
 from .._errors import ConvergenceWarning, LmmError, warn
 from .._fit import Fit
 from .._wording import count, show
 from ..core import Control
-from ..core._batch import fit_responses
-from ..core._columns import Floats
-from ..core._inputs import check_count, choice
-from ..core._simulation import read_seed, simulate_responses
 from .nesting import Place, mean_is_nested, offset_change, same_fixed_columns
 from .structured_nesting import is_structured, place_structures
 
@@ -29,12 +29,12 @@ _TIE = 1e-6  # Criteria this close are equal.
 class _Request(NamedTuple):
     test: str
     n: int
-    seed: Any
+    seed: Seed
     control: Control | None
 
 
 def compare(
-    *fits: Fit, test: str = "auto", n: int = _REPLICATES, seed: Any = 0, control: Control | None = None
+    *fits: Fit, test: str = "auto", n: int = _REPLICATES, seed: Seed = 0, control: Control | None = None
 ) -> pd.DataFrame:
     """Likelihood-ratio tests, AIC and BIC for fits of one response on the same rows.
 
@@ -70,11 +70,12 @@ def compare(
         read_seed(seed)
     if request.test == "chi-square" and seed != 0:
         raise LmmError("seed is that of a bootstrap, and test='chi-square' runs none.")
-    if isinstance(control, Control) and control.start is not None:
+    if not isinstance(control, Control | None):
+        raise LmmError(f"control must be a Control, such as Control(tolerance=1e-6), not {control!r}.")
+    if control is not None and control.start is not None:
         raise LmmError("One start cannot suit several models. Leave start out of compare's control.")
-    fits[0]._problem.design._request("ml", "auto", control)
 
-    given = sorted(fits, key=lambda fit: fit._solution.num_parameters)
+    given = sorted(fits, key=lambda fit: fit.solution.num_parameters)
     keep_reml = all(fit.method == "reml" and _same_mean(given[0], fit) for fit in given)
     used = [fit if keep_reml or fit.method == "ml" else _by_ml(fit, control) for fit in given]
     for fit in used:
@@ -89,7 +90,7 @@ def compare(
     rows = [
         (
             fit.method + ("" if fit is original else " (refitted)"),
-            fit._solution.num_parameters,
+            fit.solution.num_parameters,
             fit.aic,
             fit.bic,
             fit.loglik,
@@ -102,9 +103,10 @@ def compare(
 
 
 def _label(fit: Fit) -> str:
-    bound = fit._problem.bound
+    model = data_of(fit)
+    bound = model.bound
     options = [] if bound.residual_labels is None else [f"residual={bound.residual_labels.formula.text}"]
-    options += dict.fromkeys(f"known={term.name}" for term in bound.terms if term._known is not None)
+    options += [f"known={name}" for name in model.known_groupings()]
     return " ".join(", ".join([fit.formula, *options]).split())
 
 
@@ -113,8 +115,8 @@ def _check_fits(fits: tuple[Fit, ...]) -> None:
         kinds = ", ".join(type(fit).__name__ for fit in fits) or "nothing"
         raise LmmError(f"compare takes two or more fits, as in compare(small, large), but got: {kinds}.")
     for fit in fits:
-        fit._require_likelihood("compare")
-        fit._problem.require_rows("compare")
+        require_likelihood(fit.method, "compare")
+        data_of(fit).require_rows("compare")
     first = fits[0]
     for other in fits[1:]:
         both = f"{show(first.formula)} and {show(other.formula)}"
@@ -124,14 +126,16 @@ def _check_fits(fits: tuple[Fit, ...]) -> None:
                 "likelihoods cannot be compared. Drop the rows that miss a value in either model, and fit "
                 "both to that table."
             )
-        change = offset_change(first._problem, other._problem)
+        change = offset_change(data_of(first), data_of(other))
         sizes = [
             np.abs(each).max()
             for fit in (first, other)
-            for each in (fit._response, fit._problem.bound.offset)
+            for each in (fit.solution.y, data_of(fit).bound.offset)
             if each is not None
         ]
-        if differing := int(np.sum(np.abs(first._response + change - other._response) > 1e-14 * max(sizes))):
+        if differing := int(
+            np.sum(np.abs(first.solution.y + change - other.solution.y) > 1e-14 * max(sizes))
+        ):
             raise LmmError(
                 f"The responses of {both} differ in {count(differing, 'row')}, so their likelihoods "
                 "cannot be compared. Fit both to the same response, on the same rows in the same order."
@@ -142,10 +146,10 @@ def _same_rows(first: Fit, second: Fit) -> bool:
     """As far as the labels tell. A table whose index was reset has only its response to go by."""
     if first.nobs != second.nobs:
         return False
-    labels = [fit._problem.bound.rows.labels() for fit in (first, second)]
+    labels = [data_of(fit).bound.rows.labels() for fit in (first, second)]
     if labels[0].equals(labels[1]):
         return True
-    rows = [fit._problem.bound.rows for fit in (first, second)]
+    rows = [data_of(fit).bound.rows for fit in (first, second)]
     return any(
         each.keep is None and index.equals(pd.RangeIndex(each.total))
         for each, index in zip(rows, labels, strict=True)
@@ -153,23 +157,25 @@ def _same_rows(first: Fit, second: Fit) -> bool:
 
 
 def _same_mean(first: Fit, second: Fit) -> bool:
-    same_offset = not offset_change(first._problem, second._problem).any()
-    return same_offset and same_fixed_columns(first._solution, second._solution)
+    same_offset = not offset_change(data_of(first), data_of(second)).any()
+    return same_offset and same_fixed_columns(data_of(first).design, data_of(second).design)
 
 
 def _by_ml(fit: Fit, control: Control | None) -> Fit:
     quiet = None if control is None else replace(control, progress=False)
-    return Fit(fit._problem, fit._problem.design._fit(fit._response, "ml", "auto", quiet, "y"), fit._response)
+    model = data_of(fit)
+    return Fit(model, model.design.fit(fit.solution.y, method="ml", control=quiet))
 
 
 def _likelihood_ratio(small: Fit, large: Fit, request: _Request) -> tuple[float, float, float, str]:
     """The statistic, its degrees of freedom, the p-value and the name of the test."""
-    null, full = small._solution, large._solution
-    shift = offset_change(small._problem, large._problem)
-    if not mean_is_nested(null, full, shift):
+    null, full = small.solution, large.solution
+    inner, outer = data_of(small), data_of(large)
+    shift = offset_change(inner, outer)
+    if not mean_is_nested(inner, outer, shift):
         return math.nan, math.nan, math.nan, "none: not nested"
-    place = place_structures(null._compiled, full._compiled)
-    if place is None and not (is_structured(null._compiled) or is_structured(full._compiled)):
+    place = place_structures(inner.design, outer.design)
+    if place is None and not (is_structured(inner.design) or is_structured(outer.design)):
         return math.nan, math.nan, math.nan, "none: not nested"
     if place is None and request.test == "auto":
         return math.nan, math.nan, math.nan, "none: not known to be nested"
@@ -189,7 +195,7 @@ def _likelihood_ratio(small: Fit, large: Fit, request: _Request) -> tuple[float,
 
     only_fixed = df == full.rank - null.rank and not (place.is_widened and null.singular)
     # The limits of Self and Liang need the parameters that are not tested to lie inside their range.
-    is_identified = place.identified and not any(each._search.unidentified for each in (null, full))
+    is_identified = place.identified and null.identified and full.identified
     is_regular = is_identified and not null.singular
     if request.test == "chi-square" or (
         request.test == "auto" and (only_fixed or (is_regular and not place.lost_ranks))
@@ -212,10 +218,7 @@ def _upper_tail(statistic: float, df: int) -> float:
 
 def _bootstrap(small: Fit, large: Fit, shift: Floats, request: _Request) -> Floats:
     """The statistic on responses drawn from the smaller fit; NaN where a fit failed."""
-    draw = simulate_responses(small._solution, request.seed)
-    criteria = []
-    for fit, responses in ((small, draw), (large, lambda block: draw(block) + shift)):
-        method, options, control = fit._problem.design._request(fit.method, "auto", request.control)
-        batch = fit_responses(fit._solution._compiled, responses, request.n, method, options, control)
-        criteria.append(np.where(batch.is_ok, batch.criterion, np.nan))
-    return np.asarray(np.maximum(criteria[0] - criteria[1], 0.0))
+    draws = small.solution.simulate(request.n, seed=request.seed)
+    null = data_of(small).design.refit(draws, method=small.method, control=request.control)
+    full = data_of(large).design.refit(draws, method=large.method, offset=-shift, control=request.control)
+    return np.asarray(np.maximum(null.criterion - full.criterion, 0.0))

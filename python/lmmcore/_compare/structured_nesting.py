@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core import Term
-from ..core._compiled import Compiled
-from ..core._marginal import Residual
+from .._common.types import AnyArray, Codes, Floats
+from ..core import Design, KnownCovariance, Residual, Term
 from .nesting import Place, place_covariances
 from .terms_in_residual import is_function, residual_holds
 
@@ -22,14 +21,32 @@ _HOLDS = {
 }
 
 
-def is_structured(model: Compiled) -> bool:
+class _ResidualArrays(NamedTuple):
+    """Those of a `Residual`. The defaults stand for independent residuals of one variance."""
+
+    structure: str = ""
+    groups: Codes | None = None
+    times: Floats | None = None
+    strata: Codes | None = None
+    may_be_negative: bool = False  # the correlation of "ar1"
+
+
+def _arrays_of(residual: Residual | None) -> _ResidualArrays:
+    if residual is None:
+        return _ResidualArrays()
+    groups, strata = (None if each is None else each.codes for each in (residual.grouping, residual.strata))
+    may_be_negative = residual.structure == "ar1" and residual.spacing()[2]
+    return _ResidualArrays(residual.structure or "", groups, residual.times, strata, may_be_negative)
+
+
+def is_structured(design: Design) -> bool:
     """Whether the rules may fail to see that it is nested."""
-    return model.residual is not None or any(map(_is_curved, model.terms))
+    return design.residual is not None or any(map(_is_curved, design.terms))
 
 
-def place_structures(small: Compiled, large: Compiled) -> Place | None:
+def place_structures(small: Design, large: Design) -> Place | None:
     """None unless the smaller model's covariances are seen to be among the larger's."""
-    small_residual, large_residual = small.residual or Residual(), large.residual or Residual()
+    small_residual, large_residual = _arrays_of(small.residual), _arrays_of(large.residual)
     on_bound = _place_residual(small_residual, large_residual)
     if on_bound is None:
         return None
@@ -54,26 +71,26 @@ def place_structures(small: Compiled, large: Compiled) -> Place | None:
 
 
 def _is_curved(term: Term) -> bool:
-    is_linear = term._structure in ("us", "diag") or (term._structure == "cs" and term._hom)
+    is_linear = term.structure in ("us", "diag") or (term.structure == "cs" and term.hom)
     return not is_linear and term.num_effects > 1
 
 
 def _is_inside(small: Term, large: Term) -> bool:
     return (
-        small._structure in ("diag", *_HOLDS[large._structure])
-        and small._hom >= large._hom
-        and _same_levels(small._grouping.codes, large._grouping.codes)
-        and _same(small._Z.to_array(), large._Z.to_array())
-        and all(map(_same, small._known or [None], large._known or [None]))
+        small.structure in ("diag", *_HOLDS[large.structure])
+        and small.hom >= large.hom
+        and _same_levels(small.grouping.codes, large.grouping.codes)
+        and _same(small.Z.to_array(), large.Z.to_array())
+        and _same_known(small.known, large.known)
     )
 
 
-def _place_residual(small: Residual, large: Residual) -> int | None:
+def _place_residual(small: _ResidualArrays, large: _ResidualArrays) -> int | None:
     """The number of the larger's parameters that the smaller puts on a bound, or None."""
     if not (small.strata is None or _is_by_visit(small, large) or is_function(large.strata, small.strata)):
         return None
     if not small.structure:
-        return int(large.structure == "ar1" and not large.distances()[2])
+        return int(large.structure == "ar1" and not large.may_be_negative)
     if small.structure not in _HOLDS[large.structure] or not _same_levels(small.groups, large.groups):
         return None
     if small.structure == "cs" or _same(small.times, large.times):
@@ -85,14 +102,20 @@ def _place_residual(small: Residual, large: Residual) -> int | None:
     return 0 if large.structure == "us" or np.allclose(steps, steps[0]) else None
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: AnyArray | None, second: AnyArray | None) -> bool:
     return first is second or (first is not None and second is not None and np.array_equal(first, second))
 
 
-def _same_levels(first: Any, second: Any) -> bool:
+def _same_known(first: KnownCovariance | None, second: KnownCovariance | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first.num_levels == second.num_levels and not (first.matrix() != second.matrix()).nnz
+
+
+def _same_levels(first: AnyArray | None, second: AnyArray | None) -> bool:
     """Whatever their numbers."""
     return _same(first, second) or (is_function(first, second) and is_function(second, first))
 
 
-def _is_by_visit(small: Residual, large: Residual) -> bool:
+def _is_by_visit(small: _ResidualArrays, large: _ResidualArrays) -> bool:
     return large.structure == "us" and is_function(large.times, small.strata)

@@ -6,42 +6,38 @@ adds only matrices of that space moves a residual to another one of its kind, an
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from ..core import Term
-from ..core._columns import Codes, Floats
-from ..core._compiled import Compiled
+from .._common.types import AnyArray, Codes, Floats, Mask, Positions
+from ..core import Design, Term
 
 # Relative differences below this are rounding.
 _EQUAL = 1e-10
 
-_Visits = NDArray[np.intp]
 
-
-def residual_holds(model: Compiled, term: Term) -> bool:
+def residual_holds(design: Design, term: Term) -> bool:
     """Whether the model's residuals, plus the term with any of its covariances, are still of their kind."""
-    residual, levels = model.residual, term._grouping.codes
+    residual, levels = design.residual, term.grouping.codes
     if residual is None or residual.structure not in ("cs", "toep", "us"):
         return False
-    if model.sigma is not None or term._known is not None or not is_function(levels, residual.groups):
+    assert residual.grouping is not None and residual.times is not None
+    groups = residual.grouping.codes
+    if design.sigma is not None or term.known is not None or not is_function(levels, groups):
         return False
-    assert residual.groups is not None and residual.times is not None
     # The structure is that of the rows times the roots of their weights.
-    Z = term._Z.to_array() * (1.0 if model.weights is None else np.sqrt(model.weights)[:, None])
+    Z = term.Z.to_array() * (1.0 if design.weights is None else np.sqrt(design.weights)[:, None])
     visits = _unordered_visits(Z) if residual.structure == "cs" else residual.times.astype(np.intp)
     first_rows = np.unique(visits, return_index=True)[1]
     if (np.abs(Z - Z[first_rows][visits]) > _EQUAL * np.abs(Z).max(axis=0)).any():
         return False
     if residual.structure == "cs":
         if len(first_rows) == 1:
-            return is_function(residual.groups, levels)
-        if np.unique(_pairs(residual.groups, visits)).size < len(visits):
+            return is_function(groups, levels)
+        if np.unique(_pairs(groups, visits)).size < len(visits):
             return False
-    linked = _linked_visits(levels, residual.groups, visits)
+    linked = _linked_visits(levels, groups, visits)
     if linked is None or residual.structure == "us":
         return linked is not None
     added = Z[first_rows] @ _general_covariance(term) @ Z[first_rows].T * linked
@@ -49,7 +45,7 @@ def residual_holds(model: Compiled, term: Term) -> bool:
     return bool(np.abs(added - linalg.toeplitz(by_lag)).max() <= _EQUAL * np.abs(added).max())
 
 
-def is_function(of: Any, values: Any) -> bool:
+def is_function(of: AnyArray | None, values: AnyArray | None) -> bool:
     """Whether rows with one level of `of` have one value."""
     if of is None or values is None:
         return False
@@ -57,16 +53,16 @@ def is_function(of: Any, values: Any) -> bool:
     return bool((values[first][inverse] == values).all())
 
 
-def _unordered_visits(Z: Floats) -> _Visits:
+def _unordered_visits(Z: Floats) -> Positions:
     """For "cs", whose visits are interchangeable, the effect that is largest in each row."""
     return np.unique(np.abs(Z).argmax(axis=1), return_inverse=True)[1]
 
 
-def _pairs(codes: Codes, visits: _Visits) -> NDArray[np.int64]:
+def _pairs(codes: Codes, visits: Positions) -> NDArray[np.int64]:
     return np.asarray(codes.astype(np.int64) * (visits.max() + 1) + visits)
 
 
-def _linked_visits(levels: Codes, groups: Codes, visits: _Visits) -> NDArray[np.bool_] | None:
+def _linked_visits(levels: Codes, groups: Codes, visits: Positions) -> Mask | None:
     """Whether each two visits share a level of the term. None if that differs between the groups."""
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
@@ -89,6 +85,6 @@ def _general_covariance(term: Term) -> Floats:
         "ar1": entries[0, 0] ** lags,
         "toep": entries[0][lags],
     }
-    correlation = np.where(lags > 0, correlations.get(term._structure, entries + entries.T), 1.0)
-    sd = np.ones(size) if term._hom else rng.uniform(1, 2, size)
+    correlation = np.where(lags > 0, correlations.get(term.structure, entries + entries.T), 1.0)
+    sd = np.ones(size) if term.hom else rng.uniform(1, 2, size)
     return np.asarray(correlation * np.outer(sd, sd))

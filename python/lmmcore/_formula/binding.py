@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
+from .._common.checks import choice
 from .._errors import LmmError
-from ..core._columns import Columns, Grouping
-from ..core._inputs import choice
-from ..core._terms import Term
+from ..core import Columns, Grouping, KnownCovariance, Term
 from .bound import Bound
 from .known import KnownLike, read_known
 from .matrices.coding import Predictor
@@ -64,13 +63,11 @@ def bind(
     groupings, groups = group_all(formula, frame.factors("group"), layout.predictors, threads)
     builder = MatrixBuilder(values, rows.used)
     X = builder.build(layout.fixed, sparse=True)
-    terms = random_terms(formula, groupings, [builder.build(each, sparse=False) for each in layout.random])
-    related: tuple[str, ...] = ()
-    if known is not None:
-        matrices = read_known(known, {name: group.levels for name, group in groups.items()})
-        for each in terms:
-            each._known = matrices.get(each.name)
-        related = tuple(name for name in groups if name in matrices)
+    matrices = [builder.build(each, sparse=False) for each in layout.random]
+    covariances = (
+        None if known is None else read_known(known, {name: group.levels for name, group in groups.items()})
+    )
+    terms = random_terms(formula, groupings, matrices, covariances)
     errors, labels = (None, None) if structure is None else bind_residual(structure, frame)
 
     offset_column = offset if isinstance(offset, str) else None
@@ -78,7 +75,7 @@ def bind(
     weights_column = weights if isinstance(weights, str) else None
     spec = Spec(formula, learned, *layout, groups, offset_column, offset_is_array, weights_column)
     y, totals = frame.total("response"), (frame.total("weights"), frame.total("offset"))
-    return Bound(spec, rows, y, X, terms, *totals, inputs, errors, labels, frame.option("offset"), related)
+    return Bound(spec, rows, y, X, terms, *totals, inputs, errors, labels, frame.option("offset"))
 
 
 def read_formula(text: str, missing: str) -> Formula:
@@ -134,10 +131,20 @@ def group_all(
 
 
 def random_terms(
-    formula: Formula, groupings: Mapping[str, Grouping], matrices: Iterable[Columns]
+    formula: Formula,
+    groupings: Mapping[str, Grouping],
+    matrices: Iterable[Columns],
+    known: Mapping[str, KnownCovariance] | None = None,
 ) -> list[Term]:
     """The core's terms, from the codes of each grouping and the Z of each term."""
     return [
-        Term(groupings[term.name], Z, structure=term.structure, hom=term.hom, name=term.name)
+        Term(
+            groupings[term.name],
+            Z,
+            structure=term.structure,
+            hom=term.hom,
+            known=known.get(term.name) if known else None,
+            name=term.name,
+        )
         for term, Z in zip(formula.random, matrices, strict=True)
     ]

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..core._columns import Columns, Floats
-from ..core._marginal import Residual
-from ..core._terms import Term
+from .._common.types import Floats
+from ..core import Columns, Residual, Term
 from .residual import ResidualLabels
 from .spec import Spec
 from .tables.values import Value
@@ -27,4 +26,3 @@ class Bound(NamedTuple):
     residual: Residual | None = None
     residual_labels: ResidualLabels | None = None
     offset_option: Floats | None = None  # the part of `offset` that was given as offset=
-    known: tuple[str, ...] = ()  # the groupings in known=

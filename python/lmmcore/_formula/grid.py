@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._common.types import Floats
 from .._errors import LmmError
 from .._labels import Labels, locate, object_array
 from .._wording import did_you_mean, listing, show
-from ..core._columns import Columns, Floats
-from ..core._memory import require_room
+from ..core import Columns, require_room
 from .bound import Bound
 from .grid_variables import grid_variables, has_two_values, plain_spelling
 from .spec import NewRows

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core._columns import Floats
+from .._common.types import Floats
 from .bound import Bound
 from .spec import Spec
 from .tables.table import Table

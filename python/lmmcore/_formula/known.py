@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._common.checks import real_array
+from .._common.types import Floats
 from .._errors import LmmError
 from .._labels import as_index, locate_in_index
 from .._wording import count, did_you_mean, listing, show
-from ..core._columns import Floats
-from ..core._inputs import real_array
-from ..core._marginal import Known
-from ..core._memory import require_room
+from ..core import KnownCovariance
 from .variables.groups import GroupLevels
 
 if TYPE_CHECKING:
@@ -24,12 +23,10 @@ if TYPE_CHECKING:
 # A DataFrame with the levels on both axes, or a matrix and its labels.
 KnownLike: TypeAlias = "pd.DataFrame | tuple[ArrayLike | sparse.spmatrix, Iterable[Hashable]]"
 
-_ROUNDING = 1e-8
-# The core refuses larger blocks.
-_MAX_LINKED = 10_000
 
-
-def read_known(known: Mapping[str, KnownLike], groupings: Mapping[str, GroupLevels]) -> dict[str, Known]:
+def read_known(
+    known: Mapping[str, KnownLike], groupings: Mapping[str, GroupLevels]
+) -> dict[str, KnownCovariance]:
     """By grouping. Labels that the data lacks are left out."""
     if not isinstance(known, Mapping):
         raise LmmError(f"known must be a dict such as {{'person': K}}, not a {type(known).__name__}.")
@@ -43,9 +40,7 @@ def read_known(known: Mapping[str, KnownLike], groupings: Mapping[str, GroupLeve
     return {name: _on_levels(given, groupings[name]) for name, given in known.items()}
 
 
-def _on_levels(given: KnownLike, levels: GroupLevels) -> Known:
-    from scipy import sparse
-
+def _on_levels(given: KnownLike, levels: GroupLevels) -> KnownCovariance:
     what = f"The known covariance of {levels.name!r}"
     matrix, labels = _labelled(given, what)
     wanted = levels.in_code_order()
@@ -56,24 +51,7 @@ def _on_levels(given: KnownLike, levels: GroupLevels) -> Known:
             f"{listing(wanted[absent].tolist())}. Its labels are {listing(labels.tolist())}. They must match "
             "in type too."
         )
-    matrix = sparse.csr_matrix(matrix, dtype=np.float64)
-    if not np.isfinite(matrix.data).all():
-        raise LmmError(f"{what} has entries that are missing or infinite. Use 0 for unrelated levels.")
-    difference = abs(matrix - matrix.T).tocoo()
-    if difference.nnz and difference.data.max() > _ROUNDING * abs(matrix).max():
-        row, column = difference.row[difference.data.argmax()], difference.col[difference.data.argmax()]
-        raise LmmError(
-            f"{what} is not symmetric: it has {matrix[row, column]:g} for {show(labels[row])} with "
-            f"{show(labels[column])}, and {matrix[column, row]:g} the other way. Give both triangles."
-        )
-    matrix = matrix[positions][:, positions]
-    matrix = ((matrix + matrix.T) / 2).tocsr()
-    matrix.eliminate_zeros()
-    matrix.sum_duplicates()
-    if not matrix.nnz:
-        raise LmmError(f"{what} is zero for all levels of the data.")
-    _require_definite(matrix, wanted, what)
-    return Known(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data)
+    return KnownCovariance(matrix, rows=positions, labels=labels, name=levels.name)
 
 
 def _labelled(given: KnownLike, what: str) -> tuple[Floats | sparse.spmatrix, pd.Index]:
@@ -103,33 +81,3 @@ def _labelled(given: KnownLike, what: str) -> tuple[Floats | sparse.spmatrix, pd
             )
         matrix = matrix[:, order]
     return matrix, labels
-
-
-def _require_definite(matrix: sparse.csr_matrix, labels: pd.Index, what: str) -> None:
-    """The linked sets of each size are checked together."""
-    from scipy.sparse.csgraph import connected_components
-
-    component = connected_components(matrix, directed=False)[1]
-    sizes = np.bincount(component)[component]
-    if sizes.max() > _MAX_LINKED:
-        return
-    order = np.lexsort((component, sizes))
-    matrix, sizes = matrix[order][:, order], sizes[order]
-    for size, first, number in zip(*np.unique(sizes, return_index=True, return_counts=True), strict=True):
-        # Four arrays here; the fit needs more than this for one block.
-        work = f"{what}, in which {count(int(number), 'level')} are linked in sets of {size:,},"
-        require_room(max(4 * int(number), 13 * int(size)) * int(size), work, "Set its small entries to 0.")
-        entries = matrix[first : first + number].tocoo()
-        blocks = np.zeros((number, size))
-        blocks[entries.row, (entries.col - first) % size] = entries.data
-        blocks = blocks.reshape(-1, size, size)
-        margin = _ROUNDING * size * abs(matrix).max()
-        try:
-            np.linalg.cholesky(blocks + margin * np.eye(size))
-        except np.linalg.LinAlgError:
-            least = np.linalg.eigvalsh(blocks)[:, 0]
-            members = order[first + least.argmin() * size :][:size]
-            raise LmmError(
-                f"{what} is not positive semi-definite: among {listing(labels[members].tolist())} it has the "
-                f"eigenvalue {least.min():.3g}. If that comes from rounding, add as much to the diagonal."
-            ) from None

@@ -9,23 +9,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._common.limits import MAX_STRATA, MAX_VISITS
+from .._common.types import Codes, Floats, Mask
 from .._errors import DataWarning, FormulaWarning, LmmError, warn
 from .._labels import Labels
 from .._wording import listing, show
-from ..core._columns import Codes, Floats
-from ..core._marginal import Residual
+from ..core import Grouping, Residual
 from .tables.table import Table, TableLike
 from .tables.text_checks import check_labels, check_predictor
 from .tables.times import locate_visits, merge_rounded, rounding_of, visits_in_order, whole_times
-from .tables.values import Factor, Mask, Numbers, cross
+from .tables.values import Factor, Numbers, cross
 from .text.residual_formula import ResidualFormula
 from .text.syntax import Node
 from .variables.expressions import Evaluator, Learned
 from .variables.frame import Frame
 from .variables.groups import GroupLevels, group_rows
 
-_MAX_VISITS = {"toep": 200, "us": 60}
-_MAX_STRATA = 1000
 # A numeric column with more distinct values than these is taken for a measurement, not for codes.
 _MOST_WHOLE_CODES, _MOST_FRACTIONAL_CODES = 12, 5
 
@@ -44,6 +43,26 @@ class ResidualLabels:
     has_even_steps: bool | None = None
 
 
+class ResidualArrays(NamedTuple):
+    """The parts of a `Residual`, while they are collected."""
+
+    structure: str = ""
+    groups: Codes | None = None
+    num_groups: int = 0
+    times: Floats | None = None  # for "toep" and "us" the visits' numbers
+    num_visits: int = 0
+    strata: Codes | None = None
+    num_strata: int = 1
+
+    def for_core(self) -> Residual:
+        groups = None if self.groups is None else Grouping(self.groups, self.num_groups)
+        strata = None if self.strata is None else Grouping(self.strata, self.num_strata)
+        times: Floats | Grouping | None = self.times
+        if self.times is not None and self.num_visits:
+            times = Grouping(self.times.astype(np.int32), self.num_visits)
+        return Residual(self.structure or None, groups, times, strata=strata)
+
+
 def add_residual(formula: ResidualFormula, frame: Frame) -> None:
     """Evaluate its variables, so that rows that miss one are dropped."""
     times = [formula.time] if formula.time else []
@@ -54,21 +73,23 @@ def add_residual(formula: ResidualFormula, frame: Frame) -> None:
 
 def bind_residual(formula: ResidualFormula, frame: Frame) -> tuple[Residual, ResidualLabels]:
     """The arrays on the frame's selected rows."""
-    residual, labels = Residual(), ResidualLabels(formula, None, None)
+    residual, labels = ResidualArrays(), ResidualLabels(formula, None, None)
     if formula.structure:
         residual, labels = _bind_correlation(formula, frame)
-    if not formula.strata:
-        return residual, labels
-    return bind_strata(residual, labels, frame.factors("residual stratum"), frame.formula.groupers)
+    if formula.strata:
+        residual, labels = bind_strata(
+            residual, labels, frame.factors("residual stratum"), frame.formula.groupers
+        )
+    return residual.for_core(), labels
 
 
 def bind_strata(
-    residual: Residual,
+    residual: ResidualArrays,
     labels: ResidualLabels,
     by_variable: Mapping[str, Factor],
     groupers: Iterable[str],
     counts: NDArray[np.intp] | None = None,
-) -> tuple[Residual, ResidualLabels]:
+) -> tuple[ResidualArrays, ResidualLabels]:
     """Add `by` to a correlation or to none. Each row stands for `counts` rows, or for one."""
     formula, factors = labels.formula, dict(by_variable)
     if formula.time is not None and formula.time.text in factors:
@@ -82,7 +103,7 @@ def bind_strata(
     return residual, replace(labels, strata=strata, strata_of_visits=_strata_of_visits(residual, strata))
 
 
-def _bind_correlation(formula: ResidualFormula, frame: Frame) -> tuple[Residual, ResidualLabels]:
+def _bind_correlation(formula: ResidualFormula, frame: Frame) -> tuple[ResidualArrays, ResidualLabels]:
     codes, groups = _group(formula.groups, frame.factors("residual group"))
     require_repeated_groups(formula, len(groups), len(codes))
     times, visits = np.arange(len(codes), dtype=np.float64), None
@@ -95,13 +116,13 @@ def _bind_correlation(formula: ResidualFormula, frame: Frame) -> tuple[Residual,
         require_all_pairs(formula, visits, count_pairs(times, len(visits), codes))
     is_idle = formula.num_outer and len(cross(groups.parts[formula.num_outer :])[1][0]) == len(groups)
     remark = warn_of_idle_slash(formula) if is_idle else None
-    residual = Residual(formula.structure, codes, len(groups), times, count_visits(formula, visits))
+    residual = ResidualArrays(formula.structure, codes, len(groups), times, count_visits(formula, visits))
     return residual, ResidualLabels(formula, visits, None, remark=remark)
 
 
 def count_visits(formula: ResidualFormula, visits: Labels | None) -> int:
     """As the core counts them: only where the structure has a parameter for each."""
-    return len(visits) if visits is not None and formula.structure in _MAX_VISITS else 0
+    return len(visits) if visits is not None and formula.structure in MAX_VISITS else 0
 
 
 def _name_of(nodes: Iterable[Node]) -> str:
@@ -134,8 +155,8 @@ def warn_of_idle_slash(formula: ResidualFormula) -> str:
 
 
 def _check_strata(strata: GroupLevels, sizes: NDArray[np.intp]) -> None:
-    if not 1 < len(strata) <= _MAX_STRATA:
-        raise LmmError(f"by({strata.name}) has {len(strata):,} levels. It takes from 2 to {_MAX_STRATA:,}.")
+    if not 1 < len(strata) <= MAX_STRATA:
+        raise LmmError(f"by({strata.name}) has {len(strata):,} levels. It takes from 2 to {MAX_STRATA:,}.")
     if sizes.min() < 2:
         raise LmmError(
             f"In by({strata.name}), {listing(strata.index()[sizes < 2].tolist())} has one row, which is "
@@ -156,7 +177,7 @@ def _warn_of_continuous(strata: GroupLevels, discrete: set[str]) -> None:
             )
 
 
-def _strata_of_visits(residual: Residual, strata: GroupLevels) -> Codes | None:
+def _strata_of_visits(residual: ResidualArrays, strata: GroupLevels) -> Codes | None:
     if not residual.num_visits:
         return None
     assert residual.times is not None and residual.strata is not None
@@ -176,11 +197,11 @@ def _strata_of_visits(residual: Residual, strata: GroupLevels) -> Codes | None:
 
 def why_not_negative(labels: ResidualLabels, residual: Residual) -> str | None:
     """What to say of an `ar1` correlation of 0, if only the unit of time keeps it from being negative."""
-    assert residual.times is not None and residual.groups is not None and labels.formula.time is not None
-    step, _, may_be_negative = residual.distances()
+    assert residual.times is not None and residual.grouping is not None and labels.formula.time is not None
+    step, _, may_be_negative = residual.spacing()
     is_even = labels.has_even_steps
     if is_even is None:
-        is_even = whole_times(residual.times, residual.groups, step) is not None
+        is_even = whole_times(residual.times, residual.grouping.codes, step) is not None
     if may_be_negative or not is_even:
         return None
     time = labels.formula.time.text
@@ -217,10 +238,10 @@ def read_times(formula: ResidualFormula, node: Node, value: Numbers | Factor) ->
     check_predictor(used, name)
     check_labels(used, name)
     value = visits_in_order(value, name, structure) if structure in ("ar1", "toep") else used.sorted()
-    if len(value.levels) > _MAX_VISITS.get(structure, np.inf):
+    if len(value.levels) > MAX_VISITS.get(structure, np.inf):
         raise LmmError(
             f"{name!r} has {len(value.levels):,} distinct values, and the residual structure {structure} "
-            f"takes at most {_MAX_VISITS[structure]} visits. Number the visits, or use ar1 for continuous "
+            f"takes at most {MAX_VISITS[structure]} visits. Number the visits, or use ar1 for continuous "
             "time."
         )
     return value.codes.astype(np.float64), value.levels

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._common.types import Floats
 from .._errors import LmmError
 from .._wording import count
-from ..core._columns import Floats
 from .tables.libraries import ColumnLike, read_vector
 from .tables.table import check_row_order
 from .tables.values import Factor

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.types import Codes, Floats
 from .._errors import LmmError
 from .._labels import locate
 from .._wording import listing
-from ..core._columns import Codes, Columns, Floats
+from ..core import Columns
 from .matrices.coding import Predictor
 from .matrices.layout import Layout
 from .matrices.matrix import MatrixBuilder
@@ -76,10 +77,11 @@ class Spec:
         random: bool,
         allow_new_groups: bool = False,
         with_slopes: bool = False,
+        with_offset: bool = True,
         weights: str | ColumnLike | None = None,
     ) -> NewRows:
         """The arrays for a new table. Without `random` there are no groups, and Z only `with_slopes`."""
-        if self.offset_is_array:
+        if with_offset and self.offset_is_array:
             raise LmmError(
                 "The offset was given as an array, so it is unknown for new rows. Make it a column, and fit "
                 "with offset='name' or with offset(name) in the formula."
@@ -89,8 +91,8 @@ class Spec:
         frame = Frame(formula, Table(data, formula.columns), self.learned)
         for key in needed:
             frame.add("predictor", [key], as_labels=self.predictors[key].levels is not None)
-        frame.add("offset", formula.offsets)
-        frame.add_option("offset", self.offset_column)
+        frame.add("offset", formula.offsets if with_offset else ())
+        frame.add_option("offset", self.offset_column if with_offset else None)
         frame.add_option("weights", weights)
         try:
             frame.add("group", formula.groupers if random else (), as_labels=True)

@@ -5,35 +5,36 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._problem import Problem
+from .._model_data import ModelData, effective_coef
+from .._results.residual_structure import residual_sd
 from ..core import Solution
-from ..core._residual_parts import residual_sd
 
 
-def r_squared(problem: Problem, solution: Solution) -> pd.Series:
+def r_squared(model: ModelData, solution: Solution) -> pd.Series:
     """`Fit.r_squared`."""
-    fixed = float(np.var(solution._fixed_part(), ddof=min(1, solution.nobs - 1)))
-    random = sum(_random_variances(problem, solution).values())
-    total = fixed + random + _residual_variance(problem, solution)
+    fixed = float(np.var(model.design.X.times(effective_coef(solution)), ddof=min(1, solution.nobs - 1)))
+    random = sum(_random_variances(model, solution).values())
+    total = fixed + random + _residual_variance(model, solution)
     return pd.Series({"marginal": fixed / total, "conditional": (fixed + random) / total})
 
 
-def icc(problem: Problem, solution: Solution) -> pd.Series:
+def icc(model: ModelData, solution: Solution) -> pd.Series:
     """`Fit.icc`."""
-    variances = pd.Series(_random_variances(problem, solution), dtype=np.float64)
-    return variances / (variances.sum() + _residual_variance(problem, solution))
+    variances = pd.Series(_random_variances(model, solution), dtype=np.float64)
+    return variances / (variances.sum() + _residual_variance(model, solution))
 
 
-def _random_variances(problem: Problem, solution: Solution) -> dict[str, float]:
+def _random_variances(model: ModelData, solution: Solution) -> dict[str, float]:
     """By grouping, the mean over the rows of z' cov z."""
-    problem.require_rows("A share of the variance")
-    variances = dict.fromkeys(problem.bound.spec.groups, 0.0)
-    for term, root in zip(problem.bound.terms, solution._roots, strict=True):
+    model.require_rows("A share of the variance")
+    variances = dict.fromkeys(model.bound.spec.groups, 0.0)
+    for term, root in zip(model.bound.terms, solution.relative_roots, strict=True):
+        multiples = 1.0 if term.known is None else term.known.diagonal()[term.grouping.codes]
         for direction in solution.sigma * root.T:
-            variances[term.name] += float(np.mean(term._Z.times(direction) ** 2 * term._level_variances()))
+            variances[term.name] += float(np.mean(term.Z.times(direction) ** 2 * multiples))
     return variances
 
 
-def _residual_variance(problem: Problem, solution: Solution) -> float:
-    weights = problem.bound.weights
+def _residual_variance(model: ModelData, solution: Solution) -> float:
+    weights = model.bound.weights
     return float(np.mean(residual_sd(solution) ** 2 / (1.0 if weights is None else weights)))

@@ -4,31 +4,33 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from .._common.checks import check_magnitudes, real_array
+from .._common.types import Floats
 from .._errors import LmmError
 from .._formula.text.syntax import TOO_DEEP, Node, check_length, parse_expression
-from .._problem import Problem
+from .._model_data import ModelData
 from .._wording import count, did_you_mean, listing, show
-from ..core._columns import Floats
-from ..core._estimable import is_estimable
-from ..core._hypothesis import Hypothesis
-from ..core._inputs import check_magnitudes, real_array
-from ..core._memory import require_room
+from ..core import require_room
+
+_Contrasts: TypeAlias = "ArrayLike | pd.DataFrame | pd.Series | dict[str, float]"
+HypothesisLike: TypeAlias = "str | Sequence[str] | _Contrasts | tuple[_Contrasts, ArrayLike]"
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 
 
-def read_hypothesis(problem: Problem, hypothesis: Any) -> Hypothesis:
+def read_hypothesis(model: ModelData, hypothesis: HypothesisLike) -> tuple[Floats, Floats]:
     """Independent, estimable rows and their values.
 
     `hypothesis` is text, a list of texts, a matrix L for L coef = 0, or the pair `(L, values)`. A
     DataFrame, Series or dict names its coefficients, and those that it leaves out get 0.
     """
-    names = problem.bound.spec.fixed.names
+    names = model.bound.spec.fixed.names
     if not names:
         raise LmmError("The model has no fixed effects to test.")
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
@@ -53,16 +55,16 @@ def read_hypothesis(problem: Problem, hypothesis: Any) -> Hypothesis:
     check_magnitudes([*np.abs(L).max(axis=1), np.abs(values).max(initial=1)], "The hypothesis")
     if not L.any():
         raise LmmError("The hypothesis involves no coefficient. Give one a weight other than 0.")
-    if not (estimable := is_estimable(problem.design._compiled, L)).all():
+    if not (estimable := model.design.is_estimable(L)).all():
         raise LmmError(
             f"Restriction {estimable.argmin() + 1} of the hypothesis is not estimable: the data cannot tell "
-            f"it apart from the aliased {listing(problem.aliased())}. Remove the redundant terms and refit, "
+            f"it apart from the aliased {listing(model.aliased())}. Remove the redundant terms and refit, "
             "or test a combination that the data determine."
         )
     return _independent(L, values)
 
 
-def _read_matrix(given: Any, names: Sequence[str]) -> Floats:
+def _read_matrix(given: object, names: Sequence[str]) -> Floats:
     if isinstance(given, dict | pd.Series):
         given = pd.Series(given).to_frame().T
     if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
@@ -90,7 +92,7 @@ def _unknown(name: str, names: Sequence[str]) -> LmmError:
     )
 
 
-def _independent(L: Floats, values: Floats) -> Hypothesis:
+def _independent(L: Floats, values: Floats) -> tuple[Floats, Floats]:
     """The earliest rows that imply the others."""
     sizes = np.abs(L).max(axis=0)
     scaled = L[:, sizes > 0] / sizes[sizes > 0]
@@ -110,7 +112,7 @@ def _independent(L: Floats, values: Floats) -> Hypothesis:
                 f"Restriction {position + 1} of the hypothesis cannot hold together with those before it. "
                 "Remove it, or mend its value."
             )
-    return Hypothesis(L[kept], values[kept])
+    return L[kept], values[kept]
 
 
 class _TextReader:

@@ -4,62 +4,76 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from .._common.checks import choice, read_level
+from .._common.distributions import t_quantile
+from .._common.ranges import studentized_range
+from .._common.types import Floats, Mask, Names, Positions
 from .._errors import AliasedColumnWarning, LmmError, warn
 from .._formula.grid import Grid
-from .._options import read_level
-from .._problem import Problem
+from .._model_data import ModelData, effective_coef
 from .._wording import count, listing, printable_lines, show
-from ..core import Solution
-from ..core._columns import Floats
-from ..core._distributions import t_quantile
-from ..core._estimable import is_estimable, is_estimable_difference
-from ..core._inputs import choice
-from ..core._memory import require_room
-from ..core._range import studentized_range
-from .degrees import each_difference
-from .tables import Tester, t_table
+from ..core import Design, Solution, require_room
+from .tables import each_contrast, read_tester, t_table, warn_of_single_clusters
 
 _MAX_PAIRS = 1_000_000
-_MAX_ROBUST_ENTRIES = 2**26
+
 # Of the matrix of contrasts, while they are tested.
 _WORKING_COPIES = 4
+
+
+class MeansData(NamedTuple):
+    """What a plot needs to know of marginal means, besides their table."""
+
+    model: ModelData
+    solution: Solution
+    by: list[str]
+    is_discrete: list[bool]  # for each of `by`
 
 
 class MarginalMeans:
     """The result of `Fit.marginal_means`. Print it for its table."""
 
     def __init__(
-        self, problem: Problem, solution: Solution, by: Any, at: Any, weights: str, df: str, cov: str
+        self,
+        model: ModelData,
+        solution: Solution,
+        by: Names,
+        at: Mapping[str, object] | None,
+        weights: str,
+        df: str,
+        cov: str,
     ) -> None:
-        self._problem, self._tester = problem, Tester(problem, solution, df, cov)
+        self._model, self._solution = model, solution
+        self._tester = read_tester(model, solution, df, cov)
         proportional = choice(weights, "weights", ("equal", "proportional")) == "proportional"
         if not isinstance(at, Mapping | None):
             raise LmmError(f"at must be a dict such as {{'x': [0, 10]}}, not {show(at)}.")
         by = _as_list(by)
-        self._grid = grid = Grid(problem.bound, by, at or {})
+        self._grid = grid = Grid(model.bound, by, at or {})
         self._by = self._columns(by, "by")
         self._L, self._offset = grid.averages(self._by, proportional=proportional)
-        self._coef = solution._effective_coef
+        self._coef = effective_coef(solution)
 
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each combination of `by`, with the columns of `Fit.coef_table`. The test is against 0."""
         level = read_level(level)
         self._require_room()
         index = self._index(self._by)
-        known = is_estimable(self._tester.solution._compiled, self._L)
+        known = self._model.design.is_estimable(self._L)
         self._warn_of_unknown(known, index)
         estimate, se, df = np.full((3, len(known)), np.nan)
         estimate[known] = (self._L @ self._coef + self._offset)[known]
-        se[known], df[known] = self._tester.each_contrast(self._L[known])
+        se[known], df[known] = each_contrast(self._tester, self._L[known])
         return t_table(estimate, se, df, level, index)
 
-    def pairwise(self, *, adjust: str = "tukey", within: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def pairwise(
+        self, *, adjust: str = "tukey", within: Names | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """The difference of each pair of means, with p-values and intervals adjusted for their number.
 
         Args:
@@ -93,12 +107,13 @@ class MarginalMeans:
         )
         if outer:
             index = pd.MultiIndex.from_product([*self._levels(outer), index], names=[*outer, "contrast"])
-        known = is_estimable_difference(self._tester.solution._compiled, self._L, first, second)
+        known = _are_estimable_differences(self._model.design, self._L, first, second)
         self._warn_of_unknown(known, index)
         estimate, se, df = np.full((3, num_pairs), np.nan)
         means = (self._L - self._L[0]) @ self._coef + (self._offset - self._offset[0])
         estimate[known] = (means[first] - means[second])[known]
-        se[known], df[known] = self._differences(families, known)
+        se[known], df[known], understated = self._tester.pairs(self._L[families], known)
+        warn_of_single_clusters(self._tester, understated)
         table = t_table(estimate, se, df, level, index)
         # Means that differ by their offsets alone differ for certain.
         is_certain = (se == 0) & (self._offset[first] != self._offset[second])
@@ -115,6 +130,10 @@ class MarginalMeans:
     def __repr__(self) -> str:
         return printable_lines(repr(self.table()))
 
+    def __lmmcore_data__(self) -> MeansData:
+        is_discrete = [self._grid.axes[name].is_discrete for name in self._by]
+        return MeansData(self._model, self._solution, self._by, is_discrete)
+
     def _require_room(self) -> None:
         count, width = self._L.shape
         require_room(
@@ -123,50 +142,45 @@ class MarginalMeans:
             "Use fewer columns in by, or fewer values in at.",
         )
 
-    def _differences(self, families: NDArray[np.intp], known: NDArray[np.bool_]) -> tuple[Floats, Floats]:
-        """The standard errors and df of the known ones among the pairs within each family."""
-        tester, L = self._tester, self._L
-        if tester.sandwich is None:
-            se, df = each_difference(tester.solution, L[families], tester.df)
-            return se[known], df[known]
-        first, second = (families[:, each].ravel()[known] for each in np.triu_indices(families.shape[1], 1))
-        if len(first) * L.shape[1] > _MAX_ROBUST_ENTRIES:
-            raise LmmError(
-                f"{len(first):,} pairs are too many for a robust covariance. Choose fewer with at=."
-            )
-        work = f"{len(first):,} pairs of means with a robust covariance"
-        require_room(_WORKING_COPIES * len(first) * L.shape[1], work, "Choose fewer with at=.")
-        return tester.sandwich.each_contrast(L[first] - L[second])
-
-    def _columns(self, names: Any, option: str) -> list[str]:
+    def _columns(self, names: Names, option: str) -> list[str]:
         columns = [self._grid.column(name, option) for name in _as_list(names)]
         if len(set(columns)) < len(columns):
             raise LmmError(f"{option} names a column twice: {listing(columns)}. Name each once.")
         return columns
 
-    def _levels(self, names: list[str]) -> list[Any]:
+    def _levels(self, names: list[str]) -> list[pd.Index]:
         return [
             pd.Index(self._grid.axes[name].values.copy(), name=name, tupleize_cols=False).infer_objects()
             for name in names
         ]
 
-    def _index(self, names: list[str]) -> Any:
+    def _index(self, names: list[str]) -> pd.Index:
         levels = self._levels(names) or [pd.Index(["overall"])]
         return levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
 
-    def _warn_of_unknown(self, known: Any, index: Any) -> None:
+    def _warn_of_unknown(self, known: Mask, index: pd.Index) -> None:
         if not known.all():
             warn(
                 f"Not estimable, and so NaN, in {count(int((~known).sum()), 'row')}: "
                 f"{listing(index[~known].tolist())}. They depend on the aliased "
-                f"{listing(self._problem.aliased())}, as an average over an empty cell does. "
+                f"{listing(self._model.aliased())}, as an average over an empty cell does. "
                 "Leave such levels out with at=, or simplify the model.",
                 AliasedColumnWarning,
             )
 
 
-def _as_list(names: Any) -> list[Any]:
+def _as_list(names: Names) -> list[str]:
     return [names] if isinstance(names, str) or not np.iterable(names) else list(names)
+
+
+def _are_estimable_differences(design: Design, L: Floats, first: Positions, second: Positions) -> Mask:
+    """`Design.is_estimable` of L[first] - L[second], without forming it."""
+    estimable = np.ones(len(first), bool)
+    for direction in design.null_space(exact_zeros=True).T:
+        along, reach = (L - L[0]) @ direction, np.abs(L - L[0]) @ np.abs(direction)
+        rounding = 1e-7 * (reach[first] + reach[second]) + 1e-13 * (np.abs(L[0]) @ np.abs(direction))
+        estimable &= np.abs(along[first] - along[second]) <= rounding
+    return estimable
 
 
 def _adjusted(adjust: str, tail: float, t: Floats, df: Floats, p: Floats) -> tuple[Floats, Floats]:

@@ -6,21 +6,16 @@ So the coding changes neither a hypothesis nor its basis, on which Satterthwaite
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import rq, solve_triangular
 from scipy.sparse.linalg import splu
 
+from .._common.types import Floats, Positions, Sparse
 from .._errors import LmmError
 from .._formula import Spec
 from .._formula.recoding import CanonicalBasis
 from .._formula.text.terms import Product
-from .._problem import Problem
-from ..core import Solution
-from ..core._columns import Floats
-from ..core._estimable import null_space
-from ..core._fixed_covariance import least_squares, vcov_root
+from .._model_data import ModelData
 
 _ROUNDING = 1e-9
 
@@ -28,14 +23,14 @@ _ROUNDING = 1e-9
 class TermHypotheses:
     """With K the independent columns of the treatment coding, X = K `to_treatment`."""
 
-    def __init__(self, problem: Problem, solution: Solution) -> None:
-        self._solution = solution
-        self._spec = spec = problem.bound.spec
+    def __init__(self, model: ModelData) -> None:
+        self._model = model
+        self._spec = spec = model.bound.spec
         self._basis = basis = CanonicalBasis(spec)
         layout = basis.treatment_layout
         self._solver = splu(basis.of_layout(layout))
         recoding = self._in_treatment(basis.of_layout(spec.fixed))
-        dependences = null_space(solution._compiled)
+        dependences = model.design.null_space(exact_zeros=True)
         self._dropped, self._dependences = _echelon(
             _cleaned(recoding @ dependences, np.abs(recoding) @ np.abs(dependences))
         )
@@ -87,11 +82,11 @@ class TermHypotheses:
             rows.append(L)
         return rows
 
-    def _containing(self, term: Product) -> Any:
+    def _containing(self, term: Product) -> Positions:
         found = [columns for other, columns in self._columns.items() if _contains(self._spec, other, term)]
         return np.concatenate([np.empty(0, np.intp), *found])
 
-    def _in_treatment(self, canonical: Any) -> Floats:
+    def _in_treatment(self, canonical: Sparse) -> Floats:
         solved = self._solver.solve(canonical.toarray())
         return _cleaned(solved, 1e-4 * np.abs(solved).max(axis=0))
 
@@ -103,13 +98,13 @@ class TermHypotheses:
 
     def _gram_root(self) -> Floats:
         """An upper triangular R with R'R = K'K. As in lmerTest, the weights play no part."""
-        plain = least_squares(self._solution, self._solution._y)
+        plain = self._model.least_squares()
         if plain.rank != len(self._kept):
             raise LmmError(
                 f"The fixed effects have rank {len(self._kept)} with the weights and {plain.rank} without, "
                 "so this type of hypothesis is not defined. Remove the nearly aliased terms, or use test()."
             )
-        root = self._to_treatment @ vcov_root(plain)
+        root = self._to_treatment @ plain.vcov_root()
         sizes = np.linalg.norm(root, axis=1)
         upper = rq(root / sizes[:, None], mode="r")
         return np.asarray(solve_triangular(upper, np.eye(len(root))) / sizes)
@@ -121,7 +116,7 @@ def _contains(spec: Spec, outer: Product, inner: Product) -> bool:
     return set(inner) < set(outer) and all(spec.predictors[key].levels is not None for key in further)
 
 
-def _sequential(root: Floats, order: Any, own: Any) -> Floats:
+def _sequential(root: Floats, order: Positions, own: Positions) -> Floats:
     """The rows `own` of the unit upper triangular factor of K'K, with the columns taken in `order`."""
     in_order = (order == np.arange(len(order))).all()
     triangle = root if in_order else np.linalg.qr(root[:, order], mode="r")

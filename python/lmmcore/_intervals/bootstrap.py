@@ -3,33 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._common.checks import check_count, choice, tail_of
+from .._common.types import Seed
 from .._errors import ConvergenceWarning, LmmError, warn
-from .._options import tail_of
-from .._problem import Problem
-from .._results.parameters import (
-    WITH_INTERVALS,
-    Parameter,
-    estimates_of,
-    estimates_of_batch,
-    list_parameters,
-    parameter_table,
-)
+from .._model_data import ModelData
+from .._results.parameters import WITH_INTERVALS, list_parameters, parameter_table
 from .._results.tables import ByGrouping
 from .._start import translate_start
 from .._wording import count, listing, printable_lines, show
-from ..core import Control, Solution
-from ..core._batch import STATUSES, Batch, fit_resamples, fit_responses
-from ..core._columns import Floats, Grouping
-from ..core._inputs import check_count, choice
-from ..core._memory import require_room
-from ..core._progress import blocks
-from ..core._simulation import random_rows, resample_responses, simulate_responses
+from ..core import Control, Grouping, Parameter, Replicates, Solution
 
 _IN_TABLE = ("coef", "var", "cov", "cor", "sigma2", "rho")
 _COLUMNS = ("estimate", "lower", "upper", "bias", "sd", "rmse", "t", "p", "n")
@@ -38,13 +24,14 @@ _COLUMNS = ("estimate", "lower", "upper", "bias", "sd", "rmse", "t", "p", "n")
 class Bootstrap:
     """The refits of `Fit.bootstrap`. It never changes, and each table is the reader's own copy."""
 
-    def __init__(self, problem: Problem, solution: Solution, kind: str, batch: Batch) -> None:
-        self._kind, self._status = kind, batch.status
-        self._singular = int(batch.singular[batch.is_ok].sum())
-        self._in_table = list_parameters(problem, _IN_TABLE)
-        self._with_intervals = list_parameters(problem, WITH_INTERVALS)
-        self._estimates = estimates_of(solution, solution.diagnostics.rho)
-        self._refits = estimates_of_batch(solution, batch)
+    def __init__(self, model: ModelData, solution: Solution, kind: str, refits: Replicates) -> None:
+        self._kind, self._status = kind, refits.status
+        self._singular = int(refits.singular[refits.converged].sum())
+        self._in_table = list_parameters(model, _IN_TABLE)
+        self._with_intervals = list_parameters(model, WITH_INTERVALS)
+        parameters = {*self._in_table, *self._with_intervals}
+        self._estimates = {each: solution.value(each) for each in parameters}
+        self._values = {each: refits.values(each) for each in parameters}
 
     @property
     def kind(self) -> str:
@@ -54,18 +41,18 @@ class Bootstrap:
     @property
     def replicates(self) -> pd.DataFrame:
         """A row for each replicate and a column for each row of `table`. A failed one is all NaN."""
-        return pd.DataFrame({each.name: self._values(each) for each in self._in_table}, self.status.index)
+        return pd.DataFrame({each.name: self._values[each] for each in self._in_table}, self.status.index)
 
     @property
     def status(self) -> pd.Series:
         """For each replicate, `"ok"` or why it failed."""
         index = pd.RangeIndex(len(self._status), name="replicate")
-        return pd.Series(np.array(STATUSES)[self._status], index, name="status")
+        return pd.Series(self._status.copy(), index, name="status")
 
     @property
     def failed(self) -> int:
         """The number of replicates that gave no converged fit. The tables leave them out."""
-        return int(np.count_nonzero(self._status))
+        return int(np.count_nonzero(self._status != "ok"))
 
     @property
     def singular(self) -> int:
@@ -84,7 +71,8 @@ class Bootstrap:
 
     def confint(self, *, level: float = 0.95) -> pd.DataFrame:
         """Percentile intervals, with the rows and columns of `Fit.confint`."""
-        limits = self._limits(self._with_intervals, tail_of(level))
+        tail = tail_of(level)
+        limits = [self._summarise(parameter, tail)[1:3] for parameter in self._with_intervals]
         return parameter_table(self._with_intervals, ("lower", "upper"), limits)
 
     def __repr__(self) -> str:
@@ -94,14 +82,8 @@ class Bootstrap:
             + printable_lines(self.table().to_string(float_format="{:.4g}".format))
         )
 
-    def _values(self, parameter: Parameter) -> Floats:
-        return np.where(self._status == 0, self._refits.of(parameter), np.nan)
-
-    def _limits(self, parameters: Sequence[Parameter], tail: float) -> list[list[float]]:
-        return [self._summarise(parameter, tail)[1:3] for parameter in parameters]
-
     def _summarise(self, parameter: Parameter, tail: float) -> list[float]:
-        estimate, values = float(self._estimates.of(parameter)[0]), self._values(parameter)
+        estimate, values = self._estimates[parameter], self._values[parameter]
         values = values[~np.isnan(values)]
         if len(values) < 2:
             return [estimate, *[math.nan] * 7, len(values)]
@@ -112,54 +94,43 @@ class Bootstrap:
         return [estimate, lower, upper, bias, sd, rmse, t, math.erfc(abs(t) / math.sqrt(2)), len(values)]
 
 
-def simulate(problem: Problem, solution: Solution, n: int, seed: Any) -> Any:
+def simulate(model: ModelData, solution: Solution, n: int, seed: Seed) -> pd.DataFrame:
     """A column for each response, with the offset."""
-    problem.require_rows("simulate")
-    check_count(n, "n", 1)
-    require_room(
-        float(n) * solution.nobs,
-        f"{n:,} responses of {solution.nobs:,} rows",
-        "Simulate fewer at a time, with another seed for each part.",
-    )
-    responses, drawn = simulate_responses(solution, seed), np.empty((n, solution.nobs))
-    for block in blocks(n, solution.nobs, 1, False, "responses"):
-        drawn[block] = responses(block)
-    if problem.bound.offset is not None:
-        drawn += problem.bound.offset
-    return pd.DataFrame(drawn.T, index=problem.bound.rows.labels(), copy=False)
+    model.require_rows("simulate")
+    drawn = solution.simulate(n, seed=seed)[:]
+    if model.bound.offset is not None:
+        drawn += model.bound.offset
+    return pd.DataFrame(drawn.T, index=model.bound.rows.labels(), copy=False)
 
 
 def bootstrap(
-    problem: Problem,
+    model: ModelData,
     solution: Solution,
     n: int = 1000,
     kind: str = "parametric",
-    seed: Any = None,
+    seed: Seed = None,
     cluster: str | None = None,
     control: Control | None = None,
 ) -> Bootstrap:
     """Refit by the solution's method, and warn of the refits that fail."""
     check_count(n, "n", 2)
     kind = choice(kind, "kind", ("parametric", "residual", "cluster"))
-    problem.require_rows("The bootstrap")
+    model.require_rows("The bootstrap")
     if kind != "parametric":
-        problem.require_plain(f"The {kind} bootstrap")
+        model.require_plain(f"The {kind} bootstrap")
     if cluster is not None and kind != "cluster":
         raise LmmError(f"cluster is for kind='cluster', but the kind is {kind!r}.")
-    control = translate_start(control, problem.bound.spec)
-    request = problem.design._request(solution.method, "auto", control)
+    control = translate_start(control, model.bound.spec)
+    design, method = model.design, solution.method
     if kind == "cluster":
-        clusters = _clusters(problem, cluster)
-        size = clusters.num_levels
-        draws = random_rows(seed, size, lambda generator, shape: generator.integers(0, size, shape, np.int32))
-        batch = fit_resamples(solution._compiled, solution._y, clusters.codes, draws, n, *request)
+        clusters = _clusters(model, cluster)
+        refits = design.refit_clusters(solution.y, clusters, n, seed=seed, method=method, control=control)
     else:
-        responses = (simulate_responses if kind == "parametric" else resample_responses)(solution, seed)
-        batch = fit_responses(solution._compiled, responses, n, *request, with_ratio=True)
-
-    result = Bootstrap(problem, solution, kind, batch)
+        draws = solution.simulate(n, seed=seed, kind=kind)
+        refits = design.refit(draws, method=method, control=control, with_rho=True)
+    result = Bootstrap(model, solution, kind, refits)
     if result.failed:
-        causes = result.status[~batch.is_ok].value_counts()
+        causes = result.status[~refits.converged].value_counts()
         warn(
             f"{result.failed:,} of {count(n, 'replicate')} failed and are left out "
             f"({', '.join(f'{cause}: {number:,}' for cause, number in causes.items())}). The others may not "
@@ -169,9 +140,9 @@ def bootstrap(
     return result
 
 
-def _clusters(problem: Problem, name: str | None) -> Grouping:
+def _clusters(model: ModelData, name: str | None) -> Grouping:
     """The grouping that was named, or else the one in which all others are nested."""
-    groupings = ByGrouping({term.name: term._grouping for term in problem.bound.terms})
+    groupings = ByGrouping({term.name: term.grouping for term in model.bound.terms})
     if not groupings:
         raise LmmError("The model has no grouping to draw clusters from. Use kind='residual'.")
     if name is not None:

@@ -4,33 +4,41 @@ from __future__ import annotations
 
 from typing import Any
 
+import pandas as pd
+
+from .._common.checks import choice, read_level
+from .._common.methods import require_likelihood
+from .._common.types import Names
 from .._errors import LmmError
-from .._options import tail_of
-from .._problem import Problem
+from .._model_data import ModelData
 from .._results.parameters import parameter_table, select_parameters
 from ..core import Solution
-from ..core._inputs import choice
-from ..core._methods import require_likelihood
 from .bootstrap import bootstrap
 from .profile import profile_limits
 from .wald import wald_limits
 
 
 def confint(
-    problem: Problem, solution: Solution, method: str, level: float, names: Any, resampling: dict[str, Any]
-) -> Any:
+    model: ModelData,
+    solution: Solution,
+    method: str,
+    level: float,
+    names: Names | None,
+    resampling: dict[str, Any],
+) -> pd.DataFrame:
     """`resampling` has the bootstrap's options, with None for those that were not given."""
-    method, tail = choice(method, "method", ("wald", "profile", "bootstrap")), tail_of(level)
-    parameters = select_parameters(problem, names)
+    method, level = choice(method, "method", ("wald", "profile", "bootstrap")), read_level(level)
+    parameters = select_parameters(model, names)
     given = {name: value for name, value in resampling.items() if value is not None}
     if method == "bootstrap":
-        limits = bootstrap(problem, solution, **given)._limits(parameters, tail)
-    elif given:
+        table = bootstrap(model, solution, **given).confint(level=level)
+        return table.loc[[parameter.name for parameter in parameters]]
+    if given:
         raise LmmError(f"{next(iter(given))} is for method='bootstrap', but the method is {method!r}.")
-    elif method == "wald":
+    if method == "wald":
         require_likelihood(solution.method, "A Wald interval")
-        limits = wald_limits(solution, parameters, tail)
+        limits = wald_limits(solution, parameters, level)
     else:
-        problem.require_rows("A profile")
-        limits = profile_limits(solution, parameters, tail)
+        model.require_rows("A profile")
+        limits = profile_limits(solution, parameters, level)
     return parameter_table(parameters, ("lower", "upper"), limits)

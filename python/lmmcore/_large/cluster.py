@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .._common.tasks import compute_tasks, persist_tasks, task
+from .._common.threads import asked_threads, using_threads
+from .._common.types import Floats
 from .._errors import LmmError
-from ..core._columns import Floats
-from ..core._runtime import asked_threads, using_threads
-from ..core._tasks import compute_tasks, persist_tasks, task
 from .passes import Pass, Request, Result, Source, Tally
 
 _BRANCHES = 16

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._common.tasks import task
 from .._formula.tables.text_checks import bare_label, suspect_labels
 from .._formula.tables.values import Factor
 from .._labels import canonical_list, object_array, spelled
-from ..core._tasks import task
 from .cluster import Held
 from .joining import join_factors
 from .levels import Variables, levels_of

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .._common.types import Codes
 from .._formula.tables.values import Factor
 from .._formula.tables.vectors import ExactNumbers, Vector, length, to_factor
 from .._labels import Labels, canonical_list, code_objects, kind_of_time
-from ..core._columns import Codes
 
 
 def kind_of(vector: Vector) -> str | None:

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._common.types import Codes
 from .._formula.tables.values import Factor, cross
 from .._formula.variables.groups import GroupLevels
-from ..core._columns import Codes, Grouping
+from ..core import Grouping
 from .joining import join_factors
 
 # Those of one grouping, by their keys.

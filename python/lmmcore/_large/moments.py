@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core._columns import Floats
+from .._common.types import Floats
 
 # More than the degree of any polynomial in a formula.
 _MOST_DISTINCT = 32

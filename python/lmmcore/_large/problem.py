@@ -7,13 +7,13 @@ import sys
 from dataclasses import replace
 from typing import Any
 
+from .._common.checks import read_sigma
 from .._errors import LmmError
 from .._formula import Bound, Rows
 from .._formula.binding import group_all, random_terms, read_formula
 from .._formula.text.residual_formula import parse_residual
-from .._problem import Problem
+from .._model_data import ModelData
 from ..core import Design
-from ..core._inputs import read_sigma
 from .passes import Chunks, Pass, Request, Source
 from .reduced import Plan, merge_reduced
 from .survey import survey
@@ -23,7 +23,7 @@ _MANY_ROWS = 1_000_000
 
 def problem_from_chunks(
     text: str, chunks: Any, *, weights: Any, offset: Any, missing: str, sigma: float | None
-) -> Problem:
+) -> ModelData:
     """See `Model.from_chunks`."""
     request, source, sigma = read_request(text, weights, offset, missing), Chunks(chunks), read_sigma(sigma)
     spec, rows, _ = survey(request, source, missing)
@@ -56,7 +56,7 @@ def read_request(text: str, weights: Any, offset: Any, missing: str, residual: s
 
 def gathered_problem(
     plan: Plan, source: Source, rows: Rows, sigma: float | None, threads: int | None
-) -> Problem:
+) -> ModelData:
     """With all compressed rows in this process."""
     each: Pass[Any] = Pass(plan.request, plan.read, merge_reduced)
     reduced = source.run(each).carrying_pool()
@@ -67,13 +67,19 @@ def gathered_problem(
     X, matrices = plan.matrices(reduced.columns, reduced.codes)
     terms = random_terms(formula, groupings, matrices)
     design = Design(
-        X, terms, reduced.weights, sigma=sigma, threads=threads, compression=plan.compression(reduced)
+        X,
+        terms,
+        reduced.weights,
+        sigma=sigma,
+        names=plan.spec.fixed.names,
+        threads=threads,
+        compression=plan.compression(reduced),
     )
     # The offset has been taken out of the response.
     bound = Bound(
         replace(plan.spec, groups=groups), rows, reduced.columns[-1], X, terms, reduced.weights, None, {}
     )
-    return Problem(bound, design, sigma is not None)
+    return ModelData(bound, design)
 
 
 def _return_free_memory() -> None:

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from .._common.types import Codes, Floats
 from .._errors import LmmError
 from .._formula import Spec
 from .._formula.matrices.matrix import MatrixBuilder
 from .._formula.tables.table import Table
 from .._formula.tables.values import Factor, Numbers, Value
-from ..core import CompressedRows, Compression, compress_rows
-from ..core._columns import Codes, Columns, Floats, Indicators
+from ..core import Columns, CompressedRows, Compression, Indicators, compress_rows
 from .joining import join_factors
 from .passes import SAME_DATA, Request
 

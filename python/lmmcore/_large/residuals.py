@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._common.types import Codes, Floats
 from .._formula.residual import (
     Repeats,
+    ResidualArrays,
     ResidualLabels,
     bind_strata,
     count_pairs,
@@ -31,8 +33,6 @@ from .._formula.tables.values import Factor, Numbers
 from .._formula.text.residual_formula import ResidualFormula
 from .._formula.variables.groups import GroupLevels
 from .._labels import Labels
-from ..core._columns import Codes, Floats
-from ..core._marginal import Residual
 from .cluster import Held
 from .dealing import Hand
 from .joining import join_factors
@@ -110,12 +110,12 @@ def agree_on_residual(
     sizes, num_groups = np.concatenate([own.sizes for own in found]), sum(own.num_groups for own in found)
     require_repeated_groups(formula, num_groups, int(sizes.sum()))
 
-    residual, labels = Residual(), ResidualLabels(formula, None, None)
+    residual, labels = ResidualArrays(), ResidualLabels(formula, None, None)
     if formula.time is not None and _VISIT in factors:
         # A label for most rows draws a warning, which the cells should draw only if the rows do.
         rows = np.r_[np.arange(len(sizes)), np.flatnonzero(sizes > 1)]
         times, visits = read_times(formula, formula.time, factors[_VISIT].take(rows))
-        residual = Residual(times=times[: len(sizes)], num_visits=count_visits(formula, visits))
+        residual = ResidualArrays(times=times[: len(sizes)], num_visits=count_visits(formula, visits))
         labels = replace(labels, visits=visits)
     if num_inner_levels == num_groups:
         labels = replace(labels, remark=warn_of_idle_slash(formula))
@@ -133,12 +133,12 @@ def agree_on_residual(
 
 def residual_of(
     formula: ResidualFormula, numbering: Numbering, reduced: Reduced
-) -> tuple[Residual, TimeChecks]:
+) -> tuple[ResidualArrays, TimeChecks]:
     """The arrays of one shard's rows."""
     cells = _cells_of(formula, reduced)[0]
     strata = None if numbering.strata is None else numbering.strata[cells]
     if not formula.structure:
-        return Residual(strata=strata, num_strata=numbering.num_strata), TimeChecks()
+        return ResidualArrays(strata=strata, num_strata=numbering.num_strata), TimeChecks()
     (groups, parts), checks = _groups_of(formula, reduced), TimeChecks()
     times, visits = np.arange(len(reduced), dtype=np.float64), numbering.visits
     if formula.time is not None and reduced.times is not None:
@@ -157,7 +157,7 @@ def residual_of(
     num_visits = count_visits(formula, visits)
     if formula.structure == "us":
         checks = checks._replace(pairs=count_pairs(times, num_visits, groups.codes))
-    residual = Residual(
+    residual = ResidualArrays(
         formula.structure, groups.codes, groups.num_levels, times, num_visits, strata, numbering.num_strata
     )
     return residual, checks

@@ -8,19 +8,18 @@ from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+from .._common.checks import read_sigma
+from .._common.tasks import task
+from .._common.threads import using_threads
 from .._errors import LmmError
 from .._formula import Bound, Rows, Spec
 from .._formula.binding import random_terms
-from .._formula.residual import ResidualLabels
+from .._formula.residual import Repeats, ResidualLabels
 from .._formula.tables.text_checks import check_labels
 from .._formula.tables.times import whole_times
 from .._formula.tables.values import Factor
-from .._problem import Problem
+from .._model_data import ModelData
 from ..core import Shard, ShardedDesign
-from ..core._inputs import read_sigma
-from ..core._runtime import using_threads
-from ..core._sharded import outline_in
-from ..core._tasks import task
 from .cluster import Held, Partitions, Recoverable
 from .dealing import Comparison, Hand, compare_levels, deal, suspects_among
 from .joining import join_factors
@@ -52,7 +51,7 @@ def problem_from_dask(
     sigma: float | None = None,
     residual: Any = None,
     known: Any = None,
-) -> Problem:
+) -> ModelData:
     """See `Model`."""
     refuse_blocks(None, known)
     request, sigma = read_request(text, weights, offset, missing, residual), read_sigma(sigma)
@@ -156,14 +155,16 @@ class _LabelledShard(Shard):
         terms = random_terms(request.formula, {name: own.grouping for name, own in levels.items()}, matrices)
         self.residual, self.checks = None, TimeChecks()
         if request.residual is not None and numbering is not None:
-            self.residual, self.checks = residual_of(request.residual, numbering, reduced)
+            arrays, self.checks = residual_of(request.residual, numbering, reduced)
+            # The client refuses repeated times by their labels, once it has heard from all shards.
+            self.residual = arrays.for_core() if self.checks.repeats == Repeats() else None
         y, compression = reduced.columns[-1], plan.compression(reduced)
-        super().__init__(X, terms, y, reduced.weights, compression=compression, _residual=self.residual)
+        super().__init__(X, terms, y, reduced.weights, compression=compression, residual=self.residual)
 
 
 def _sharded_problem(
     plan: Plan, dealt: _Dealt, rows: Rows, sigma: float | None, threads: int | None
-) -> Problem:
+) -> ModelData:
     request, filled = plan.request, [at for at, size in enumerate(dealt.sizes) if size]
     labels: ResidualLabels | None = None
     builders = [partial(_LabelledShard, plan, None)] * len(filled)
@@ -180,19 +181,18 @@ def _sharded_problem(
     pool: Held | Recoverable = held
     if _is_recoverable(plan, sum(dealt.sizes)):
         pool = Recoverable(held, shards_from(dealt.tasks), attrgetter("tally"))
-    design = ShardedDesign(pool, sigma=sigma, threads=threads)
+    design = ShardedDesign(pool, sigma=sigma, names=plan.spec.fixed.names, threads=threads)
 
-    outline = outline_in(design)
-    if labels is not None and outline.residual is not None and outline.residual.structure == "ar1":
-        is_even = held.gather(partial(_has_even_steps, outline.residual.distances()[0]))
+    if labels is not None and design.residual is not None and design.residual.structure == "ar1":
+        is_even = held.gather(partial(_has_even_steps, design.residual.spacing()[0]))
         labels = replace(labels, has_even_steps=all(is_even))
     groups = {}
     for name, group in plan.spec.groups.items():
         count, fetch = design.num_levels[group.terms[0]], partial(pool.gather, partial(_labels_of, name))
         groups[name] = group._replace(levels=HeldLevels(group.levels, count, fetch))
-    arrays = outline.y, outline.X, list(outline.terms), outline.weights
-    bound = Bound(replace(plan.spec, groups=groups), rows, *arrays, None, {}, outline.residual, labels)
-    return Problem(bound, design, sigma is not None)
+    arrays = None, design.X, list(design.terms), design.weights
+    bound = Bound(replace(plan.spec, groups=groups), rows, *arrays, None, {}, design.residual, labels)
+    return ModelData(bound, design)
 
 
 def _is_recoverable(plan: Plan, num_rows: int) -> bool:
@@ -208,5 +208,5 @@ def _labels_of(name: str, shard: _LabelledShard) -> tuple[Factor, ...]:
 
 def _has_even_steps(step: float, shard: _LabelledShard) -> bool:
     residual = shard.residual
-    assert residual is not None and residual.times is not None and residual.groups is not None
-    return whole_times(residual.times, residual.groups, step) is not None
+    assert residual is not None and residual.times is not None and residual.grouping is not None
+    return whole_times(residual.times, residual.grouping.codes, step) is not None

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._common.types import Positions
 from .._formula.matrices.layout import MAX_COLUMNS
 from .._formula.tables.table import Table
 from .._formula.tables.values import Factor
@@ -23,7 +23,7 @@ from .passes import Request
 
 # A variable's text, and one of its levels.
 Tag = tuple[str, Hashable]
-Positions = NDArray[np.intp]
+
 
 # One more level than any model can take: enough for the refusal.
 MOST_LEVELS = MAX_COLUMNS + 1

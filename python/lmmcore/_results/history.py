@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._formula import Spec
-from .._problem import Problem
+from .._model_data import ModelData
 from ..core import Diagnostics, Solution
 from .parameters import list_parameters
 from .tables import ByGrouping
@@ -23,11 +23,11 @@ def _terms(spec: Spec) -> Iterator[tuple[str, int, list[str]]]:
             yield grouping, term, [next(names) for _ in spec.random[term].names]
 
 
-def history_table(problem: Problem, solution: Solution) -> Any:
+def history_table(model: ModelData, solution: Solution) -> pd.DataFrame:
     """See `Fit.history`."""
     columns = solution.history
     if covariances := columns.pop("cov_re", None):
-        for name, _, term, row, column in list_parameters(problem, ("var", "cov")):
+        for _, term, row, column, name in list_parameters(model, ("var", "cov")):
             if term < len(covariances):
                 columns[name] = covariances[term][:, row, column]
     return pd.DataFrame(columns)
@@ -41,7 +41,7 @@ def label_findings(spec: Spec, diagnostics: Diagnostics) -> dict[str, Any]:
         for grouping, term, names in _terms(spec):
             keep[grouping] += tuple(names[effect] for effect in diagnostics.keep[term])
     if diagnostics.raw_variances is not None:
-        labelled["raw_variances"] = raw = ByGrouping[Any]()
+        labelled["raw_variances"] = raw = ByGrouping[pd.Series]()
         for grouping, group in spec.groups.items():
             values = np.concatenate([diagnostics.raw_variances[term] for term in group.terms])
             raw[grouping] = pd.Series(values, index=spec.effect_names(grouping))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .._common.methods import LIKELIHOOD_METHODS, THREE_STEP_ALGORITHMS
 from .._errors import (
     AliasedColumnWarning,
     ConvergenceWarning,
@@ -11,52 +12,51 @@ from .._errors import (
     UnidentifiedWarning,
     warn,
 )
-from .._problem import Problem
+from .._model_data import ModelData
 from .._wording import count, listing
 from ..core import Solution
-from ..core._methods import LIKELIHOOD_METHODS, THREE_STEP_ALGORITHMS
 from .history import label_findings
 from .residual_boundary import describe_residual_limit, describe_zero_residual
 from .residual_structure import sign_remark
 
 
-def ranks_by_grouping(problem: Problem, solution: Solution) -> dict[str, int]:
+def ranks_by_grouping(model: ModelData, solution: Solution) -> dict[str, int]:
     """The rank of each grouping's covariance."""
     ranks = solution.diagnostics.ranks
-    groups = problem.bound.spec.groups
+    groups = model.bound.spec.groups
     return {name: sum(ranks[term] for term in group.terms) for name, group in groups.items()}
 
 
-def troubles(problem: Problem, solution: Solution) -> list[tuple[type[LmmWarning], str]]:
+def troubles(model: ModelData, solution: Solution) -> list[tuple[type[LmmWarning], str]]:
     """Each warning that the fit deserves, with its text. None for a sound fit."""
     found: list[tuple[type[LmmWarning], str]] = []
-    if solution.rank < problem.bound.X.num_columns:
-        found.append((AliasedColumnWarning, describe_aliased(problem)))
+    if solution.rank < model.bound.X.num_columns:
+        found.append((AliasedColumnWarning, describe_aliased(model)))
     if not solution.converged:
-        found.append((ConvergenceWarning, _not_converged(problem, solution)))
-    if any(root.shape[1] < root.shape[0] for root in solution._roots):
-        found.append((SingularFitWarning, _singular(problem, solution)))
-    if zero_residual := describe_zero_residual(problem, solution):
+        found.append((ConvergenceWarning, _not_converged(model, solution)))
+    if solution.singular and any(root.shape[1] < root.shape[0] for root in solution.relative_roots):
+        found.append((SingularFitWarning, _singular(model, solution)))
+    if zero_residual := describe_zero_residual(model, solution):
         found.append((SingularFitWarning, zero_residual))
-    if solution._search.unidentified:
-        found.append((UnidentifiedWarning, _unidentified(problem, solution)))
-    if remark := sign_remark(problem, solution):
+    if not solution.identified:
+        found.append((UnidentifiedWarning, _unidentified(model, solution)))
+    if remark := sign_remark(model, solution):
         found.append((DataWarning, remark))
     return found
 
 
-def warn_about(problem: Problem, solution: Solution) -> None:
+def warn_about(model: ModelData, solution: Solution) -> None:
     """Give the fit's warnings."""
-    for category, message in troubles(problem, solution):
+    for category, message in troubles(model, solution):
         warn(message, category)
 
 
-def remarks(problem: Problem, solution: Solution) -> list[str]:
+def remarks(model: ModelData, solution: Solution) -> list[str]:
     """What the summary says of a method's own findings. They draw no warning."""
     diagnostics, found = solution.diagnostics, []
     if "fixed_rank_deficient" in diagnostics.notes:
-        aliased = set(problem.aliased())
-        kept = [name for name in problem.bound.spec.fixed.names if name not in aliased]
+        aliased = set(model.aliased())
+        kept = [name for name in model.bound.spec.fixed.names if name not in aliased]
         found.append(f"The fixed columns have rank {solution.rank}. Those kept are {listing(kept, 10)}.")
     if "effects_absent" in diagnostics.notes:
         found.append(
@@ -76,18 +76,18 @@ def remarks(problem: Problem, solution: Solution) -> list[str]:
     return found
 
 
-def describe_aliased(problem: Problem) -> str:
+def describe_aliased(model: ModelData) -> str:
     """The warning about aliased columns."""
-    names = problem.aliased()
+    names = model.aliased()
     return (
         f"Aliased fixed effects: {listing(names, 10)}. Each is a combination of earlier columns, so its "
-        f"coefficient is NaN; {problem.design.rank} of {count(problem.bound.X.num_columns, 'column')} are "
+        f"coefficient is NaN; {model.design.rank} of {count(model.bound.X.num_columns, 'column')} are "
         "fitted. Remove redundant terms, or look for empty cells."
     )
 
 
-def _effects_to_keep(problem: Problem, solution: Solution) -> str:
-    spec = problem.bound.spec
+def _effects_to_keep(model: ModelData, solution: Solution) -> str:
+    spec = model.bound.spec
     parts = []
     for name, kept in label_findings(spec, solution.diagnostics)["keep"].items():
         if len(kept) < (size := len(spec.effect_names(name))):
@@ -95,7 +95,7 @@ def _effects_to_keep(problem: Problem, solution: Solution) -> str:
     return "; ".join(parts)
 
 
-def _not_converged(problem: Problem, solution: Solution) -> str:
+def _not_converged(model: ModelData, solution: Solution) -> str:
     diagnostics = solution.diagnostics
     if diagnostics.stop == "saturated":
         return (
@@ -104,11 +104,11 @@ def _not_converged(problem: Problem, solution: Solution) -> str:
             "effects, or more rows for each group."
         )
     if diagnostics.stop == "residual_limit":
-        return describe_residual_limit(problem, solution)
+        return describe_residual_limit(model, solution)
     if "rank_deficient" in diagnostics.notes and diagnostics.stop in ("rank_deficient", "effects_absent"):
         advice = (
             "Its steps can neither reach nor leave a singular covariance, and that is where they end: "
-            f"{_effects_to_keep(problem, solution)}. Use algorithm='auto', or fewer effects"
+            f"{_effects_to_keep(model, solution)}. Use algorithm='auto', or fewer effects"
         )
     elif diagnostics.algorithm == "csfs":
         advice = "A Cholesky factor stalls near a singular covariance. Use algorithm='auto'"
@@ -126,10 +126,10 @@ def _not_converged(problem: Problem, solution: Solution) -> str:
     )
 
 
-def _singular(problem: Problem, solution: Solution) -> str:
+def _singular(model: ModelData, solution: Solution) -> str:
     causes = []
-    for name, rank in ranks_by_grouping(problem, solution).items():
-        size = len(problem.bound.spec.effect_names(name))
+    for name, rank in ranks_by_grouping(model, solution).items():
+        size = len(model.bound.spec.effect_names(name))
         if size == 1 and rank == 0:
             causes.append(f"the variance of {name!r} is zero")
         elif rank < size:
@@ -140,9 +140,9 @@ def _singular(problem: Problem, solution: Solution) -> str:
     )
     notes = solution.diagnostics.notes
     if "rank_deficient" in notes and solution.converged:
-        message += f" By pivoted Cholesky, {_effects_to_keep(problem, solution)}."
+        message += f" By pivoted Cholesky, {_effects_to_keep(model, solution)}."
     if "negative_variance" in notes:
-        raw = label_findings(problem.bound.spec, solution.diagnostics)["raw_variances"]
+        raw = label_findings(model.bound.spec, solution.diagnostics)["raw_variances"]
         negative = [
             f"{value:.4g} for {effect!r} of {name!r}"
             for name, variances in raw.items()
@@ -152,8 +152,8 @@ def _singular(problem: Problem, solution: Solution) -> str:
     return message
 
 
-def _unidentified(problem: Problem, solution: Solution) -> str:
-    names = problem.grouping_names(solution.diagnostics.unidentified)
+def _unidentified(model: ModelData, solution: Solution) -> str:
+    names = model.grouping_names(solution.diagnostics.unidentified)
     return (
         f"The covariance parameters of {listing(names)} are not identified: other values fit equally well. "
         "Remove random terms that repeat one another or the fixed effects, or that do not vary within groups."

@@ -1,111 +1,57 @@
-"""A model's parameters: their names, and their values in one fit or in many."""
+"""A model's parameters under the formula's names."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from .._common.types import Names
 from .._errors import LmmError
-from .._problem import Problem
+from .._model_data import ModelData
 from .._wording import did_you_mean, listing, show
-from ..core import Solution
-from ..core._batch import Batch
-from ..core._columns import Floats
-from ..core._held import AT_BOUND
-from ..core._methods import split_covariances
-from ..core._residual_parts import residual_matrices
+from ..core import Parameter
 
 # The kinds of parameter that have intervals.
 WITH_INTERVALS = ("coef", "sd", "cor", "sigma")
 
 
-class Parameter(NamedTuple):
-    """A fixed effect has its column in `row`. A term's parameter is at `row, column` of its covariance."""
-
-    name: str
-    kind: str  # coef; sd, var, cov, cor; sigma, sigma2, rho
-    term: int = -1
-    row: int = 0
-    column: int = 0
-
-
-class Estimates(NamedTuple):
-    """Of some fits, which are the first axis."""
-
-    coef: Floats
-    relative: list[Floats]  # by term: its covariance over sigma^2; then `residual_matrices`
-    sigma: Floats
-    rho: Floats
-
-    def of(self, parameter: Parameter) -> Floats:
-        """A parameter's value in each fit. A correlation with a constant effect is NaN."""
-        _, kind, term, row, column = parameter
-        if kind == "coef":
-            return self.coef[:, row]
-        if term < 0:
-            return {"sigma": self.sigma, "sigma2": self.sigma**2, "rho": self.rho}[kind]
-        D = self.relative[term]
-        if kind == "sd":
-            return self.sigma * np.sqrt(D[:, row, row])
-        if kind != "cor":
-            return self.sigma**2 * D[:, row, column]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            cor = D[:, row, column] / np.sqrt(D[:, row, row]) / np.sqrt(D[:, column, column])
-        return np.where(np.abs(cor) > 1 - AT_BOUND, np.sign(cor), cor)
-
-
-def estimates_of(solution: Solution, rho: float = np.nan) -> Estimates:
-    """Of one fit."""
-    relative = [(root @ root.T)[None] for root in solution._roots] + residual_matrices(solution)
-    return Estimates(solution.coef[None], relative, np.array([solution.sigma]), np.array([rho]))
-
-
-def estimates_of_batch(solution: Solution, batch: Batch) -> Estimates:
-    """Of refits of the solution's model."""
-    sizes = solution._compiled.sizes()
-    of_residuals = residual_matrices(solution, batch.covariances[:, sum(size * size for size in sizes) :])
-    return Estimates(
-        batch.coef, split_covariances(batch.covariances, sizes) + of_residuals, batch.sigma, batch.ratio
-    )
-
-
-def list_parameters(problem: Problem, kinds: Sequence[str]) -> list[Parameter]:
+def list_parameters(model: ModelData, kinds: Sequence[str]) -> list[Parameter]:
     """Those of some kinds: the fixed effects, each term's in turn, and the residual's unless it is known."""
-    spec = problem.bound.spec
-    found = [Parameter(name, "coef", row=j) for j, name in enumerate(spec.fixed.names)]
+    spec = model.bound.spec
+    found = [Parameter("coef", row=j, name=name) for j, name in enumerate(spec.fixed.names)]
     taken = set(spec.fixed.names)
 
-    def add(name: str, kind: str, *place: int) -> None:
+    def add(name: str, kind: str, term: int = -1, row: int = 0, column: int = 0) -> None:
         while name in taken:
             name += "_"
-        found.append(Parameter(name, kind, *place))
+        found.append(Parameter(kind, term, row, column, name))
 
     for grouping, group in spec.groups.items():
         effects = iter(spec.effect_names(grouping))
         for t in group.terms:
-            term = problem.bound.terms[t]
+            term = model.bound.terms[t]
             names = [next(effects) for _ in range(term.num_effects)]
             for kind in ("sd", "var"):
                 for i, name in enumerate(names):
                     add(f"{kind}({name} | {grouping})", kind, t, i, i)
-            for kind in () if term._structure == "diag" else ("cov", "cor"):
+            for kind in () if term.structure == "diag" else ("cov", "cor"):
                 for i, j in combinations(range(len(names)), 2):
                     add(f"{kind}({names[i]}, {names[j]} | {grouping})", kind, t, i, j)
-    for kind in () if problem.sigma_is_known else ("sigma", "sigma2"):
+    for kind in () if model.sigma_is_known else ("sigma", "sigma2"):
         add(kind, kind)
-    found += _residual_parameters(problem)
+    found += _residual_parameters(model)
     if spec.groups:
         add("rho", "rho")
     return [parameter for parameter in found if parameter.kind in kinds]
 
 
-def _residual_parameters(problem: Problem) -> Iterator[Parameter]:
+def _residual_parameters(model: ModelData) -> Iterator[Parameter]:
     """Those beside sigma, which stands for the first visit and the first level."""
-    labels, t = problem.bound.residual_labels, len(problem.bound.terms)
+    labels, t = model.bound.residual_labels, len(model.bound.terms)
     if labels is None:
         return
     structure = labels.formula.structure
@@ -114,19 +60,19 @@ def _residual_parameters(problem: Problem) -> Iterator[Parameter]:
     for kind in ("sd", "var"):
         for term, names in ((t, visits if structure == "us" else []), (t + 1, levels)):
             for i in range(1, len(names)):
-                yield Parameter(f"{kind}({names[i]} | residual)", kind, term, i, i)
+                yield Parameter(kind, term, i, i, f"{kind}({names[i]} | residual)")
     if structure in ("ar1", "cs"):
-        yield Parameter("cor(residual)", "cor", t, 0, 1)
+        yield Parameter("cor", t, 0, 1, "cor(residual)")
     for lag in range(1, len(visits)) if structure == "toep" else ():
-        yield Parameter(f"cor(lag {lag} | residual)", "cor", t, 0, lag)
+        yield Parameter("cor", t, 0, lag, f"cor(lag {lag} | residual)")
     for kind in ("cov", "cor") if structure == "us" else ():
         for i, j in combinations(range(len(visits)), 2):
-            yield Parameter(f"{kind}({visits[i]}, {visits[j]} | residual)", kind, t, i, j)
+            yield Parameter(kind, t, i, j, f"{kind}({visits[i]}, {visits[j]} | residual)")
 
 
-def select_parameters(problem: Problem, names: Any) -> list[Parameter]:
+def select_parameters(model: ModelData, names: Names | None) -> list[Parameter]:
     """Those with intervals that the caller named, or all for None."""
-    by_name = {parameter.name: parameter for parameter in list_parameters(problem, WITH_INTERVALS)}
+    by_name = {parameter.name: parameter for parameter in list_parameters(model, WITH_INTERVALS)}
     if names is None:
         return list(by_name.values())
     wanted = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
@@ -139,7 +85,7 @@ def select_parameters(problem: Problem, names: Any) -> list[Parameter]:
     return [by_name[name] for name in dict.fromkeys(wanted)]
 
 
-def parameter_table(parameters: Sequence[Parameter], columns: Sequence[str], rows: Any) -> Any:
+def parameter_table(parameters: Sequence[Parameter], columns: Sequence[str], rows: ArrayLike) -> pd.DataFrame:
     """A row for each parameter."""
     values = np.array(rows, float).reshape(len(parameters), len(columns))
     return pd.DataFrame(values, index=[parameter.name for parameter in parameters], columns=list(columns))

@@ -4,27 +4,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._problem import Problem
+from .._model_data import ModelData
 from .._wording import listing, show
 from ..core import Solution
-from ..core._residual_parts import residual_parts, residual_rank
 
 # A search that runs away leaves a variance, or an eigenvalue of the correlations, below this share.
 _VANISHING = 1e-4
 
 
-def describe_zero_residual(problem: Problem, solution: Solution) -> str | None:
+def describe_zero_residual(model: ModelData, solution: Solution) -> str | None:
     """The warning for an estimate at which the random effects make up for a singular residual covariance."""
-    if "no_residual" in solution._search.details:
+    if not solution.singular:
+        return None
+    if solution.diagnostics.residual_is_zero:
         return (
             "Singular fit: the residual variance is zero, and is given as 1e-10 of the largest variance. The "
             "random effects account for all variation. The estimates and tests are those of the model "
             "without a residual."
         )
-    labels = problem.bound.residual_labels
-    if "singular_residual" not in solution._search.details or labels is None:
+    labels, estimate = model.bound.residual_labels, solution.residual
+    if not solution.diagnostics.residual_is_singular or labels is None or estimate is None:
         return None
-    causes, variances = [], residual_parts(solution)[1][0]
+    causes, variances = [], estimate.stratum_variances
     if labels.strata is not None and not variances.all():
         levels = labels.strata.index()[variances == 0].tolist()
         causes.append(
@@ -32,10 +33,10 @@ def describe_zero_residual(problem: Problem, solution: Solution) -> str | None:
             "effects account for all variation. Merge such a level with another, or leave by() out"
         )
     if labels.formula.structure == "us" and labels.visits is not None:
-        rank, size = residual_rank(solution), len(labels.visits)
+        rank, size = estimate.rank, len(labels.visits)
         if rank < size:
             rivals = "the random terms make up the rest. Leave them out, or use"
-            advice = rivals if problem.bound.terms else "no group has all visits. Use"
+            advice = rivals if model.bound.terms else "no group has all visits. Use"
             causes.append(
                 f"the residuals' covariance between the visits has rank {rank} of {size}, and {advice} a "
                 "simpler structure, such as ar1 or cs"
@@ -43,11 +44,11 @@ def describe_zero_residual(problem: Problem, solution: Solution) -> str | None:
     return f"Singular fit: {'; and '.join(causes)}. The estimate lies on the boundary, and is valid."
 
 
-def describe_residual_limit(problem: Problem, solution: Solution) -> str:
+def describe_residual_limit(model: ModelData, solution: Solution) -> str:
     """The warning for a search that ended where the covariance of y itself becomes singular."""
-    labels = problem.bound.residual_labels
-    assert labels is not None
-    within, variances = (part[0] for part in residual_parts(solution))
+    labels, estimate = model.bound.residual_labels, solution.residual
+    assert labels is not None and estimate is not None
+    within, variances = estimate.within, estimate.stratum_variances
     sd = np.sqrt(np.diag(within))
     has_limit = not sd.all() or np.linalg.eigvalsh(within / sd[:, None] / sd)[0] < _VANISHING
     structure = labels.formula.structure
@@ -65,7 +66,7 @@ def describe_residual_limit(problem: Problem, solution: Solution) -> str:
         )
     elif structure:
         cause = f"a correlation of {structure} went to the end of its range"
-        rivals = "leave out the random terms that compete with it, or " if problem.bound.terms else ""
+        rivals = "leave out the random terms that compete with it, or " if model.bound.terms else ""
         advice = (
             "Look for a response that is constant within its groups, or was centred in them. Otherwise "
             f"{rivals}use a simpler structure"

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._common.types import Floats
 from .._formula.residual import why_not_negative
-from .._problem import Problem
+from .._model_data import ModelData
 from .._wording import printable_lines
 from ..core import Solution
-from ..core._columns import Floats
-from ..core._residual_parts import residual_parts, residual_sd, step_correlation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,13 +38,12 @@ class ResidualStructure:
         return printable_lines(f"ResidualStructure({parts})")
 
 
-def describe_residual(problem: Problem, solution: Solution) -> ResidualStructure | None:
+def describe_residual(model: ModelData, solution: Solution) -> ResidualStructure | None:
     """None for independent residuals of one variance."""
-    labels = problem.bound.residual_labels
-    if labels is None:
+    labels, estimate = model.bound.residual_labels, solution.residual
+    if labels is None or estimate is None:
         return None
-    matrix, variances = (part[0] for part in residual_parts(solution))
-    scales = np.sqrt(variances)
+    matrix, scales = estimate.within, np.sqrt(estimate.stratum_variances)
     formula, correlation, cov = labels.formula, None, None
     if formula.structure in ("toep", "us"):
         assert labels.visits is not None and formula.time is not None
@@ -68,16 +66,24 @@ def describe_residual(problem: Problem, solution: Solution) -> ResidualStructure
     )
 
 
-def sign_remark(problem: Problem, solution: Solution) -> str | None:
+def sign_remark(model: ModelData, solution: Solution) -> str | None:
     """The warning for an `ar1` correlation that ended at 0 because of the unit of time."""
-    labels, residual = problem.bound.residual_labels, problem.bound.residual
+    labels, residual = model.bound.residual_labels, model.bound.residual
     if labels is None or residual is None or residual.structure != "ar1":
         return None
-    return why_not_negative(labels, residual) if step_correlation(solution) == 0 else None
+    # Over a short step, the correlation at distance 1 may be 0 only because it underflows.
+    is_zero = solution.residual is not None and solution.residual.autocorrelation(residual.spacing()[0]) == 0
+    return why_not_negative(labels, residual) if is_zero else None
 
 
-def scaled_residuals(problem: Problem, solution: Solution) -> Floats:
+def scaled_residuals(model: ModelData, solution: Solution) -> Floats:
     """Each row's residual over the standard deviation of its error. Correlations are left in."""
     sd = residual_sd(solution)
-    scaled: Floats = (solution._y - solution.fitted) / np.where(sd > 0, sd, np.inf)
-    return scaled if problem.bound.weights is None else scaled * np.sqrt(problem.bound.weights)
+    scaled: Floats = (solution.y - solution.fitted) / np.where(sd > 0, sd, np.inf)
+    return scaled if model.bound.weights is None else scaled * np.sqrt(model.bound.weights)
+
+
+def residual_sd(solution: Solution) -> Floats | float:
+    """At weight 1: a number, or one for each fitted row if `residual=` lets it vary."""
+    estimate = solution.residual
+    return solution.sigma if estimate is None else estimate.sd()

@@ -33,7 +33,7 @@ class ByGrouping(dict[str, Item]):
         return self[key]
 
 
-def covariance_table(spec: Spec, solution: Solution, grouping: str) -> Any:
+def covariance_table(spec: Spec, solution: Solution, grouping: str) -> pd.DataFrame:
     """Effects x effects, with zeros between separate terms."""
     names = spec.effect_names(grouping)
     cov = np.zeros((len(names), len(names)))
@@ -44,18 +44,18 @@ def covariance_table(spec: Spec, solution: Solution, grouping: str) -> Any:
     return pd.DataFrame(cov, index=names, columns=names)
 
 
-def modes_table(spec: Spec, solution: Solution, grouping: str) -> Any:
+def modes_table(spec: Spec, solution: Solution, grouping: str) -> pd.DataFrame:
     """Levels x effects."""
     levels, terms = spec.groups[grouping]
     modes = np.hstack([solution.ranef[term] for term in terms])[levels.order]
     return pd.DataFrame(modes, index=levels.index(), columns=spec.effect_names(grouping), copy=False)
 
 
-def modes_covariance_table(spec: Spec, solution: Solution, grouping: str) -> Any:
+def modes_covariance_table(spec: Spec, solution: Solution, grouping: str) -> pd.DataFrame:
     """(level, effect) x effects, so that `.loc[level]` is one level's matrix."""
     levels, terms = spec.groups[grouping]
     names = spec.effect_names(grouping)
-    stacked = solution._joint_ranef_cov(list(terms))[levels.order].reshape(-1, len(names))
+    stacked = solution.joint_ranef_cov(list(terms))[levels.order].reshape(-1, len(names))
     outer = levels.index()
     if outer.nlevels == 1:
         outer = pd.MultiIndex([outer], [np.arange(len(outer))], names=[outer.name])

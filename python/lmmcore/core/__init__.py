@@ -12,49 +12,90 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from ._cholesky import PivotedCholesky, pivoted_cholesky
-from ._compression import CompressedRows, Compression, compress_rows
 from ._control import Control
 from ._design import Design
+from ._diagnostics import Diagnostics
+from ._input.columns import Columns, Indicators, copy_columns
+from ._input.grouping import Grouping
+from ._input.known import KnownCovariance
+from ._input.residual import Residual
+from ._input.terms import Term
+from ._memory import require_room
 from ._runtime import kernel
-from ._solution import Diagnostics, Solution
-from ._terms import Term
+from ._shards.compression import CompressedRows, Compression, compress_rows
+from ._solution import Solution
 
 if TYPE_CHECKING:
-    from ._many import ContrastTests, ManyFits
-    from ._shard import Shard
-    from ._sharded import ShardedDesign, ShardPool
+    from ._batches.many import ManyFits
+    from ._batches.replicates import Replicates
+    from ._batches.simulation import Draws
+    from ._inference.degrees import StandardErrors
+    from ._inference.hypothesis import ContrastTests
+    from ._inference.residual_parts import ResidualEstimate
+    from ._inference.tester import FTests, Tester
+    from ._intervals.parameters import Parameter
+    from ._intervals.profile import Profiles
+    from ._lasso import LassoSolver
+    from ._shards.shard import Shard
+    from ._shards.sharded import ShardedDesign, ShardPool
 
 __all__ = [
+    "Columns",
     "CompressedRows",
     "Compression",
     "ContrastTests",
     "Control",
     "Design",
     "Diagnostics",
+    "Draws",
+    "FTests",
+    "Grouping",
+    "Indicators",
+    "KnownCovariance",
+    "LassoSolver",
     "ManyFits",
+    "Parameter",
     "PivotedCholesky",
+    "Profiles",
+    "Replicates",
+    "Residual",
+    "ResidualEstimate",
     "Shard",
     "ShardPool",
     "ShardedDesign",
     "Solution",
+    "StandardErrors",
     "Term",
+    "Tester",
     "compress_rows",
+    "copy_columns",
     "kernel",
     "pivoted_cholesky",
+    "require_room",
 ]
 
-_LOADED_ON_USE = {
-    "ContrastTests": "._many",
-    "ManyFits": "._many",
-    "Shard": "._shard",
-    "ShardPool": "._sharded",
-    "ShardedDesign": "._sharded",
+# What follows a fit is loaded on first use, to keep the import short.
+_HOMES = {
+    "Shard": "._shards.shard",
+    "ShardPool": "._shards.sharded",
+    "ShardedDesign": "._shards.sharded",
+    "ContrastTests": "._inference.hypothesis",
+    "Draws": "._batches.simulation",
+    "FTests": "._inference.tester",
+    "LassoSolver": "._lasso",
+    "ManyFits": "._batches.many",
+    "Parameter": "._intervals.parameters",
+    "Profiles": "._intervals.profile",
+    "Replicates": "._batches.replicates",
+    "ResidualEstimate": "._inference.residual_parts",
+    "StandardErrors": "._inference.degrees",
+    "Tester": "._inference.tester",
 }
 
 
 def __getattr__(name: str) -> object:
-    if name in _LOADED_ON_USE:
-        return getattr(_import_module(_LOADED_ON_USE[name], __name__), name)
+    if name in _HOMES:
+        return getattr(_import_module(_HOMES[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from .._common.checks import positive_number, real_array
+from .._common.types import Floats
 from .._errors import LmmError
 from . import _native
-from ._columns import Floats
-from ._inputs import positive_number, real_array
 from ._memory import require_room
 
 
@@ -25,7 +25,7 @@ class PivotedCholesky(NamedTuple):
     rank: int
 
 
-def pivoted_cholesky(A: Any, *, tolerance: float = 1e-11) -> PivotedCholesky:
+def pivoted_cholesky(A: ArrayLike, *, tolerance: float = 1e-11) -> PivotedCholesky:
     """Factorise a positive semi-definite matrix, keeping the earliest independent columns.
 
     A column is dependent when its pivot is at most `tolerance` times the size of the terms that

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._common.checks import check_count
+from .._common.types import AnyArray, Floats, Mask
 from .._errors import LmmError
 from . import _native
-from ._basis import number_parameters
-from ._columns import Columns, Floats
-from ._compression import Compression
-from ._marginal import Residual
+from ._input.basis import number_parameters
+from ._input.columns import Columns
+from ._input.known import KnownCovariance
+from ._input.residual import Residual
+from ._input.terms import Term
 from ._runtime import limit_blas, load_lapack, num_threads
-from ._terms import Term
+from ._shards.compression import Compression
 
 if TYPE_CHECKING:
     from ._native import _Call
@@ -37,16 +39,16 @@ def native_spec(
     engines: Sequence[str] = (),
 ) -> _native.DesignSpec:
     """It borrows the arrays, so the caller keeps them alive for as long as anything built from it."""
-    numbers = number_parameters([term._basis for term in terms])
+    numbers = number_parameters([term.basis for term in terms])
     return _native.DesignSpec(
         X.num_rows,
         X.num_columns,
         sorted(X.dense.items()),
         [(part.start, part.codes, part.values) for part in X.sparse],
-        [term._spec(numbers) for term in terms],
+        _term_specs(terms, numbers),
         weights,
         sigma,
-        residual,
+        None if residual is None else _residual_spec(residual),
         *((0, 0.0) if compression is None else compression[:2]),
         [_native.EngineKind.__members__[name] for name in engines],
     )
@@ -66,13 +68,15 @@ class Compiled:
         compression: Compression | None = None,
         engines: tuple[str, ...] = (),
         conditioning: _native.Conditioning | None = None,
+        names: tuple[str, ...] | None = None,
     ) -> None:
         """`engines` names those that may be used, and `conditioning` gives the coordinates of its points."""
         self.compression = compression  # None: the rows are the observations themselves
         self.nobs = X.num_rows if compression is None else compression.num_rows
         self.terms, self.weights, self.sigma, self.threads = terms, weights, sigma, threads
         self.residual, self.engines, self.conditioning = residual, engines, conditioning
-        self.basis_numbers = number_parameters([term._basis for term in terms])
+        self.names = names
+        self.basis_numbers = number_parameters([term.basis for term in terms])
         self._build(X.densified() if X.num_rows * X.num_columns <= _SMALL else X)
 
     def with_weights(self, weights: Floats | None) -> Compiled:
@@ -81,6 +85,10 @@ class Compiled:
         vars(other).update(vars(self), weights=weights)
         other.refill(self.model)
         return other
+
+    def with_columns(self, X: Columns, terms: tuple[Term, ...]) -> Compiled:
+        """Other fixed columns and terms on the same rows."""
+        return Compiled(X, terms, self.weights, self.sigma, self.threads, self.residual)
 
     def refill(self, like: _native.Model) -> None:
         """Take the structure of a model that differs only in its weights."""
@@ -117,7 +125,7 @@ class Compiled:
     @property
     def is_marginal(self) -> bool:
         """Whether the core works on dense blocks of the covariance of y."""
-        return self.residual is not None or any(term._known is not None for term in self.terms)
+        return self.residual is not None or any(term.known is not None for term in self.terms)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiled, (
@@ -130,12 +138,22 @@ class Compiled:
             self.compression,
             self.engines,
             self.conditioning,
+            self.names,
         )
 
     def require_rows(self) -> None:
         """Refuse a design that does not hold the observations themselves."""
         if self.compression is not None:
             raise LmmError("This needs the rows, and a model from chunks or from Dask does not keep them.")
+
+    def require_independence(self, what: str) -> None:
+        """Refuse what needs the observations, and assumes that residuals and levels are independent."""
+        self.require_rows()
+        if self.is_marginal:
+            option = "known=" if self.residual is None else "residual="
+            raise LmmError(
+                f"{what} assumes independent residuals and levels, so it does not go with {option}."
+            )
 
     def with_levels(self) -> Compiled:
         """The same model with rows for every level in this process, which here it has already."""
@@ -145,7 +163,7 @@ class Compiled:
         """The number of effects of each term."""
         return [term.num_effects for term in self.terms]
 
-    def aliased(self) -> NDArray[np.bool_]:
+    def aliased(self) -> Mask:
         """As `Design.aliased`."""
         aliased = np.ones(self.X.num_columns, bool)
         aliased[self.kept] = False
@@ -166,3 +184,39 @@ class Compiled:
     def blas_limit(self, threads: int | None) -> AbstractContextManager[None]:
         """Holds LAPACK to the threads that the caller asked for, or to the default."""
         return limit_blas(threads) if self.uses_lapack else _UNLIMITED
+
+
+def _term_specs(terms: Sequence[Term], numbers: dict[Hashable, int]) -> list[tuple[Any, ...]]:
+    specs = []
+    known: dict[KnownCovariance | None, tuple[AnyArray, ...]] = {}
+    for term in terms:
+        if term.known is not None and term.known not in known:
+            K = term.known.matrix()
+            known[term.known] = K.indptr.astype(np.int64), K.indices.astype(np.int32), K.data
+        columns = [term.Z.dense[position] for position in range(term.num_effects)]
+        name = term.name.encode(errors="replace").decode()
+        basis = [(numbers[key], matrix) for key, matrix in term.basis.items()]
+        codes, num_levels = term.grouping.codes, term.grouping.num_levels
+        specs.append(
+            (name, codes, num_levels, columns, term.structure, term.hom, basis, known.get(term.known))
+        )
+    return specs
+
+
+def _residual_spec(residual: Residual) -> tuple[Any, ...]:
+    groups, strata = residual.grouping, residual.strata
+    return (
+        residual.structure or "",
+        *((None, 0) if groups is None else (groups.codes, groups.num_levels)),
+        residual.times,
+        residual.num_visits,
+        *((None, 1) if strata is None else (strata.codes, strata.num_levels)),
+    )
+
+
+def read_term(compiled: Compiled, term: int) -> int:
+    """The checked position of a term."""
+    check_count(term, "The position of a term", 0)
+    if term >= len(compiled.terms):
+        raise LmmError(f"There is no term {term} (counting from 0): the design has {len(compiled.terms)}.")
+    return int(term)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from .._common.checks import check_count, positive_number
 from .._errors import LmmError
-from ._inputs import check_count, positive_number
 
 
 @dataclass(frozen=True, kw_only=True)

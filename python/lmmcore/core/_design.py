@@ -3,35 +3,38 @@
 from __future__ import annotations
 
 import math
-import sys
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from collections.abc import Iterable, Sequence
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._common.checks import check_count, choice, read_sigma
+from .._common.methods import LIKELIHOOD_METHODS
+from .._common.types import Floats, Mask, MatrixLike, Seed, Sliceable, frozen
 from .._errors import LmmError
-from ._columns import Columns, Floats
+from .._wording import show
 from ._compiled import Compiled
-from ._compression import Compression, check_compression
 from ._control import Control
-from ._inputs import check_count, choice, read_matrix, read_sigma, read_vector
-from ._marginal import Residual
-from ._methods import ALGORITHMS, LIKELIHOOD_METHODS, METHODS, require_likelihood
+from ._diagnostics import Search
+from ._fitting import fit_response, read_request
+from ._inference.estimable import is_estimable, null_space, read_contrasts, rows_not_estimable
+from ._input.columns import Columns
+from ._input.grouping import Grouping
+from ._input.reading import read_matrix, read_vector, read_weights
+from ._input.residual import Residual, require_estimable
+from ._input.terms import Term, read_covariances
 from ._runtime import kernel
-from ._solution import Search, Solution
-from ._terms import Term
+from ._shards.compression import Compression, check_compression
+from ._solution import Solution
+from ._solution_data import SolutionData
 
 if TYPE_CHECKING:
     # What serves many responses is loaded on first use, to keep the import short.
-    from ._hypothesis import Hypothesis
-    from ._many import ManyFits
-    from ._native import _Options
-    from ._responses import Responses
-
-_DEFAULT = Control()
+    from ._batches.many import ManyFits
+    from ._batches.replicates import Replicates
+    from ._batches.simulation import Draws
 
 
 class Design:
@@ -53,35 +56,79 @@ class Design:
         terms: The random terms; there may be none.
         weights: Positive precision weights.
         sigma: The residual standard deviation, if it is known.
+        residual: The residuals' correlation and strata. By default they are independent, with one variance.
+        names: What messages and `ManyFits.names` call the columns of X.
         threads: How many threads to use, unless a fit's `Control` says otherwise.
         compression: What the rows stand for, if they come from `compress_rows`.
     """
 
     __slots__ = ("_compiled",)
+    _compiled: Compiled
 
     def __init__(
         self,
-        X: Any,
+        X: MatrixLike | Columns,
         terms: Iterable[Term] = (),
-        weights: Any = None,
+        weights: ArrayLike | Columns | None = None,
         *,
         sigma: float | None = None,
+        residual: Residual | None = None,
+        names: Sequence[str] | None = None,
         threads: int | None = None,
         compression: Compression | None = None,
-        _residual: Residual | None = None,
     ) -> None:
+        if isinstance(X, Compiled):  # from within the core
+            self._compiled = X
+            return
         if threads is not None:
             check_count(threads, "threads", 1)
         sigma = read_sigma(sigma)
         X, listed, weights = read_arrays(X, terms, weights, threads)
         check_compression(compression, weights)
-        self._compiled = Compiled(X, listed, weights, sigma, threads, _residual, compression)
+        if residual is not None:
+            check_residual(residual, X.num_rows)
+            require_estimable(residual)
+        self._compiled = Compiled(
+            X, listed, weights, sigma, threads, residual, compression, names=read_names(names, X)
+        )
 
-    @staticmethod
-    def _of(compiled: Compiled) -> Design:
-        design = Design.__new__(Design)
-        design._compiled = compiled
-        return design
+    @property
+    def X(self) -> Columns:
+        """The fixed effects' columns."""
+        return self._compiled.X
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The random terms."""
+        return self._compiled.terms
+
+    @property
+    def weights(self) -> Floats | None:
+        """The precision weights, or None."""
+        weights = self._compiled.weights
+        return None if weights is None else frozen(weights.view())
+
+    @property
+    def sigma(self) -> float | None:
+        """The residual standard deviation, or None if it is estimated."""
+        return self._compiled.sigma
+
+    @property
+    def residual(self) -> Residual | None:
+        """The residuals' structure, or None."""
+        return self._compiled.residual
+
+    @property
+    def threads(self) -> int | None:
+        """The number of threads that was asked for, or None."""
+        return self._compiled.threads
+
+    @property
+    def has_rows(self) -> bool:
+        """False for compressed rows and for shards. `X`, `terms`, `weights` and `residual` then hold
+        rows that only have the cross-products of the observations. What needs more is refused.
+        """
+        return self._compiled.compression is None
 
     @property
     def nobs(self) -> int:
@@ -98,9 +145,23 @@ class Design:
         """For each column of X, whether it is a combination of earlier ones."""
         return self._compiled.aliased()
 
-    def null_space(self) -> Floats:
-        """A basis of the vectors v with X v = 0: one for each aliased column, where it is 1."""
-        return self._compiled.null_space()
+    def null_space(self, *, exact_zeros: bool = False) -> Floats:
+        """A basis of the vectors v with X v = 0: one for each aliased column, where it is 1.
+
+        With `exact_zeros`, a column that takes no part in a dependence has 0 in place of rounding error.
+        """
+        return null_space(self._compiled) if exact_zeros else self._compiled.null_space()
+
+    def is_estimable(self, L: ArrayLike | Columns) -> Mask:
+        """For each row of L, whether the data determine L coef in spite of the aliased columns.
+
+        `Columns` are taken for rows of data, and are allowed the rounding error that those of X have.
+        """
+        if not isinstance(L, Columns):
+            return is_estimable(self._compiled, read_contrasts(self._compiled, L, "L"))
+        if L.num_columns != self.X.num_columns:
+            raise LmmError(f"L has {L.num_columns} columns, but X has {self.X.num_columns}.")
+        return ~rows_not_estimable(self._compiled, L)
 
     def with_weights(self, weights: ArrayLike | None) -> Design:
         """The same X and terms with other weights, or with none. This design stays as it is.
@@ -110,120 +171,126 @@ class Design:
         """
         compiled = self._compiled
         compiled.require_rows()
-        return Design._of(compiled.with_weights(_read_weights(weights, self.nobs, compiled.threads)))
+        return Design(compiled.with_weights(read_weights(weights, self.nobs, compiled.threads)))
 
     def fit(
-        self, y: Any, *, method: str = "reml", algorithm: str = "auto", control: Control | None = None
-    ) -> Solution:
-        """Estimate the covariances and everything else. `method` and `algorithm` are as in `Model.fit`."""
-        return self._fit(self._response(y), method, algorithm, control, "y")
-
-    def _fit(self, y: Floats, method: str, algorithm: str, control: Control | None, name: str) -> Solution:
-        """`y` is finite, and nobody changes it meanwhile."""
-        method, options, control = self._request(method, algorithm, control)
-        compiled = self._compiled
-        call = compiled.call(y, method, control.threads, name)
-        began = perf_counter()
-        with compiled.blas_limit(control.threads or compiled.threads):
-            found, search = compiled.model.fit(call, options, _report if control.progress else None)
-        report = Search(*search, options[3], control.tolerance, kernel(), perf_counter() - began)
-        return Solution(compiled, y, method, found, report)
-
-    def fit_many(
         self,
-        Y: Any,
+        y: ArrayLike | Columns,
         *,
         method: str = "reml",
         algorithm: str = "auto",
-        contrast: Any = None,
+        control: Control | None = None,
+        name: str = "y",
+    ) -> Solution:
+        """Estimate the covariances and everything else.
+
+        `method` and `algorithm` are as in `Model.fit`, and `name` is what messages call the response.
+        """
+        y, request = self._response(y), read_request(self._compiled, method, algorithm, control)
+        return Solution(fit_response(self._compiled, y, request, str(name)))
+
+    def fit_many(
+        self,
+        Y: Sliceable | ArrayLike,
+        *,
+        method: str = "reml",
+        algorithm: str = "auto",
+        contrast: ArrayLike | None = None,
+        values: ArrayLike | None = None,
+        rows: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
         control: Control | None = None,
     ) -> ManyFits:
         """Fit each column of Y, as `fit` would. NaN leaves a row out for that response alone.
 
-        Y is read a block of columns at a time, so it may be a memory map of any real type, or a Dask
-        array. `contrast` is a vector or matrix L, with a column for each of X, to test L coef = 0 for every
-        response.
+        Args:
+            Y: It is read a block of columns at a time, so it may be a memory map of any real type, or a Dask
+                array.
+            method: As in `fit`.
+            algorithm: As in `fit`.
+            contrast: A vector or matrix L, with a column for each of X, to test L coef = `values` for every
+                response.
+            values: One number, or one for each row of L; by default 0.
+            rows: A mask of the design's rows among those of a longer table. Y may then have either number.
+            offset: A value for each of the design's rows, which is subtracted from every response.
+            control: The optimiser's settings, for every response.
         """
-        from ._hypothesis import read_contrast
-        from ._tasks import fit_matrix
+        from ._batches.by_blocks import fit_matrix
 
-        self._compiled.require_rows()
-        hypothesis = None if contrast is None else read_contrast(self._compiled, contrast)
-        fit = partial(self._fit_responses, method, algorithm, hypothesis)
-        return fit_matrix(fit, Y, (self.nobs,), self._request(method, algorithm, control)[2])
+        request = read_request(self._compiled, method, algorithm, control)
+        return fit_matrix(self._compiled, Y, request, contrast, values, rows, offset)
 
-    def _fit_responses(
+    def refit(
         self,
-        method: str,
-        algorithm: str,
-        hypothesis: Hypothesis | None,
-        responses: Responses,
-        control: Control,
-    ) -> ManyFits:
-        return self._fit_many(responses, responses.count, method, algorithm, control, hypothesis, None)
+        draws: Draws,
+        *,
+        method: str = "reml",
+        offset: ArrayLike | None = None,
+        control: Control | None = None,
+        with_rho: bool = False,
+    ) -> Replicates:
+        """Fit the responses of `Solution.simulate`, less any `offset`. They may come from another design.
 
-    def _fit_many(
+        `with_rho` finds the parameter `"rho"` too, which takes another pass over the rows.
+        """
+        from ._batches.replicates import refit_draws
+
+        request = read_request(self._compiled, method, "auto", control)
+        return refit_draws(self._compiled, draws, request, offset, with_rho)
+
+    def refit_clusters(
         self,
-        responses: Callable[[slice], Floats],
-        count: int,
-        method: str,
-        algorithm: str,
-        control: Control | None,
-        hypothesis: Hypothesis | None,
-        names: tuple[str, ...] | None,
-    ) -> ManyFits:
-        from ._batch import fit_responses
-        from ._hypothesis import Hypothesis
-        from ._many import ManyFits
+        y: ArrayLike | Columns,
+        clusters: ArrayLike | Grouping,
+        n: int,
+        *,
+        seed: Seed = None,
+        method: str = "reml",
+        control: Control | None = None,
+    ) -> Replicates:
+        """Fit `n` resamples of whole clusters, given by a label for each row.
 
-        method, options, control = self._request(method, algorithm, control)
-        compiled = self._compiled
-        if hypothesis is not None:
-            require_likelihood(method, "The test of a contrast")
-        tests = hypothesis or Hypothesis(np.empty((0, compiled.X.num_columns)), np.empty(0))
-        wanted = tests if method in LIKELIHOOD_METHODS else None
-        batch = fit_responses(compiled, responses, count, method, options, control, tests=wanted)
-        return ManyFits(batch, compiled.sizes(), tests, names)
+        A grouping that is nested in the clusters gets new levels in each draw, and any other keeps its own.
+        """
+        from ._batches.replicates import refit_clusters
 
-    def _request(self, method: str, algorithm: str, control: Control | None) -> tuple[str, _Options, Control]:
-        """The checked method, the optimiser's options as the core takes them, and the control."""
-        method, algorithm = choice(method, "method", METHODS), choice(algorithm, "algorithm", ALGORITHMS)
-        if control is None:
-            control = _DEFAULT
-        elif not isinstance(control, Control):
-            raise LmmError(f"control must be a Control, such as Control(tolerance=1e-6), not {control!r}.")
-        start = [] if control.start is None else self._covariances(control.start, "start")
-        limits = (control.tolerance, min(control.max_iterations, 2**31 - 1))
-        if method == "henderson3" and limits != (_DEFAULT.tolerance, _DEFAULT.max_iterations):
-            raise LmmError(
-                "Henderson's method III has a closed form, so tolerance and max_iterations do not apply. "
-                "Leave them out of the Control."
-            )
-        return method, (*limits, start, algorithm), control
+        request = read_request(self._compiled, method, "auto", control)
+        return refit_clusters(self._compiled, self._response(y), clusters, n, seed, request)
 
-    def solve(self, y: Any, covariances: Any, *, method: str = "reml") -> Solution:
+    def solve(
+        self, y: ArrayLike | Columns, covariances: Iterable[ArrayLike], *, method: str = "reml"
+    ) -> Solution:
         """The solution of Henderson's equations at given covariances."""
         y, method = self._response(y), choice(method, "method", LIKELIHOOD_METHODS)
         call = self._compiled.call(y, method)
         began = perf_counter()
         with self._compiled.blas_limit(self._compiled.threads):
-            found = self._compiled.model.solve(call, self._covariances(covariances))
+            found = self._compiled.model.solve(call, read_covariances(self._compiled.terms, covariances))
         seconds = perf_counter() - began
         search = Search(
             "not_optimised", False, math.nan, 0, 1, [], [], {}, "auto", math.nan, kernel(), seconds
         )
-        return Solution(self._compiled, y, method, found, search)
+        return Solution(SolutionData(self._compiled, y, method, found, search))
 
-    def criterion(self, y: Any, covariances: Any, *, method: str = "reml") -> float:
+    def criterion(
+        self, y: ArrayLike | Columns, covariances: Iterable[ArrayLike], *, method: str = "reml"
+    ) -> float:
         """The REML criterion, or the deviance for ML, at given covariances."""
         return self.solve(y, covariances, method=method).criterion
 
-    def score(self, y: Any, covariances: Any, *, method: str = "reml") -> Floats:
+    def score(
+        self, y: ArrayLike | Columns, covariances: Iterable[ArrayLike], *, method: str = "reml"
+    ) -> Floats:
         """The criterion's gradient in the parameters. It is exact at singular covariances too."""
         return self._differentiate(y, covariances, method, "score").ravel()
 
     def information(
-        self, y: Any, covariances: Any, *, method: str = "reml", kind: str = "expected"
+        self,
+        y: ArrayLike | Columns,
+        covariances: Iterable[ArrayLike],
+        *,
+        method: str = "reml",
+        kind: str = "expected",
     ) -> Floats:
         """The criterion's Hessian in the parameters, which is twice the log-likelihood's information.
 
@@ -237,26 +304,21 @@ class Design:
     def __repr__(self) -> str:
         return f"<Design of {self.nobs:,} rows, rank {self.rank}, terms {list(self._compiled.terms)}>"
 
-    def _differentiate(self, y: Any, covariances: Any, method: str, kind: str) -> Floats:
+    def _differentiate(
+        self, y: ArrayLike | Columns, covariances: Iterable[ArrayLike], method: str, kind: str
+    ) -> Floats:
         call = self._compiled.call(self._response(y), choice(method, "method", LIKELIHOOD_METHODS))
         with self._compiled.blas_limit(self._compiled.threads):
-            return self._compiled.model.differentiate(call, self._covariances(covariances), kind)
-
-    def _response(self, y: Any) -> Floats:
-        return read_vector(y, "y", self._compiled.X.num_rows, self._compiled.threads)
-
-    def _covariances(self, given: Any, name: str = "covariances") -> list[Floats]:
-        terms = self._compiled.terms
-        is_list = hasattr(given, "__len__") and not isinstance(given, str | Mapping) and np.iterable(given)
-        if not is_list or len(given) != len(terms):
-            raise LmmError(
-                f"{name} must be a list with a covariance matrix for each of the {len(terms)} terms."
+            return self._compiled.model.differentiate(
+                call, read_covariances(self._compiled.terms, covariances), kind
             )
-        return [term._read_covariance(matrix) for term, matrix in zip(terms, given, strict=True)]
+
+    def _response(self, y: ArrayLike | Columns) -> Floats:
+        return read_vector(y, "y", self._compiled.X.num_rows, self._compiled.threads)
 
 
 def read_arrays(
-    X: Any, terms: Iterable[Term], weights: ArrayLike | None, threads: int | None
+    X: MatrixLike | Columns, terms: Iterable[Term], weights: ArrayLike | Columns | None, threads: int | None
 ) -> tuple[Columns, tuple[Term, ...], Floats | None]:
     """Checked copies of a design's first three arguments."""
     columns = read_matrix(X, "X", threads)
@@ -264,23 +326,27 @@ def read_arrays(
     if listed is None or not all(isinstance(term, Term) for term in listed):
         raise LmmError("terms must be a list of Term objects, such as [Term(groups)].")
     for term in listed:
-        if (num_rows := term._Z.num_rows) != columns.num_rows:
+        if (num_rows := term.Z.num_rows) != columns.num_rows:
             raise LmmError(f"The term {term.name!r} has {num_rows} rows, but X has {columns.num_rows}.")
-    return columns, listed, _read_weights(weights, columns.num_rows, threads)
+    return columns, listed, read_weights(weights, columns.num_rows, threads)
 
 
-def _read_weights(given: ArrayLike | None, num_rows: int, threads: int | None) -> Floats | None:
-    if given is None:
+def read_names(names: Sequence[str] | None, X: Columns) -> tuple[str, ...] | None:
+    """Those of X's columns."""
+    if names is None:
         return None
-    weights = read_vector(given, "weights", num_rows, threads)
-    if weights.min(initial=1) <= 0:
+    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else ()
+    if len(listed) != X.num_columns:
+        raise LmmError(f"names must be a list with a name for each of the {X.num_columns} columns of X.")
+    return listed
+
+
+def check_residual(residual: Residual, num_rows: int) -> None:
+    """Refuse what is not a `Residual` on so many rows."""
+    if not isinstance(residual, Residual):
         raise LmmError(
-            f"The weight of row {weights.argmin()} is {weights.min():g}. Weights must be positive: "
-            "drop the rows that should not count."
+            f"residual must be a Residual, such as Residual('ar1', groups, times), not {show(residual)}."
         )
-    return weights
-
-
-def _report(iteration: int, criterion: float, gain: float) -> None:
-    predicted = "" if math.isnan(gain) else f"  predicted gain {gain:.2e}"
-    print(f"step {iteration:3d}  criterion {criterion:.6f}{predicted}", file=sys.stderr, flush=True)
+    for grouping in (residual.grouping, residual.strata):
+        if grouping is not None and len(grouping.codes) != num_rows:
+            raise LmmError(f"The residual has {len(grouping.codes)} rows, but X has {num_rows}.")

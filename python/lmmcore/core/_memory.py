@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from .._common.limits import always_fits
 from . import _native
-
-_BYTES_PER_NUMBER = 8
-
-
-def always_fits(numbers: float) -> bool:
-    """Whether so many doubles are too few to ask the system about."""
-    return _BYTES_PER_NUMBER * numbers <= _native.ALWAYS_FITS
 
 
 def require_room(numbers: float, work: str, advice: str) -> None:
-    """Raise an LmmError unless so many doubles fit. `work` is the subject of its first sentence."""
+    """Raise an LmmError unless so many float64 numbers fit in the memory that the process has left.
+
+    The limits of a container count. `work` is the subject of the message, and `advice` its last sentence.
+    """
     if not always_fits(numbers):
         printable = work.encode(errors="replace").decode()
-        _native.require_memory(_BYTES_PER_NUMBER * numbers, printable, advice)
+        _native.require_memory(np.dtype(np.float64).itemsize * numbers, printable, advice)

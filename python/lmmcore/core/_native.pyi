@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ._columns import Codes, Floats
+from .._common.types import Codes, Floats
 
 # y, its name, the method, threads, whether to use LAPACK
 _Call = tuple[Floats | None, str, str, int, bool]

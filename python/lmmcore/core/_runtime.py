@@ -4,18 +4,12 @@ from __future__ import annotations
 
 import os
 import re
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
+from contextlib import AbstractContextManager
 from functools import cache
-from typing import TYPE_CHECKING
 
+from .._common.threads import asked_threads, blas_controller, hold_blas
 from .._errors import LmmError
 from . import _native
-
-if TYPE_CHECKING:
-    from threadpoolctl import ThreadpoolController
 
 _MOST_THREADS = 256
 
@@ -47,28 +41,12 @@ def _read_thread_cap() -> int:
 
 _choose_kernel()
 _THREAD_CAP = _read_thread_cap()
-_ASKED_THREADS = ContextVar[int | None]("lmmcore_threads", default=None)
 
 
 def num_threads(threads: int | None) -> int:
     """The number to use."""
-    threads = threads or _ASKED_THREADS.get()
+    threads = threads or asked_threads()
     return min(int(threads), _MOST_THREADS) if threads else min(_native.available_cores(), _THREAD_CAP)
-
-
-def asked_threads() -> int | None:
-    """That of the innermost `using_threads`."""
-    return _ASKED_THREADS.get()
-
-
-@contextmanager
-def using_threads(threads: int | None) -> Iterator[None]:
-    """Sets the default of all that this thread does within. None changes nothing."""
-    token = _ASKED_THREADS.set(threads or _ASKED_THREADS.get())
-    try:
-        yield
-    finally:
-        _ASKED_THREADS.reset(token)
 
 
 @cache
@@ -82,62 +60,10 @@ def load_lapack() -> bool:
     if not all(re.search(r"char \*, int \*", repr(capsule)) for capsule in needed.values()):
         return False
     _native.lend_lapack(needed)
-    _blas_controller.cache_clear()  # SciPy may have brought its own.
+    blas_controller.cache_clear()  # SciPy may have brought its own.
     return True
 
 
-class _BlasLimit:
-    """OpenBLAS has one thread count for the process, so one thread at a time sets it for all.
-
-    That thread also restores it: threadpoolctl 3.8 ignores any other.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-        self._owner: int | None = None
-        self._limits = ExitStack()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(
-                before=self._lock.acquire, after_in_parent=self._lock.release, after_in_child=self._in_child
-            )
-
-    @contextmanager
-    def __call__(self, threads: int | None) -> Iterator[None]:
-        """With None, BLAS keeps its own number unless that is above the default. It knows of no CPU quota."""
-        is_owner = False
-        try:
-            with self._lock:
-                if is_owner := self._owner is None:
-                    self._owner = threading.get_ident()
-                    self._set(num_threads(threads), may_raise=threads is not None)
-            yield
-        finally:
-            if is_owner:
-                self._restore()
-
-    def _set(self, threads: int, *, may_raise: bool) -> None:
-        blas = _blas_controller()
-        counts = {library.filepath: library.num_threads or threads for library in blas.lib_controllers}
-        if paths := [path for path, own in counts.items() if own > threads or (may_raise and own < threads)]:
-            self._limits.enter_context(blas.select(filepath=paths).limit(limits=threads))
-
-    def _restore(self) -> None:
-        with self._lock:
-            self._owner = None
-            self._limits.close()
-
-    def _in_child(self) -> None:
-        """Only the thread that forked lives on."""
-        self._lock.release()
-        if self._owner != threading.get_ident():
-            self._restore()
-
-
-@cache
-def _blas_controller() -> ThreadpoolController:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-limit_blas = _BlasLimit()
+def limit_blas(threads: int | None) -> AbstractContextManager[None]:
+    """With None, BLAS keeps its own number unless that is above the default. It knows of no CPU quota."""
+    return hold_blas(num_threads(threads), may_raise=threads is not None)

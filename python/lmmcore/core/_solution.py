@@ -2,217 +2,138 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._common.checks import tail_of
+from .._common.types import Floats, MatrixLike, Seed, frozen
 from .._errors import LmmError
-from ._basis import stacked
-from ._columns import Columns, Floats, frozen
-from ._compiled import Compiled
-from ._inputs import read_vectors
-from ._methods import read_findings, read_history, require_likelihood
-from ._runtime import num_threads
-from ._variability import Variability
+from ._compiled import read_term
+from ._diagnostics import Diagnostics, read_findings, read_history
+from ._input.basis import stacked
+from ._input.columns import Columns
+from ._input.reading import read_vectors
+from ._input.terms import Term
+from ._solution_data import SolutionData
 
 if TYPE_CHECKING:
-    from ._native import _Solution
-
-
-@dataclass(frozen=True, kw_only=True)
-class Diagnostics:
-    """How the optimiser ended.
-
-    Attributes:
-        algorithm: The one that was asked for.
-        iterations: The steps from the start that won.
-        evaluations: The evaluations of the criterion, from all starts.
-        stop: Why it ended. Converged: `"tolerance"`, `"rounding_floor"` (the gap is below the
-            criterion's rounding error), `"no_parameters"`, `"closed_form"`. Not converged:
-            `"max_iterations"`, `"no_descent"`, `"saturated"` (the effects leave no residual variance),
-            `"residual_limit"` (a parameter of `residual=` is at the end of its range), `"not_optimised"` for
-            a solution at given covariances, and, from the algorithms of 3S, `"rank_deficient"` and
-            `"effects_absent"`.
-        gap: The gain that one more step was predicted to make.
-        tolerance: What the gap was held against.
-        ranks: The rank of each covariance.
-        rho: The largest ratio, over the rows, of the random effects' variance to the residual's at weight 1.
-            It is NaN for a fit from chunks that has more than one column of random slopes.
-        kernel: The vector instructions used.
-        seconds: The time from the response to the estimates, without setting the design up.
-        optima: The criterion at each distinct local optimum found, the best first.
-        unidentified: The terms whose parameters could take other values and fit as well.
-        notes: The findings that hold. For 3S and its algorithms: `"fixed_rank_deficient"`,
-            `"rank_deficient"`, `"effects_absent"` (rho is at most 0.01) and `"coef_at_ols"` (the fixed
-            effects never left least squares). For Henderson III: `"negative_variance"`.
-        keep: With the note `"rank_deficient"`, each term's effects to keep, as many as its covariance's
-            rank; otherwise None.
-        raw_variances: For Henderson III, each term's variances before truncation at zero; otherwise None.
-    """
-
-    algorithm: str
-    iterations: int
-    evaluations: int
-    stop: str
-    gap: float
-    tolerance: float
-    ranks: Any
-    rho: float
-    kernel: str
-    seconds: float
-    optima: tuple[float, ...]
-    unidentified: tuple[Any, ...]
-    notes: tuple[str, ...]
-    keep: Any
-    raw_variances: Any
-
-
-class Search(NamedTuple):
-    """What the optimiser reports."""
-
-    stop: str
-    converged: bool
-    gap: float
-    iterations: int
-    evaluations: int
-    optima: list[float]
-    unidentified: list[int]
-    details: dict[str, Floats]
-    algorithm: str
-    tolerance: float
-    kernel: str
-    seconds: float
+    # What follows a fit is loaded on first use, to keep the import short.
+    from ._batches.simulation import Draws
+    from ._inference.degrees import StandardErrors
+    from ._inference.hypothesis import ContrastTests
+    from ._inference.residual_parts import ResidualEstimate
+    from ._inference.tester import Tester
+    from ._intervals.parameters import Estimates, Parameter
+    from ._intervals.profile import Profiles
+    from ._intervals.wald import DeltaMethod
 
 
 class Solution:
     """Estimates from `Design.fit` or `Design.solve`. Lists are by term, and arrays are read-only."""
 
-    def __init__(self, compiled: Compiled, y: Floats, method: str, found: _Solution, search: Search) -> None:
-        self._compiled, self._y, self._method, self._search = compiled, y, method, search
-        self._coef, self._vcov, self._sigma, self._criterion = found[:4]
-        self._roots, self._conditioned, self._found_modes, self._point = found[4:]
-        if self.rank < len(self._coef):
-            aliased = compiled.aliased()
-            self._coef[aliased] = self._vcov[aliased] = self._vcov[:, aliased] = np.nan
-        self._require_in_range()
+    def __init__(self, data: SolutionData) -> None:
+        self._data = data
 
-    def _require_in_range(self) -> None:
-        """The core works on scaled columns, so it finds variances that a double cannot hold."""
-        for column, variance in enumerate(self._vcov.diagonal().tolist()):
-            if 0 <= variance < 1e-310 or variance == np.inf:
-                raise CoefficientRangeError(column)
-        for term, root in zip(self._compiled.terms, self._roots, strict=True):
-            sds = [sd for row in root.tolist() if (sd := math.hypot(*row))]
-            if sds and (max(sds) * max(self._sigma, 1) > 1e153 or min(sds) * self._sigma < 1e-155):
-                raise LmmError(_out_of_range(f"a random effect of {term.name!r}"))
+    @property
+    def y(self) -> Floats:
+        """The response that was fitted."""
+        self._data.compiled.require_rows()
+        return frozen(self._data.y.view())
 
     @property
     def method(self) -> str:
         """`"reml"`, `"ml"`, `"3s"` or `"henderson3"`."""
-        return self._method
+        return self._data.method
 
     @property
     def coef(self) -> Floats:
         """The fixed effects; NaN for an aliased column."""
-        return frozen(self._coef)
-
-    @property
-    def _effective_coef(self) -> Floats:
-        """With 0 for an aliased column, which gives every estimable combination its value."""
-        return np.where(np.isnan(self._coef), 0.0, self._coef)
-
-    def _fixed_part(self, X: Columns | None = None) -> Floats:
-        """X coef, by default on the fitted rows."""
-        return (X or self._compiled.X).times(self._effective_coef)
+        return frozen(self._data.coef)
 
     @property
     def vcov(self) -> Floats:
         """The covariance of the fixed effects."""
-        return frozen(self._vcov)
+        return frozen(self._data.vcov)
+
+    def vcov_root(self) -> Floats:
+        """S, columns x rank, with S S' = `vcov`. The row of an aliased column is zero.
+
+        A variance |L S|^2 keeps the digits that L vcov L' loses where columns are nearly collinear.
+        """
+        from ._inference.fixed_covariance import vcov_root
+
+        return vcov_root(self._data)
 
     @property
     def se(self) -> Floats:
         """The standard errors of the fixed effects."""
-        return frozen(np.sqrt(self._vcov.diagonal()))
+        return frozen(self._data.se)
 
     @property
     def sigma(self) -> float:
         """The residual standard deviation, at weight 1."""
-        return self._sigma
+        return self._data.sigma
 
     @property
     def criterion(self) -> float:
         """The REML criterion, or the deviance for ML. NaN for a method without a likelihood."""
-        return self._criterion
+        return self._data.criterion
 
     @property
     def cov_re(self) -> list[Floats]:
         """The covariance of each term's effects. Divide by `sigma**2` for the relative one."""
-        return [frozen(self._sigma**2 * (root @ root.T)) for root in self._roots]
+        return [frozen(self._data.sigma**2 * (root @ root.T)) for root in self._data.roots]
 
     @property
-    def theta(self) -> dict[Any, float]:
+    def relative_roots(self) -> list[Floats]:
+        """For each term, R with sigma^2 R R' = its `cov_re`. It has as many columns as that has rank."""
+        return [frozen(root) for root in self._data.roots]
+
+    @property
+    def residual(self) -> ResidualEstimate | None:
+        """The estimates for the design's `Residual`, or None if it has none."""
+        from ._inference.residual_parts import ResidualEstimate
+
+        return None if self._data.compiled.residual is None else ResidualEstimate(self._data)
+
+    @property
+    def theta(self) -> dict[Hashable, float]:
         """The parameters of the terms' bases, by name, on the scale of `cov_re`."""
-        terms, numbers = self._compiled.terms, self._compiled.basis_numbers
+        terms, numbers = self._data.compiled.terms, self._data.compiled.basis_numbers
         if not numbers:
             return {}
         # The core holds them in units of its own, but a zero is a zero.
-        columns = stacked([term._basis for term in terms], numbers) * (self._point[-1][0] != 0)
+        columns = stacked([term.basis for term in terms], numbers) * (self._data.point[-1][0] != 0)
         sizes = np.abs(columns).max(axis=0, initial=1e-300)
-        entries = [cov.ravel() for cov, term in zip(self.cov_re, terms, strict=True) if term._basis]
+        entries = [cov.ravel() for cov, term in zip(self.cov_re, terms, strict=True) if term.basis]
         values = np.linalg.lstsq(columns / sizes, np.concatenate(entries), rcond=None)[0] / sizes
         return dict(zip(numbers, np.where(columns.any(axis=0), values, 0.0).tolist(), strict=True))
 
     @property
     def ranef(self) -> list[Floats]:
         """The conditional modes: levels x effects, in the order of `Term.levels`."""
-        return [frozen(modes) for modes in self._modes]
-
-    @cached_property
-    def _modes(self) -> list[Floats]:
-        """Shards give theirs only when they are read."""
-        if len(self._found_modes) == len(self._roots):
-            return self._found_modes
-        call = self._compiled.call(self._y, "ml")
-        return self._compiled.model.conditional_modes(call, self._roots, self._conditioned, self._point)
+        return [frozen(modes) for modes in self._data.ranef]
 
     @property
     def ranef_cov(self) -> list[Floats]:
         """The covariances of the effects given the data and the fixed effects: levels x effects x effects."""
-        return [self._joint_ranef_cov([term]) for term in range(len(self._roots))]
+        return [self.joint_ranef_cov([term]) for term in range(len(self._data.roots))]
 
-    def _joint_ranef_cov(self, terms: Sequence[int]) -> Floats:
-        """The same for several terms on one grouping, side by side."""
-        compiled = self._compiled
-        with compiled.blas_limit(compiled.threads):
-            blocks = compiled.model.conditional_covariances(
-                self._roots,
-                self._conditioned,
-                self._point,
-                terms,
-                num_threads(compiled.threads),
-                compiled.uses_lapack,
-            )
-        size = sum(len(self._roots[term]) for term in terms)
-        return frozen(self._sigma**2 * blocks.T.reshape(-1, size, size))
+    def joint_ranef_cov(self, terms: Sequence[int]) -> Floats:
+        """`ranef_cov` for the effects of the terms at some positions, side by side. They share a grouping."""
+        listed = [self._data.compiled.terms[read_term(self._data.compiled, term)] for term in terms]
+        if not listed or not all(_same_codes(listed[0], term) for term in listed):
+            raise LmmError("joint_ranef_cov takes one or more terms that have the same groups.")
+        return frozen(self._data.joint_ranef_cov(list(terms)))
 
     @property
     def fitted(self) -> Floats:
         """X coef, plus each term's Z times its modes."""
-        return frozen(self._fitted)
-
-    @cached_property
-    def _fitted(self) -> Floats:
-        self._compiled.require_rows()
-        fitted = self._fixed_part()
-        for term, modes in zip(self._compiled.terms, self._modes, strict=True):
-            fitted += term._Z.times_by_level(modes, term._grouping.codes)
-        return fitted
+        return frozen(self._data.fitted)
 
     def project(self, M: ArrayLike) -> Floats:
         """P M, where P = V^-1 - V^-1 X (X'V^-1 X)^-1 X'V^-1 and V is the estimated covariance of y.
@@ -220,13 +141,13 @@ class Solution:
         M is a vector, or a dense or SciPy sparse matrix, with a row for each observation. The result is
         dense, and has its shape. V is factorised once for all columns, and P is never formed.
         """
-        compiled = self._compiled
+        compiled = self._data.compiled
         compiled.require_rows()
         vectors = read_vectors(M, "M", self.nobs)
         with compiled.blas_limit(compiled.threads):
-            compiled.model.project(compiled.call(None, "ml"), self._point, np.atleast_2d(vectors))
+            compiled.model.project(compiled.call(None, "ml"), self._data.point, np.atleast_2d(vectors))
         with np.errstate(over="ignore"):
-            vectors /= self._sigma**2
+            vectors /= self._data.sigma**2
         if not np.isfinite(vectors).all():
             raise LmmError("P M is beyond the range of double precision. Rescale M or the response.")
         return vectors.T
@@ -234,79 +155,185 @@ class Solution:
     @property
     def nobs(self) -> int:
         """The number of rows."""
-        return self._compiled.nobs
+        return self._data.compiled.nobs
 
     @property
     def rank(self) -> int:
         """The number of fixed effects that were estimated."""
-        return len(self._compiled.kept)
+        return len(self._data.compiled.kept)
 
     @property
     def aliased(self) -> NDArray[np.bool_]:
         """For each column of X, whether it is a combination of earlier ones."""
-        return self._compiled.aliased()
+        return self._data.compiled.aliased()
 
     @property
     def num_parameters(self) -> int:
         """The count that AIC uses: fixed effects, covariance parameters, and sigma unless it is known."""
-        return self.rank + self._compiled.num_covariance_parameters + (self._compiled.sigma is None)
+        return self.rank + self._data.compiled.num_covariance_parameters + (self._data.compiled.sigma is None)
 
     @property
     def converged(self) -> bool:
         """Whether the first-order condition holds at the estimate."""
-        return self._search.converged
+        return self._data.search.converged
+
+    @property
+    def identified(self) -> bool:
+        """False if other covariances fit as well. `diagnostics.unidentified` then names the terms."""
+        return not self._data.search.unidentified
 
     @property
     def singular(self) -> bool:
         """Whether the covariance of a term or of the residuals is rank deficient, whatever the units."""
-        of_residuals = not self._search.details.keys().isdisjoint(("no_residual", "singular_residual"))
-        return of_residuals or any(root.shape[1] < root.shape[0] for root in self._roots)
+        of_residuals = not self._data.search.details.keys().isdisjoint(("no_residual", "singular_residual"))
+        return of_residuals or any(root.shape[1] < root.shape[0] for root in self._data.roots)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """How the optimiser ended."""
-        ratio = self._compiled.largest_ratio(self._roots)
-        reported = self._search._asdict()
+        ratio = self._data.compiled.largest_ratio(self._data.roots)
+        reported = self._data.search._asdict()
         del reported["converged"]
-        sizes, is_aliased = [len(root) for root in self._roots], self.rank < len(self._coef)
+        sizes, is_aliased = [len(root) for root in self._data.roots], self.rank < len(self._data.coef)
         reported |= read_findings(
-            reported.pop("details"), self._method, self._search.algorithm, sizes, is_aliased
+            reported.pop("details"), self._data.method, self._data.search.algorithm, sizes, is_aliased
         )
-        reported.update(optima=tuple(self._search.optima), unidentified=tuple(self._search.unidentified))
-        return Diagnostics(ranks=tuple(root.shape[1] for root in self._roots), rho=ratio, **reported)
+        reported.update(
+            optima=tuple(self._data.search.optima), unidentified=tuple(self._data.search.unidentified)
+        )
+        return Diagnostics(
+            residual_is_zero="no_residual" in self._data.search.details,
+            residual_is_singular="singular_residual" in self._data.search.details,
+            ranks=tuple(root.shape[1] for root in self._data.roots),
+            rho=ratio,
+            **reported,
+        )
 
     @property
     def history(self) -> dict[str, Any]:
         """The columns of `Fit.history`. `"cov_re"`, if there, is by term: steps x effects x effects."""
-        sizes = [len(root) for root in self._roots]
-        columns, covariances = read_history(self._search.details, self._method, sizes)
+        sizes = [len(root) for root in self._data.roots]
+        columns, covariances = read_history(self._data.search.details, self._data.method, sizes)
         return {**columns, "cov_re": covariances} if covariances else columns
 
+    def test(
+        self, L: ArrayLike, values: ArrayLike = 0.0, *, df: str = "satterthwaite", cov: str = "model"
+    ) -> ContrastTests:
+        """The F test of L coef = values, with a number in each field of the result.
+
+        Args:
+            L: A vector, or a matrix of independent rows, with a column for each of X. It must be estimable.
+            values: One number, or one for each row.
+            df: As in `Fit.coef_table`.
+            cov: As in `Fit.coef_table`.
+        """
+        from ._inference.tester import test_one
+
+        return test_one(self._data, L, values, df, cov)
+
+    def tester(self, *, df: str = "satterthwaite", cov: str = "model") -> Tester:
+        """For many tests at the cost of one. `df` and `cov` are as in `Fit.coef_table`."""
+        from ._inference.tester import Tester
+
+        return Tester(self._data, df, cov)
+
+    def value(self, parameter: Parameter) -> float:
+        """A parameter's estimate. A correlation with a constant effect is NaN."""
+        from ._intervals.parameters import read_parameter
+
+        return float(self._estimates.of(read_parameter(self._data.compiled, parameter))[0])
+
+    def standard_error(self, parameter: Parameter) -> float:
+        """By the delta method from the observed information. NaN for an estimate on the boundary.
+
+        It means nothing unless the fit is `identified`.
+        """
+        return self._delta.standard_error(parameter)
+
+    def wald_limits(self, parameter: Parameter, *, level: float = 0.95) -> tuple[float, float]:
+        """Symmetric in a fixed effect or a covariance, in log variance, and in atanh of a correlation."""
+        return self._delta.limits(parameter, tail_of(level))
+
+    def profiles(self) -> Profiles:
+        """The profiles of the ML deviance. A solution by REML is refitted for them."""
+        from ._intervals.profile import Profiles
+
+        return Profiles(self._data)
+
+    def variance_share(self, term: int, *, level: float = 0.95) -> tuple[float, float, float]:
+        """A term's share of the variance of y, and its lower and upper limits on the fit's own criterion.
+
+        All terms must be random intercepts, with neither weights nor a `Residual`.
+        """
+        from ._intervals.share import variance_share
+
+        return variance_share(self._data, read_term(self._data.compiled, term), tail_of(level))
+
+    def leverage(self) -> Floats:
+        """The diagonal of the matrix that takes y to `fitted`, for independent residuals and levels."""
+        from ._inference.row_variances import leverage
+
+        return leverage(self._data)
+
+    def prediction_errors(
+        self,
+        X: MatrixLike | Columns,
+        terms: Sequence[tuple[ArrayLike, MatrixLike | Columns | None]] = (),
+        *,
+        observed: bool = False,
+        weights: ArrayLike | None = None,
+        visits: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
+        df: str = "satterthwaite",
+    ) -> StandardErrors:
+        """The errors of predictions X coef + Z ranef, from the joint uncertainty of the two.
+
+        Args:
+            X: The fixed columns of the rows to predict. Those that are not estimable get meaningless errors.
+            terms: Nothing for the fixed part alone. Or for each term, the pair of the rows' positions in its
+                `levels` and their Z (None for an intercept). The position -1 gives a row no effects.
+            observed: Whether to predict new observations, not means. Then -1 stands for a new level.
+            weights: The precision weights of the observations: one number, or one for each row.
+            visits: The number of each observation's visit, for the residual structure `"us"`.
+            strata: The number of each observation's stratum, if the residuals have strata.
+            df: `"satterthwaite"`, `"residual"` or `"normal"`.
+        """
+        from ._inference.row_variances import prediction_errors
+
+        return prediction_errors(self._data, X, terms, observed, weights, (visits, strata), df)
+
+    def simulate(self, n: int = 1, *, seed: Seed = None, kind: str = "parametric") -> Draws:
+        """`n` responses from the fitted model, with new effects and residuals.
+
+        Args:
+            n: The number of responses.
+            seed: A whole number or a NumPy `Generator`. Response j depends on the seed and on j alone.
+            kind: `"parametric"` draws from normal laws. `"residual"` draws from the fitted effects and
+                residuals, rescaled to the estimated covariances.
+        """
+        from ._batches.simulation import Draws
+
+        return Draws(self._data, n, seed, kind)
+
     @cached_property
-    def _variability(self) -> Variability:
-        require_likelihood(self._method, "The sampling covariance of the variance parameters")
-        return Variability(self._compiled, self._y, self._method, self._point, self._sigma)
+    def _estimates(self) -> Estimates:
+        from ._intervals.parameters import estimates_of
+
+        return estimates_of(self._data, self.diagnostics.rho)
+
+    @cached_property
+    def _delta(self) -> DeltaMethod:
+        from ._intervals.wald import DeltaMethod
+
+        return DeltaMethod(self._data)
+
+    def __reduce__(self) -> tuple[type[Solution], tuple[SolutionData]]:
+        return Solution, (self._data,)
 
     def __repr__(self) -> str:
-        criterion = "" if np.isnan(self._criterion) else f"criterion {self._criterion:.4f}, "
-        return f"<Solution by {self._method}: {criterion}{self._search.stop}>"
+        criterion = "" if np.isnan(self._data.criterion) else f"criterion {self._data.criterion:.4f}, "
+        return f"<Solution by {self._data.method}: {criterion}{self._data.search.stop}>"
 
 
-class CoefficientRangeError(LmmError):
-    """The core knows a fixed column by its position. A caller that has names raises `named` instead."""
-
-    def __init__(self, column: int) -> None:
-        super().__init__(column)
-        self.column = column
-
-    def __str__(self) -> str:
-        return _out_of_range(f"the coefficient of fixed column {self.column} (counting from 0)")
-
-    def named(self, names: Sequence[str]) -> LmmError:
-        return LmmError(_out_of_range(f"the coefficient of {names[self.column]!r}"))
-
-
-def _out_of_range(what: str) -> str:
-    return (
-        f"The variance of {what} is beyond the range of double precision. Rescale its column or the response."
-    )
+def _same_codes(first: Term, second: Term) -> bool:
+    return first.grouping is second.grouping or np.array_equal(first.grouping.codes, second.grouping.codes)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
+from .._common.sharing import data_of
 from .._errors import LmmError
 from .._fit import Fit
 from ._one_way import OneWay
@@ -53,7 +54,7 @@ def _unbalanced(design: OneWay, fit: Fit) -> dict[str, list[float]]:
     design.require_mean_only()
     rows = {}
     for method in ("ml", "reml"):
-        proper = fit._problem.design.fit(fit._response, method=method)
+        proper = data_of(fit).design.fit(fit.solution.y, method=method)
         if not proper.converged:
             raise LmmError(f"The fit by {method} did not converge ({proper.diagnostics.stop}).")
         variance, residual = float(proper.cov_re[0][0, 0]), proper.sigma**2

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
+from .._common.checks import check_count
+from .._common.sharing import data_of
+from .._common.types import Floats, Seed
 from .._errors import ConvergenceWarning, LmmError, warn
 from .._fit import Fit
-from .._results.parameters import Estimates, estimates_of, estimates_of_batch, list_parameters
+from .._results.parameters import list_parameters
 from .._start import translate_start
-from ..core import Control
-from ..core._batch import fit_responses
-from ..core._inputs import check_count
-from ..core._simulation import simulate_responses
+from ..core import Control, Parameter
 from ._one_way import require_fit
 
 
-def simulate(fit: Fit, n: int = 1000, seed: Any = None, *, control: Control | None = None) -> pd.DataFrame:
+def simulate(fit: Fit, n: int = 1000, seed: Seed = None, *, control: Control | None = None) -> pd.DataFrame:
     """Compare the errors of ML and REML on `n` normal responses drawn from a fit, of any design.
 
     Both methods fit the same responses, so their difference is known far better than either error.
@@ -37,26 +37,21 @@ def simulate(fit: Fit, n: int = 1000, seed: Any = None, *, control: Control | No
     """
     require_fit(fit, "simulate")
     check_count(n, "n", 2)
-    solution, compiled = fit._solution, fit._solution._compiled
-    if not compiled.terms and compiled.sigma is not None:
+    solution, design = fit.solution, data_of(fit).design
+    if not design.terms and design.sigma is not None:
         raise LmmError("With a known sigma and no random term there is no variance to estimate.")
-    control = translate_start(control, fit._spec)
-    responses = simulate_responses(solution, seed)
-    batches = [
-        fit_responses(compiled, responses, n, *fit._problem.design._request(method, "auto", control))
-        for method in ("ml", "reml")
-    ]
-    is_sound = np.all([batch.is_ok for batch in batches], axis=0)
+    control = translate_start(control, data_of(fit).bound.spec)
+    draws = solution.simulate(n, seed=seed)
+    refits = [design.refit(draws, method=method, control=control) for method in ("ml", "reml")]
+    is_sound = refits[0].converged & refits[1].converged
     if (used := int(is_sound.sum())) < n:
         message = f"ML or REML did not converge on {n - used:,} of {n:,} simulated responses"
         if used < 2:
             raise LmmError(f"{message}. Raise Control(max_iterations=), or use simpler random terms.")
         warn(f"{message}. Those are left out for both.", ConvergenceWarning)
 
-    truth = _parameters(fit, estimates_of(solution))
-    ml, reml = (
-        _parameters(fit, estimates_of_batch(solution, batch))[is_sound] - truth.iloc[0] for batch in batches
-    )
+    truth = _parameters(fit, lambda parameter: np.array([solution.value(parameter)]))
+    ml, reml = (_parameters(fit, each.values)[is_sound] - truth.iloc[0] for each in refits)
     difference = reml**2 - ml**2
     error = difference.std() / np.sqrt(used)
     verdict = np.where(difference.mean() > 0, "ml", "reml")
@@ -72,11 +67,13 @@ def simulate(fit: Fit, n: int = 1000, seed: Any = None, *, control: Control | No
     return pd.DataFrame(columns).rename_axis("parameter")
 
 
-def _parameters(fit: Fit, estimates: Estimates) -> Any:
+def _parameters(fit: Fit, values: Callable[[Parameter], Floats]) -> pd.DataFrame:
     """A row for each fit."""
-    listed = list_parameters(fit._problem, ("var", "cov", "sigma2"))
-    columns = {parameter.name: estimates.of(parameter) for parameter in listed}
-    for name, kind, term, row, _ in () if fit._problem.sigma_is_known else listed:
-        if kind == "var":
-            columns["ratio" + name.removeprefix("var")] = estimates.relative[term][:, row, row]
+    listed = list_parameters(data_of(fit), ("var", "cov", "sigma2"))
+    columns = {parameter.name: values(parameter) for parameter in listed}
+    for each in () if data_of(fit).sigma_is_known else listed:
+        if each.kind == "var":
+            columns["ratio" + each.name.removeprefix("var")] = columns[each.name] / values(
+                Parameter("sigma2")
+            )
     return pd.DataFrame(columns)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.sharing import data_of
+from .._common.types import Codes, Floats
 from .._errors import LmmError
 from .._fit import Fit
 from .._wording import listing
-from ..core._columns import Codes, Floats
 
 _ELSE = "efficiency.simulate compares ML and REML on any design."
 
@@ -37,8 +38,8 @@ def require_fit(fit: object, what: str) -> None:
     """Refuse what is not a Fit with its rows, and independent residuals and levels."""
     if not isinstance(fit, Fit):
         raise LmmError(f"efficiency.{what} takes a Fit, from lmm.fit, not a {type(fit).__name__}.")
-    fit._problem.require_rows(f"efficiency.{what}")
-    fit._problem.require_plain(f"efficiency.{what}")
+    data_of(fit).require_rows(f"efficiency.{what}")
+    data_of(fit).require_plain(f"efficiency.{what}")
 
 
 class OneWay:
@@ -46,19 +47,19 @@ class OneWay:
 
     def __init__(self, fit: Fit, what: str) -> None:
         require_fit(fit, what)
-        compiled = fit._solution._compiled
-        terms = compiled.terms
-        if len(terms) != 1 or terms[0].num_effects != 1 or (terms[0]._Z.column(0) != 1).any():
+        self._design = design = data_of(fit).design
+        terms = design.terms
+        if len(terms) != 1 or terms[0].num_effects != 1 or (terms[0].Z.column(0) != 1).any():
             raise LmmError(
                 f"efficiency.{what} is for one random intercept, as in y ~ x + (1 | cluster), not for "
                 f"{fit.formula!r}. {_ELSE}"
             )
-        if compiled.weights is not None or compiled.sigma is not None:
+        if design.weights is not None or design.sigma is not None:
             raise LmmError(f"efficiency.{what} is for fits without weights or a known sigma. {_ELSE}")
-        self._fit, self._name, self._X = fit, terms[0].name, compiled.X
-        self.codes: Codes = terms[0]._grouping.codes
+        self._fit, self._name, self._X = fit, terms[0].name, design.X
+        self.codes: Codes = terms[0].grouping.codes
         self.sizes = np.bincount(self.codes)
-        self.residuals: Floats = fit._response - fit._problem.design.solve(fit._response, [0.0]).fitted
+        self.residuals: Floats = fit.solution.y - design.solve(fit.solution.y, [0.0]).fitted
 
     def means(self, values: Floats) -> Floats:
         """By cluster."""
@@ -75,7 +76,7 @@ class OneWay:
 
     def require_mean_only(self) -> None:
         """Refuse fixed effects other than one constant."""
-        kept = self._fit._solution._compiled.kept
+        kept = np.flatnonzero(~self._design.aliased)
         if len(kept) != 1 or np.ptp(self._X.column(kept[0])) > 0:
             raise LmmError(
                 f"{self._unequal()} Then the estimators are for y ~ 1 + (1 | {self._name}) alone. {_ELSE}"
@@ -89,7 +90,7 @@ class OneWay:
         """
         if not self.has_equal_sizes:
             raise LmmError(f"{self._unequal()} Exact errors are known for equal sizes only. {_ELSE}")
-        design, y = self._fit._problem.design, self._fit._response
+        design, y = self._design, self._fit.solution.y
         K, m, degrees = len(self.sizes), int(self.sizes[0]), design.nobs - design.rank
         between, within = self.squares(self.residuals)
         total = design.score(y, [0.0])[0] / m + degrees * between / (between + within)
@@ -113,7 +114,7 @@ class OneWay:
 
     def _offenders(self) -> str:
         names = []
-        for position, name in enumerate(self._fit._spec.fixed.names):
+        for position, name in enumerate(data_of(self._fit).bound.spec.fixed.names):
             column = self._X.column(position)
             between, within = self.squares(column - column.mean())
             if min(between, within) > 1e-11 * (between + within):

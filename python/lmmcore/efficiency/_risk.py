@@ -8,9 +8,9 @@ import numbers
 import pandas as pd
 from scipy.special import betainc
 
+from .._common.checks import check_count, positive_number
 from .._errors import LmmError
 from .._fit import Fit
-from ..core._inputs import check_count, positive_number
 from ._one_way import Balanced, OneWay
 
 _QUANTITIES = ("variance", "ratio", "variance_improper", "ratio_improper")
@@ -51,7 +51,7 @@ def risk(
         raise LmmError("Give either a fit or clusters, size, between and within, not both.")
     else:
         design = OneWay(fit, "risk").balance()
-        ratio = float(fit._solution.cov_re[0][0, 0]) / fit.sigma**2 if ratio is None else ratio
+        ratio = float(fit.solution.cov_re[0][0, 0]) / fit.sigma**2 if ratio is None else ratio
         sigma = fit.sigma if sigma is None else sigma
     if isinstance(ratio, bool) or not isinstance(ratio, numbers.Real) or not 0 <= float(ratio) < math.inf:
         raise LmmError(f"ratio must be the true variance ratio, a number of at least 0, not {ratio!r}.")

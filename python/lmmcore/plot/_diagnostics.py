@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._common.sharing import data_of
+from .._common.types import Floats, Mask
 from .._errors import LmmError
 from .._fit import Fit
+from .._formula.tables.libraries import ColumnLike
 from .._results.residual_structure import scaled_residuals
 from .._wording import count
-from ..core._columns import Floats
 from ._canvas import GUIDE, axes_or_new, check_arguments, colour, setting, size_in_points
 from ._labelling import label_axes, name_dates, name_levels
 from ._reading import Along, Effect, read_along, read_effect
@@ -29,7 +30,7 @@ _QQ_TAILS, _QQ_BETWEEN = 500, 1000
 _NO_INFORMATION = 1e-12
 
 
-def residuals(fit: Fit, x: Any = None, *, ax: Axes | None = None) -> Axes:
+def residuals(fit: Fit, x: str | ColumnLike | None = None, *, ax: Axes | None = None) -> Axes:
     """Scaled residuals against the fitted values, with a line through their local means.
 
     Each residual is divided by the standard deviation of its row's error, which allows for weights and for
@@ -47,7 +48,7 @@ def residuals(fit: Fit, x: Any = None, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def scale_location(fit: Fit, x: Any = None, *, ax: Axes | None = None) -> Axes:
+def scale_location(fit: Fit, x: str | ColumnLike | None = None, *, ax: Axes | None = None) -> Axes:
     """The square root of each studentized residual's size. The line is level if the variance is as modelled.
 
     A fit with `residual=` or `known=` has no leverages, so its scaled residuals are drawn, and those of small
@@ -110,19 +111,19 @@ def qq(fit: Fit, grouping: str | None = None, effect: str | None = None, *, ax: 
 
 
 def _residuals_of(fit: Fit) -> Floats:
-    fit._problem.require_rows("A plot of the residuals")
-    if "no_residual" in fit._solution._search.details:
+    data_of(fit).require_rows("A plot of the residuals")
+    if fit.solution.diagnostics.residual_is_zero:
         raise LmmError(
             "The residual variance is zero, so the residuals are only rounding error. Plot the random "
             "effects, with qq(fit, grouping) or caterpillar(fit, grouping)."
         )
-    return scaled_residuals(fit._problem, fit._solution)
+    return scaled_residuals(data_of(fit), fit.solution)
 
 
-def _comparable_residuals(fit: Fit) -> tuple[Floats, NDArray[np.bool_], str]:
+def _comparable_residuals(fit: Fit) -> tuple[Floats, Mask, str]:
     """Residuals of one variance as far as it is known, the rows that they are of, and their kind."""
     values, kind = _residuals_of(fit), "scaled"
-    if not fit._problem.design._compiled.is_marginal:
+    if data_of(fit).is_plain:
         values, kind = fit.influence()["studentized"].to_numpy(), "studentized"
     kept = ~np.isnan(values)
     if not kept.any():
@@ -130,12 +131,12 @@ def _comparable_residuals(fit: Fit) -> tuple[Floats, NDArray[np.bool_], str]:
     return values[kept], kept, kind
 
 
-def _exact_rows(kept: NDArray[np.bool_]) -> list[str]:
+def _exact_rows(kept: Mask) -> list[str]:
     return [] if kept.all() else [f"Left out, as fitted exactly: {count(int((~kept).sum()), 'row')}."]
 
 
-def _along(fit: Fit, x: Any) -> Along:
-    return Along("Fitted value", fit.fitted.to_numpy()) if x is None else read_along(fit._problem, x)
+def _along(fit: Fit, x: str | ColumnLike | None) -> Along:
+    return Along("Fitted value", fit.fitted.to_numpy()) if x is None else read_along(data_of(fit), x)
 
 
 def _standardised(effect: Effect) -> Floats:

@@ -6,9 +6,11 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
+from .._common.checks import tail_of
+from .._common.types import Positions
 from .._fit import Fit
-from .._options import tail_of
 from ._canvas import GUIDE, axes_or_new, check_arguments, colour, font_points, setting, size_in_points
 from ._labelling import LINE_HEIGHT, label_axes, name_ticks
 from ._reading import read_effect
@@ -82,7 +84,7 @@ def caterpillar(
     return ax
 
 
-def _name_extremes(ax: Axes, levels: Any, order: Any) -> None:
+def _name_extremes(ax: Axes, levels: pd.Index, order: Positions) -> None:
     """In the two corners that the sorted modes leave empty."""
     number = min(_EXTREMES_NAMED, max(int(size_in_points(ax)[1] / _POINTS_FOR_AN_EXTREME), 1))
     labels = labels_of(levels[np.append(order[::-1][:number], order[:number])], ax)

@@ -9,7 +9,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
+from .._common.types import AnyArray, Floats
+from .._labels import Labels
 from ._canvas import font_points, setting, size_in_points
 from ._text import escaped, keep_literal, labels_of, width_in_ems, write
 
@@ -38,14 +41,14 @@ def _wrapped(text: str, points: float, size: str | float) -> str:
     return textwrap.fill(text, max(int(columns), 20), break_on_hyphens=False)
 
 
-def name_ticks(axis: Axis, positions: Any, labels: Sequence[str], **style: Any) -> None:
+def name_ticks(axis: Axis, positions: AnyArray, labels: Sequence[str], **style: Any) -> None:
     """Put these labels, and no others, on an axis."""
     axis.set_ticks(positions, [escaped(label) for label in labels], **style)
     axis.set_ticks([], minor=True)
     keep_literal([tick.label1 for tick in axis.get_major_ticks()], labels)
 
 
-def name_levels(ax: Axes, levels: Any) -> list[str]:
+def name_levels(ax: Axes, levels: pd.Index | Labels) -> list[str]:
     """Label x = 0, 1, ... with a factor's levels, slanted if need be. Returns a note if some do not fit."""
     room = size_in_points(ax)[0] / font_points(setting("xtick.labelsize")) / len(levels)  # in ems
     step = math.ceil(1.5 * LINE_HEIGHT / room)
@@ -108,7 +111,7 @@ def _place_of_name(ax: Axes, ends: Any, number: int, font: float, renderer: Any)
     return Affine2D().translate(box.x1 + 1.2 * em, box.y0 + height * box.height)
 
 
-def _spread(wanted: Any, gap: float) -> Any:
+def _spread(wanted: Floats, gap: float) -> Floats:
     """The nearest places in (0, 1) that keep their order and are `gap` apart.
 
     Less the gaps they must not fall, which is isotonic regression: max over i <= k of min over j >= k of

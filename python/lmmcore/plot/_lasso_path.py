@@ -30,7 +30,7 @@ def lasso_path(path: LassoPath, *, ax: Axes | None = None) -> Axes:
     check_arguments(path, LassoPath, "lmm.lasso_path", ax)
     from matplotlib.collections import LineCollection
 
-    table, penalties = path.coef.loc[:, path._start.widen(path._weights) > 0], path.penalties
+    table, penalties = path.coef.loc[:, path.weights.to_numpy() > 0], path.penalties
     coef, notes = table.to_numpy(), []
     ax = axes_or_new(ax)
     by_size = np.argsort(-np.abs(coef[-1]), kind="stable")

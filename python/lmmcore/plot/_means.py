@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from .._common.sharing import data_of
 from .._errors import LmmError
 from .._inference.means import MarginalMeans
 from .._wording import count
@@ -36,7 +37,7 @@ def marginal_means(means: MarginalMeans, *, level: float = 0.95, ax: Axes | None
         ax: The axes to draw on; by default those of a new figure.
     """
     check_arguments(means, MarginalMeans, "fit.marginal_means", ax)
-    table, by = means.table(level=level), means._by
+    table, (model, solution, by, is_discrete) = means.table(level=level), data_of(means)
     if (num_unknown := int(table["estimate"].isna().sum())) == len(table):
         raise LmmError(
             "None of the means is estimable. Leave out empty cells with at=, or simplify the model."
@@ -47,7 +48,7 @@ def marginal_means(means: MarginalMeans, *, level: float = 0.95, ax: Axes | None
     num_drawn = min(num_series, _MOST_SERIES)
     if num_drawn < num_series:
         notes.append(f"The first {num_drawn} of {num_series:,} series; choose others with at=.")
-    is_covariate = len(levels) > 1 and not means._grid.axes[by[0]].is_discrete
+    is_covariate = len(levels) > 1 and not is_discrete[0]
     x = levels.to_numpy(float) if is_covariate else np.arange(len(levels), dtype=float)
     order = np.argsort(x)
     cells = table[["estimate", "lower", "upper"]].to_numpy().reshape(len(levels), num_series, 3)[order]
@@ -70,6 +71,6 @@ def marginal_means(means: MarginalMeans, *, level: float = 0.95, ax: Axes | None
     if isinstance(table.index, pd.MultiIndex):
         labels = labels_of(table.index[:num_drawn].droplevel(0), ax)
         add_legend(ax, lines, labels, name_of(":".join(by[1:])), loc="upper left", bbox_to_anchor=(1, 1))
-    response = response_name(means._problem, means._tester.solution)
+    response = response_name(model, solution)
     label_axes(ax, name_of(by[0]) if by else "", f"Mean {response}, with {100 * level:g}% intervals", notes)
     return ax

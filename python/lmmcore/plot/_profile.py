@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._common.checks import tail_of
 from .._errors import LmmError
 from .._fit import Fit
-from .._options import tail_of
 from .._wording import show
 from ._canvas import GUIDE, axes_or_new, check_arguments, colour
 from ._labelling import label_axes

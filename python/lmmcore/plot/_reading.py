@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .._common.sharing import data_of
+from .._common.types import Floats
 from .._errors import LmmError
 from .._fit import Fit
-from .._formula.tables.libraries import read_vector
+from .._formula.tables.libraries import ColumnLike, read_vector
 from .._formula.tables.table import check_row_order
 from .._formula.tables.values import Factor, Numbers, Value
 from .._formula.tables.vectors import length, to_numbers
-from .._problem import Problem
+from .._labels import Labels
+from .._model_data import ModelData
 from .._results.tables import ByGrouping, covariance_table
 from .._wording import count, did_you_mean, listing, show
 from ..core import Solution
-from ..core._columns import Floats
 from ._text import name_of
 
 
@@ -26,7 +28,7 @@ class Along(NamedTuple):
 
     name: str
     values: Floats
-    levels: Any = None
+    levels: pd.Index | Labels | None = None
     is_date: bool = False
 
 
@@ -35,15 +37,15 @@ class Effect(NamedTuple):
 
     grouping: str
     label: str
-    levels: Any
+    levels: pd.Index | Labels
     modes: Floats
     conditional_variances: Floats
     variances: Floats  # before the data are seen
 
 
-def read_grouping(fit: Fit, grouping: Any) -> str:
+def read_grouping(fit: Fit, grouping: str | None) -> str:
     """The name under which the fit has a grouping. None stands for the only one."""
-    names = ByGrouping({name: name for name in fit._spec.groups})
+    names = ByGrouping({name: name for name in data_of(fit).bound.spec.groups})
     if not names:
         raise LmmError(
             "The model has no random term, so it has no groups to plot. Add one, as in (1 | group), or plot "
@@ -59,9 +61,9 @@ def read_grouping(fit: Fit, grouping: Any) -> str:
     return next(iter(names)) if grouping is None else names[grouping]
 
 
-def read_effect(fit: Fit, grouping: Any, effect: Any) -> Effect:
+def read_effect(fit: Fit, grouping: str | None, effect: str | None) -> Effect:
     """None stands for the grouping's first effect."""
-    grouping, spec, solution = read_grouping(fit, grouping), fit._spec, fit._solution
+    grouping, spec, solution = read_grouping(fit, grouping), data_of(fit).bound.spec, fit.solution
     names = spec.effect_names(grouping)
     if effect is not None and (not isinstance(effect, str) or effect not in names):
         raise LmmError(
@@ -71,30 +73,30 @@ def read_effect(fit: Fit, grouping: Any, effect: Any) -> Effect:
     at = 0 if effect is None else names.index(effect)
     levels, terms = spec.groups[grouping]
     term, own = [(t, j) for t in terms for j in range(len(spec.random[t].names))][at]
-    known, multiples = fit._problem.bound.terms[term]._known, np.ones(len(levels))
+    known, multiples = data_of(fit).bound.terms[term].known, np.ones(len(levels))
     if known is not None:
-        multiples = known.matrix().diagonal()[levels.order]
+        multiples = known.diagonal()[levels.order]
     return Effect(
         grouping,
         name_of(f"{names[at]} | {grouping}"),
         levels.index(),
         solution.ranef[term][levels.order, own],
-        np.maximum(solution._joint_ranef_cov([term])[levels.order, own, own], 0.0),
+        np.maximum(solution.joint_ranef_cov([term])[levels.order, own, own], 0.0),
         covariance_table(spec, solution, grouping).iat[at, at] * multiples,
     )
 
 
-def read_along(problem: Problem, x: Any) -> Along:
+def read_along(model: ModelData, x: str | ColumnLike) -> Along:
     """`x` names a predictor or a grouping, or has a value for each row of the data or for each row used."""
-    rows, groupings = problem.bound.rows, ByGrouping(problem.bound.spec.groups)
-    if isinstance(x, str) and x in groupings and x not in problem.bound.inputs:
+    rows, groupings = model.bound.rows, ByGrouping(model.bound.spec.groups)
+    if isinstance(x, str) and x in groupings and x not in model.bound.inputs:
         levels, terms = groupings[x]
-        places = np.argsort(levels.order)[problem.bound.terms[terms[0]]._grouping.codes]
+        places = np.argsort(levels.order)[model.bound.terms[terms[0]].grouping.codes]
         return Along(x, places.astype(np.float64), levels.index())
     if isinstance(x, str):
-        name, value = x, _predictor(problem, x)
+        name, value = x, _predictor(model, x)
     else:
-        name, value = str(getattr(x, "name", None) or "x"), _given_values(problem, x)
+        name, value = str(getattr(x, "name", None) or "x"), _given_values(model, x)
     unusable = value.codes < 0 if isinstance(value, Factor) else ~np.isfinite(value.columns[0])
     if unusable.any():
         raise LmmError(
@@ -108,7 +110,7 @@ def read_along(problem: Problem, x: Any) -> Along:
     return Along(name, value.codes.astype(np.float64), value.levels)
 
 
-def _days(dates: Any) -> Floats:
+def _days(dates: Labels) -> Floats:
     """Matplotlib's numbers for dates, by the clock of their own time zone."""
     from matplotlib.dates import date2num
 
@@ -121,13 +123,13 @@ def _days(dates: Any) -> Floats:
     return np.asarray(date2num(pd.DatetimeIndex(index).tz_localize(None).to_numpy()))  # type: ignore[no-untyped-call]
 
 
-def _predictor(problem: Problem, name: str) -> Value:
-    bound = problem.bound
+def _predictor(model: ModelData, name: str) -> Value:
+    bound = model.bound
     columns: dict[str, Value] = {
         effect: Numbers([values], True)
         for layout, term in zip(bound.spec.random, bound.terms, strict=True)
         for position, effect in enumerate(layout.names)
-        if effect in bound.spec.formula.columns and (values := term._Z.dense[position]) is not None
+        if effect in bound.spec.formula.columns and (values := term.Z.dense[position]) is not None
     }
     columns |= bound.inputs
     if name not in columns:
@@ -139,8 +141,8 @@ def _predictor(problem: Problem, name: str) -> Value:
     return columns[name]
 
 
-def _given_values(problem: Problem, x: Any) -> Value:
-    rows, vector = problem.bound.rows, read_vector(x, "x")
+def _given_values(model: ModelData, x: str | ColumnLike) -> Value:
+    rows, vector = model.bound.rows, read_vector(x, "x")
     size = length(vector)
     if size not in (rows.total, rows.used):
         used = "" if rows.keep is None else f", or for each of the {rows.used:,} used"
@@ -151,10 +153,10 @@ def _given_values(problem: Problem, x: Any) -> Value:
     return value.take(rows.keep) if rows.keep is not None and size == rows.total else value
 
 
-def response_name(problem: Problem, solution: Solution) -> str:
+def response_name(model: ModelData, solution: Solution) -> str:
     """The formula's left side, unless `Model.fit(y=)` put another response in its place."""
-    bound, formula = problem.bound, problem.bound.spec.formula
+    bound, formula = model.bound, model.bound.spec.formula
     if bound.y is None or formula.response is None:
         return "y"
     own = bound.y if bound.offset is None else bound.y - bound.offset
-    return name_of(formula.nodes[formula.response].name) if np.array_equal(own, solution._y) else "y"
+    return name_of(formula.nodes[formula.response].name) if np.array_equal(own, solution.y) else "y"

@@ -6,10 +6,11 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import accumulate, zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from .._labels import Labels
 from .._wording import printable
 from ._canvas import font_points, setting, size_in_points
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 _LABEL_WIDTHS, _NAME_WIDTH = (7.0, 25.0), 30.0
 
 
-def labels_of(values: Any, ax: Axes) -> list[str]:
+def labels_of(values: pd.Index | Labels, ax: Axes) -> list[str]:
     """Entries of an index or an array, shortened to suit the size of the axes. Colons join an interaction."""
     index = values if isinstance(values, pd.Index) else pd.Index(values, tupleize_cols=False)
     parts = [index.get_level_values(depth) for depth in range(index.nlevels)]

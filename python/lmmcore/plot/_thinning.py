@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..core._columns import Floats
+from .._common.types import Floats, Positions
 
 _ROWS_IN_A_TAIL = 200
 
 
-def evenly_spaced(size: int, number: int, *, tails: int = 0) -> NDArray[np.intp]:
+def evenly_spaced(size: int, number: int, *, tails: int = 0) -> Positions:
     """Up to `number` of the positions below `size`, from the first to the last, and `tails` at each end."""
     spread = np.linspace(0, size - 1, min(size, number)).round().astype(np.intp)
     ends = np.arange(min(tails, size))

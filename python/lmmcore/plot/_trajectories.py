@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from .._common.sharing import data_of
+from .._common.types import AnyArray, Codes, Floats, Positions
 from .._errors import LmmError
 from .._fit import Fit
+from .._formula.tables.libraries import ColumnLike
 from .._formula.tables.values import Numbers
 from .._labels import locate, object_array
 from .._wording import listing, show
-from ..core._columns import Floats
 from ._canvas import axes_or_new, check_arguments, colour, setting
 from ._labelling import label_axes, name_dates, name_levels, name_lines, room_for_names
 from ._reading import Along, read_along, read_grouping, response_name
@@ -30,7 +32,12 @@ _INCHES_A_NAME = 0.17
 
 
 def trajectories(
-    fit: Fit, x: Any, grouping: str | None = None, *, groups: Any = None, ax: Axes | None = None
+    fit: Fit,
+    x: str | ColumnLike,
+    grouping: str | None = None,
+    *,
+    groups: Hashable | Iterable[Hashable] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Each group's observations and fitted line along `x`, and the population's line in bold.
 
@@ -47,10 +54,10 @@ def trajectories(
         ax: The axes to draw on; by default those of a new figure.
     """
     check_arguments(fit, Fit, "lmm.fit", ax)
-    problem, grouping = fit._problem, read_grouping(fit, grouping)
-    problem.require_rows("A plot of trajectories")
-    along, (levels, terms) = read_along(problem, x), fit._spec.groups[grouping]
-    codes = problem.bound.terms[terms[0]]._grouping.codes
+    model, grouping = data_of(fit), read_grouping(fit, grouping)
+    model.require_rows("A plot of trajectories")
+    along, (levels, terms) = read_along(model, x), data_of(fit).bound.spec.groups[grouping]
+    codes = model.bound.terms[terms[0]].grouping.codes
     population = fit.predict(random=False).to_numpy()
     effects, notes = _effects_of_whole_groups(fit, codes, len(levels))
     fitted, observed = population + effects, (fit.fitted + fit.residuals.to_numpy()).to_numpy()
@@ -95,19 +102,19 @@ def trajectories(
         name_lines(ax, lines + bold, [*labels_of(index[shown], ax), "Population"])
     else:
         name_lines(ax, bold, ["Population"])
-    label_axes(ax, name_of(along.name), response_name(problem, fit._solution), notes)
+    label_axes(ax, name_of(along.name), response_name(model, fit.solution), notes)
     return ax
 
 
-def _effects_of_whole_groups(fit: Fit, codes: Any, num_groups: int) -> tuple[Floats, list[str]]:
+def _effects_of_whole_groups(fit: Fit, codes: Codes, num_groups: int) -> tuple[Floats, list[str]]:
     """Z b of the terms whose level is the same throughout each group, and a note on the others."""
     a_row = np.empty(num_groups, np.intp)
     a_row[codes] = np.arange(len(codes))
     effects, left_out = np.zeros(len(codes)), {}
-    for term, modes in zip(fit._problem.bound.terms, fit._solution.ranef, strict=True):
-        own = term._grouping.codes
+    for term, modes in zip(data_of(fit).bound.terms, fit.solution.ranef, strict=True):
+        own = term.grouping.codes
         if np.array_equal(own, own[a_row][codes]):
-            effects += term._Z.times_by_level(modes, own)
+            effects += term.Z.times_by_level(modes, own)
         else:
             left_out[term.name] = name_of(term.name)
     return effects, [
@@ -115,7 +122,7 @@ def _effects_of_whole_groups(fit: Fit, codes: Any, num_groups: int) -> tuple[Flo
     ] if left_out else []
 
 
-def _positions(groups: Any, index: Any, grouping: str) -> Any:
+def _positions(groups: Any, index: pd.Index, grouping: str) -> AnyArray:
     is_cell = isinstance(index, pd.MultiIndex) and isinstance(groups, tuple)
     is_list = isinstance(groups, Iterable) and not isinstance(groups, str) and not is_cell
     try:
@@ -134,7 +141,7 @@ def _positions(groups: Any, index: Any, grouping: str) -> Any:
     return positions
 
 
-def _thinned(rows: Any, x: Floats, residuals: Floats, number: int) -> Any:
+def _thinned(rows: Positions, x: Floats, residuals: Floats, number: int) -> Positions:
     """Rows evenly spaced along x, and those of the least and the greatest residual."""
     spread = rows[np.argsort(x[rows], kind="stable")[evenly_spaced(len(rows), number)]]
     return np.union1d(spread, rows[[residuals[rows].argmin(), residuals[rows].argmax()]])
@@ -143,7 +150,7 @@ def _thinned(rows: Any, x: Floats, residuals: Floats, number: int) -> Any:
 def _population_line(fit: Fit, along: Along, population: Floats) -> tuple[Floats, Floats]:
     if along.levels is not None:
         return binned_means(along.values, population, len(along.levels))
-    bound = fit._problem.bound
+    bound = data_of(fit).bound
     is_x = [
         isinstance(each, Numbers) and np.array_equal(each.columns[0], along.values)
         for each in bound.inputs.values()

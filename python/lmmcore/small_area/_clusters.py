@@ -12,17 +12,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..core import Solution
-from ..core._columns import Columns, Floats, Indicators
-from ..core._fixed_covariance import vcov_root
+from .._common.types import Floats, Positions
+from ..core import Columns, Design, Indicators, Solution
 
 # What has less than this share of the information has none.
 NO_INFORMATION = 1e-10
 _ENTRIES_AT_ONCE = 2**22
-
-Positions = NDArray[np.intp]
 
 
 def column_sums(X: Columns, codes: Positions, count: int, factor: Floats | None = None) -> Floats:
@@ -76,30 +72,27 @@ class Within(NamedTuple):
 class Clusters:
     """The fitted clusters in the order of display, and then `extra` without rows. They are the last axis."""
 
-    def __init__(self, solution: Solution, order: Positions, extra: int) -> None:
-        compiled = solution._compiled
-        self.solution, self.count = solution, len(order) + extra
+    def __init__(self, design: Design, solution: Solution, order: Positions, extra: int) -> None:
+        self.design, self.solution, self.count = design, solution, len(order) + extra
         places = np.empty_like(order)
         places[order] = np.arange(len(order))
-        self.codes: Positions = places[compiled.terms[0]._grouping.codes]
-        self.given_Z = side_by_side([term._Z for term in compiled.terms])
-        self.size, root = self.given_Z.num_columns, block_diagonal(solution._roots)
+        self.codes: Positions = places[design.terms[0].grouping.codes]
+        self.given_Z = side_by_side([term.Z for term in design.terms])
+        self.size, root = self.given_Z.num_columns, block_diagonal(solution.relative_roots)
         if self.size == 1:
             self.to_given = self.from_given = np.ones((1, 1))
             self.Z, self.ratios = self.given_Z, np.square(root).sum(axis=1)
         else:
             given = self.given_Z.to_array()
-            self.to_given, self.from_given, self.ratios = _effect_coordinates(given, compiled.weights, root)
+            self.to_given, self.from_given, self.ratios = _effect_coordinates(given, design.weights, root)
             self.Z = Columns(len(given), self.size, dict(enumerate(self.to_given.T @ given.T)))
-        self.fixed_root = vcov_root(solution) / solution.sigma
+        self.fixed_root = solution.vcov_root() / solution.sigma
         self.modes = np.zeros((self.size, self.count))  # in the given coordinates
         self.modes[:, : len(order)] = np.hstack(solution.ranef).T[:, order]
 
-        weighted = [_product(self.Z.dense[a], compiled.weights) for a in range(self.size)]
+        weighted = [_product(self.Z.dense[a], design.weights) for a in range(self.size)]
         self.gram = np.stack([self.sums(self.Z, column) for column in weighted])  # S = Z'Z
-        self.cross = np.stack(
-            [self.fixed_root.T @ self.sums(compiled.X, column) for column in weighted]
-        )  # Z'X
+        self.cross = np.stack([self.fixed_root.T @ self.sums(design.X, column) for column in weighted])  # Z'X
         self.shrink = _invert(np.eye(self.size)[..., None] + self.gram * self.ratios[:, None])  # U'
         self.precision = blocks_times(self.shrink, self.gram)  # T = Z'V^-1 Z
         self.linked = blocks_times(self.shrink, self.cross)  # B = Z'V^-1 X
@@ -115,7 +108,7 @@ class Clusters:
     def scores(self) -> Floats:
         """Z'Py, k x m."""
         solution = self.solution
-        return self.sums(self.Z, _product(solution._y - solution.fitted, solution._compiled.weights))
+        return self.sums(self.Z, _product(solution.y - solution.fitted, self.design.weights))
 
     @cached_property
     def within(self) -> Within:
@@ -136,7 +129,7 @@ class Clusters:
 
     def _residual_gram(self, regression: Floats) -> Floats:
         """From the residuals themselves, as X'X less the regression's part would hide an exact zero."""
-        X, weights = self.solution._compiled.X, self.solution._compiled.weights
+        X, weights = self.design.X, self.design.weights
         gram = np.zeros((regression.shape[1],) * 2)
         step = _ENTRIES_AT_ONCE // max(X.num_columns, 1)
         for first in range(0, X.num_rows, step):

@@ -10,20 +10,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._common.types import Floats
 from .._errors import LmmError
-from ..core._columns import Floats
 from ._clusters import NO_INFORMATION, blocks_times, gather, spread
-from ._marginal import Marginal
+from ._marginal import MarginalErrors
 from ._targets import Targets
 from ._variance_errors import VarianceErrors
 
 _ENTRIES_AT_ONCE = 2**20
 
 
-class Conditional:
+class ConditionalErrors:
     """For combinations L of the parameters, as rows. None stands for the identity."""
 
-    def __init__(self, targets: Targets, marginal: Marginal, errors: VarianceErrors) -> None:
+    def __init__(self, targets: Targets, marginal: MarginalErrors, errors: VarianceErrors) -> None:
         self._targets, self._clusters, self._places = targets, targets.clusters, targets.places
         self._marginal, self._errors = marginal, errors
 
@@ -58,7 +58,7 @@ class Conditional:
 
     def bias(self, L: Floats | None) -> tuple[Floats, Floats]:
         """The predictors less the estimates that treat v as fixed, and the covariance of that."""
-        self._require_estimable(L)
+        self.require_estimable(L)
         clusters = self._clusters
         fixed_effects = (clusters.from_given @ clusters.modes)[:, None] + self._solve(
             clusters.scores()[:, None]
@@ -77,7 +77,7 @@ class Conditional:
         shared = spread(within.regression, inverse @ gather(within.regression, effects))
         return blocks_times(within.inverse, effects) + shared
 
-    def _require_estimable(self, L: Floats | None) -> None:
+    def require_estimable(self, L: Floats | None) -> None:
         """They must not change with v where Z v is zero, nor where Z v is X b and beta gives way."""
         clusters, within, places = self._clusters, self._clusters.within, self._places
         h = clusters.to_given.T @ self._targets.random

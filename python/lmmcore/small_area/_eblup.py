@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from .._by_label import find_labels, read_labelled
+from .._by_label import ByLabel, find_labels, read_labelled
+from .._common.checks import choice, read_level
+from .._common.distributions import chi2_quantile
+from .._common.ranges import range_quantile, range_tail
+from .._common.sharing import data_of
+from .._common.types import AnyArray, Floats, Sparse
 from .._errors import DataWarning, LmmError, warn
 from .._fit import Fit
-from .._options import read_level
+from .._formula.tables.table import TableLike
+from .._model_data import effective_coef
 from .._wording import listing, printable_lines, show
-from ..core._columns import Floats
-from ..core._distributions import chi2_quantile
-from ..core._inputs import choice
-from ..core._range import range_quantile, range_tail
-from ._conditional import Conditional
+from ._conditional import ConditionalErrors
 from ._hypotheses import factorise, read_rows, require_small
-from ._marginal import Marginal
-from ._targets import Targets, cluster_means, combinations, population_means
+from ._marginal import MarginalErrors
+from ._targets import Loadings, Targets, cluster_means, combinations, population_means
 from ._variance_errors import from_information, from_moments, is_linear
 
 _LAWS = ("marginal", "conditional")
@@ -45,9 +47,9 @@ class Eblup:
             self._errors = from_moments(clusters)
         else:
             self._errors = from_information(clusters, restricted=information == "reml")
-        self._marginal = Marginal(targets, self._errors)
+        self._marginal = MarginalErrors(targets, self._errors)
         random = np.einsum("am,am->m", targets.random, clusters.modes[:, targets.places])
-        self._estimate: Floats = solution._effective_coef @ targets.fixed + random + targets.offset
+        self._estimate: Floats = effective_coef(solution) @ targets.fixed + random + targets.offset
 
     @property
     def estimate(self) -> pd.Series:
@@ -85,13 +87,20 @@ class Eblup:
         matrix = self._covariance(None, choice(law, "law", _LAWS))
         return pd.DataFrame(matrix, index=self._labels.copy(), columns=self._labels.copy())
 
-    def contains(self, mu: Any, *, law: str = "marginal", level: float = 0.95) -> bool:
+    def contains(self, mu: ByLabel, *, law: str = "marginal", level: float = 0.95) -> bool:
         """Whether the simultaneous confidence set holds `mu`: a Series or dict, an array, or one number."""
         level = read_level(level)
         statistic, degrees, noncentrality = self._statistic(None, self._departure(mu, "mu"), law)
         return statistic <= chi2_quantile(level, degrees, noncentrality)
 
-    def test(self, L: Any, a: Any = 0.0, *, law: str = "marginal", level: float = 0.95) -> pd.DataFrame:
+    def test(
+        self,
+        L: ByLabel | pd.DataFrame | Sparse | None,
+        a: ByLabel = 0.0,
+        *,
+        law: str = "marginal",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
         """The test of L (mu - a) = 0: one row of `chi2, df, noncentrality, critical, p`.
 
         Args:
@@ -114,7 +123,9 @@ class Eblup:
         row = statistic, degrees, noncentrality, chi2_quantile(level, degrees, noncentrality), float(p)
         return pd.DataFrame([row], columns=["chi2", "df", "noncentrality", "critical", "p"])
 
-    def project(self, L: Any, a: Any = 0.0, *, level: float = 0.95) -> pd.Series:
+    def project(
+        self, L: ByLabel | pd.DataFrame | Sparse | None, a: ByLabel = 0.0, *, level: float = 0.95
+    ) -> pd.Series:
         """The estimates nearest to these for which the marginal `test(L, a)` would not reject.
 
         Distance is measured by the marginal covariance, so uncertain clusters move most. Clusters that
@@ -133,7 +144,7 @@ class Eblup:
             departure = np.where(rows.any(axis=0), pull @ moves, 0.0)
         return self._series(self._estimate - share * departure, "projected")
 
-    def tukey(self, clusters: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def tukey(self, clusters: Iterable[Hashable] | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """All differences among some clusters (by default all), under the conditional law.
 
         A row for each pair has `difference, se, q, p, lower, upper`. `q` is the size of the difference over
@@ -146,7 +157,7 @@ class Eblup:
         rows = np.zeros((count, len(self._labels)))
         rows[np.arange(count), chosen] = 1
         covariance = self._conditional.covariance(rows)
-        self._conditional._require_estimable(rows[1:] - rows[0])
+        self._conditional.require_estimable(rows[1:] - rows[0])
         i, j = np.triu_indices(count, 1)
         variance = covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]
         if not (variance > 1e-12 * covariance[i, i]).all():
@@ -170,14 +181,14 @@ class Eblup:
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, index=self._labels.copy(), name=name, copy=False)
 
-    def _departure(self, point: Any, name: str) -> Floats:
+    def _departure(self, point: ByLabel, name: str) -> Floats:
         if isinstance(point, numbers.Real):
             point = np.full(len(self._labels), point)
         return self._estimate - read_labelled(point, self._labels, name, "clusters")
 
-    def _compared(self, clusters: Any) -> Any:
+    def _compared(self, clusters: Iterable[Hashable] | None) -> AnyArray:
         if clusters is None:
-            chosen = np.arange(len(self._labels))
+            chosen: AnyArray = np.arange(len(self._labels))
         elif isinstance(clusters, str) or not np.iterable(clusters):
             raise LmmError(f"clusters must be a list of cluster labels, not {show(clusters)}.")
         else:
@@ -195,7 +206,7 @@ class Eblup:
         return chosen
 
     @cached_property
-    def _conditional(self) -> Conditional:
+    def _conditional(self) -> ConditionalErrors:
         clusters = self._targets.clusters
         if clusters.solution.singular:
             raise LmmError(
@@ -203,7 +214,7 @@ class Eblup:
                 "Tukey's test are not defined. The marginal set and test are: use law='marginal'."
             )
         errors = self._errors if self._information == "reml" else from_information(clusters, restricted=True)
-        return Conditional(self._targets, self._marginal, errors)
+        return ConditionalErrors(self._targets, self._marginal, errors)
 
     def _covariance(self, rows: Floats | None, law: str) -> Floats:
         if law == "conditional":
@@ -236,10 +247,10 @@ class Eblup:
 
 def eblup(
     fit: Fit,
-    population: Any = None,
+    population: TableLike | None = None,
     *,
-    l: Any = None,  # noqa: E741 (the literature's name)
-    h: Any = None,
+    l: Loadings | None = None,  # noqa: E741 (the literature's name)
+    h: Loadings | None = None,
     information: str | None = None,
 ) -> Eblup:
     """Predict mu = l'beta + h'v for each cluster, where v is its random effects. By default mu is its mean.
@@ -261,7 +272,7 @@ def eblup(
     (19.67, 6.46)
     """
     _require_supported(fit)
-    fit._problem.require_rows("eblup")
+    data_of(fit).require_rows("eblup")
     if information is not None and fit.method != "reml":
         raise LmmError(
             "information applies to REML fits: Henderson III has its own covariance. Leave it out."
@@ -284,24 +295,25 @@ def _require_supported(fit: Fit) -> None:
             f"The errors of EBLUPs need nearly unbiased variances, but this fit is by {fit.method!r}. Fit "
             "again with method='reml' or 'henderson3'."
         )
-    groupings, compiled = list(fit._spec.groups), fit._solution._compiled
+    model = data_of(fit)
+    groupings, design = list(model.bound.spec.groups), model.design
     if len(groupings) != 1:
         has = listing(groupings) or "none"
         raise LmmError(f"eblup needs exactly one grouping, as in (1 | area), but this model has {has}.")
-    if compiled.is_marginal:
-        option = "known=" if compiled.residual is None else "residual="
+    if not model.is_plain:
+        option = "known=" if design.residual is None else "residual="
         raise LmmError(
             f"eblup needs independent clusters and residuals, so it does not apply to a fit with {option}. "
             "Unequal variances that are known can be given as weights."
         )
-    for term in compiled.terms:
+    for term in design.terms:
         if not is_linear(term):
             raise LmmError(
                 f"The Prasad-Rao error needs a covariance that is linear in its parameters, and "
-                f"{term._structure}(..., hom={str(term._hom).upper()}) is not. Use us or diag, or cs or toep "
+                f"{term.structure}(..., hom={str(term.hom).upper()}) is not. Use us or diag, or cs or toep "
                 "with hom=TRUE."
             )
-    effects = sum(term.num_effects for term in compiled.terms)
+    effects = sum(term.num_effects for term in design.terms)
     if effects > _MOST_EFFECTS:
         raise LmmError(f"eblup takes up to {_MOST_EFFECTS} random effects for each cluster, not {effects}.")
     if effects > 1 and fit.method == "henderson3":
@@ -309,14 +321,14 @@ def _require_supported(fit: Fit) -> None:
             f"With Henderson III, eblup takes one random effect for each cluster, not {effects}. "
             "Fit again with method='reml'."
         )
-    if fit._solution._search.unidentified:
+    if not fit.solution.identified:
         raise LmmError(
             "The variances of this fit are not identified, so the EBLUPs have no MSE. With one row "
             "for each cluster, give the sampling variances: weights=1/variance, sigma=1."
         )
 
 
-def _refuse_idle_value(rows: Floats | None, a: Any) -> None:
+def _refuse_idle_value(rows: Floats | None, a: ByLabel) -> None:
     if rows is not None and isinstance(a, numbers.Real) and a and np.allclose(rows.sum(axis=1), 0):
         raise LmmError(
             "The hypothesis is L (mu - a) = 0, so one a for all clusters cancels from a contrast. To test a "

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._by_label import find_labels, finite_array
+from .._by_label import find_labels
+from .._common.checks import finite_array
+from .._common.types import AnyArray, Floats
 from .._errors import LmmError
-from ..core._columns import Floats
 
 MOST_DENSE = 5000
 
@@ -23,7 +24,7 @@ def require_small(count: int, what: str, advice: str) -> None:
         )
 
 
-def read_rows(L: Any, labels: Any) -> Floats | None:
+def read_rows(L: Any, labels: pd.Index) -> Floats | None:
     """Independent rows that span the same hypothesis. None is all the parameters."""
     if L is None:
         return None
@@ -61,7 +62,7 @@ def read_rows(L: Any, labels: Any) -> Floats | None:
 def factorise(covariance: Floats, law: str) -> tuple[Floats, bool]:
     """The Cholesky factor, as `scipy.linalg.cho_solve` takes it."""
     try:
-        factor: Any = np.linalg.cholesky(covariance)
+        factor: AnyArray = np.linalg.cholesky(covariance)
         if (factor.diagonal() ** 2 > 1e-12 * covariance.diagonal()).all():
             return factor, True
     except np.linalg.LinAlgError:

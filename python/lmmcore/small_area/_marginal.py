@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._common.types import Floats
 from .._errors import LmmError
-from ..core._columns import Floats
 from ._targets import Targets
 from ._variance_errors import VarianceErrors
 
 
-class Marginal:
+class MarginalErrors:
     """The Prasad-Rao covariance diag(g1 + 2 g3) + sigma^2 D'D, in that form.
 
     With the variances known, the predictor is w' Gamma Z'y + d'beta, where w = U'h and d = l - X'Z Gamma w.

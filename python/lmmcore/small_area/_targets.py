@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from .._by_label import find_labels, finite_array
+from .._by_label import find_labels
+from .._common.checks import finite_array
+from .._common.sharing import data_of
+from .._common.types import Floats, Positions
 from .._errors import LmmError
 from .._fit import Fit
-from .._formula.tables.table import Table
-from .._formula.variables.frame import Frame
-from .._formula.variables.groups import group_rows
+from .._formula.tables.table import Table, TableLike
+from .._formula.variables.frame import Frame, Rows
+from .._formula.variables.groups import GroupLevels, group_rows
 from .._wording import listing
-from ..core._columns import Columns, Floats
-from ..core._estimable import rows_not_estimable
-from ._clusters import Clusters, Positions, column_sums, side_by_side
+from ..core import Columns
+from ._clusters import Clusters, column_sums, side_by_side
+
+# Multipliers of named effects: the same for all clusters, or a row for each.
+Loadings: TypeAlias = "ArrayLike | Mapping[str, float] | pd.Series | pd.DataFrame"
 
 
 class Targets(NamedTuple):
     """The parameters are the last axis."""
 
     clusters: Clusters
-    labels: Any
+    labels: pd.Index
     places: Positions | slice  # of their clusters
     fixed: Floats  # l
     random: Floats  # h, for the formula's effects
@@ -33,15 +39,15 @@ class Targets(NamedTuple):
 
 def cluster_means(fit: Fit) -> Targets:
     """The mean over each cluster's fitted rows."""
-    bound, levels = fit._problem.bound, _levels(fit)
-    clusters = Clusters(fit._solution, levels.order, 0)
+    bound, levels = data_of(fit).bound, _levels(fit)
+    clusters = Clusters(data_of(fit).design, fit.solution, levels.order, 0)
     means = _means(clusters.codes, clusters.count, bound.X, clusters.given_Z, bound.offset)
     return Targets(clusters, levels.index(), slice(None), *means)
 
 
-def population_means(fit: Fit, population: Any) -> Targets:
+def population_means(fit: Fit, population: TableLike) -> Targets:
     """The mean over each cluster's rows of a table."""
-    spec, levels = fit._spec, _levels(fit)
+    spec, levels = data_of(fit).bound.spec, _levels(fit)
     formula = spec.formula
     frame = Frame(formula, Table(population, formula.columns), spec.learned)
     frame.add("group", formula.groupers, as_labels=True)
@@ -63,12 +69,12 @@ def population_means(fit: Fit, population: Any) -> Targets:
         )
     places = np.argsort(levels.order)[fitted]
     places[unsampled] = len(levels) + np.arange(unsampled.sum())
-    clusters = Clusters(fit._solution, levels.order, int(unsampled.sum()))
+    clusters = Clusters(data_of(fit).design, fit.solution, levels.order, int(unsampled.sum()))
     means = _means(codes, len(own), new.X, side_by_side(new.Z), new.offset)
     return _estimable(fit, Targets(clusters, own.index(), places, *means))
 
 
-def combinations(fit: Fit, fixed: Any, random: Any) -> Targets:
+def combinations(fit: Fit, fixed: Loadings, random: Loadings) -> Targets:
     """Given l and h. A DataFrame among them chooses the clusters."""
     levels = _levels(fit)
     labels = levels.index()
@@ -86,21 +92,24 @@ def combinations(fit: Fit, fixed: Any, random: Any) -> Targets:
             break
     if not len(labels):
         raise LmmError("l and h have no rows. Give a row for each cluster of interest.")
-    fixed = _read_loadings(fixed, "l", labels, fit._spec.fixed.index(), "fixed effects")
+    fixed = _read_loadings(fixed, "l", labels, data_of(fit).bound.spec.fixed.index(), "fixed effects")
     random = _read_loadings(
-        random, "h", labels, pd.Index(fit._spec.effect_names(levels.name)), "random effects"
+        random, "h", labels, pd.Index(data_of(fit).bound.spec.effect_names(levels.name)), "random effects"
     )
     return _estimable(
-        fit, Targets(Clusters(fit._solution, levels.order, 0), labels, places, fixed, random, 0.0)
+        fit,
+        Targets(
+            Clusters(data_of(fit).design, fit.solution, levels.order, 0), labels, places, fixed, random, 0.0
+        ),
     )
 
 
-def _levels(fit: Fit) -> Any:
-    (group,) = fit._spec.groups.values()
+def _levels(fit: Fit) -> GroupLevels:
+    (group,) = data_of(fit).bound.spec.groups.values()
     return group.levels
 
 
-def _require_complete(rows: Any) -> None:
+def _require_complete(rows: Rows) -> None:
     if not rows.total:
         raise LmmError("The population has no rows. Give a row of covariate means for each cluster.")
     if rows.keep is not None:
@@ -118,7 +127,7 @@ def _means(
     return column_sums(X, codes, count) / sizes, column_sums(Z, codes, count) / sizes, shift
 
 
-def _read_loadings(given: Any, name: str, labels: Any, names: Any, noun: str) -> Floats:
+def _read_loadings(given: Loadings, name: str, labels: pd.Index, names: pd.Index, noun: str) -> Floats:
     """Effects x clusters. Where effects are named, the others are zero."""
     loadings = np.zeros((len(names), len(labels)))
     if isinstance(given, pd.DataFrame):
@@ -147,7 +156,7 @@ def _read_loadings(given: Any, name: str, labels: Any, names: Any, noun: str) ->
 def _estimable(fit: Fit, targets: Targets) -> Targets:
     if fit.aliased:
         rows = Columns(len(targets.labels), len(targets.fixed), dict(enumerate(targets.fixed)))
-        if (unknown := rows_not_estimable(fit._solution._compiled, rows)).any():
+        if (unknown := ~data_of(fit).design.is_estimable(rows)).any():
             raise LmmError(
                 f"The parameter of {listing(targets.labels[unknown].tolist())} is not estimable: it depends "
                 f"on the aliased {listing(fit.aliased)}. Leave those clusters out, or simplify the model."

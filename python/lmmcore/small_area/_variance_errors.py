@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.types import Floats
 from .._errors import LmmError
 from ..core import Term
-from ..core._columns import Floats
 from ._clusters import Clusters, block_diagonal, gather
 
 
@@ -45,7 +45,7 @@ def from_information(clusters: Clusters, *, restricted: bool) -> VarianceErrors:
     information[0, 1:] = information[1:, 0] = rows @ traces
     information[1:, 1:] = rows @ products.transpose(1, 2, 3, 0).reshape(k * k, k * k) @ rows.T
 
-    free = slice(0 if solution._compiled.sigma is None else 1, None)
+    free = slice(0 if clusters.design.sigma is None else 1, None)
     scale = np.sqrt(np.maximum(information.diagonal()[free], 1e-300))
     values, vectors = np.linalg.eigh(information[free, free] / scale / scale[:, None])
     if not values[0] > 1e-11:
@@ -70,7 +70,7 @@ def from_moments(clusters: Clusters) -> VarianceErrors:
     trace_of_square = S @ (S - 2 * leverage) + np.square(C @ C.T).sum()
     rank = within.rank - solution.rank
     between = 2 * (2 * ratio * trace + ratio**2 * trace_of_square) / trace**2
-    if solution._compiled.sigma is None:
+    if clusters.design.sigma is None:
         # The estimate is (z'N^+z / s^2 - rank) / tr N, and s^2 is independent of z.
         slope, variance = rank / trace + ratio, 2 / (solution.nobs - within.rank)
         between += 2 * rank / trace**2 + slope**2 * variance
@@ -82,14 +82,12 @@ def from_moments(clusters: Clusters) -> VarianceErrors:
 
 def is_linear(term: Term) -> bool:
     """Whether the structure's covariances fill a linear space."""
-    return (
-        term._structure in ("us", "diag") or term.num_effects <= 2 or (term._hom and term._structure != "ar1")
-    )
+    return term.structure in ("us", "diag") or term.num_effects <= 2 or (term.hom and term.structure != "ar1")
 
 
 def _basis(clusters: Clusters) -> Floats:
     """Matrices that span the model's covariances, in the clusters' coordinates."""
-    bases = [_term_basis(term) for term in clusters.solution._compiled.terms]
+    bases = [_term_basis(term) for term in clusters.design.terms]
     k = clusters.size
     if len(bases) == 1 and len(bases[0]) == k * (k + 1) // 2:
         return bases[0]  # All symmetric matrices, whatever the coordinates.
@@ -111,11 +109,11 @@ def _term_basis(term: Term) -> Floats:
     k = term.num_effects
     row, column = np.indices((k, k))
     lag, pair = np.abs(row - column), np.minimum(row, column) * k + np.maximum(row, column)
-    variances = np.zeros(k, int) if term._hom else np.arange(k)
+    variances = np.zeros(k, int) if term.hom else np.arange(k)
     # Entries with the same label share a parameter.
-    if term._structure == "diag":
+    if term.structure == "diag":
         labels = np.full((k, k), -1)
     else:
-        labels = k + {"us": pair, "toep": lag}.get(term._structure, np.zeros_like(lag))
+        labels = k + {"us": pair, "toep": lag}.get(term.structure, np.zeros_like(lag))
     np.fill_diagonal(labels, variances)
     return np.array([labels == label for label in np.unique(labels[labels >= 0])], np.float64)

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._common.types import Codes, Floats
 from ..._errors import LmmError
 from ..._labels import Labels
 from ..._wording import show
-from ...core._columns import Codes, Floats
-from ...core._memory import require_room
+from ...core import require_room
 from ..tables.values import Contrast
 from .contrasts import CONTRAST_MATRICES
 

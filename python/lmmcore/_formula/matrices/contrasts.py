@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...core._columns import Floats
+from ..._common.types import Floats
 from ..variables.polynomials import Polynomials
 
 Named = tuple[Floats, list[str]]

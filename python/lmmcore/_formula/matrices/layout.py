@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from ..._common.types import Floats
 from ..._errors import LmmError
 from ..._wording import listing
-from ...core._columns import Floats
 from ..text.terms import Formula, Product
 from .coding import Coding, Predictor, code
 

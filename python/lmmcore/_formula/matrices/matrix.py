@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..._common.limits import always_fits
+from ..._common.types import Codes, Floats
 from ..._errors import LmmError
-from ...core._columns import Codes, Columns, Floats, Indicators
-from ...core._memory import always_fits, require_room
+from ...core import Columns, Indicators, require_room
 from ..tables.values import Factor, Numbers, Value
 from .coding import Coding
 from .layout import Layout, Pick, Run, column_name, combinations_of, width_of

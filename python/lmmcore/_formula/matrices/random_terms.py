@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from ..._common.limits import MAX_EFFECTS
 from ..._errors import FormulaWarning, LmmError, warn
-from ...core._terms import MAX_EFFECTS
 from ..tables.times import check_steps_of_term
 from ..tables.values import Factor, Numbers, Value
 from ..text.terms import Formula, RandomTerm, variables_of

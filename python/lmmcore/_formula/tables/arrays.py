@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ..._common.types import Mask
 from ..._errors import LmmError
 from ..._labels import TIME_TYPES, Labels, canonical_list, code_objects, kind_of_time, object_array
 from ..._wording import listing, show
 from .strings import MANY_ROWS, code_strings
-from .values import Factor, Mask, logical
+from .values import Factor, logical
 from .vectors import ExactNumbers, Vector
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._common.types import Codes
 from ..._labels import Labels
-from ...core import _arrays
-from ...core._columns import Codes
+from ...core import Grouping
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -26,5 +26,6 @@ def code_strings(array: pa.Array) -> tuple[Codes, Labels]:
     _, offset_buffer, text = array.buffers()
     width = np.dtype(np.int64 if str(array.type) == "large_string" else np.int32)
     offsets = np.frombuffer(offset_buffer, width, len(array) + 1, array.offset * width.itemsize)
-    codes, first_rows = _arrays.code_strings(offsets, np.frombuffer(b"" if text is None else text, np.uint8))
+    grouping, first_rows = Grouping.from_text(offsets, np.frombuffer(b"" if text is None else text, np.uint8))
+    codes = grouping.codes
     return codes, array.take(first_rows).to_numpy(zero_copy_only=False)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._errors import LmmError
 from ..._wording import count
-from ...core._arrays import snapshot
+from ...core import copy_columns
 from .headers import why_absent
 from .libraries import ColumnLike, library_of, read_vector
 from .values import Factor, Numbers, Value
@@ -99,7 +99,7 @@ class Table:
         """Copy the plain numeric columns among these in one threaded pass."""
         plain = {name: vector for name in names if isinstance(vector := self.vector(name), np.ndarray)}
         if plain:
-            copies, finite = snapshot(list(plain.values()), self.threads)
+            copies, finite = copy_columns(list(plain.values()), self.threads)
             for name, copy, is_finite in zip(plain, copies, finite, strict=True):
                 self._numbers[name] = Numbers([copy], is_finite)
 

@@ -8,10 +8,10 @@ from numbers import Real
 
 import numpy as np
 
+from ..._common.types import Codes, Floats
 from ..._errors import DataWarning, LmmError, warn
 from ..._labels import Labels, canonical_list, kind_of_time, locate
 from ..._wording import listing
-from ...core._columns import Codes, Floats
 from .values import Factor
 
 # Times are the same if they differ by this many units in the last place, or by this share of their range.

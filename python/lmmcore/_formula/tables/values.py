@@ -9,11 +9,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._common.types import Codes, Floats, Mask
 from ..._labels import Labels
-from ...core._arrays import code_integers
-from ...core._columns import Codes, Floats
-
-Mask = NDArray[np.bool_]
+from ...core import Grouping
 
 # "declared": the user made it a factor. The others say what kind of column it was read from.
 Origin = Literal["declared", "text", "logical", "number", "time"]
@@ -132,7 +130,7 @@ def cross(factors: Sequence[Factor], threads: int | None = None) -> tuple[Codes,
         size = len(factor.levels)
         pairs = np.multiply(codes, size, dtype=np.int64)
         pairs += factor.codes
-        grouping, cells = code_integers(pairs, threads)
+        grouping, cells = Grouping.from_labels(pairs, threads)
         earlier, last = np.divmod(cells, size)
         codes, parts = grouping.codes, [*(part[earlier] for part in parts), last.astype(np.int32)]
     return codes, parts

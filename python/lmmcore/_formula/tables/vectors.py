@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._common.types import Mask
 from ..._labels import Labels, as_index, canonical_list, code_objects, object_array
-from ...core._arrays import code_integers, snapshot
-from .values import Factor, Mask, Numbers
+from ...core import Grouping, copy_columns
+from .values import Factor, Numbers
 
 
 class ExactNumbers(NamedTuple):
@@ -34,10 +35,10 @@ def length(vector: Vector) -> int:
 def to_numbers(vector: NDArray[Any] | ExactNumbers, threads: int | None = None) -> Numbers:
     """A private float64 copy."""
     if isinstance(vector, ExactNumbers):
-        columns, _ = snapshot([vector.values], threads)
+        columns, _ = copy_columns([vector.values], threads)
         columns[0][vector.missing] = np.nan
         return Numbers(columns, False)
-    columns, finite = snapshot([vector], threads)
+    columns, finite = copy_columns([vector], threads)
     return Numbers(columns, finite[0])
 
 
@@ -59,7 +60,7 @@ def to_factor(vector: Vector, threads: int | None = None) -> Factor:
         if (np.abs(vector) < 2.0**63).all() and np.array_equal(whole := vector.astype(np.int64), vector):
             vector, kind = whole, "i"
     if vector.size and (kind == "i" or (kind == "u" and int(vector.max()) < 2**63)):
-        grouping, integers = code_integers(vector, threads)
+        grouping, integers = Grouping.from_labels(vector, threads)
         return Factor(grouping.codes, integers, "number", complete=True)
     levels, inverse = np.unique(vector, return_inverse=True)
     return Factor(inverse.astype(np.int32), levels, "number", complete=True)

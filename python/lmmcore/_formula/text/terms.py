@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
+from ..._common.methods import STRUCTURES
 from ..._errors import LmmError
-from ...core._terms import STRUCTURES
 from .syntax import CONSTANTS, MAX_DEPTH, Node, malformed, names_in, parse_sides
 
 _MAX_TERMS = 10_000

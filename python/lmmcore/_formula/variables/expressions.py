@@ -9,14 +9,14 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..._common.types import Floats, Mask
 from ..._errors import LmmError
 from ..._labels import spelled
 from ..._wording import did_you_mean
-from ...core._columns import Floats
-from ...core._memory import require_room
+from ...core import require_room
 from ..tables.table import Table
 from ..tables.text_checks import why_not_numeric
-from ..tables.values import Contrast, Factor, Mask, Numbers, Value, all_finite, logical
+from ..tables.values import Contrast, Factor, Numbers, Value, all_finite, logical
 from ..tables.vectors import to_factor
 from ..text.syntax import CONSTANTS, Node
 from .factor_functions import CONTRASTS, ON_LABELS, contrast_call, level_numbers

@@ -11,11 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._common.types import Codes, Floats
 from ..._errors import LmmError
 from ..._labels import Labels, locate, object_array, spelled
 from ..._wording import listing, show
-from ...core._columns import Codes, Floats
-from ...core._memory import require_room
+from ...core import require_room
 from ..tables.values import Contrast, Factor, Numbers, all_finite, cross
 from .numeric_functions import Constant, State, flag
 

@@ -9,13 +9,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._common.limits import always_fits
+from ..._common.types import Floats, Mask
 from ..._errors import LmmError
 from ..._wording import count, listing, show
-from ...core._columns import Floats
-from ...core._memory import always_fits, require_room
+from ...core import require_room
 from ..tables.libraries import ColumnLike
 from ..tables.table import Table
-from ..tables.values import Factor, Mask, Numbers, Value
+from ..tables.values import Factor, Numbers, Value
 from ..tables.vectors import to_numbers
 from ..text.syntax import Node
 from ..text.terms import Formula

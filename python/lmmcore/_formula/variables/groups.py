@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ..._common.types import Codes
 from ..._labels import locate
-from ...core._columns import Codes, Grouping
+from ...core import Grouping
 from ..tables.values import Factor, cross
 from ..text.terms import Product
 

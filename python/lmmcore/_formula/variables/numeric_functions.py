@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, SupportsFloat
 
 import numpy as np
 
+from ..._common.types import Floats
 from ..._errors import LmmError
 from ..._wording import count
-from ...core._columns import Floats
-from ...core._memory import require_room
+from ...core import require_room
 from ..tables.values import Numbers
 from .polynomials import Polynomials
 

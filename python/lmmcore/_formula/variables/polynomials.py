@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core._columns import Floats
+from ..._common.types import Floats
 
 
 class Polynomials(NamedTuple):

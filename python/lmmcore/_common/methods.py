@@ -1,0 +1,23 @@
+"""The methods, algorithms and structures by name."""
+
+from __future__ import annotations
+
+from .._errors import LmmError
+
+LIKELIHOOD_METHODS = ("reml", "ml")
+METHODS = (*LIKELIHOOD_METHODS, "3s", "henderson3")
+THREE_STEP_ALGORITHMS = ("3s-v1", "3s-v2")
+ALGORITHMS = ("auto", "fs", "ffs", "sfs", "fsfs", "csfs", *THREE_STEP_ALGORITHMS, "tsm")
+TITLES = {"reml": "REML", "ml": "maximum likelihood", "3s": "3S", "henderson3": "Henderson's method III"}
+
+# Of a random term's covariance.
+STRUCTURES = ("us", "diag", "cs", "ar1", "toep")
+
+
+def require_likelihood(method: str, what: str) -> None:
+    """Refuse `what` for a method that assumes no distribution."""
+    if method not in LIKELIHOOD_METHODS:
+        raise LmmError(
+            f"{what} needs a likelihood, and a fit by {TITLES[method]} has none: it assumes no distribution. "
+            "Use the fit's bootstrap(n, kind='residual') for inference, or fit with method='reml' or 'ml'."
+        )

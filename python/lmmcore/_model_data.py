@@ -1,0 +1,87 @@
+"""What a Model and all its Fits share."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._common.types import Floats
+from ._errors import LmmError
+from ._formula import Bound
+from .core import Design, Solution
+
+
+class ModelData(NamedTuple):
+    """The arrays of a formula, and the core's design that reads them in place."""
+
+    bound: Bound
+    design: Design
+
+    @property
+    def has_rows(self) -> bool:
+        """False for chunks and Dask. `bound` then holds compressed rows, which are not observations."""
+        return self.design.has_rows
+
+    @property
+    def sigma_is_known(self) -> bool:
+        return self.design.sigma is not None
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the caller gave weights. Compressed rows have some in any case."""
+        return self.bound.weights is not None if self.has_rows else self.bound.spec.weights_column is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the residuals have no structure, and the levels are independent."""
+        return self.design.residual is None and not self.known_groupings()
+
+    def known_groupings(self) -> list[str]:
+        """The groupings in `known=`."""
+        return list(dict.fromkeys(term.name for term in self.design.terms if term.known is not None))
+
+    def least_squares(self, y: Floats | None = None) -> Solution:
+        """The unweighted fit of y, or of zeros, on the fixed columns alone. Its vcov is (X'X)^-1."""
+        design = self.design
+        # Compressed rows stand for many through their weights, and cannot shed those that the user gave.
+        if self.is_weighted and not self.has_rows:
+            raise LmmError(
+                "These hypotheses need the rows without their weights, which a model from chunks or from "
+                "Dask does not keep. Use test(), or fit a table in memory."
+            )
+        plain = Design(
+            design.X, (), None if self.has_rows else design.weights, sigma=1.0, threads=design.threads
+        )
+        return plain.solve(np.zeros(plain.nobs) if y is None else y, [], method="ml")
+
+    def require_rows(self, what: str) -> None:
+        """Refuse what needs the observations, if they were not kept."""
+        if not self.has_rows:
+            raise LmmError(
+                f"{what} needs the rows, and a model from chunks or from Dask does not keep them. "
+                "predict(table) works on one chunk at a time; for anything else, fit a table in memory."
+            )
+
+    def require_plain(self, what: str) -> None:
+        """Refuse what assumes that residuals and levels are independent, if they are not."""
+        if not self.is_plain:
+            option = "known=" if self.bound.residual is None else "residual="
+            raise LmmError(
+                f"{what} assumes independent residuals and levels, so it does not go with {option}."
+            )
+
+    def aliased(self) -> list[str]:
+        """The names of the fixed columns that have no coefficient."""
+        names = self.bound.spec.fixed.names
+        return [name for name, dropped in zip(names, self.design.aliased, strict=True) if dropped]
+
+    def grouping_names(self, terms: tuple[int, ...]) -> tuple[str, ...]:
+        """The distinct groupings of some random terms. The residuals count as one after the last."""
+        names = [*(term.name for term in self.bound.terms), "residual"]
+        return tuple(dict.fromkeys(names[term] for term in terms))
+
+
+def effective_coef(solution: Solution) -> Floats:
+    """With 0 for an aliased column, which gives every estimable combination its value."""
+    return np.where(np.isnan(solution.coef), 0.0, solution.coef)

@@ -1,0 +1,137 @@
+"""Many fits of one design, run in the compiled core a block at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._common.progress import blocks
+from ..._common.types import Codes, Floats, Mask
+from .. import _native
+from .._compiled import Compiled
+from .._control import Control
+from .._fitting import Request
+from .._inference.hypothesis import Hypothesis
+from .._memory import require_room
+from .._runtime import num_threads
+from .._solution_data import LEAST_SD, MOST_SD
+
+# In the order of the core's codes.
+STATUSES = (
+    "ok",
+    "not_converged",
+    "constant",
+    "no_residual",
+    "out_of_range",
+    "infinite",
+    "too_few_rows",
+    "rank_lost",
+)
+
+
+class Batch(NamedTuple):
+    """A row for each fit, with NaN where there is no value."""
+
+    coef: Floats
+    se: Floats
+    df: Floats
+    covariances: Floats  # the entries of each term's relative covariance, and then the residuals' parameters
+    sigma: Floats
+    criterion: Floats
+    ratio: Floats  # as `Diagnostics.rho`
+    estimate: Floats  # of the contrast's first row
+    estimate_se: Floats
+    F: Floats
+    df_den: Floats
+    status: NDArray[np.int32]
+    singular: NDArray[np.int32]
+    nobs: NDArray[np.int32]
+
+    @property
+    def is_ok(self) -> Mask:
+        """Whether each was fitted and converged."""
+        return np.asarray(self.status == STATUSES.index("ok"))
+
+
+def fit_responses(
+    compiled: Compiled,
+    responses: Callable[[slice], Floats],
+    count: int,
+    request: Request,
+    *,
+    tests: Hypothesis | None = None,
+    with_ratio: bool = False,
+) -> Batch:
+    """`responses(block)` has a row for each response of the block, with NaN for a value that is missing.
+
+    With `tests`, which may have no rows, the degrees of freedom are found too.
+    """
+
+    def run(block: slice) -> tuple[Any, ...]:
+        Y = np.require(responses(block), np.float64, ["C", "A"])  # contiguous and aligned
+        call = compiled.call(Y, request.method, request.control.threads)
+        return _native.fit_many(
+            compiled.model, call, block.stop - block.start, request.options(), tests, with_ratio
+        )
+
+    return _gather(compiled, run, count, request.control)
+
+
+def fit_resamples(
+    compiled: Compiled,
+    y: Floats,
+    clusters: Codes,
+    draws: Callable[[slice], NDArray[np.int32]],
+    count: int,
+    request: Request,
+) -> Batch:
+    """`draws(block)` has a row of cluster codes for each resample. Nested groupings get new levels."""
+    num_clusters = int(clusters.max()) + 1
+
+    def run(block: slice) -> tuple[Any, ...]:
+        call = compiled.call(y, request.method, request.control.threads)
+        return _native.fit_resamples(
+            compiled.model, call, request.options(), clusters, num_clusters, draws(block).T
+        )
+
+    return _gather(compiled, run, count, request.control)
+
+
+def _gather(
+    compiled: Compiled, run: Callable[[slice], tuple[Any, ...]], count: int, control: Control
+) -> Batch:
+    """`count` is at least 1."""
+    threads = control.threads or compiled.threads
+    arrays: list[Any] = []
+    with compiled.blas_limit(threads):
+        for block in blocks(count, compiled.X.num_rows, num_threads(threads), control.progress, "fits"):
+            parts = [part.T for part in run(block)]
+            if not arrays:
+                numbers = float(count) * sum(part[:1].size for part in parts)
+                require_room(numbers, f"The results of {count:,} fits", "Make fewer fits at a time.")
+                arrays = [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
+            for whole, part in zip(arrays, parts, strict=True):
+                whole[block] = part
+    batch = Batch(*arrays)
+    # A variance that has left double precision, for which one fit is refused.
+    lost = ((batch.se < LEAST_SD) | (batch.se == np.inf)).any(axis=1)
+    sds, sigma = np.sqrt(batch.covariances[:, _variance_places(compiled)]), batch.sigma[:, None]
+    lost |= ((sds > MOST_SD / np.maximum(sigma, 1)) | ((sds > 0) & (sds < LEAST_SD / sigma))).any(axis=1)
+    if lost.any():
+        batch.status[lost] = STATUSES.index("out_of_range")
+        for values in batch:
+            if values.dtype.kind == "f":
+                values[lost] = np.nan
+    return batch
+
+
+def _variance_places(compiled: Compiled) -> list[int]:
+    """Those of the terms' diagonal entries in `Batch.covariances`."""
+    first, places = 0, list[int]()
+    for size in compiled.sizes():
+        places += range(first, first + size * size, size + 1)
+        first += size * size
+    return places

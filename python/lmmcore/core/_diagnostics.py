@@ -1,0 +1,129 @@
+"""How a search ended, and what only some methods and algorithms report."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._common.methods import THREE_STEP_ALGORITHMS
+from .._common.types import AnyArray, Floats, frozen
+
+# The first columns of the core's history. The entries of each term's covariance may follow.
+_HISTORY = ("run", "iteration", "criterion", "gain", "step", "change", "sigma")
+
+
+def read_history(
+    details: Mapping[str, Floats], method: str, sizes: Sequence[int]
+) -> tuple[dict[str, AnyArray], list[Floats]]:
+    """The columns that the algorithm fills in, and by term its covariances: steps x effects x effects."""
+    table = details.get("history", np.empty((0, len(_HISTORY))))
+    columns: dict[str, AnyArray] = {}
+    for position, (name, values) in enumerate(zip(_HISTORY, table.T, strict=False)):
+        if position < 2:
+            columns[name] = values.astype(np.int64)
+        elif not np.isnan(values).all():
+            columns["objective" if (name, method) == ("criterion", "3s") else name] = values.copy()
+    entries = table[:, len(_HISTORY) :]
+    return columns, split_covariances(entries.copy(), sizes) if entries.size else []
+
+
+def read_findings(
+    details: Mapping[str, Floats], method: str, algorithm: str, sizes: Sequence[int], is_aliased: bool
+) -> dict[str, Any]:
+    """The fields `notes`, `keep` and `raw_variances` of `Diagnostics`."""
+    keep = raw = None
+    if "keep" in details:
+        keep = tuple(tuple(np.flatnonzero(part).tolist()) for part in _split(details["keep"].ravel(), sizes))
+    if "raw" in details:
+        raw = tuple(frozen(part) for part in _split(details["raw"].ravel(), sizes))
+    holds = {
+        "fixed_rank_deficient": is_aliased and (method == "3s" or algorithm in THREE_STEP_ALGORITHMS),
+        "rank_deficient": keep is not None,
+        "effects_absent": "effects_absent" in details,
+        "coef_at_ols": "coef_at_ols" in details,
+        "negative_variance": raw is not None and bool((details["raw"] < 0).any()),
+    }
+    return {"notes": tuple(name for name in holds if holds[name]), "keep": keep, "raw_variances": raw}
+
+
+def _split(values: Floats, sizes: Sequence[int]) -> list[Floats]:
+    return np.split(values, np.cumsum(sizes, dtype=int), axis=-1)[:-1]
+
+
+def split_covariances(entries: Floats, sizes: Sequence[int]) -> list[Floats]:
+    """Rows that start with each term's entries in turn, as rows x effects x effects for each term."""
+    parts = _split(entries, [size * size for size in sizes])
+    return [part.reshape(-1, size, size) for part, size in zip(parts, sizes, strict=True)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics:
+    """How the optimiser ended.
+
+    Attributes:
+        algorithm: The one that was asked for.
+        iterations: The steps from the start that won.
+        evaluations: The evaluations of the criterion, from all starts.
+        stop: Why it ended. Converged: `"tolerance"`, `"rounding_floor"` (the gap is below the
+            criterion's rounding error), `"no_parameters"`, `"closed_form"`. Not converged:
+            `"max_iterations"`, `"no_descent"`, `"saturated"` (the effects leave no residual variance),
+            `"residual_limit"` (a parameter of `residual=` is at the end of its range), `"not_optimised"` for
+            a solution at given covariances, and, from the algorithms of 3S, `"rank_deficient"` and
+            `"effects_absent"`.
+        gap: The gain that one more step was predicted to make.
+        tolerance: What the gap was held against.
+        ranks: The rank of each covariance.
+        rho: The largest ratio, over the rows, of the random effects' variance to the residual's at weight 1.
+            It is NaN for a fit from chunks that has more than one column of random slopes.
+        kernel: The vector instructions used.
+        seconds: The time from the response to the estimates, without setting the design up.
+        optima: The criterion at each distinct local optimum found, the best first.
+        unidentified: The terms whose parameters could take other values and fit as well.
+        notes: The findings that hold. For 3S and its algorithms: `"fixed_rank_deficient"`,
+            `"rank_deficient"`, `"effects_absent"` (rho is at most 0.01) and `"coef_at_ols"` (the fixed
+            effects never left least squares). For Henderson III: `"negative_variance"`.
+        keep: With the note `"rank_deficient"`, each term's effects to keep, as many as its covariance's
+            rank; otherwise None.
+        raw_variances: For Henderson III, each term's variances before truncation at zero; otherwise None.
+        residual_is_zero: Whether the random effects account for all variation. `sigma` is then a tiny share
+            of their size.
+        residual_is_singular: Whether the covariance that `residual=` estimated is rank deficient.
+    """
+
+    algorithm: str
+    iterations: int
+    evaluations: int
+    stop: str
+    gap: float
+    tolerance: float
+    ranks: Any
+    rho: float
+    kernel: str
+    seconds: float
+    optima: tuple[float, ...]
+    unidentified: tuple[Any, ...]
+    notes: tuple[str, ...]
+    keep: Any
+    raw_variances: Any
+    residual_is_zero: bool
+    residual_is_singular: bool
+
+
+class Search(NamedTuple):
+    """What the optimiser reports."""
+
+    stop: str
+    converged: bool
+    gap: float
+    iterations: int
+    evaluations: int
+    optima: list[float]
+    unidentified: list[int]
+    details: dict[str, Floats]
+    algorithm: str
+    tolerance: float
+    kernel: str
+    seconds: float

@@ -1,0 +1,80 @@
+"""One fit: its checked options, and the call of the compiled core."""
+
+from __future__ import annotations
+
+import math
+import sys
+from time import perf_counter
+from typing import TYPE_CHECKING, NamedTuple
+
+from .._common.checks import choice
+from .._common.methods import ALGORITHMS, METHODS
+from .._common.types import Floats
+from .._errors import LmmError
+from ._compiled import Compiled
+from ._control import Control
+from ._diagnostics import Search
+from ._input.terms import read_covariances
+from ._runtime import kernel
+from ._solution_data import SolutionData
+
+if TYPE_CHECKING:
+    from ._native import _Options
+
+_DEFAULT = Control()
+_MOST_ITERATIONS = 2**31 - 1
+
+
+class Request(NamedTuple):
+    """How to fit, checked."""
+
+    method: str
+    algorithm: str
+    control: Control
+    start: list[Floats]  # empty for the default starts
+
+    def options(self) -> _Options:
+        """As the compiled core takes them."""
+        return (
+            self.control.tolerance,
+            min(self.control.max_iterations, _MOST_ITERATIONS),
+            self.start,
+            self.algorithm,
+        )
+
+
+def read_request(
+    compiled: Compiled, method: str, algorithm: str = "auto", control: Control | None = None
+) -> Request:
+    """Refuses options that do not go together."""
+    method, algorithm = choice(method, "method", METHODS), choice(algorithm, "algorithm", ALGORITHMS)
+    if control is None:
+        control = _DEFAULT
+    elif not isinstance(control, Control):
+        raise LmmError(f"control must be a Control, such as Control(tolerance=1e-6), not {control!r}.")
+    start = [] if control.start is None else read_covariances(compiled.terms, control.start, "start")
+    if method == "henderson3" and (
+        control.tolerance != _DEFAULT.tolerance or control.max_iterations != _DEFAULT.max_iterations
+    ):
+        raise LmmError(
+            "Henderson's method III has a closed form, so tolerance and max_iterations do not apply. "
+            "Leave them out of the Control."
+        )
+    return Request(method, algorithm, control, start)
+
+
+def fit_response(compiled: Compiled, y: Floats, request: Request, name: str = "y") -> SolutionData:
+    """`y` is finite, and nobody changes it afterwards."""
+    control = request.control
+    call = compiled.call(y, request.method, control.threads, name)
+    began = perf_counter()
+    with compiled.blas_limit(control.threads or compiled.threads):
+        found, search = compiled.model.fit(call, request.options(), report_step if control.progress else None)
+    report = Search(*search, request.algorithm, control.tolerance, kernel(), perf_counter() - began)
+    return SolutionData(compiled, y, request.method, found, report)
+
+
+def report_step(iteration: int, criterion: float, gain: float) -> None:
+    """The line that `Control(progress=True)` prints for a step."""
+    predicted = "" if math.isnan(gain) else f"  predicted gain {gain:.2e}"
+    print(f"step {iteration:3d}  criterion {criterion:.6f}{predicted}", file=sys.stderr, flush=True)

@@ -1,0 +1,1 @@
+"""Tests of the fixed effects, and the errors of predictions."""

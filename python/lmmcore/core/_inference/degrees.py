@@ -1,0 +1,166 @@
+"""Standard errors, F statistics and their degrees of freedom under the fitted model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common.checks import choice
+from ..._common.methods import require_likelihood
+from ..._common.types import Floats, Mask
+from ..._errors import LmmError
+from .._solution_data import SolutionData
+from .fixed_covariance import vcov_root
+from .hypothesis import Hypothesis
+from .variability import Contrasts, combine_degrees
+
+DF_METHODS = ("satterthwaite", "satterthwaite-expected", "kenward-roger", "residual", "normal")
+
+
+class StandardErrors(NamedTuple):
+    """Those of some estimates, with an entry for each.
+
+    Attributes:
+        se: The standard errors.
+        df: Their degrees of freedom.
+        understated: Under a robust covariance, whether an estimate rests on a single cluster. The error is
+            then too small, or NaN.
+    """
+
+    se: Floats
+    df: Floats
+    understated: Mask
+
+
+class FTest(NamedTuple):
+    """NaN where the approximation has no answer."""
+
+    F: float
+    df_den: float
+    understated: bool = False
+
+
+def read_df(solution: SolutionData, df: str) -> str:
+    """The checked name of a method."""
+    require_likelihood(solution.method, "A t or F test")
+    df = choice(df, "df", DF_METHODS)
+    if df == "kenward-roger" and solution.method != "reml":
+        raise LmmError(
+            f"Kenward and Roger's method corrects REML estimates, but this fit is by {solution.method!r}. "
+            "Refit with method='reml', or use df='satterthwaite'."
+        )
+    return df
+
+
+def each_contrast(solution: SolutionData, L: Floats, df: str) -> tuple[Floats, Floats]:
+    """The standard error and degrees of freedom of each estimable row of L. A row of zeros has 0 and inf."""
+    df = read_df(solution, df)
+    if not len(L) or not solution.rank:
+        return np.zeros(len(L)), np.full(len(L), np.inf)
+    if df in ("residual", "normal"):
+        return np.linalg.norm(L @ vcov_root(solution), axis=1), np.full(len(L), _fixed_degrees(solution, df))
+    return _from_diagonals(solution, solution.variability.each(L, adjust=df == "kenward-roger"), df)
+
+
+def each_difference(solution: SolutionData, families: Floats, df: str) -> tuple[Floats, Floats]:
+    """`each_contrast` of the pairs of rows within each matrix, at the cost of the rows and not the pairs.
+
+    The pairs are in the order of `triu_indices`. The figures of one that is not estimable mean nothing.
+    """
+    count, size, width = families.shape
+    first, second = np.triu_indices(size, 1)
+    if not solution.rank:
+        return np.zeros(count * len(first)), np.full(count * len(first), np.inf)
+    if len(first) <= size:
+        return each_contrast(solution, (families[:, first] - families[:, second]).reshape(-1, width), df)
+    centred = (families - families[:, :1]).reshape(count * size, width)
+    blocks = solution.variability.joint_by_block(centred, size, adjust=df == "kenward-roger")
+    paired = (
+        np.concatenate(
+            [m[..., first, first] + m[..., second, second] - 2 * m[..., first, second] for m in part], axis=-1
+        )
+        for part in zip(*blocks, strict=True)
+    )
+    return _from_diagonals(solution, Contrasts(*paired), df)
+
+
+def f_tests(solution: SolutionData, hypotheses: Sequence[Hypothesis], df: str) -> list[FTest]:
+    """All from one call of the core. There is at least one hypothesis, and none is empty."""
+    root, coef = vcov_root(solution), solution.effective_coef
+    # Independent combinations of variance 1, along the eigenvectors of L vcov L', and their estimates.
+    rows, scores = [], []
+    for L, values in hypotheses:
+        # The triangular factor is accurate whatever the scales of the rows, which an SVD is not.
+        triangle = np.asarray(np.linalg.qr((L @ root).T, mode="r")).T
+        scale = np.linalg.norm(triangle, axis=1)[:, None]
+        white = np.linalg.solve(triangle / scale, np.column_stack([L, L @ coef - values]) / scale)
+        white = np.linalg.svd(triangle)[2] @ white
+        rows.append(white[:, :-1])
+        scores.append(white[:, -1])
+    if df in ("residual", "normal"):
+        return [FTest(float(np.mean(z**2)), _fixed_degrees(solution, df)) for z in scores]
+    ends = np.cumsum([len(z) for z in scores])
+    spans = [slice(end - len(z), end) for end, z in zip(ends, scores, strict=True)]
+    if df == "kenward-roger":
+        _, derivatives, adjusted = solution.variability.joint(np.vstack(rows), adjust=True)
+        spread = _parameter_covariance(solution, df)
+        return [
+            _kenward_roger(z, derivatives[:, span, span], adjusted[span, span], spread)
+            for z, span in zip(scores, spans, strict=True)
+        ]
+    _, degrees = each_contrast(solution, np.vstack(rows), df)
+    return [
+        FTest(float(np.mean(z**2)), combine_degrees(degrees[span]))
+        for z, span in zip(scores, spans, strict=True)
+    ]
+
+
+def _fixed_degrees(solution: SolutionData, df: str) -> float:
+    if df == "normal":
+        return math.inf
+    if solution.nobs <= solution.rank:
+        raise LmmError("There are as many fixed effects as rows, so no residual df. Use df='normal'.")
+    return float(solution.nobs - solution.rank)
+
+
+def _parameter_covariance(solution: SolutionData, df: str) -> Floats:
+    if df == "satterthwaite":
+        return solution.variability.parameters().observed
+    covariances = solution.variability.parameters("reml")
+    return covariances.unconstrained if df == "kenward-roger" else covariances.expected
+
+
+def _from_diagonals(solution: SolutionData, parts: Contrasts, df: str) -> tuple[Floats, Floats]:
+    """df = 2 v^2 / Var(v) for a variance v. For one contrast, Kenward and Roger's formula comes to this."""
+    se = np.sqrt(np.maximum(parts.adjusted if df == "kenward-roger" else parts.covariance, 0.0))
+    if df in ("residual", "normal"):
+        return se, np.full(len(se), _fixed_degrees(solution, df))
+    gradients = parts.derivatives / np.where(parts.covariance > 0, parts.covariance, np.inf)
+    spread = np.sum(gradients * (_parameter_covariance(solution, df) @ gradients), axis=0)
+    return se, np.divide(2, spread, out=np.full(len(se), np.inf), where=spread > 1e-15)
+
+
+def _kenward_roger(z: Floats, derivatives: Floats, adjusted: Floats, spread: Floats) -> FTest:
+    """Kenward and Roger (1997), section 4, for q contrasts whose unadjusted covariance is the identity."""
+    q = len(z)
+    F = float(z @ np.linalg.solve(adjusted, z)) / q
+    traces, flat = np.trace(derivatives, axis1=1, axis2=2), derivatives.reshape(len(spread), -1)
+    A1, A2 = float(traces @ spread @ traces), float(np.sum(spread * (flat @ flat.T)))
+    if A2 < 1e-12:
+        return FTest(F, math.inf)
+    if q * A2 - A1 < 1e-7 * A1:
+        # All contrasts share one variance estimate. The general formula is 0 / 0 here at 2 df.
+        return FTest(F, 2 * q / A2)
+    B = (A1 + 6 * A2) / (2 * q)
+    g = ((q + 1) * A1 - (q + 4) * A2) / ((q + 2) * A2)
+    c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+    with np.errstate(all="ignore"):
+        q_rho = ((1 - A2 / q) / (1 - c2 * B)) ** 2 * (1 + c1 * B) / (1 - c3 * B)
+        degrees = 4 + (q + 2) / (q_rho - 1)
+        scale = degrees * (1 - A2 / q) / (degrees - 2)
+    if degrees > 0 and 0 < scale < math.inf:
+        return FTest(float(scale * F), float(degrees))
+    return FTest(math.nan, math.nan)

@@ -1,0 +1,148 @@
+"""Cluster-robust standard errors and tests, as in clubSandwich. The working model is the fitted one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._common.types import Floats, Mask
+from ..._errors import LmmError
+from .._input.terms import Term
+from .._solution_data import SolutionData
+from .degrees import FTest, StandardErrors
+from .fixed_covariance import vcov_root
+from .hypothesis import Hypothesis
+from .sandwich import ClusterParts, cluster_parts
+
+_ENTRIES_AT_ONCE = 2**24
+_MOST_ENTRIES = 2**28
+_NOTHING, _UNBIASED = 1e-7, 1 - 1e-5  # of a variance of 1
+
+
+class Sandwich:
+    """CR0 or CR2 by the outermost grouping."""
+
+    def __init__(self, solution: SolutionData, cov: str, df: str) -> None:
+        solution.compiled.require_independence(f"cov={cov!r}")
+        if df not in ("satterthwaite", "residual", "normal"):
+            raise LmmError(
+                f"df={df!r} relies on the model's covariance, so it does not go with cov={cov!r}. Use "
+                "'satterthwaite', 'residual' (the clusters less one) or 'normal'."
+            )
+        self._solution, self._adjust, self._df = solution, cov == "cr2", df
+        self.term = _outermost(solution.compiled.terms)
+        self._num_clusters = solution.compiled.terms[self.term].grouping.num_levels
+        self._root = vcov_root(solution)
+        self._residuals = solution.y - solution.fixed_part()
+
+    def each_contrast(self, L: Floats) -> StandardErrors:
+        """The standard error and degrees of freedom of each row. NaN where no cluster can tell."""
+        contrasts = L @ self._root
+        scale = np.linalg.norm(contrasts, axis=1)
+        se, df, expected = np.zeros(len(L)), np.full(len(L), self._fixed_degrees()), np.ones(len(L))
+        with_df = self._df == "satterthwaite"
+        step = max(1, _ENTRIES_AT_ONCE // (self._num_clusters * max(1, contrasts.shape[1] * with_df)))
+        varying = np.flatnonzero(scale)
+        for first in range(0, len(varying), step):
+            rows = varying[first : first + step]
+            parts = self._parts(contrasts[rows] / scale[rows, None], overlaps=with_df)
+            se[rows], expected[rows] = (
+                scale[rows] * np.linalg.norm(parts.scores, axis=0),
+                parts.variances.sum(axis=0),
+            )
+            if with_df:
+                for j, row in enumerate(rows):
+                    own, overlaps = parts.variances[:, j], np.ascontiguousarray(parts.overlaps[:, j])
+                    spread = own @ own + _between_clusters(overlaps[:, None]) / 2
+                    df[row] = expected[row] ** 2 / spread if expected[row] > _NOTHING else math.nan
+        se[expected <= _NOTHING] = np.nan
+        return StandardErrors(se, df, self._is_understated(expected))
+
+    def f_tests(self, hypotheses: Sequence[Hypothesis]) -> list[FTest]:
+        """With Satterthwaite's df, the approximate Hotelling tests (HTZ) of Tipton and Pustejovsky."""
+        found = [self._f_test(hypothesis) for hypothesis in hypotheses]
+        understated = self._is_understated(np.array([least for _, least in found])).tolist()
+        return [test._replace(understated=flag) for (test, _), flag in zip(found, understated, strict=True)]
+
+    def _f_test(self, hypothesis: Hypothesis) -> tuple[FTest, float]:
+        """The test, and the least share of a variance that the sandwich is expected to find."""
+        q, undefined = len(hypothesis.L), FTest(math.nan, math.nan)
+        if q >= self._num_clusters:
+            return undefined, 1.0
+        if (size := self._num_clusters * q * (q + self._solution.rank)) > _MOST_ENTRIES:
+            raise LmmError(
+                f"A robust test of {q:,} restrictions on {self._num_clusters:,} clusters needs "
+                f"{size / 2**27:.0f} GB. Test fewer restrictions, or use cov='model'."
+            )
+        axes, triangle = np.linalg.qr((hypothesis.L @ self._root).T)
+        distance = hypothesis.L @ self._solution.effective_coef - hypothesis.values
+        scale = np.linalg.norm(triangle, axis=0)
+        z = np.linalg.solve((triangle / scale).T, distance / scale)
+        scores, _, overlaps, products = self._parts(axes.T, overlaps=True, products=True)
+        own = products - overlaps @ overlaps.transpose(0, 2, 1)
+        shares, directions = np.linalg.eigh(own.sum(axis=0))
+        found, along = np.linalg.eigh(scores.T @ scores)
+        if shares[0] <= _NOTHING or found[0] <= 1e-12 * found[-1]:
+            return undefined, shares[0]
+        F = float(np.mean((z @ along) ** 2 / found))
+        if self._df != "satterthwaite":
+            return FTest(F, self._fixed_degrees()), shares[0]
+        # The Wishart distribution whose entries have the same total variance, once the mean is the identity.
+        white = (directions / np.sqrt(shares)).T
+        own = white @ own @ white.T
+        spread = (
+            np.sum(own**2)
+            + np.sum(np.trace(own, axis1=1, axis2=2) ** 2)
+            + _between_clusters(white @ overlaps)
+        )
+        wishart = float(q * (q + 1) / spread)
+        df_den = wishart - q + 1
+        return FTest(F * df_den / wishart, df_den) if df_den > 0 else undefined, shares[0]
+
+    def _parts(self, contrasts: Floats, **wanted: bool) -> ClusterParts:
+        return cluster_parts(
+            self._solution, self.term, self._residuals, self._root, contrasts, adjust=self._adjust, **wanted
+        )
+
+    def _fixed_degrees(self) -> float:
+        return self._num_clusters - 1.0 if self._df == "residual" else math.inf
+
+    def _is_understated(self, expected: Floats) -> Mask:
+        # CR2 is unbiased under the working model, except for what one cluster alone determines.
+        return expected < (_UNBIASED if self._adjust else _NOTHING)
+
+
+def _between_clusters(overlaps: Floats) -> float:
+    """The sum over clusters i != j of tr(B B) + tr(B)^2 with B = H_i'H_j, from clusters x q x p of H'."""
+    count, q, p = overlaps.shape
+    own = overlaps @ overlaps.transpose(0, 2, 1)
+    total = -np.sum(own**2) - np.sum(np.trace(own, axis1=1, axis2=2) ** 2)
+    if count < p:
+        flat = overlaps.reshape(count * q, p)
+        for cluster in overlaps:
+            B = (flat @ cluster.T).reshape(count, q, q)
+            total += np.einsum("jst,jts", B, B) + np.sum(np.trace(B, axis1=1, axis2=2) ** 2)
+    else:
+        flat = overlaps.reshape(count, q * p)
+        for s in range(q):
+            N = (overlaps[:, s].T @ flat).reshape(p, q, p)
+            total += np.einsum("atb,bta", N, N) + np.sum(N**2)
+    return float(total)
+
+
+def _outermost(terms: Sequence[Term]) -> int:
+    """The term whose grouping holds every other."""
+    if not terms:
+        raise LmmError("A robust covariance needs clusters. Add a random term, such as (1 | cluster).")
+    position = min(range(len(terms)), key=lambda term: terms[term].grouping.num_levels)
+    outer = terms[position]
+    for term in terms:
+        if not term.grouping.is_nested_in(outer.grouping):
+            raise LmmError(
+                f"A robust covariance needs independent clusters, but {term.name!r} and {outer.name!r} are "
+                f"crossed. If one is nested and its labels repeat, write (1 | {outer.name}/{term.name}); "
+                "otherwise use cov='model'."
+            )
+    return position

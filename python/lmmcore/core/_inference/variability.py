@@ -1,0 +1,115 @@
+"""How uncertain a solution's covariances are, and how the fixed effects' covariance depends on them.
+
+The m + 1 parameters are the relative change of sigma^2 and m well-scaled coordinates in which the
+covariance of y is linear. Results that are invariant to the parameters can be formed from these alone.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..._common.types import Floats
+from .. import _native
+from .._compiled import Compiled
+from .._memory import require_room
+
+if TYPE_CHECKING:
+    from .._native import _Point
+
+_CONTRASTS_AT_ONCE = 16
+
+
+class ParameterCovariances(NamedTuple):
+    """Of the estimates. A parameter that is known or not identified has zeros."""
+
+    observed: Floats  # A singular estimate is held at its ranks, as in lmerTest.
+    expected: Floats  # Likewise.
+    unconstrained: Floats  # From the expected information, with nothing held, as in pbkrtest.
+
+
+class Contrasts(NamedTuple):
+    """For contrasts L. From `Variability.each`, only the diagonals."""
+
+    covariance: Floats  # L vcov L'
+    derivatives: Floats  # of that, with the parameter as the first axis
+    adjusted: Floats  # as Kenward and Roger adjust it, if that was asked for
+
+
+class Variability:
+    """At one estimate. Contrasts have a column for each column of X, and must be estimable."""
+
+    def __init__(self, compiled: Compiled, y: Floats, method: str, point: _Point, sigma: float) -> None:
+        self._compiled, self._y, self._method, self._point, self._sigma = compiled, y, method, point, sigma
+        self._parameters: dict[str, ParameterCovariances] = {}
+
+    def parameters(self, method: str | None = None) -> ParameterCovariances:
+        """From the information of the fit's own criterion, or of that of `method` at this estimate."""
+        method = method or self._method
+        if method not in self._parameters:
+            with self._compiled.blas_limit(self._compiled.threads):
+                call = self._compiled.call(self._y, method)
+                found = _native.parameter_covariances(self._compiled.model, call, self._point)
+            self._parameters[method] = ParameterCovariances(*found)
+        return self._parameters[method]
+
+    def joint(self, L: Floats, *, adjust: bool = False) -> Contrasts:
+        """r x r matrices for the r contrasts together."""
+        return self._blocks(L, len(L), adjust)[0]
+
+    def joint_by_block(self, L: Floats, size: int, *, adjust: bool = False) -> list[Contrasts]:
+        """`joint` for each run of `size` contrasts."""
+        return self._blocks(L, size, adjust)
+
+    def each(self, L: Floats, *, adjust: bool = False) -> Contrasts:
+        """The diagonals of `joint`, in memory that is linear in the number of contrasts."""
+        blocks = self._blocks(L, _CONTRASTS_AT_ONCE, adjust)
+        diagonals = [[np.diagonal(part, axis1=-2, axis2=-1) for part in block] for block in blocks]
+        return Contrasts(*(np.concatenate(parts, axis=-1) for parts in zip(*diagonals, strict=True)))
+
+    def relative_jacobians(self) -> list[Floats]:
+        """By term: the derivatives of its relative covariance, with the parameter as the first axis."""
+        columns = _native.covariance_jacobians(self._compiled.model, self._point)
+        sizes = [term.num_effects for term in self._compiled.terms]
+        return [
+            np.vstack([np.zeros(size * size), each.T]).reshape(-1, size, size)
+            for each, size in zip(columns, sizes, strict=False)
+        ]
+
+    def residual_jacobian(self) -> Floats:
+        """The derivatives of the core's parameters of the residuals, with the parameter as the first axis."""
+        own = _native.covariance_jacobians(self._compiled.model, self._point)[-1]
+        return np.vstack([np.zeros(len(own)), own.T])
+
+    def _blocks(self, L: Floats, size: int, adjust: bool) -> list[Contrasts]:
+        compiled = self._compiled
+        # A matrix for each parameter and three more, in the core's results and in their scaled copies.
+        require_room(
+            3 * (compiled.num_coordinates + 4) * len(L) * min(size, len(L)),
+            f"The degrees of freedom of {len(L):,} contrasts, from {compiled.num_coordinates + 1:,} "
+            "covariance parameters,",
+            "Test fewer at once.",
+        )
+        if adjust:
+            # The second-order term has nothing along sigma, as P X = 0.
+            values, vectors = np.linalg.eigh(self.parameters("reml").unconstrained[1:, 1:])
+            combinations = vectors[:, values > 0] * np.sqrt(values[values > 0])
+        else:
+            combinations = np.empty((compiled.num_coordinates, 0))
+        with compiled.blas_limit(compiled.threads):
+            found = _native.differentiate_contrasts(
+                compiled.model, compiled.call(None, "ml"), self._point, L, size, combinations
+            )
+        scale = self._sigma**2
+        return [
+            Contrasts(
+                scale * covariance, scale * np.stack([covariance, *first]), scale * (covariance + 2 * second)
+            )
+            for covariance, first, second in found
+        ]
+
+
+def combine_degrees(degrees: Floats) -> float:
+    """The denominator's df of an F test, from those of its independent parts, by lmerTest's rule."""
+    return _native.combine_degrees(degrees)

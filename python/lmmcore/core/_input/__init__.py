@@ -1,0 +1,1 @@
+"""What a design is made of: matrices, groupings, terms and residual structures, checked and copied."""

@@ -1,0 +1,1 @@
+"""The parameters of a fit, with their Wald and profile intervals."""

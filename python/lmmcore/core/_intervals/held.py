@@ -1,0 +1,94 @@
+"""Fits in which a smooth function of the covariances is held at a value."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..._common.types import Floats
+from .. import _native
+from .._solution_data import SolutionData
+
+if TYPE_CHECKING:
+    from .._native import _Point
+
+# The penalty's curvature over the profile's, and how much of a step a fit may fall short.
+_STIFFNESS, _SHORTFALL = 100.0, 0.1
+AT_BOUND = 1e-10
+
+
+class Form(NamedTuple):
+    """(constant + the sum of weight * D[term][row, column]) ** power, for the relative covariances D."""
+
+    weights: dict[tuple[int, int, int], float]
+    power: float = 1.0
+    constant: float = 0.0
+
+
+class Function(NamedTuple):
+    """A product of forms, times sigma^2 if it is absolute. `bounds` are those that a fit can reach."""
+
+    forms: tuple[Form, ...]
+    is_absolute: bool = False
+    bounds: tuple[float, ...] = ()
+
+
+class Held(NamedTuple):
+    """A point of the profile."""
+
+    value: float
+    criterion: float
+    converged: bool
+    slope: float
+    point: _Point
+
+
+class Holder:
+    """Fits near one solution, each started from the nearest one so far. `estimate` is the function there."""
+
+    def __init__(self, solution: SolutionData, function: Function, estimate: float) -> None:
+        self._solution, self._function, self._estimate = solution, function, estimate
+        self._forms = [(form.constant, self._by_term(form), form.power) for form in function.forms]
+        self._found = [Held(estimate, solution.criterion, True, 0.0, solution.point)]
+
+    def fit(self, wanted: float) -> Held:
+        """An exact point of the profile, whose value is far nearer to `wanted` than any earlier one's."""
+        held = min(self._found, key=lambda each: abs(each.value - wanted))
+        distance = wanted - self._estimate
+        if held.value == wanted:
+            return held
+        is_bound = wanted in self._function.bounds
+        allowed = AT_BOUND if is_bound else _SHORTFALL * abs(wanted - held.value)
+        scale = abs(distance) if self._function.bounds else min(abs(distance), abs(wanted))
+        stiffness, compiled = _STIFFNESS / scale**2, self._solution.compiled
+        call = compiled.call(self._solution.y, self._solution.method)
+        for _ in range(8):
+            # The profile's slope pulls the fit off the target. A bound is reached by aiming beyond it.
+            target = wanted + held.slope / (2 * stiffness) + (_SHORTFALL * distance if is_bound else 0)
+            with compiled.blas_limit(compiled.threads):
+                point, value, criterion, converged = _native.fit_held(
+                    compiled.model,
+                    call,
+                    held.point,
+                    self._forms,
+                    self._function.is_absolute,
+                    target,
+                    stiffness,
+                )
+            held = Held(value, criterion, converged, 2 * stiffness * (target - value), point)
+            if abs(value - wanted) <= allowed or not converged:
+                break
+            stiffness *= 10
+        if is_bound and abs(value - wanted) <= allowed:
+            held = held._replace(value=wanted, slope=0.0)
+        if held.converged:
+            self._found.append(held)
+        return held
+
+    def _by_term(self, form: Form) -> list[Floats]:
+        weights = [np.zeros((term.num_effects,) * 2) for term in self._solution.compiled.terms]
+        for (term, row, column), weight in form.weights.items():
+            weights[term][row, column] += weight / 2
+            weights[term][column, row] += weight / 2
+        return weights

@@ -1,0 +1,172 @@
+"""Profiles of the ML deviance in each parameter."""
+
+from __future__ import annotations
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+
+from ..._common.checks import check_count, tail_of
+from ..._common.methods import require_likelihood
+from ..._common.types import Floats
+from ..._errors import LmmError
+from .._compiled import Compiled
+from .._control import Control
+from .._fitting import fit_response, read_request
+from .._input.columns import Columns
+from .._input.terms import Term
+from .._solution_data import SolutionData
+from .held import Form, Function, Holder
+from .parameters import Parameter, read_parameter
+from .profile_search import Curve, ProfileError
+from .wald import DeltaMethod
+
+# From this many rows, a refit starts from the estimate alone.
+_MANY_ROWS = 20_000
+
+
+class Profiles:
+    """From `Solution.profiles`: those of the fixed effects, the terms' `"sd"` and `"cor"`, and `"sigma"`.
+
+    One that cannot be followed raises an LmmError that says why, and the others can still be had.
+    """
+
+    def __init__(self, solution: SolutionData) -> None:
+        require_likelihood(solution.method, "A profile")
+        solution.compiled.require_rows()
+        self._compiled, self._y = solution.compiled, solution.y
+        if solution.method != "ml" or not solution.search.converged:
+            solution = _fit(self._compiled, self._y)
+        if not solution.search.converged:
+            raise LmmError(
+                "A profile starts from the ML estimate, and that fit did not converge "
+                f"({solution.search.stop}). Use the bootstrap, or simpler random terms."
+            )
+        self._best, self._delta = solution, DeltaMethod(solution)
+        self._rises_at_zero: dict[tuple[int, int], float] = {}
+
+    def limits(self, parameter: Parameter, *, level: float = 0.95) -> tuple[float, float]:
+        """The values at which the deviance has risen by the chi-square quantile, or else the bounds."""
+        zeta, curve = -NormalDist().inv_cdf(tail_of(level)), self._curve(parameter)
+        return curve.limit(-1, zeta), curve.limit(1, zeta)
+
+    def trace(self, parameter: Parameter, *, level: float = 0.99, points: int = 8) -> Floats:
+        """Rows of a value and zeta, the signed square root of the deviance's rise there, by value.
+
+        There are about `points` evenly spaced values on either side of the estimate, out to the limits.
+        """
+        check_count(points, "points", 1)
+        zeta, curve = -NormalDist().inv_cdf(tail_of(level)), self._curve(parameter)
+        knots = {curve.estimate: 0.0}
+        for sign in (-1, 1):
+            limit = curve.limit(sign, zeta)
+            if math.isinf(limit):
+                limit = curve.estimate + sign * 10 * zeta * curve.step
+            for value in np.linspace(curve.estimate, limit, points + 1)[1:].tolist():
+                if value != curve.estimate and (curve.reaches_ends or value not in curve.ends):
+                    knot = curve.knot(value)
+                    knots[knot.value] = sign * knot.zeta
+        return np.array(sorted(knots.items()))
+
+    def _curve(self, parameter: Parameter) -> Curve:
+        compiled = self._compiled
+        parameter = read_parameter(compiled, parameter)
+        kind, term = parameter.kind, parameter.term
+        if kind not in ("coef", "sd", "cor", "sigma") or term >= len(compiled.terms):
+            raise LmmError(f"There is no profile for {parameter}. Use Wald limits or a bootstrap.")
+        if term >= 0 and (
+            compiled.terms[term].basis or (kind == "cor" and compiled.terms[term].structure == "diag")
+        ):
+            raise LmmError(
+                f"The structure {compiled.terms[term].structure!r} has no profile for {parameter}."
+            )
+        if kind == "sigma" and compiled.sigma is not None:
+            raise LmmError("sigma is known, so it has no profile.")
+        if kind == "coef" and np.isnan(self._best.coef[parameter.row]):
+            raise LmmError(f"The fixed column {parameter.row} is aliased, so it has no profile.")
+        if parameter.kind == "coef":
+            return self._fixed_effect(parameter)
+        return self._correlation(parameter) if parameter.kind == "cor" else self._deviation(parameter)
+
+    def _fixed_effect(self, parameter: Parameter) -> Curve:
+        """The model without the column x, fitted to y - value x."""
+        compiled, estimate = self._compiled, self._delta.estimate(parameter)
+        dropped = np.isnan(self._best.coef)
+        dropped[parameter.row] = True
+        design = compiled.with_columns(compiled.X.without(dropped), compiled.terms)
+        column, start = compiled.X.column(parameter.row), None
+        if compiled.X.num_rows >= _MANY_ROWS:
+            start = [root @ root.T for root in self._best.roots]
+
+        def evaluate(value: float) -> tuple[float, float]:
+            refit = _fit(design, self._y - value * column, start)
+            return value, self._rise(refit.criterion, refit.search.converged)
+
+        return Curve(evaluate, estimate, self._delta.se(parameter))
+
+    def _deviation(self, parameter: Parameter) -> Curve:
+        kind, term, effect, _, _ = parameter
+        estimate = self._delta.estimate(parameter)
+        forms = () if kind == "sigma" else (Form({(term, effect, effect): 1.0}),)
+        holder = Holder(self._best, Function(forms, is_absolute=True), estimate**2)
+
+        def evaluate(value: float) -> tuple[float, float]:
+            if value == 0:
+                return 0.0, self._rise_at_zero(term, effect)
+            held = holder.fit(value**2)
+            return math.sqrt(max(held.value, 0.0)), self._rise(held.criterion, held.converged)
+
+        variance = parameter._replace(kind="sigma2" if kind == "sigma" else "var")
+        spread = self._delta.se(variance, unconstrained=True) or estimate**2 or self._best.sigma**2
+        step = spread / (math.sqrt(estimate**2 + spread) + estimate)
+        return Curve(evaluate, estimate, step, (0.0, math.inf), reaches_ends=kind != "sigma")
+
+    def _correlation(self, parameter: Parameter) -> Curve:
+        """Where either variance is zero the correlation is free, so its profile is nowhere higher."""
+        _, term, i, j, _ = parameter
+        estimate = self._delta.estimate(parameter)
+        if math.isnan(estimate):
+            return Curve(lambda value: (value, 0.0), 0.0, 1.0, (-1.0, 1.0), highest=0.0)
+        highest = max(min(self._rise_at_zero(term, i), self._rise_at_zero(term, j)), 0.0)
+        forms = (Form({(term, i, j): 1.0}), Form({(term, i, i): 1.0}, -0.5), Form({(term, j, j): 1.0}, -0.5))
+        holder = Holder(self._best, Function(forms, bounds=(-1.0, 1.0)), estimate)
+
+        def evaluate(value: float) -> tuple[float, float]:
+            held = holder.fit(value)
+            if not held.converged and held.criterion - self._best.criterion > highest - 1e-3:
+                return value, highest
+            return min(max(held.value, -1.0), 1.0), min(self._rise(held.criterion, held.converged), highest)
+
+        step = min(self._delta.se(parameter, unconstrained=True) or 1.0, 0.25)
+        return Curve(evaluate, estimate, step, (-1.0, 1.0), highest=math.sqrt(highest))
+
+    def _rise_at_zero(self, term: int, effect: int) -> float:
+        """That of the model without the effect, and without any that share its variance."""
+        if (term, effect) not in self._rises_at_zero:
+            terms = list(self._compiled.terms)
+            old = terms.pop(term)
+            if old.num_effects > 1 and not old.hom:
+                kept = [old.Z.dense[j] for j in range(old.num_effects) if j != effect]
+                if old.structure not in ("us", "diag"):
+                    kept.insert(effect, np.zeros(old.Z.num_rows))  # The others keep their lags.
+                Z = Columns(old.Z.num_rows, len(kept), dict(enumerate(kept)))
+                terms.insert(
+                    term,
+                    Term(old.grouping, Z, structure=old.structure, hom=False, known=old.known, name=old.name),
+                )
+            refit = _fit(self._compiled.with_columns(self._compiled.X, tuple(terms)), self._y)
+            self._rises_at_zero[term, effect] = self._rise(refit.criterion, refit.search.converged)
+        return self._rises_at_zero[term, effect]
+
+    def _rise(self, criterion: float, converged: bool) -> float:
+        rise = criterion - self._best.criterion
+        if rise < -1e-3:
+            raise ProfileError(f"it led to a deviance {-rise:.3g} below that of the ML fit")
+        if not converged:
+            raise ProfileError("a fit along it did not converge")
+        return rise
+
+
+def _fit(compiled: Compiled, y: Floats, start: list[Floats] | None = None) -> SolutionData:
+    return fit_response(compiled, y, read_request(compiled, "ml", "auto", Control(start=start or None)))

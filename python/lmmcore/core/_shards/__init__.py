@@ -1,0 +1,1 @@
+"""Designs whose rows are compressed, or held in shards elsewhere."""

@@ -1,0 +1,195 @@
+"""Fewer weighted rows with the same cross-products. cpp/design/compression.h has the method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._common.checks import check_count, real_array
+from ..._common.types import AnyArray, Codes, Floats, Positions
+from ..._errors import LmmError
+from .. import _native
+from .._input.grouping import Grouping
+from .._input.reading import read_vector
+
+# One row in this many, and at least so many rows, carry the pooled ones.
+_CARRIER_STEP = 8
+_LEAST_CARRIERS = 1024
+
+
+class Compression(NamedTuple):
+    """What a design on compressed rows knows of the rows as they were.
+
+    Attributes:
+        num_rows: How many they were.
+        log_weights: The sum of the logarithms of their weights.
+        extremes: By term, Z in some rows among which the random effects' variance is largest. Without them
+            `Diagnostics.rho` is NaN.
+        had_weights: Whether they had weights.
+    """
+
+    num_rows: int
+    log_weights: float = 0.0
+    extremes: list[Floats] | None = None
+    had_weights: bool = False
+
+    def largest_ratio(self, roots: Sequence[Floats]) -> float:
+        """As `Diagnostics.rho`, or NaN."""
+        if self.extremes is None:
+            return math.nan
+        variances = [((Z @ root) ** 2).sum(axis=1) for Z, root in zip(self.extremes, roots, strict=True)]
+        return float(np.max(sum(variances)))
+
+
+def check_compression(compression: Compression | None, weights: Floats | None, least: int = 1) -> None:
+    """Refuse what cannot describe compressed rows that stand for at least so many."""
+    if compression is None:
+        return
+    if not isinstance(compression, Compression):
+        raise LmmError(f"compression must be a Compression, not {type(compression).__name__}.")
+    check_count(compression.num_rows, "A compression's num_rows", least)
+    if not np.isfinite(real_array(compression.log_weights, "A compression's log_weights")).all():
+        raise LmmError(f"A compression's log_weights must be finite, not {compression.log_weights}.")
+    if weights is None:
+        raise LmmError("Compressed rows stand for others through their weights. Give those too.")
+
+
+@dataclass(eq=False)
+class CompressedRows:
+    """Weighted rows and pooled rows, which together have the cross-products of the rows that were given.
+
+    Attributes:
+        sources: For each weighted row, a given row of its cell, whose labels it takes.
+        columns: Those of the weighted rows.
+        weights: Theirs.
+        pool: Rows of weight 1 that belong to no cell, in the columns that are not local. They are zero in
+            the others, and in a column of ones.
+    """
+
+    sources: Positions
+    columns: list[Floats]
+    weights: Floats
+    pool: Floats
+
+    def spread_pool(self) -> None:
+        """Move the pooled rows into the weighted ones, which a `Design` or a `Shard` can then take."""
+        carriers, columns = Carriers(self.weights, len(self.pool)), self.columns
+        num_local = len(columns) - self.pool.shape[1]
+        for j in range(len(columns)):  # One at a time, to save memory.
+            is_local = j < num_local
+            columns[j] = (
+                carriers.repeated(columns[j])
+                if is_local
+                else carriers.loaded(columns[j], self.pool[:, j - num_local])
+            )
+        self.sources, self.weights, self.pool = (
+            carriers.repeated(self.sources),
+            carriers.weights,
+            self.pool[:0],
+        )
+
+
+def compress_rows(
+    keys: Sequence[ArrayLike],
+    columns: Iterable[ArrayLike],
+    weights: ArrayLike,
+    *,
+    num_local: int = 0,
+    pools: Sequence[Floats] = (),
+) -> CompressedRows:
+    """Replace each cell's rows by at most `num_local` + 1 weighted ones with the same cross-products.
+
+    To merge results, give their rows one after the other, and their pools.
+
+    Args:
+        keys: An integer code for each row, for each grouping. The rows of a cell agree in all.
+        columns: The distinct columns of each Z, of X and y, without those of ones. The local ones come first.
+        weights: Positive precision weights.
+        num_local: How many columns are local, which is to say in a Z.
+        pools: The pooled rows of earlier results.
+    """
+    check_count(num_local, "num_local", 0)
+    size = np.size(weights)
+    left = read_vector(weights, "weights", size)
+    copies = [read_vector(column, f"Column {j}", size) for j, column in enumerate(columns)]
+    codes = [np.asarray(key) for key in keys]
+    if left.min(initial=1) <= 0:
+        raise LmmError(f"The weight of row {left.argmin()} is {left.min():g}. Weights must be positive.")
+    if any(
+        key.shape != (size,)
+        or key.dtype.kind not in "iu"
+        or key.min(initial=0) < -1
+        or key.max(initial=0) >= 2**31
+        for key in codes
+    ):
+        raise LmmError(f"Each key must have a code from -1 to 2^31 - 1 for each of the {size} rows.")
+    if num_local > len(copies) or any(np.shape(pool)[1:] != (len(copies) - num_local,) for pool in pools):
+        raise LmmError(f"Of {len(copies)} columns, a pool must have all but the {num_local} local ones.")
+    pool = compress_in_place([key.astype(np.int32, copy=False) for key in codes], copies, num_local, left)
+    sources = np.flatnonzero(left > 0)
+    for j in range(len(copies) if len(sources) < size else 0):
+        copies[j] = copies[j][sources]
+    return CompressedRows(sources, copies, left[sources], pooled([*pools, pool]))
+
+
+def compress_in_place(
+    keys: Sequence[Codes], columns: list[Floats], num_local: int, weights: Floats
+) -> Floats:
+    """Compress the rows that agree in all `keys`, which may be -1. Spent rows get weight 0.
+
+    Returns the triangular factor of the pooled rows, in the columns after the first `num_local`.
+    """
+    if not len(weights):
+        return np.zeros((0, len(columns) - num_local))
+    cells, num_cells = np.zeros(len(weights), np.int32), 1
+    for key in keys:
+        pairs = np.multiply(cells, int(key.max()) + 2, dtype=np.int64)
+        pairs += key
+        grouping, _ = Grouping.from_labels(pairs, 1)
+        cells, num_cells = grouping.codes, grouping.num_levels
+    return _native.compress_cells(cells, num_cells, columns, num_local, weights)
+
+
+def pooled(factors: Sequence[Floats]) -> Floats:
+    """The triangular factor of several matrices, one under the other."""
+    stacked = np.vstack(factors)
+    stacked = stacked[stacked.any(axis=1)]
+    return np.asarray(np.linalg.qr(stacked, mode="r")) if len(stacked) > stacked.shape[1] else stacked
+
+
+class Carriers:
+    """Puts pooled rows back among the others.
+
+    A row (w, x) that becomes the two rows (w / 2, x + d) and (w / 2, x - d) adds w d d' to the
+    cross-products and changes nothing else. Many rows share the load, so that columns keep their range,
+    by which the rank check tells a large mean from aliasing.
+    """
+
+    def __init__(self, weights: Floats, num_pooled: int) -> None:
+        size = len(weights)
+        wanted = max(min(size, max(size // _CARRIER_STEP, _LEAST_CARRIERS)), num_pooled) if num_pooled else 0
+        # Where there are more pooled rows than others, a row is chosen several times.
+        chosen = np.arange(wanted) * size // max(wanted, 1)
+        self._copies = np.maximum(2 * np.bincount(chosen, minlength=size), 1)
+        repeat = np.arange(wanted) - np.searchsorted(chosen, chosen)
+        self._places = np.cumsum(self._copies)[chosen] - self._copies[chosen] + 2 * repeat
+        self.weights: Floats = self.repeated(weights / self._copies)
+        self._carried = np.arange(wanted) % max(num_pooled, 1)
+        self._load = np.bincount(self._carried, 2 * self.weights[self._places], num_pooled)
+
+    def repeated(self, values: AnyArray) -> AnyArray:
+        """A column in which the pooled rows have no part."""
+        return np.repeat(values, self._copies)
+
+    def loaded(self, values: Floats, of_pooled: Floats) -> Floats:
+        """A column, given its entry in each pooled row."""
+        column = self.repeated(values)
+        deviations = (of_pooled / np.sqrt(self._load))[self._carried]
+        column[self._places] += deviations
+        column[self._places + 1] -= deviations
+        return column

@@ -1,0 +1,137 @@
+"""The outline of some shards: a few made-up rows with the cross-products of all theirs.
+
+It gives what does not depend on the levels: the conditioning, the aliased columns and the pilot fit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common.sharing import data_of
+from ..._common.types import Floats
+from ..._errors import LmmError
+from .._input.columns import Columns
+from .._input.grouping import Grouping
+from .._input.residual import Residual, ResidualData, unchecked_residual
+from .._input.terms import Term
+from .compression import Carriers, Compression, compress_in_place, pooled
+from .shard import Shard, ShardRows, on_rows, rows_in
+
+_MOST_LEVELS = 2**31 - 1
+
+
+class Digest(NamedTuple):
+    """What a shard adds to the outline."""
+
+    terms: tuple[Term, ...]  # without rows, but with their numbers of levels
+    twins: list[int]  # by term: the first one that has the same level codes
+    places: list[int | None]  # by column of `ShardRows.columns`: which distinct one it is, or None for ones
+    weight: float
+    means: Floats  # of the distinct columns
+    spread: Floats  # a root of their weighted cross-products about the means
+    compression: Compression
+    residual: ResidualData | None  # without rows, and so without strata
+    num_strata: int
+
+    def form(self) -> tuple[object, ...]:
+        """Equal for the shards of one model."""
+        return [_form_of(term) for term in self.terms], self.places, self.residual, self.num_strata
+
+
+def digest(shard: Shard) -> Digest:
+    """Its size does not depend on the number of rows."""
+    rows = rows_in(shard)
+    columns = rows.columns()
+    distinct = {id(column): column for column in columns if column is not None}
+    places = [None if column is None else list(distinct).index(id(column)) for column in columns]
+    weights = np.ones(len(rows.y)) if rows.weights is None else rows.weights
+    groupings = [term.grouping for term in rows.terms]
+    twins = [[np.array_equal(own.codes, each.codes) for each in groupings].index(True) for own in groupings]
+    terms = tuple(
+        on_rows(term, Grouping(np.empty(0, np.int32), own.num_levels), Columns(0, term.num_effects, {}))
+        for term, own in zip(rows.terms, groupings, strict=True)
+    )
+    given = Compression(len(weights), float(np.log(weights).sum()), None, rows.weights is not None)
+    own = None if rows.residual is None else data_of(rows.residual)
+    residual = own and own._replace(grouping=None, times=None, strata=None, spacing=None)
+    num_strata = own.strata.num_levels if own and own.strata else 1
+    pool = _pool([column.copy() for column in distinct.values()], weights.copy())
+    return Digest(terms, twins, places, *pool, rows.compression or given, residual, num_strata)
+
+
+def _pool(columns: list[Floats], weights: Floats) -> tuple[float, Floats, Floats]:
+    """The rows as one cell: its weight, its means and its spread. The arrays are overwritten."""
+    spread = compress_in_place([], columns, 0, weights)
+    return float(weights[0]), np.array([column[0] for column in columns]), spread
+
+
+def outline_of(digests: Sequence[Digest]) -> ShardRows:
+    """Its terms have the true numbers of levels, and their codes tell only which are on one grouping."""
+    first = digests[0]
+    if any(each.form() != first.form() for each in digests):
+        raise LmmError(
+            "The shards are not of one model: their numbers of columns, their terms' names, sizes or "
+            "structures, or their residuals' visits or strata differ. Build each in the same way."
+        )
+    means = [column.copy() for column in np.array([each.means for each in digests]).T]
+    weight, mean, between = _pool(means, np.array([each.weight for each in digests]))
+    spread = pooled([*(each.spread for each in digests), between])
+    carriers = Carriers(np.array([weight]), len(spread))
+    distinct = [carriers.loaded(mean[[j]], spread[:, j]) for j in range(len(mean))]
+    *columns, y = [None if place is None else distinct[place] for place in first.places]
+    assert y is not None
+    size, remaining = len(y), iter(columns)
+
+    def matrix(width: int) -> Columns:
+        return Columns(size, width, {j: next(remaining) for j in range(width)})
+
+    X = matrix(len(columns) - sum(term.num_effects for term in first.terms))
+    twins = list(zip(*(each.twins for each in digests), strict=True))
+    terms = tuple(
+        on_rows(
+            term, Grouping(np.full(size, twins.index(twins[t]), np.int32), count), matrix(term.num_effects)
+        )
+        for t, (term, count) in enumerate(zip(first.terms, _count_levels(digests), strict=True))
+    )
+    compression = _add_compressions([each.compression for each in digests])
+    return ShardRows(
+        X, terms, y, carriers.weights, _made_up(first.residual, first.num_strata, size), compression
+    )
+
+
+def _count_levels(digests: Sequence[Digest]) -> list[int]:
+    by_term = zip(*(each.terms for each in digests), strict=True)
+    counts = [sum(term.grouping.num_levels for term in own) for own in by_term]
+    if max(counts, default=0) > _MOST_LEVELS:
+        raise LmmError(f"A grouping has {max(counts):,} levels, and the limit is {_MOST_LEVELS:,}.")
+    return counts
+
+
+def _add_compressions(parts: list[Compression]) -> Compression:
+    known = [part.extremes for part in parts if part.extremes is not None]
+    return Compression(
+        sum(part.num_rows for part in parts),
+        sum(part.log_weights for part in parts),
+        [np.vstack(own) for own in zip(*known, strict=True)] if len(known) == len(parts) else None,
+        any(part.had_weights for part in parts),
+    )
+
+
+def _made_up(residual: ResidualData | None, num_strata: int, size: int) -> Residual | None:
+    """Only its structure and its counts mean anything."""
+    if residual is None:
+        return None
+    if residual.structure:
+        residual = residual._replace(grouping=Grouping(np.zeros(size, np.int32), 1), times=np.zeros(size))
+    if num_strata > 1:
+        residual = residual._replace(strata=Grouping(np.zeros(size, np.int32), num_strata))
+    return unchecked_residual(residual)
+
+
+def _form_of(term: Term) -> tuple[object, ...]:
+    """Equal for terms that differ only in their rows."""
+    basis = [(key, matrix.tolist()) for key, matrix in term.basis.items()]
+    return term.name, term.num_effects, term.structure, term.hom, basis
