@@ -1,57 +1,72 @@
 #include "bindings/calls.h"
 
+#include "bindings/pickling.h"
 #include "fit/algorithms.h"
 
 namespace lmmcore::bindings {
 namespace {
 
-Method method_named(const std::string& name) {
-  if (name == "reml") return Method::reml;
-  if (name == "ml") return Method::ml;
-  if (name == "3s") return Method::three_s;
-  if (name == "henderson3") return Method::henderson3;
-  throw py::value_error("no such method");
+void bind_enums(py::module_& module) {
+  py::enum_<Method>(module, "Method")
+      .value("reml", Method::reml)
+      .value("ml", Method::ml)
+      .value("3s", Method::three_s)
+      .value("henderson3", Method::henderson3);
+  py::enum_<Algorithm> algorithms(module, "Algorithm");
+  for (int i = 0; i <= static_cast<int>(Algorithm::tsm); ++i)
+    algorithms.value(name_of(static_cast<Algorithm>(i)), static_cast<Algorithm>(i));
+  py::enum_<Stop> stops(module, "Stop");
+  for (int i = 0; i <= static_cast<int>(Stop::effects_absent); ++i)
+    stops.value(name_of(static_cast<Stop>(i)), static_cast<Stop>(i));
 }
+
+const Binder kCalls([](py::module_& module) {
+  using namespace py::literals;
+  bind_enums(module);
+  py::class_<CallArguments>(module, "Call")
+      .def(py::init<py::object, std::string, Method, int, bool>(), "y"_a, "name"_a, "method"_a, "threads"_a,
+           "use_lapack"_a);
+  py::class_<Options>(module, "Options")
+      .def(py::init<Algorithm, double, int, Matrices>(), "algorithm"_a, "tolerance"_a, "max_iterations"_a,
+           "start"_a);
+  py::class_<dense::Spectrum>(module, "Spectrum")
+      .def("__reduce__", reduce_to_state)
+      .def(pickle_by_fields<dense::Spectrum>([](auto& spectrum, auto visit) {
+        visit("values", spectrum.values);
+        visit("vectors", spectrum.vectors);
+      }));
+  py::class_<OpaquePoint>(module, "Point")
+      .def("__reduce__", reduce_to_state)
+      .def(pickle_by_fields<OpaquePoint>([](auto& opaque, auto visit) { visit("cones", opaque.point); }));
+});
 
 }  // namespace
 
-Call::Call(const Model& model, const py::tuple& call, Index count)
-    : y(borrow_or_null<double>(call[0], count * model.design().num_rows())),
-      name(call[1].cast<std::string>()),
-      method(method_named(call[2].cast<std::string>())),
-      threads(call[3].cast<int>()),
-      use_lapack(call[4].cast<bool>()) {}
+Call::Call(const Model& model, const CallArguments& call, Index count)
+    : y(borrow_or_null<double>(call.y, count * model.design().num_rows())),
+      name(call.name),
+      method(call.method),
+      threads(call.threads),
+      use_lapack(call.use_lapack) {}
 
-Request to_request(const Model& model, const Call& call, const py::tuple& options) {
-  Request request{call.method,
-                  {options[0].cast<double>(), options[1].cast<int>(), {}},
-                  options[2].cast<Matrices>(),
-                  options[3].cast<std::string>()};
+Request to_request(const Model& model, const Call& call, const Options& options) {
+  Request request{
+      call.method, {options.tolerance, options.max_iterations, {}}, options.start, options.algorithm};
   if (!request.start.empty()) check_shapes(model, request.start, true);
   // A batch would report a refusal as the failure of each fit.
-  Algorithm::check(model, request);
+  AlgorithmRun::check(model, request);
   return request;
 }
 
-py::list to_python(const Point& point) {
-  py::list result;
-  for (const auto& [values, vectors] : point) result.append(py::make_tuple(values, vectors));
-  return result;
-}
-
-Point to_point(const Model& model, const py::list& point) {
+const Point& to_point(const Model& model, const OpaquePoint& given) {
   const Point like = model.parameters().space().multiple_of_identity(1);
-  if (point.size() != like.size()) throw py::type_error("the point is not this model's");
-  Point result;
-  for (std::size_t c = 0; c < like.size(); ++c) {
-    auto [values, vectors] = point[c].cast<std::pair<Vector, Matrix>>();
-    if (values.size() != like[c].values.size() || vectors.rows() != like[c].vectors.rows() ||
-        vectors.cols() != like[c].vectors.cols()) {
-      throw py::type_error("the point is not this model's");
-    }
-    result.push_back({std::move(values), std::move(vectors)});
-  }
-  return result;
+  const auto have_one_shape = [](const dense::Spectrum& a, const dense::Spectrum& b) {
+    return a.values.size() == b.values.size() && a.vectors.rows() == b.vectors.rows() &&
+           a.vectors.cols() == b.vectors.cols();
+  };
+  if (!std::ranges::equal(given.point, like, have_one_shape))
+    throw py::type_error("the point is not this model's");
+  return given.point;
 }
 
 void check_shapes(const Model& model, const Matrices& by_term, bool square) {

@@ -11,7 +11,29 @@ namespace lmmcore::bindings {
 
 using Matrices = std::vector<Matrix>;
 
-// y or None, its name, the method, threads, whether to use LAPACK.
+// What every call on a response starts with. Python knows it as Call.
+struct CallArguments {
+  py::object y;      // or None
+  std::string name;  // of y, in messages
+  Method method;
+  int threads;
+  bool use_lapack;
+};
+
+// How to fit, besides the method.
+struct Options {
+  Algorithm algorithm;
+  double tolerance;
+  int max_iterations;
+  Matrices start;  // empty for the default starts
+};
+
+// A Point that Python keeps, pickles and hands back, but does not read.
+struct OpaquePoint {
+  Point point;
+};
+
+// The arguments, checked against a model.
 struct Call {
   const double* y;
   std::string name;
@@ -20,7 +42,7 @@ struct Call {
   bool use_lapack;
 
   // y has `count` columns.
-  Call(const Model& model, const py::tuple& call, Index count = 1);
+  Call(const Model& model, const CallArguments& call, Index count = 1);
 
   // Runs body(context) without the GIL.
   template <class Body>
@@ -33,12 +55,10 @@ struct Call {
   }
 };
 
-// From (tolerance, most iterations, start, algorithm).
-Request to_request(const Model& model, const Call& call, const py::tuple& options);
+Request to_request(const Model& model, const Call& call, const Options& options);
 
-// A point is a list of (values, vectors).
-py::list to_python(const Point& point);
-Point to_point(const Model& model, const py::list& point);
+// Refuses the point of another model.
+const Point& to_point(const Model& model, const OpaquePoint& given);
 
 void check_shapes(const Model& model, const Matrices& by_term, bool square);
 

@@ -52,7 +52,6 @@ static const Binder kHost([](py::module_& module) {
     }
     throw py::key_error(name);
   });
-  module.attr("ALWAYS_FITS") = kAlwaysFits;
   module.def("available_memory", available_memory);
   module.def("require_memory", [](double bytes, const std::string& work, const std::string& advice) {
     require_memory(bytes, [&] { return work; }, advice.c_str());

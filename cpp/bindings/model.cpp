@@ -5,19 +5,16 @@
 namespace lmmcore::bindings {
 namespace {
 
-py::tuple solution_to_python(Solution solution) {
-  py::list roots, conditioned, modes;
-  for (int t = 0; t < count_of(solution.roots); ++t) {
-    roots.append(std::move(solution.roots[t].given));
-    conditioned.append(std::move(solution.roots[t].conditioned));
-  }
-  for (Matrix& of_term : solution.modes) modes.append(std::move(of_term));
-  return py::make_tuple(std::move(solution.coef), std::move(solution.vcov), solution.sigma,
-                        solution.criterion, roots, conditioned, modes, to_python(solution.point));
-}
+enum class Derivative { score, expected, observed, average };
 
-py::tuple fit(const Model& model, const py::tuple& arguments, const py::tuple& options,
-              const py::object& report) {
+// The residuals' C within a group, and their strata's variances.
+struct ResidualParts {
+  Matrix within;
+  Vector stratum_variances;
+};
+
+Fit fit(const Model& model, const CallArguments& arguments, const Options& options,
+        const py::object& report) {
   const Call call(model, arguments);
   Request request = to_request(model, call, options);
   if (!report.is_none()) {
@@ -26,30 +23,28 @@ py::tuple fit(const Model& model, const py::tuple& arguments, const py::tuple& o
       call_python(report, iteration, value, gain);
     };
   }
-  Fit fit = call([&](const Context& context) { return model.fit(context, call.y, request); });
-  if (fit.residual_is_zero) fit.details["no_residual"] = {};
-  if (fit.residual_is_singular) fit.details["singular_residual"] = {};
-  return py::make_tuple(solution_to_python(std::move(fit.solution)),
-                        py::make_tuple(fit.stop, fit.converged, fit.gap, fit.iterations, fit.evaluations,
-                                       fit.optima, fit.unidentified, std::move(fit.details)));
+  return call([&](const Context& context) { return model.fit(context, call.y, request); });
 }
 
-py::tuple solve(const Model& model, const py::tuple& arguments, const Matrices& covariances) {
+Fit solve(const Model& model, const CallArguments& arguments, const Matrices& covariances) {
   check_shapes(model, covariances, true);
   const Call call(model, arguments);
-  return solution_to_python(
-      call([&](const Context& context) { return model.solve(context, call.y, call.method, covariances); }));
+  Solution solution =
+      call([&](const Context& context) { return model.solve(context, call.y, call.method, covariances); });
+  return {std::move(solution), Stop::not_optimised, false, kNaN, 0, 1, {}, {}};
 }
 
-Matrix differentiate(const Model& model, const py::tuple& arguments, const Matrices& covariances,
-                     const std::string& kind) {
+Matrix differentiate(const Model& model, const CallArguments& arguments, const Matrices& covariances,
+                     Derivative kind) {
   check_shapes(model, covariances, true);
   const Call call(model, arguments);
   return call([&](const Context& context) -> Matrix {
     const Derivatives d = model.differentiate(context, call.y, call.method, covariances,
-                                              kind == "expected" || kind == "observed");
-    if (kind == "score") return d.score();
-    return kind == "average" ? d.average() : kind == "expected" ? d.expected() : d.observed();
+                                              kind == Derivative::expected || kind == Derivative::observed);
+    if (kind == Derivative::score) return d.score();
+    return kind == Derivative::average    ? d.average()
+           : kind == Derivative::expected ? d.expected()
+                                          : d.observed();
   });
 }
 
@@ -66,11 +61,11 @@ std::vector<TermRoot> to_roots(const Model& model, const Matrices& given, const 
   return roots;
 }
 
-Matrices modes_at(const Model& model, const py::tuple& arguments, const Matrices& given,
-                  const Matrices& conditioned, const py::list& estimate) {
+Matrices modes_at(const Model& model, const CallArguments& arguments, const Matrices& given,
+                  const Matrices& conditioned, const OpaquePoint& estimate) {
   const Call call(model, arguments);
   const std::vector<TermRoot> roots = to_roots(model, given, conditioned);
-  const Point point = to_point(model, estimate);
+  const Point& point = to_point(model, estimate);
   return call([&](const Context& context) {
     Problem problem(context, model, call.y, model.criterion(call.method));
     problem.evaluate(model.parameters().covariances(roots, point));
@@ -79,10 +74,10 @@ Matrices modes_at(const Model& model, const py::tuple& arguments, const Matrices
 }
 
 Matrix effect_covariances(const Model& model, const Matrices& given, const Matrices& conditioned,
-                          const py::list& estimate, const std::vector<int>& terms, int threads,
+                          const OpaquePoint& estimate, const std::vector<int>& terms, int threads,
                           bool use_lapack) {
   const std::vector<TermRoot> roots = to_roots(model, given, conditioned);
-  const Point point = to_point(model, estimate);
+  const Point& point = to_point(model, estimate);
   for (const int t : terms) {
     if (t < 0 || t >= count_of(given)) throw py::index_error("no such term");
   }
@@ -98,16 +93,26 @@ double ratio_at(const Model& model, const Matrices& given) {
   return run(1, false, [&](const Context& context) { return largest_ratio(context, model.design(), roots); });
 }
 
-Vector residual_parameters(const Model& model, const py::list& estimate) {
+Vector residual_parameters(const Model& model, const OpaquePoint& estimate) {
   return model.parameters().space().residual_parameters(to_point(model, estimate));
 }
 
-// The residuals' C and their strata's variances.
-py::tuple describe_residual(const Model& model, const Vector& theta) {
+// Of the residuals' C, for the structure "us".
+Index residual_rank(const Model& model, const OpaquePoint& estimate) {
+  return (to_point(model, estimate).at(model.parameters().space().first_residual()).values.array() != 0)
+      .count();
+}
+
+// Those of the terms' bases, in the core's own units.
+Vector basis_parameters(const Model& model, const OpaquePoint& estimate) {
+  return to_point(model, estimate).at(model.parameters().space().first_residual() - 1).values;
+}
+
+ResidualParts describe_residual(const Model& model, const Vector& theta) {
   const Residual* residual = model.parameters().residual();
   if (!residual || residual->size() != theta.size())
     throw py::type_error("expected the residuals' parameters");
-  return py::make_tuple(residual->correlations(theta), residual->stratum_variances(theta));
+  return {residual->correlations(theta), residual->stratum_variances(theta)};
 }
 
 // An array with a row for each vector, as columns with an entry for each of the model's rows.
@@ -117,17 +122,17 @@ MatrixView vectors_of(const Model& model, Array<double>& vectors) {
   return {vectors.mutable_data(), vectors.shape(1), vectors.shape(0)};
 }
 
-void correlate(const Model& model, const py::tuple& arguments, const py::list& estimate,
+void correlate(const Model& model, const CallArguments& arguments, const OpaquePoint& estimate,
                Array<double> normals) {
-  const Point point = to_point(model, estimate);
+  const Point& point = to_point(model, estimate);
   const MatrixView columns = vectors_of(model, normals);
   Call(model,
        arguments)([&](const Context& context) { model.preparation().correlate(context, point, columns); });
 }
 
-void project(const Model& model, const py::tuple& arguments, const py::list& estimate,
+void project(const Model& model, const CallArguments& arguments, const OpaquePoint& estimate,
              Array<double> vectors) {
-  const Point point = to_point(model, estimate);
+  const Point& point = to_point(model, estimate);
   const MatrixView columns = vectors_of(model, vectors);
   Call(model,
        arguments)([&](const Context& context) { model.preparation().project(context, point, columns); });
@@ -147,24 +152,36 @@ std::unique_ptr<Model> make_model(const DesignSpec& spec, int threads, const Con
 }
 
 const Binder kModel([](py::module_& module) {
+  py::enum_<Derivative>(module, "Derivative")
+      .value("score", Derivative::score)
+      .value("expected", Derivative::expected)
+      .value("observed", Derivative::observed)
+      .value("average", Derivative::average);
+  py::class_<ResidualParts>(module, "ResidualParts")
+      .def_readonly("within", &ResidualParts::within)
+      .def_readonly("stratum_variances", &ResidualParts::stratum_variances);
   py::class_<Model>(module, "Model")
       .def(py::init(&make_model))
       .def("with_weights", with_weights)
       .def("conditioning_of_factors", conditioning_of_factors)
       .def_property_readonly("engine", [](const Model& model) { return model.preparation().kind(); })
-      .def("describe",
-           [](const Model& model) {
-             const Whitening& fixed = model.design().fixed();
-             return py::make_tuple(fixed.kept, fixed.imprecise, model.parameters().num_estimated(),
-                                   model.parameters().space().num_parameters(),
-                                   model.preparation().dense_order());
-           })
+      .def_property_readonly("kept", [](const Model& model) { return model.design().fixed().kept; })
+      .def_property_readonly("is_imprecise",
+                             [](const Model& model) { return model.design().fixed().imprecise; })
+      .def_property_readonly("num_estimated",
+                             [](const Model& model) { return model.parameters().num_estimated(); })
+      .def_property_readonly("num_coordinates",
+                             [](const Model& model) { return model.parameters().space().num_parameters(); })
+      .def_property_readonly("dense_order",
+                             [](const Model& model) { return model.preparation().dense_order(); })
       .def("null_space", [](const Model& model) { return model.design().fixed().null_space; })
       .def("fit", fit)
       .def("solve", solve)
       .def("differentiate", differentiate)
       .def("largest_ratio", ratio_at)
       .def("residual_parameters", residual_parameters)
+      .def("residual_rank", residual_rank)
+      .def("basis_parameters", basis_parameters)
       .def("describe_residual", describe_residual)
       .def("correlate", correlate)
       .def("project", project)

@@ -1,5 +1,6 @@
 // A model whose rows are in shards. Python carries the questions to them, and the answers back.
 #include "bindings/calls.h"
+#include "bindings/pickling.h"
 #include "fit/shard.h"
 #include "fit/unidentified.h"
 
@@ -66,26 +67,6 @@ std::unique_ptr<Shard> make_shard(const DesignSpec& spec, const Conditioning& co
 
 Answer ask_shard(const Shard& shard, const Question& question, int threads, bool use_lapack) {
   return run(threads, use_lapack, [&](const Context& context) { return shard.answer(context, question); });
-}
-
-// Pickles a struct as a dict. fields(object, visit) calls visit(name, member) for each member.
-template <class Struct, class Fields>
-auto pickle_by_fields(Fields fields) {
-  return py::pickle(
-      [fields](const Struct& object) {
-        py::dict state;
-        fields(object, [&](const char* name, const auto& member) {
-          state[name] = py::cast(member, py::return_value_policy::copy);
-        });
-        return state;
-      },
-      [fields](const py::dict& state) {
-        Struct object{};
-        fields(object, [&](const char* name, auto& member) {
-          member = state[name].template cast<std::decay_t<decltype(member)>>();
-        });
-        return object;
-      });
 }
 
 void bind_census(py::module_& module) {

@@ -1,101 +1,128 @@
+// Reads the members of lmmcore.core's Columns, Grouping, Term, Residual and Compression by their names.
 #include "bindings/spec.h"
+
+#include <map>
 
 namespace lmmcore::bindings {
 namespace {
 
-// From (row starts, columns, values).
-std::shared_ptr<const Known> to_known(const py::tuple& rows, int num_levels) {
-  const int64_t* start = borrow<int64_t>(rows[0], num_levels + 1);
-  const Index size = start[num_levels];
-  const int32_t* columns = borrow<int32_t>(rows[1], size);
-  const double* values = borrow<double>(rows[2], size);
-  if (start[0] != 0 || !std::is_sorted(start, start + num_levels + 1) ||
-      !std::all_of(columns, columns + size, [&](int32_t at) { return at >= 0 && at < num_levels; })) {
-    throw py::index_error("a sparse matrix is corrupt");
-  }
-  return std::make_shared<Known>(
-      Known{{start, start + num_levels + 1}, {columns, columns + size}, {values, values + size}});
+template <class T>
+std::vector<T> copy_of(py::handle given) {
+  const auto array = given.cast<py::array_t<T, py::array::c_style | py::array::forcecast>>();
+  return {array.data(), array.data() + array.size()};
 }
 
-ResidualSpec to_residual(const py::tuple& given, Index num_rows) {
-  ResidualSpec spec{given[0].cast<std::string>(), borrow_or_null<int32_t>(given[1], num_rows),
-                    given[2].cast<int>(),         borrow_or_null<double>(given[3], num_rows),
-                    given[4].cast<int>(),         borrow_or_null<int32_t>(given[5], num_rows),
-                    given[6].cast<int>()};
-  if (spec.structure.empty() != !spec.groups || !spec.groups != !spec.times)
-    throw py::type_error("expected groups and times with a structure");
+std::shared_ptr<const Known> to_known(py::handle given, int num_levels) {
+  const py::object rows = call_python(given.attr("matrix"));
+  Known known{copy_of<int64_t>(rows.attr("indptr")), copy_of<int32_t>(rows.attr("indices")),
+              copy_of<double>(rows.attr("data"))};
+  if (count_of(known.start) != num_levels + 1 || known.start[0] != 0 ||
+      !std::ranges::is_sorted(known.start) || known.start.back() != std::ssize(known.columns) ||
+      known.values.size() != known.columns.size() ||
+      !std::ranges::all_of(known.columns, [&](int32_t at) { return at >= 0 && at < num_levels; })) {
+    throw py::index_error("a sparse matrix is corrupt");
+  }
+  return std::make_shared<Known>(std::move(known));
+}
+
+TermSpec to_term(py::handle given, Index num_rows, const py::dict& basis_numbers) {
+  const py::object grouping = given.attr("grouping");
+  TermSpec term{given.attr("name").attr("encode")("utf-8", "replace").cast<std::string>(),
+                borrow<int32_t>(grouping.attr("codes"), num_rows),
+                grouping.attr("num_levels").cast<int>(),
+                to_dense_columns(given.attr("Z"), num_rows),
+                given.attr("structure").cast<std::string>(),
+                given.attr("hom").cast<bool>()};
+  for (const auto [key, values] : py::dict(given.attr("basis"))) {
+    BasisMatrix part{basis_numbers[key].cast<int>(), values.cast<Matrix>()};
+    if (part.parameter < 0 || part.matrix.rows() != count_of(term.columns) ||
+        part.matrix.cols() != part.matrix.rows())
+      throw py::type_error("expected a basis of the term's size");
+    term.basis.push_back(std::move(part));
+  }
+  return term;
+}
+
+ResidualSpec to_residual(py::handle given, Index num_rows) {
+  ResidualSpec spec;
+  if (const py::object grouping = given.attr("grouping"); !grouping.is_none()) {
+    spec.structure = given.attr("structure").cast<std::string>();
+    spec.groups = borrow<int32_t>(grouping.attr("codes"), num_rows);
+    spec.num_groups = grouping.attr("num_levels").cast<int>();
+    spec.times = borrow<double>(given.attr("times"), num_rows);
+    spec.num_visits = given.attr("num_visits").cast<int>();
+  }
+  if (const py::object strata = given.attr("strata"); !strata.is_none()) {
+    spec.strata = borrow<int32_t>(strata.attr("codes"), num_rows);
+    spec.num_strata = strata.attr("num_levels").cast<int>();
+  }
   return spec;
 }
 
-}  // namespace
-
-Columns to_columns(Index num_rows, int num_columns, const py::list& dense, const py::list& sparse) {
-  Columns columns{num_columns, {}, {}, {}};
-  const auto check_position = [&](int position, int least) {
-    if (position < least || position >= num_columns)
-      throw py::index_error("a column's position is out of range");
-    return position;
-  };
-  for (const py::handle item : dense) {
-    const auto column = item.cast<py::tuple>();
-    std::vector<int>& positions = columns.positions;
-    positions.push_back(check_position(column[0].cast<int>(), positions.empty() ? 0 : positions.back() + 1));
-    columns.dense.push_back(borrow_or_null<double>(column[1], num_rows));
-  }
-  for (const py::handle item : sparse) {
-    const auto part = item.cast<py::tuple>();
-    columns.sparse.push_back({check_position(part[0].cast<int>(), 0), borrow<int32_t>(part[1], num_rows),
-                              borrow_or_null<double>(part[2], num_rows)});
-  }
-  return columns;
-}
-
-namespace {
-
-DesignSpec make_spec(Index num_rows, int num_columns, const py::list& dense, const py::list& sparse,
-                     const py::list& terms, py::handle weights, std::optional<double> sigma,
-                     const py::object& residual, Index num_original_rows, double log_weights,
-                     std::vector<EngineKind> engines) {
-  DesignSpec spec{num_rows,
-                  to_columns(num_rows, num_columns, dense, sparse),
-                  {},
-                  borrow_or_null<double>(weights, num_rows),
-                  sigma};
-  spec.num_original_rows = num_original_rows;
-  spec.compressed_log_weights = log_weights;
+DesignSpec make_spec(py::handle fixed, const py::sequence& terms, const py::dict& basis_numbers,
+                     py::handle weights, std::optional<double> sigma, py::handle residual,
+                     py::handle compression, std::vector<EngineKind> engines) {
+  const auto num_rows = fixed.attr("num_rows").cast<Index>();
+  DesignSpec spec{
+      num_rows, to_columns(fixed, num_rows), {}, borrow_or_null<double>(weights, num_rows), sigma};
   spec.engines = std::move(engines);
-  std::map<PyObject*, std::shared_ptr<const Known>> known;
-  for (const py::handle item : terms) {
-    const auto term = item.cast<py::tuple>();
-    spec.terms.push_back({term[0].cast<std::string>(),
-                          borrow<int32_t>(term[1], num_rows),
-                          term[2].cast<int>(),
-                          {},
-                          term[4].cast<std::string>(),
-                          term[5].cast<bool>()});
-    for (const py::handle column : term[3])
-      spec.terms.back().columns.push_back(borrow_or_null<double>(column, num_rows));
-    TermSpec& added = spec.terms.back();
-    for (auto& [parameter, matrix] : term[6].cast<std::vector<std::pair<int, Matrix>>>()) {
-      if (parameter < 0 || matrix.rows() != count_of(added.columns) || matrix.cols() != matrix.rows())
-        throw py::type_error("expected a basis of the term's size");
-      added.basis.push_back({parameter, std::move(matrix)});
-    }
-    if (term[7].is_none()) continue;
-    std::shared_ptr<const Known>& shared = known[term[7].ptr()];
-    added.known = shared = shared ? shared : to_known(term[7], added.num_levels);
+  // Terms that share a known covariance in Python share it here.
+  std::map<PyObject*, std::shared_ptr<const Known>> read;
+  for (const py::object term : terms) {
+    TermSpec& added = spec.terms.emplace_back(to_term(term, num_rows, basis_numbers));
+    const py::object known = term.attr("known");
+    if (known.is_none()) continue;
+    std::shared_ptr<const Known>& shared = read[known.ptr()];
+    if (!shared) shared = to_known(known, added.num_levels);
+    added.known = shared;
   }
   if (!residual.is_none()) spec.residual = to_residual(residual, num_rows);
+  if (!compression.is_none()) {
+    spec.num_original_rows = compression.attr("num_rows").cast<Index>();
+    spec.compressed_log_weights = compression.attr("log_weights").cast<double>();
+  }
   return spec;
 }
 
 const Binder kSpec([](py::module_& module) {
+  using namespace py::literals;
   py::enum_<EngineKind>(module, "EngineKind")
       .value("henderson", EngineKind::henderson)
       .value("marginal", EngineKind::marginal)
       .value("sharded", EngineKind::sharded);
-  py::class_<DesignSpec>(module, "DesignSpec").def(py::init(&make_spec));
+  py::class_<DesignSpec>(module, "DesignSpec")
+      .def(py::init(&make_spec), "X"_a, "terms"_a, "basis_numbers"_a, "weights"_a, "sigma"_a, "residual"_a,
+           "compression"_a, "engines"_a);
 });
 
 }  // namespace
+
+Columns to_columns(py::handle given, Index num_rows) {
+  Columns columns{given.attr("num_columns").cast<int>(), {}, {}, {}};
+  const auto position_of = [&](py::handle number) {
+    const int position = number.cast<int>();
+    if (position < 0 || position >= columns.num_columns)
+      throw py::index_error("a column's position is out of range");
+    return position;
+  };
+  std::map<int, const double*> in_order;
+  for (const auto [position, values] : py::dict(given.attr("dense")))
+    in_order[position_of(position)] = borrow_or_null<double>(values, num_rows);
+  for (const auto& [position, values] : in_order) {
+    columns.positions.push_back(position);
+    columns.dense.push_back(values);
+  }
+  for (const py::handle part : given.attr("sparse")) {
+    columns.sparse.push_back({position_of(part.attr("start")), borrow<int32_t>(part.attr("codes"), num_rows),
+                              borrow_or_null<double>(part.attr("values"), num_rows)});
+  }
+  return columns;
+}
+
+std::vector<const double*> to_dense_columns(py::handle given, Index num_rows) {
+  Columns columns = to_columns(given, num_rows);
+  if (count_of(columns.dense) != columns.num_columns) throw py::type_error("expected dense columns");
+  return std::move(columns.dense);
+}
+
 }  // namespace lmmcore::bindings

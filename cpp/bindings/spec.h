@@ -5,7 +5,9 @@
 
 namespace lmmcore::bindings {
 
-// `dense` has (position, values or None), and `sparse` has (start, codes, values or None).
-Columns to_columns(Index num_rows, int num_columns, const py::list& dense, const py::list& sparse);
+// From a lmmcore.core.Columns.
+Columns to_columns(py::handle given, Index num_rows);
+// From one whose columns are all dense.
+std::vector<const double*> to_dense_columns(py::handle given, Index num_rows);
 
 }  // namespace lmmcore::bindings

@@ -4,17 +4,6 @@
 
 namespace lmmcore::bindings {
 
-py::tuple to_python(Variability found) {
-  return py::make_tuple(std::move(found.observed), std::move(found.expected), std::move(found.unconstrained));
-}
-
-py::list to_python(std::vector<ContrastDerivatives> blocks) {
-  py::list result;
-  for (ContrastDerivatives& d : blocks)
-    result.append(py::make_tuple(std::move(d.covariance), std::move(d.first), std::move(d.second)));
-  return result;
-}
-
 std::vector<ContrastDerivatives> contrast_blocks(const Context& context, const Design& design, Engine& engine,
                                                  const Chart& chart, const Matrix& contrasts, Index block,
                                                  const Matrix& combinations) {
@@ -32,38 +21,56 @@ std::vector<ContrastDerivatives> contrast_blocks(const Context& context, const D
 
 namespace {
 
-py::tuple parameter_covariances(const Model& model, const py::tuple& arguments, const py::list& estimate) {
+Variability parameter_covariances(const Model& model, const CallArguments& arguments,
+                                  const OpaquePoint& estimate) {
   const Call call(model, arguments);
-  const Point point = to_point(model, estimate);
-  return to_python(call([&](const Context& context) {
+  const Point& point = to_point(model, estimate);
+  return call([&](const Context& context) {
     const Space& space = model.parameters().space();
     Problem problem(context, model, call.y, model.criterion(call.method));
     problem.evaluate(space.covariances(point));
     return variability(context, problem.engine(), problem.criterion(), Chart(space, point), true);
-  }));
+  });
 }
 
 // For each block of `block` contrasts: their covariance, its derivatives, and the second-order sum.
-py::list differentiate_contrasts(const Model& model, const py::tuple& arguments, const py::list& estimate,
-                                 const Matrix& contrasts, Index block, const Matrix& combinations) {
+std::vector<ContrastDerivatives> differentiate_contrasts(const Model& model, const CallArguments& arguments,
+                                                         const OpaquePoint& estimate, const Matrix& contrasts,
+                                                         Index block, const Matrix& combinations) {
   const Call call(model, arguments);
-  const Point point = to_point(model, estimate);
+  const Point& point = to_point(model, estimate);
   const Space& space = model.parameters().space();
-  return to_python(call([&](const Context& context) {
+  return call([&](const Context& context) {
     Problem problem(context, model, nullptr, model.criterion(call.method));
     problem.evaluate(space.covariances(point));
     return contrast_blocks(context, model.design(), problem.engine(), Chart(space, point), contrasts, block,
                            combinations);
-  }));
+  });
 }
 
 // By term: a column vec(dD) for each coordinate of the chart.
-Matrices covariance_jacobians(const Model& model, const py::list& estimate) {
-  const Point point = to_point(model, estimate);
+Matrices covariance_jacobians(const Model& model, const OpaquePoint& estimate) {
+  const Point& point = to_point(model, estimate);
   return Chart(model.parameters().space(), point).term_jacobians(model.design().spec().terms);
 }
 
+Vector degrees_of_freedom(const Vector& variances, const Matrix& slopes, const Matrix& covariance) {
+  if (slopes.cols() != variances.size() || covariance.rows() != slopes.rows() ||
+      covariance.cols() != slopes.rows())
+    throw py::type_error("expected a column for each variance, and a row for each parameter");
+  return run(1, false, [&](const Context&) { return satterthwaite(variances, slopes, covariance); });
+}
+
 const Binder kVariability([](py::module_& module) {
+  py::class_<Variability>(module, "Variability")
+      .def_readonly("observed", &Variability::observed)
+      .def_readonly("expected", &Variability::expected)
+      .def_readonly("unconstrained", &Variability::unconstrained);
+  py::class_<ContrastDerivatives>(module, "ContrastDerivatives")
+      .def_readonly("covariance", &ContrastDerivatives::covariance)
+      .def_readonly("first", &ContrastDerivatives::first)
+      .def_readonly("second", &ContrastDerivatives::second);
+  module.def("satterthwaite", degrees_of_freedom);
   module.def("parameter_covariances", parameter_covariances);
   module.def("differentiate_contrasts", differentiate_contrasts);
   module.def("covariance_jacobians", covariance_jacobians);

@@ -6,9 +6,6 @@
 
 namespace lmmcore::bindings {
 
-py::tuple to_python(Variability found);
-py::list to_python(std::vector<ContrastDerivatives> blocks);
-
 // For each `block` of the contrasts, which are by given fixed column. The engine must be at the chart's
 // point.
 std::vector<ContrastDerivatives> contrast_blocks(const Context& context, const Design& design, Engine& engine,

@@ -9,37 +9,43 @@
 namespace lmmcore {
 namespace {
 
-std::optional<ScoringVariant> scoring_variant(const std::string& algorithm) {
-  constexpr std::pair<const char*, ScoringVariant> kVariants[] = {{"fs", {Coordinates::half, true}},
-                                                                  {"ffs", {Coordinates::full, true}},
-                                                                  {"sfs", {Coordinates::half, false}},
-                                                                  {"fsfs", {Coordinates::full, false}},
-                                                                  {"csfs", {Coordinates::cholesky, false}}};
-  for (const auto& [name, variant] : kVariants) {
-    if (algorithm == name) return variant;
+std::optional<ScoringVariant> scoring_variant(Algorithm algorithm) {
+  constexpr std::pair<Algorithm, ScoringVariant> kVariants[] = {
+      {Algorithm::fs, {Coordinates::half, true}},
+      {Algorithm::ffs, {Coordinates::full, true}},
+      {Algorithm::sfs, {Coordinates::half, false}},
+      {Algorithm::fsfs, {Coordinates::full, false}},
+      {Algorithm::csfs, {Coordinates::cholesky, false}}};
+  for (const auto& [listed, variant] : kVariants) {
+    if (algorithm == listed) return variant;
   }
   return std::nullopt;
 }
 
-bool is_three_step(const std::string& algorithm) { return algorithm == "3s-v1" || algorithm == "3s-v2"; }
+bool is_three_step(Algorithm algorithm) {
+  return algorithm == Algorithm::three_s_v1 || algorithm == Algorithm::three_s_v2;
+}
 
 }  // namespace
 
-void Algorithm::check(const Model& model, const Request& request) {
-  const std::string& name = request.algorithm;
+const char* name_of(Algorithm algorithm) {
+  constexpr const char* kNames[] = {"auto", "fs", "ffs", "sfs", "fsfs", "csfs", "3s-v1", "3s-v2", "tsm"};
+  return kNames[static_cast<int>(algorithm)];
+}
+
+void AlgorithmRun::check(const Model& model, const Request& request) {
+  const Algorithm algorithm = request.algorithm;
   const Method method = request.method;
-  if (name == "auto" && (method == Method::reml || method == Method::ml)) return;
-  const std::string given = "algorithm='" + name + "'";
-  if (name != "auto" && name != "tsm" && !is_three_step(name) && !scoring_variant(name))
-    throw Error("There is no " + given + ".");
-  if (method == Method::henderson3 && name != "auto")
+  if (algorithm == Algorithm::automatic && (method == Method::reml || method == Method::ml)) return;
+  const std::string given = std::string("algorithm='") + name_of(algorithm) + "'";
+  if (method == Method::henderson3 && algorithm != Algorithm::automatic)
     throw Error("Henderson's method III has a closed form, so " + given + " does not apply. Leave it out.");
-  if (method == Method::reml && is_three_step(name)) {
+  if (method == Method::reml && is_three_step(algorithm)) {
     throw Error(given +
                 " does not maximise the restricted likelihood: its steps treat the fixed effects as known. "
                 "Use it with method='3s' or method='ml'.");
   }
-  if (method == Method::three_s && name != "auto" && !is_three_step(name)) {
+  if (method == Method::three_s && algorithm != Algorithm::automatic && !is_three_step(algorithm)) {
     throw Error(given +
                 " maximises a likelihood, and 3S has none. Use 'auto', '3s-v1' or '3s-v2', or method='ml' or "
                 "'reml'.");
@@ -49,11 +55,12 @@ void Algorithm::check(const Model& model, const Request& request) {
         "3S differs from ML only in how it estimates sigma, and here sigma is known. Use method='ml'.");
   }
   const DesignSpec& spec = model.design().spec();
-  const std::string used = name != "auto"              ? given
-                           : method == Method::three_s ? "method='3s'"
-                                                       : "method='henderson3'";
-  const bool is_general = scoring_variant(name) && name != "csfs";
-  if (!is_general && !spec.is_plain() && !(spec.residual.is_plain() && (name == "tsm" || name == "csfs"))) {
+  const std::string used = algorithm != Algorithm::automatic ? given
+                           : method == Method::three_s       ? "method='3s'"
+                                                             : "method='henderson3'";
+  const bool is_general = scoring_variant(algorithm) && algorithm != Algorithm::csfs;
+  if (!is_general && !spec.is_plain() &&
+      !(spec.residual.is_plain() && (algorithm == Algorithm::tsm || algorithm == Algorithm::csfs))) {
     throw Error(used + " is not defined for a model with " +
                 (spec.residual.is_plain() ? "known=" : "residual=") +
                 ". Use REML or ML, with the default algorithm or 'fs'.");
@@ -63,9 +70,9 @@ void Algorithm::check(const Model& model, const Request& request) {
     throw Error(used + " is not defined for the structure '" + term.structure + "' of '" + term.name +
                 "'. Use REML or ML, with the default algorithm or 'fs'.");
   }
-  if (method != Method::henderson3 && name != "tsm") return;
+  if (method != Method::henderson3 && algorithm != Algorithm::tsm) return;
 
-  const std::string who = name == "tsm" ? given : "Henderson's method III";
+  const std::string who = algorithm == Algorithm::tsm ? given : "Henderson's method III";
   if (!request.start.empty()) throw Error(who + " takes no start. Leave Control(start=) out.");
   for (const Cone& cone : model.parameters().given_space().cones) {
     if (cone.size() == 1) continue;
@@ -76,9 +83,10 @@ void Algorithm::check(const Model& model, const Request& request) {
   }
 }
 
-Algorithm::Algorithm(const Context& context, const Model& model, Problem& problem, const Request& request)
+AlgorithmRun::AlgorithmRun(const Context& context, const Model& model, Problem& problem,
+                           const Request& request)
     : context_(context), model_(model), problem_(problem), request_(request), settings_(request.settings) {
-  if (request.algorithm != "auto") {
+  if (request.algorithm != Algorithm::automatic) {
     for (const TermSpec& term : model.design().spec().terms)
       num_entries_ += count_of(term.columns) * count_of(term.columns);
   }
@@ -89,7 +97,7 @@ Algorithm::Algorithm(const Context& context, const Model& model, Problem& proble
   }
 }
 
-void Algorithm::record(const Step& step) {
+void AlgorithmRun::record(const Step& step) {
   if (request_.settings.report) request_.settings.report(step.iteration, step.value, step.gain);
   if (!request_.with_modes) return;
   run_ += step.iteration == 0;
@@ -104,22 +112,23 @@ void Algorithm::record(const Step& step) {
   }
 }
 
-Search Algorithm::run(const std::optional<Point>& start) {
+Search AlgorithmRun::run(const std::optional<Point>& start) {
   const Space& space = model_.parameters().space();
-  const std::string& name = request_.algorithm;
-  if (name != "auto" && !space.cones.empty() && !(name == "tsm" && start)) return run_named(start);
+  const Algorithm algorithm = request_.algorithm;
+  if (algorithm != Algorithm::automatic && !space.cones.empty() && !(algorithm == Algorithm::tsm && start))
+    return run_named(start);
   return start ? search_from(context_, problem_.engine(), space, settings_, *start)
                : search_from_all_starts(context_, problem_.engine(), problem_.criterion(), space, settings_);
 }
 
-Search Algorithm::run_named(const std::optional<Point>& start) {
+Search AlgorithmRun::run_named(const std::optional<Point>& start) {
   const Space& space = model_.parameters().space();
   // This refuses a response without variation, and may replace the engine.
   problem_.evaluate(space.covariances(start ? *start : space.multiple_of_identity(0)));
   Solver& engine = problem_.engine();
   const Observer observe = [this](const Step& step) { record(step); };
   int evaluations = 1;
-  if (request_.algorithm == "tsm") {
+  if (request_.algorithm == Algorithm::tsm) {
     Search search =
         search_from(context_, engine, space, settings_, search_simplex(engine, space, observe, evaluations));
     search.evaluations += evaluations;
@@ -136,21 +145,22 @@ Search Algorithm::run_named(const std::optional<Point>& start) {
     best = fisher_scoring(context_, engine, space, settings_, *variant, start ? *start : paper_start(), judge,
                           observe, evaluations);
   } else {
-    ThreeStepResult result = three_step(context_, model_, problem_, settings_, request_.algorithm == "3s-v2",
-                                        start, judge, observe, evaluations);
+    ThreeStepResult result =
+        three_step(context_, model_, problem_, settings_, request_.algorithm == Algorithm::three_s_v2, start,
+                   judge, observe, evaluations);
     best = std::move(result.optimum);
-    stop_ = std::move(result.stop);
+    stop_ = result.stop;
     limit_ = std::move(result.limit);
     coef_at_ols_ &= result.coef_at_ols;
   }
   return {std::move(best), {}, judge.is_confounded(), evaluations + judge.evaluations()};
 }
 
-void Algorithm::describe(Fit& fit) {
-  if (!stop_.empty()) fit.stop = stop_;
+void AlgorithmRun::describe(Fit& fit) {
+  fit.stop = stop_.value_or(fit.stop);
   if (!request_.with_modes) return;
   if (num_rows_ > 0)
-    fit.details["history"] =
+    fit.findings.history =
         ConstMatrixView(history_.data(), count_of(history_) / num_rows_, num_rows_).transpose();
   const Space& space = model_.parameters().space();
   if (space.cones.empty() || (request_.method != Method::three_s && !is_three_step(request_.algorithm)))
@@ -158,14 +168,14 @@ void Algorithm::describe(Fit& fit) {
 
   const Point& point = fit.solution.point;
   const Matrix keep = effects_to_keep(model_, limit_.empty() ? point : limit_);
-  if (keep.minCoeff() == 0) fit.details["keep"] = keep;
-  if (effects_seem_absent(context_, model_, point)) fit.details["effects_absent"] = {};
-  if (request_.algorithm == "auto") {
+  if (keep.minCoeff() == 0) fit.findings.keep = keep;
+  fit.findings.effects_absent = effects_seem_absent(context_, model_, point);
+  if (request_.algorithm == Algorithm::automatic) {
     problem_.engine().evaluate(space.covariances(space.multiple_of_identity(0)));
     coef_at_ols_ = is_near_ols(fit.solution.coef, problem_.coef(), settings_.tolerance);
     problem_.engine().evaluate(space.covariances(point));
   }
-  if (coef_at_ols_) fit.details["coef_at_ols"] = {};
+  fit.findings.coef_at_ols = coef_at_ols_;
 }
 
 }  // namespace lmmcore

@@ -61,8 +61,8 @@ Fit fit_by_moments(const Context& context, const Model& model, Problem& problem,
                                   model.parameters().roots(estimates.point), with_modes);
   solution.vcov *= estimates.variance / problem.engine().residual_variance();
   solution.sigma = std::sqrt(estimates.variance);
-  Fit fit{std::move(solution), "closed_form", true, kNotGiven, 0, estimates.evaluations + 2, {}, {}};
-  if (with_modes) fit.details["raw"] = std::move(estimates.raw);
+  Fit fit{std::move(solution), Stop::closed_form, true, kNotGiven, 0, estimates.evaluations + 2, {}, {}};
+  if (with_modes) fit.findings.raw_variances = std::move(estimates.raw);
   return fit;
 }
 
@@ -86,17 +86,17 @@ Fit Model::fit(const Context& context, const double* y, const Request& request) 
 }
 
 Fit Model::fit(const Context& context, Problem& problem, const Request& request) const {
-  Algorithm::check(*this, request);
+  AlgorithmRun::check(*this, request);
   if (request.method == Method::henderson3)
     return fit_by_moments(context, *this, problem, request.with_modes);
   const Space& space = parameters_.space();
-  Algorithm algorithm(context, *this, problem, request);
+  AlgorithmRun algorithm(context, *this, problem, request);
   Search search = algorithm.run(request.start.empty() ? std::nullopt
                                                       : std::optional(parameters_.point_at(request.start)));
   Optimum& best = search.best;
   const auto settle = [&] {
     if (request.method != Method::three_s) {
-      const bool with_all_starts = request.start.empty() && request.algorithm == "auto";
+      const bool with_all_starts = request.start.empty() && request.algorithm == Algorithm::automatic;
       search_floor(context, problem.engine(), problem.criterion(), space, request.settings, with_all_starts,
                    search);
     }
@@ -125,7 +125,7 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
 
   Fit fit{solution_of(context, *this, problem, best.value, best.point, parameters_.roots(best.point),
                       request.with_modes),
-          name_of(best.stop),
+          best.stop,
           best.converged(),
           best.gap,
           best.iterations,
@@ -135,7 +135,7 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
   fit.residual_is_zero = space.is_at_floor(best.point);
   fit.residual_is_singular = is_residual_singular(space, best.point);
   if (is_runaway || is_at_residual_limit(space, best.point)) {
-    fit.stop = is_runaway && space.is_saturated ? "saturated" : "residual_limit";
+    fit.stop = is_runaway && space.is_saturated ? Stop::saturated : Stop::residual_limit;
     fit.converged = false;
   }
   fit.optima.insert(fit.optima.end(), search.others.begin(), search.others.end());

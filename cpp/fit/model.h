@@ -1,7 +1,7 @@
 // The core's entry point: a design with its parameters, and what can be asked of them.
 #pragma once
 
-#include <map>
+#include <optional>
 
 #include "engine/preparation.h"
 #include "fit/response_error.h"
@@ -13,11 +13,17 @@ class Problem;
 
 enum class Method { reml, ml, three_s, henderson3 };
 
+// The default, the five variants of Fisher scoring, the two versions of 3S's steps, and the simplex search.
+enum class Algorithm { automatic, fs, ffs, sfs, fsfs, csfs, three_s_v1, three_s_v2, tsm };
+
+// As users spell it.
+const char* name_of(Algorithm algorithm);
+
 struct Request {
   Method method = Method::reml;
   Settings settings = {};
   std::vector<Matrix> start = {};  // empty, or the one start to use
-  std::string algorithm = "auto";
+  Algorithm algorithm = Algorithm::automatic;
   bool with_modes = true;
 };
 
@@ -31,9 +37,20 @@ struct Solution {
   std::vector<Matrix> modes;  // a row for each level
 };
 
+// What only some methods and algorithms report, and only for a request with modes.
+struct Findings {
+  // A row for each step: run, iteration, criterion, gain, length, change, sigma and, for a named algorithm,
+  // the entries of each term's covariance. NaN where not given.
+  std::optional<Matrix> history;
+  // For 3S and its algorithms: effects_to_keep where a covariance is singular, and the supplement's tests.
+  std::optional<Matrix> keep;
+  bool effects_absent = false, coef_at_ols = false;
+  std::optional<Matrix> raw_variances;  // for Henderson III: see MomentEstimates
+};
+
 struct Fit {
   Solution solution;
-  std::string stop;
+  Stop stop;
   bool converged;
   double gap;
   int iterations, evaluations;
@@ -41,7 +58,7 @@ struct Fit {
   std::vector<int> unidentified;      // terms; the residuals count as one after the last
   bool residual_is_zero = false;      // sigma^2 is at its floor, and the residuals have no other size
   bool residual_is_singular = false;  // a stratum has no variance, or "us" is rank deficient
-  std::map<std::string, Matrix> details = {};  // what only some methods and algorithms report
+  Findings findings = {};
 };
 
 // Never changes once it is built, so threads may share it.

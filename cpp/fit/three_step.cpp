@@ -235,7 +235,8 @@ ThreeStepResult three_step(const Context& context, const Model& model, Problem& 
       if (at.iterations >= kLeastIterations)
         result.limit = singular_limit(context, problem.engine(), model.parameters().space(), at, evaluations);
       if (result.limit.empty() && is_singular_point(at.point)) result.limit = at.point;
-      result.stop = is_absent ? "effects_absent" : result.limit.empty() ? "" : "rank_deficient";
+      if (is_absent || !result.limit.empty())
+        result.stop = is_absent ? Stop::effects_absent : Stop::rank_deficient;
       return result;
     }
     ThreeStepIterate next = stepper.step(iterate);

@@ -16,9 +16,9 @@ namespace lmmcore {
 
 struct ThreeStepResult {
   Optimum optimum;
-  std::string stop = {};     // empty, or the supplement's reason for not converging
-  Point limit = {};          // where the iterates were heading, if that is singular
-  bool coef_at_ols = false;  // no iterate left the least-squares fixed effects
+  std::optional<Stop> stop = {};  // the supplement's reason for not converging
+  Point limit = {};               // where the iterates were heading, if that is singular
+  bool coef_at_ols = false;       // no iterate left the least-squares fixed effects
 };
 
 // Without a start it uses the paper's. Leaves the engine at the result, and adds to `evaluations`.

@@ -106,12 +106,24 @@ Point shifted_point(const Space& space, const Point& from, const Vector& shift) 
   return point;
 }
 
+Vector satterthwaite(const Vector& variances, const Matrix& slopes, const Matrix& covariance) {
+  constexpr double kCertain = 1e-15;  // a relative variance that is only rounding
+  Vector degrees = Vector::Constant(variances.size(), kInfinity), gradient;
+  for (Index j = 0; j < variances.size(); ++j) {
+    if (!(variances[j] > 0)) continue;
+    gradient = slopes.col(j) / variances[j];
+    double spread = 0;
+    for (Index a = 0; a < gradient.size(); ++a) spread += gradient[a] * covariance.col(a).dot(gradient);
+    if (spread > kCertain) degrees[j] = 2 / spread;
+  }
+  return degrees;
+}
+
 double satterthwaite(const ContrastDerivatives& derivatives, const Matrix& covariance, const Vector& w) {
-  Vector gradient(covariance.rows());
-  gradient[0] = w.dot(derivatives.covariance.lazyProduct(w));
-  for (Index a = 1; a < gradient.size(); ++a) gradient[a] = w.dot(derivatives.first[a - 1].lazyProduct(w));
-  gradient /= double{gradient[0]};
-  return 2 / gradient.dot(covariance.lazyProduct(gradient));
+  Matrix slopes(covariance.rows(), 1);
+  slopes(0) = w.dot(derivatives.covariance.lazyProduct(w));
+  for (Index a = 1; a < slopes.rows(); ++a) slopes(a) = w.dot(derivatives.first[a - 1].lazyProduct(w));
+  return satterthwaite(Vector::Constant(1, slopes(0)), slopes, covariance)[0];
 }
 
 double combine_degrees(const Vector& degrees) {

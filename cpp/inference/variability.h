@@ -22,7 +22,11 @@ Variability variability(const Context& context, Engine& engine, const Criterion&
 // The point whose coordinates in its own chart are moved by `shift`, less any negative eigenvalues.
 Point shifted_point(const Space& space, const Point& from, const Vector& shift);
 
-// Satterthwaite's degrees of freedom for the contrast w'L.
+// Satterthwaite's degrees of freedom, 2 v^2 / Var(v), for each variance v. `slopes` has a column of its
+// derivatives in the parameters, whose estimates have the `covariance`. A variance that is certain has
+// infinity.
+Vector satterthwaite(const Vector& variances, const Matrix& slopes, const Matrix& covariance);
+// The same for the contrast w'L.
 double satterthwaite(const ContrastDerivatives& derivatives, const Matrix& covariance, const Vector& w);
 
 // The denominator's degrees of freedom of an F test, from those of its independent parts (lmerTest's rule).

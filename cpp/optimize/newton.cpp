@@ -41,8 +41,10 @@ bool are_equal(const Point& a, const Point& b) {
 }
 
 const char* name_of(Stop stop) {
-  constexpr const char* kNames[] = {"tolerance",  "rounding_floor", "no_parameters", "max_iterations",
-                                    "no_descent", "known_optimum",  "near_floor"};
+  constexpr const char* kNames[] = {"tolerance",     "rounding_floor", "no_parameters",  "max_iterations",
+                                    "no_descent",    "known_optimum",  "near_floor",     "closed_form",
+                                    "not_optimised", "saturated",      "residual_limit", "rank_deficient",
+                                    "effects_absent"};
   return kNames[static_cast<int>(stop)];
 }
 

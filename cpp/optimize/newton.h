@@ -18,13 +18,21 @@ struct Settings {
 };
 
 enum class Stop {
+  // From an optimiser.
   tolerance,
   rounding_floor,
   no_parameters,
   max_iterations,
   no_descent,
-  known_optimum,
-  near_floor
+  known_optimum,  // it came to where an earlier start had ended
+  near_floor,
+  // From a fit as a whole.
+  closed_form,
+  not_optimised,   // the covariances were given
+  saturated,       // the effects leave no residual variance
+  residual_limit,  // a parameter of the residuals is at the end of its range
+  rank_deficient,  // the steps of 3S tend to a singular covariance
+  effects_absent   // or to none at all
 };
 
 const char* name_of(Stop stop);

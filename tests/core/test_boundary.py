@@ -299,3 +299,19 @@ def test_residuals_in_shards(data, X):
         core.ShardedDesign([shard(first, data.arm), shard(~first, data.arm.str.upper())])
     with pytest.raises(LmmError, match="does not go with shards"):
         core.Shard(X, [Term(data.id, known=np.eye(GROUPS))], data.y)
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_the_compiled_results_pickle(solution, protocol):
+    data = solution._data
+    point, search = pickle.loads(pickle.dumps((data.point, data.search), protocol))
+    assert_array_equal(search.findings.history, data.search.findings.history)
+    jacobians = [core._native.covariance_jacobians(data.compiled.model, each) for each in (point, data.point)]
+    assert_array_equal(*jacobians)
+
+
+def test_a_basis_beside_a_residual(data, X):
+    residual = Residual(strata=data.arm)
+    plain = Design(X, [Term(data.id)], residual=residual).fit(data.y)
+    linear = Design(X, [Term(data.id, basis={"a": [[2.0]]})], residual=residual).fit(data.y)
+    assert linear.theta["a"] == pytest.approx(plain.cov_re[0][0, 0] / 2, rel=1e-4)

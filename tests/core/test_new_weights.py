@@ -62,7 +62,8 @@ def test_a_point_keeps_its_coordinates_unless_they_fail():
 
     def coordinates(kind):
         refilled = design.with_weights(WEIGHTS[kind](rng, design.nobs))
-        return np.concatenate([values for values, _ in refilled.solve(problem.y, covariances)._data.point])
+        cones = refilled.solve(problem.y, covariances)._data.point.__getstate__()["cones"]
+        return np.concatenate([cone.__getstate__()["values"] for cone in cones])
 
     assert_array_equal(coordinates("mild"), coordinates("none"))
     assert_array_equal(coordinates("a_few_tiny"), coordinates("none"))

@@ -104,7 +104,9 @@ def test_another_thread_runs_during_a_fit_and_can_interrupt_it():
         "try:\n"
         "    from lmmcore.core._fitting import read_request\n"
         "    compiled, options = design._compiled, read_request(design._compiled, 'reml').options()\n"
-        "    compiled.model.fit((y, 'y', 'reml', 2, False), options, lambda *a: steps.append(a))\n"
+        "    compiled.uses_lapack = False\n"
+        "    call = compiled.call(y, 'reml', 2)\n"
+        "    compiled.model.fit(call, options, lambda *a: steps.append(a))\n"
         "except KeyboardInterrupt:\n"
         "    print('stopped after', len(steps))"
     )

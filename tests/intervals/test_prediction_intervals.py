@@ -12,7 +12,7 @@ import designs
 import lmmcore as lmm
 from lmmcore._common.distributions import t_quantile
 from lmmcore.core import Columns
-from lmmcore.core._inference.row_variances import Target, fitted_target, row_variances
+from lmmcore.core._inference.row_variances import Target, TermRows, fitted_target, row_variances
 from lmmcore.core._input.reading import read_matrix
 
 
@@ -41,7 +41,7 @@ def test_row_variances_against_the_dense_formula(name, lost_rank):
     X, terms = new_rows(problem, rng, 150)
     target = Target(
         read_matrix(sparse.csr_matrix(X) if problem.is_sparse else X, "X") if X.size else Columns(150, 0, {}),
-        [(codes, read_matrix(Z, "Z")) for codes, Z in terms],
+        [TermRows(codes, read_matrix(Z, "Z")) for codes, Z in terms],
         with_new_effects=not lost_rank,
     )
     found = np.concatenate(
@@ -58,7 +58,7 @@ def test_row_variances_against_the_dense_formula(name, lost_rank):
 def test_threads_do_not_change_row_variances():
     problem = designs.make("nested")
     X, terms = new_rows(problem, np.random.default_rng(0), 9000)
-    target = Target(read_matrix(X, "X"), [(codes, read_matrix(Z, "Z")) for codes, Z in terms])
+    target = Target(read_matrix(X, "X"), [TermRows(codes, read_matrix(Z, "Z")) for codes, Z in terms])
     one, three = (row_variances(problem.design(threads=n).fit(problem.y)._data, target) for n in (1, 3))
     assert_array_equal(one, three)
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag, toeplitz
 
 import lmmcore as lmm
+from lmmcore.core import _native
 
 
 @cache
@@ -130,7 +131,8 @@ def test_derivatives(name, method):
     compiled = model.design._compiled
     call, at = compiled.call(y, method), as_covariances(compiled, theta)
     score, expected, observed = (
-        compiled.model.differentiate(call, at, kind) for kind in ("score", "expected", "observed")
+        compiled.model.differentiate(call, at, _native.Derivative.__members__[kind])
+        for kind in ("score", "expected", "observed")
     )
     dense.assert_derivatives(score.ravel(), expected, observed, X, y, covariance, theta, method)
 

@@ -2,31 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._common.checks import check_count
-from .._common.types import AnyArray, Floats, Mask
+from .._common.types import Floats, Mask
 from .._errors import LmmError
 from . import _native
 from ._input.basis import number_parameters
 from ._input.columns import Columns
-from ._input.known import KnownCovariance
 from ._input.residual import Residual
 from ._input.terms import Term
 from ._runtime import limit_blas, load_lapack, num_threads
 from ._shards.compression import Compression
 
-if TYPE_CHECKING:
-    from ._native import _Call
-
 # Up to this many entries, dense columns cost nothing, and their rank check is the sharper one.
 _SMALL = 200_000
 _MOST_DENSE = 2**30
 _UNLIMITED = nullcontext()
+_METHODS = _native.Method.__members__
 
 
 def native_spec(
@@ -40,18 +37,8 @@ def native_spec(
 ) -> _native.DesignSpec:
     """It borrows the arrays, so the caller keeps them alive for as long as anything built from it."""
     numbers = number_parameters([term.basis for term in terms])
-    return _native.DesignSpec(
-        X.num_rows,
-        X.num_columns,
-        sorted(X.dense.items()),
-        [(part.start, part.codes, part.values) for part in X.sparse],
-        _term_specs(terms, numbers),
-        weights,
-        sigma,
-        None if residual is None else _residual_spec(residual),
-        *((0, 0.0) if compression is None else compression[:2]),
-        [_native.EngineKind.__members__[name] for name in engines],
-    )
+    allowed = [_native.EngineKind.__members__[name] for name in engines]
+    return _native.DesignSpec(X, terms, numbers, weights, sigma, residual, compression, allowed)
 
 
 class Compiled:
@@ -109,11 +96,9 @@ class Compiled:
     def _adopt(self, model: _native.Model) -> None:
         """Builds again with dense columns if the sparse ones are too close to aliased to be trusted."""
         self.model = model
-        self.kept, imprecise, self.num_covariance_parameters, self.num_coordinates, dense_order = (
-            self.model.describe()
-        )
-        self.uses_lapack = dense_order >= _native.lapack_order() and load_lapack()
-        if not imprecise:
+        self.kept, self.num_covariance_parameters = model.kept, model.num_estimated
+        self.uses_lapack = model.dense_order >= _native.lapack_order() and load_lapack()
+        if not model.is_imprecise:
             return
         if self.X.num_rows * self.X.num_columns > _MOST_DENSE:
             raise LmmError(
@@ -177,41 +162,15 @@ class Compiled:
         """As `Diagnostics.rho`."""
         return (self.compression or self.model).largest_ratio(roots)
 
-    def call(self, y: Floats | None, method: str, threads: int | None = None, name: str = "y") -> _Call:
+    def call(
+        self, y: Floats | None, method: str, threads: int | None = None, name: str = "y"
+    ) -> _native.Call:
         """The arguments that every call on a response starts with."""
-        return y, name, method, num_threads(threads or self.threads), self.uses_lapack
+        return _native.Call(y, name, _METHODS[method], num_threads(threads or self.threads), self.uses_lapack)
 
     def blas_limit(self, threads: int | None) -> AbstractContextManager[None]:
         """Holds LAPACK to the threads that the caller asked for, or to the default."""
         return limit_blas(threads) if self.uses_lapack else _UNLIMITED
-
-
-def _term_specs(terms: Sequence[Term], numbers: dict[Hashable, int]) -> list[tuple[Any, ...]]:
-    specs = []
-    known: dict[KnownCovariance | None, tuple[AnyArray, ...]] = {}
-    for term in terms:
-        if term.known is not None and term.known not in known:
-            K = term.known.matrix()
-            known[term.known] = K.indptr.astype(np.int64), K.indices.astype(np.int32), K.data
-        columns = [term.Z.dense[position] for position in range(term.num_effects)]
-        name = term.name.encode(errors="replace").decode()
-        basis = [(numbers[key], matrix) for key, matrix in term.basis.items()]
-        codes, num_levels = term.grouping.codes, term.grouping.num_levels
-        specs.append(
-            (name, codes, num_levels, columns, term.structure, term.hom, basis, known.get(term.known))
-        )
-    return specs
-
-
-def _residual_spec(residual: Residual) -> tuple[Any, ...]:
-    groups, strata = residual.grouping, residual.strata
-    return (
-        residual.structure or "",
-        *((None, 0) if groups is None else (groups.codes, groups.num_levels)),
-        residual.times,
-        residual.num_visits,
-        *((None, 1) if strata is None else (strata.codes, strata.num_levels)),
-    )
 
 
 def read_term(compiled: Compiled, term: int) -> int:

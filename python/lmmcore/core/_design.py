@@ -15,6 +15,7 @@ from .._common.methods import LIKELIHOOD_METHODS
 from .._common.types import Floats, Mask, MatrixLike, Seed, Sliceable, frozen
 from .._errors import LmmError
 from .._wording import show
+from . import _native
 from ._compiled import Compiled
 from ._control import Control
 from ._diagnostics import Search
@@ -25,7 +26,6 @@ from ._input.grouping import Grouping
 from ._input.reading import read_matrix, read_vector, read_weights
 from ._input.residual import Residual, require_estimable
 from ._input.terms import Term, read_covariances
-from ._runtime import kernel
 from ._shards.compression import Compression, check_compression
 from ._solution import Solution
 from ._solution_data import SolutionData
@@ -265,12 +265,9 @@ class Design:
         call = self._compiled.call(y, method)
         began = perf_counter()
         with self._compiled.blas_limit(self._compiled.threads):
-            found = self._compiled.model.solve(call, read_covariances(self._compiled.terms, covariances))
-        seconds = perf_counter() - began
-        search = Search(
-            "not_optimised", False, math.nan, 0, 1, [], [], {}, "auto", math.nan, kernel(), seconds
-        )
-        return Solution(SolutionData(self._compiled, y, method, found, search))
+            fit = self._compiled.model.solve(call, read_covariances(self._compiled.terms, covariances))
+        search = Search.of(fit, "auto", math.nan, perf_counter() - began)
+        return Solution(SolutionData(self._compiled, y, method, fit.solution, search))
 
     def criterion(
         self, y: ArrayLike | Columns, covariances: Iterable[ArrayLike], *, method: str = "reml"
@@ -307,11 +304,11 @@ class Design:
     def _differentiate(
         self, y: ArrayLike | Columns, covariances: Iterable[ArrayLike], method: str, kind: str
     ) -> Floats:
-        call = self._compiled.call(self._response(y), choice(method, "method", LIKELIHOOD_METHODS))
-        with self._compiled.blas_limit(self._compiled.threads):
-            return self._compiled.model.differentiate(
-                call, read_covariances(self._compiled.terms, covariances), kind
-            )
+        compiled = self._compiled
+        call = compiled.call(self._response(y), choice(method, "method", LIKELIHOOD_METHODS))
+        at = read_covariances(compiled.terms, covariances)
+        with compiled.blas_limit(compiled.threads):
+            return compiled.model.differentiate(call, at, _native.Derivative.__members__[kind])
 
     def _response(self, y: ArrayLike | Columns) -> Floats:
         return read_vector(y, "y", self._compiled.X.num_rows, self._compiled.threads)

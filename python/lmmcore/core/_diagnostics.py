@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,16 +10,19 @@ import numpy as np
 
 from .._common.methods import THREE_STEP_ALGORITHMS
 from .._common.types import AnyArray, Floats, frozen
+from . import _native
+from ._runtime import kernel
 
+_STOPS = {stop: name for name, stop in _native.Stop.__members__.items()}
 # The first columns of the core's history. The entries of each term's covariance may follow.
 _HISTORY = ("run", "iteration", "criterion", "gain", "step", "change", "sigma")
 
 
 def read_history(
-    details: Mapping[str, Floats], method: str, sizes: Sequence[int]
+    findings: _native.Findings, method: str, sizes: Sequence[int]
 ) -> tuple[dict[str, AnyArray], list[Floats]]:
     """The columns that the algorithm fills in, and by term its covariances: steps x effects x effects."""
-    table = details.get("history", np.empty((0, len(_HISTORY))))
+    table = np.empty((0, len(_HISTORY))) if findings.history is None else findings.history
     columns: dict[str, AnyArray] = {}
     for position, (name, values) in enumerate(zip(_HISTORY, table.T, strict=False)):
         if position < 2:
@@ -28,25 +31,6 @@ def read_history(
             columns["objective" if (name, method) == ("criterion", "3s") else name] = values.copy()
     entries = table[:, len(_HISTORY) :]
     return columns, split_covariances(entries.copy(), sizes) if entries.size else []
-
-
-def read_findings(
-    details: Mapping[str, Floats], method: str, algorithm: str, sizes: Sequence[int], is_aliased: bool
-) -> dict[str, Any]:
-    """The fields `notes`, `keep` and `raw_variances` of `Diagnostics`."""
-    keep = raw = None
-    if "keep" in details:
-        keep = tuple(tuple(np.flatnonzero(part).tolist()) for part in _split(details["keep"].ravel(), sizes))
-    if "raw" in details:
-        raw = tuple(frozen(part) for part in _split(details["raw"].ravel(), sizes))
-    holds = {
-        "fixed_rank_deficient": is_aliased and (method == "3s" or algorithm in THREE_STEP_ALGORITHMS),
-        "rank_deficient": keep is not None,
-        "effects_absent": "effects_absent" in details,
-        "coef_at_ols": "coef_at_ols" in details,
-        "negative_variance": raw is not None and bool((details["raw"] < 0).any()),
-    }
-    return {"notes": tuple(name for name in holds if holds[name]), "keep": keep, "raw_variances": raw}
 
 
 def _split(values: Floats, sizes: Sequence[int]) -> list[Floats]:
@@ -113,7 +97,7 @@ class Diagnostics:
 
 
 class Search(NamedTuple):
-    """What the optimiser reports."""
+    """What the optimiser reports, as in `Diagnostics`."""
 
     stop: str
     converged: bool
@@ -122,8 +106,53 @@ class Search(NamedTuple):
     evaluations: int
     optima: list[float]
     unidentified: list[int]
-    details: dict[str, Floats]
+    residual_is_zero: bool
+    residual_is_singular: bool
+    findings: _native.Findings
     algorithm: str
     tolerance: float
     kernel: str
     seconds: float
+
+    @staticmethod
+    def of(fit: _native.Fit, algorithm: str, tolerance: float, seconds: float) -> Search:
+        """With the compiled core's members of the same names."""
+        return Search(
+            _STOPS[fit.stop],
+            fit.converged,
+            fit.gap,
+            fit.iterations,
+            fit.evaluations,
+            fit.optima,
+            fit.unidentified,
+            fit.residual_is_zero,
+            fit.residual_is_singular,
+            fit.findings,
+            algorithm,
+            tolerance,
+            kernel(),
+            seconds,
+        )
+
+    def diagnostics(self, method: str, roots: Sequence[Floats], rho: float, is_aliased: bool) -> Diagnostics:
+        findings, sizes = self.findings, [len(root) for root in roots]
+        keep = raw = None
+        if findings.keep is not None:
+            keep = tuple(
+                tuple(np.flatnonzero(part).tolist()) for part in _split(findings.keep.ravel(), sizes)
+            )
+        if findings.raw_variances is not None:
+            raw = tuple(frozen(part) for part in _split(findings.raw_variances.ravel(), sizes))
+        holds = {
+            "fixed_rank_deficient": is_aliased
+            and (method == "3s" or self.algorithm in THREE_STEP_ALGORITHMS),
+            "rank_deficient": keep is not None,
+            "effects_absent": findings.effects_absent,
+            "coef_at_ols": findings.coef_at_ols,
+            "negative_variance": any((part < 0).any() for part in raw or ()),
+        }
+        reported = self._asdict()
+        del reported["converged"], reported["findings"]
+        reported.update(optima=tuple(self.optima), unidentified=tuple(self.unidentified))
+        notes, ranks = tuple(name for name in holds if holds[name]), tuple(root.shape[1] for root in roots)
+        return Diagnostics(ranks=ranks, rho=rho, notes=notes, keep=keep, raw_variances=raw, **reported)

@@ -5,23 +5,21 @@ from __future__ import annotations
 import math
 import sys
 from time import perf_counter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from .._common.checks import choice
 from .._common.methods import ALGORITHMS, METHODS
 from .._common.types import Floats
 from .._errors import LmmError
+from . import _native
 from ._compiled import Compiled
 from ._control import Control
 from ._diagnostics import Search
 from ._input.terms import read_covariances
-from ._runtime import kernel
 from ._solution_data import SolutionData
 
-if TYPE_CHECKING:
-    from ._native import _Options
-
 _DEFAULT = Control()
+_ALGORITHMS = _native.Algorithm.__members__
 _MOST_ITERATIONS = 2**31 - 1
 
 
@@ -33,14 +31,10 @@ class Request(NamedTuple):
     control: Control
     start: list[Floats]  # empty for the default starts
 
-    def options(self) -> _Options:
+    def options(self) -> _native.Options:
         """As the compiled core takes them."""
-        return (
-            self.control.tolerance,
-            min(self.control.max_iterations, _MOST_ITERATIONS),
-            self.start,
-            self.algorithm,
-        )
+        most = min(self.control.max_iterations, _MOST_ITERATIONS)
+        return _native.Options(_ALGORITHMS[self.algorithm], self.control.tolerance, most, self.start)
 
 
 def read_request(
@@ -69,9 +63,9 @@ def fit_response(compiled: Compiled, y: Floats, request: Request, name: str = "y
     call = compiled.call(y, request.method, control.threads, name)
     began = perf_counter()
     with compiled.blas_limit(control.threads or compiled.threads):
-        found, search = compiled.model.fit(call, request.options(), report_step if control.progress else None)
-    report = Search(*search, request.algorithm, control.tolerance, kernel(), perf_counter() - began)
-    return SolutionData(compiled, y, request.method, found, report)
+        fit = compiled.model.fit(call, request.options(), report_step if control.progress else None)
+    search = Search.of(fit, request.algorithm, control.tolerance, perf_counter() - began)
+    return SolutionData(compiled, y, request.method, fit.solution, search)
 
 
 def report_step(iteration: int, criterion: float, gain: float) -> None:

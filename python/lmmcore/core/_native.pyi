@@ -1,23 +1,11 @@
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import Self
 
 from .._common.types import Codes, Floats
-
-# y, its name, the method, threads, whether to use LAPACK
-_Call = tuple[Floats | None, str, str, int, bool]
-# tolerance, most iterations, start, algorithm
-_Options = tuple[float, int, list[Floats], str]
-# by cone: eigenvalues and eigenvectors
-_Point = list[tuple[Floats, Floats]]
-# coef, vcov, sigma, criterion, and by term: roots, conditioned roots, modes; and the point
-_Solution = tuple[Floats, Floats, float, float, list[Floats], list[Floats], list[Floats], _Point]
-# stop, converged, gap, iterations, evaluations, optima, unidentified terms, details
-_Search = tuple[str, bool, float, int, int, list[float], list[int], dict[str, Floats]]
-
-ALWAYS_FITS: float
 
 def available_memory(root: str, /) -> float: ...
 def require_memory(size: float, work: str, advice: str, /) -> None: ...
@@ -38,59 +26,161 @@ def code_strings(
 ) -> tuple[Codes, NDArray[np.int64]]: ...
 def pivoted_cholesky(symmetric: Floats, tolerance: float, /) -> tuple[Floats, list[int]]: ...
 
-class EngineKind:
-    __members__: ClassVar[dict[str, EngineKind]]
+class _Enum:
+    __members__: ClassVar[dict[str, Self]]
     name: str
+
+class EngineKind(_Enum): ...
+class Method(_Enum): ...
+class Algorithm(_Enum): ...
+class Stop(_Enum): ...
+class Derivative(_Enum): ...
+
+# An estimate of the covariances, in the coordinates of one model. It pickles.
+class Point: ...
+
+class Call:
+    def __init__(
+        self, y: Floats | None, name: str, method: Method, threads: int, use_lapack: bool
+    ) -> None: ...
+
+class Options:
+    def __init__(
+        self, algorithm: Algorithm, tolerance: float, max_iterations: int, start: list[Floats]
+    ) -> None: ...
+
+class Form:
+    def __init__(self, constant: float, weights: list[Floats], power: float) -> None: ...
+
+class Hold:
+    def __init__(self, forms: list[Form], is_absolute: bool, target: float, stiffness: float) -> None: ...
+
+# The members of the results below are read-only, and are those of the C++ structs of the same names.
+class Solution:
+    coef: Floats
+    vcov: Floats
+    sigma: float
+    criterion: float
+    roots: list[Floats]
+    conditioned: list[Floats]
+    modes: list[Floats]
+    point: Point
+
+class Findings:
+    history: Floats | None
+    keep: Floats | None
+    effects_absent: bool
+    coef_at_ols: bool
+    raw_variances: Floats | None
+
+class Fit:
+    solution: Solution
+    stop: Stop
+    converged: bool
+    gap: float
+    iterations: int
+    evaluations: int
+    optima: list[float]
+    unidentified: list[int]
+    residual_is_zero: bool
+    residual_is_singular: bool
+    findings: Findings
+
+class Batch:
+    coef: Floats
+    se: Floats
+    df: Floats
+    covariances: Floats
+    sigma: Floats
+    criterion: Floats
+    ratio: Floats
+    estimate: Floats
+    estimate_se: Floats
+    F: Floats
+    df_den: Floats
+    status: Codes
+    singular: Codes
+    nobs: Codes
+
+class HeldFit:
+    point: Point
+    value: float
+    criterion: float
+    converged: bool
+
+class Variability:
+    observed: Floats
+    expected: Floats
+    unconstrained: Floats
+
+class ContrastDerivatives:
+    covariance: Floats
+    first: list[Floats]
+    second: Floats
+
+class SandwichParts:
+    scores: Floats
+    variances: Floats
+    overlaps: Floats
+    products: Floats
+
+class ResidualParts:
+    within: Floats
+    stratum_variances: Floats
 
 class Conditioning: ...
 
 class DesignSpec:
+    """It reads the members of Columns, Terms, a Residual and a Compression by name, and borrows them."""
+
     def __init__(
         self,
-        num_rows: int,
-        num_columns: int,
-        dense: list[tuple[int, Floats | None]],
-        sparse: list[tuple[int, Codes, Floats | None]],
-        terms: list[tuple[Any, ...]],
+        X: object,
+        terms: Sequence[object],
+        basis_numbers: dict[Hashable, int],
         weights: Floats | None,
         sigma: float | None,
-        residual: tuple[Any, ...] | None,
-        num_original_rows: int,
-        log_weights: float,
+        residual: object,
+        compression: object,
         engines: list[EngineKind],
-        /,
     ) -> None: ...
 
 class Model:
     def __init__(self, spec: DesignSpec, threads: int, conditioning: Conditioning | None, /) -> None: ...
     def conditional_modes(
-        self, call: _Call, roots: Sequence[Floats], conditioned: Sequence[Floats], point: _Point, /
+        self, call: Call, roots: Sequence[Floats], conditioned: Sequence[Floats], point: Point, /
     ) -> list[Floats]: ...
     @property
     def engine(self) -> EngineKind: ...
     def with_weights(self, weights: Floats | None, threads: int, /) -> Model: ...
     def conditioning_of_factors(self) -> Conditioning: ...
-    def project(self, call: _Call, point: _Point, vectors: Floats, /) -> None: ...
-    def describe(self) -> tuple[list[int], bool, int, int, int]: ...
+    def project(self, call: Call, point: Point, vectors: Floats, /) -> None: ...
+    kept: list[int]
+    is_imprecise: bool
+    num_estimated: int
+    num_coordinates: int
+    dense_order: int
+    def residual_rank(self, point: Point, /) -> int: ...
+    def basis_parameters(self, point: Point, /) -> Floats: ...
     def largest_ratio(self, roots: Sequence[Floats], /) -> float: ...
-    def residual_parameters(self, point: _Point, /) -> Floats: ...
-    def describe_residual(self, theta: Floats, /) -> tuple[Floats, Floats]: ...
-    def correlate(self, call: _Call, point: _Point, normals: Floats, /) -> None: ...
+    def residual_parameters(self, point: Point, /) -> Floats: ...
+    def describe_residual(self, theta: Floats, /) -> ResidualParts: ...
+    def correlate(self, call: Call, point: Point, normals: Floats, /) -> None: ...
     def null_space(self) -> Floats: ...
     def fit(
         self,
-        call: _Call,
-        options: _Options,
+        call: Call,
+        options: Options,
         report: Callable[[int, float, float], None] | None,
         /,
-    ) -> tuple[_Solution, _Search]: ...
-    def solve(self, call: _Call, covariances: Sequence[Floats], /) -> _Solution: ...
-    def differentiate(self, call: _Call, covariances: Sequence[Floats], kind: str, /) -> Floats: ...
+    ) -> Fit: ...
+    def solve(self, call: Call, covariances: Sequence[Floats], /) -> Fit: ...
+    def differentiate(self, call: Call, covariances: Sequence[Floats], kind: Derivative, /) -> Floats: ...
     def conditional_covariances(
         self,
         roots: Sequence[Floats],
         conditioned: Sequence[Floats],
-        point: _Point,
+        point: Point,
         terms: Sequence[int],
         threads: int,
         use_lapack: bool,
@@ -128,66 +218,49 @@ def model_of_shards(
     threads: int,
     /,
 ) -> Model: ...
-def parameter_covariances(model: Model, call: _Call, point: _Point, /) -> tuple[Floats, Floats, Floats]: ...
+def parameter_covariances(model: Model, call: Call, point: Point, /) -> Variability: ...
 def differentiate_contrasts(
-    model: Model, call: _Call, point: _Point, contrasts: Floats, block: int, combinations: Floats, /
-) -> list[tuple[Floats, list[Floats], Floats]]: ...
-def covariance_jacobians(model: Model, point: _Point, /) -> list[Floats]: ...
+    model: Model, call: Call, point: Point, contrasts: Floats, block: int, combinations: Floats, /
+) -> list[ContrastDerivatives]: ...
+def covariance_jacobians(model: Model, point: Point, /) -> list[Floats]: ...
 def compress_cells(
     cells: Codes, num_cells: int, columns: list[Floats], num_local: int, weights: Floats, /
 ) -> Floats: ...
 def combine_degrees(degrees: Floats, /) -> float: ...
 def fit_many(
     model: Model,
-    call: _Call,
+    call: Call,
     count: int,
-    options: _Options,
-    tests: tuple[Floats, Floats] | None,
+    options: Options,
+    tests: object,
     with_ratio: bool,
     /,
-) -> tuple[NDArray[Any], ...]: ...
+) -> Batch: ...
 def fit_resamples(
     model: Model,
-    call: _Call,
-    options: _Options,
+    call: Call,
+    options: Options,
     clusters: Codes,
     num_clusters: int,
     draws: NDArray[np.int32],
     /,
-) -> tuple[NDArray[Any], ...]: ...
+) -> Batch: ...
 def cluster_parts(
     model: Model,
-    call: _Call,
+    call: Call,
     term: int,
     roots: Sequence[Floats],
     fixed_root: Floats,
     contrasts: Floats,
+    *,
     adjust: bool,
     with_overlaps: bool,
     with_products: bool,
-    /,
-) -> tuple[Floats, Floats, Floats, Floats]: ...
+) -> SandwichParts: ...
 def row_variances(
-    model: Model,
-    call: _Call,
-    point: _Point,
-    shift: Floats,
-    count: int,
-    dense: list[tuple[int, Floats | None]],
-    sparse: list[tuple[int, Codes, Floats | None]],
-    terms: list[tuple[Codes, list[Floats | None]]],
-    with_new_effects: bool,
-    /,
+    model: Model, call: Call, point: Point, shift: Floats | None, target: object, /
 ) -> Floats: ...
-def fit_held(
-    model: Model,
-    call: _Call,
-    start: _Point,
-    forms: list[tuple[float, list[Floats], float]],
-    is_absolute: bool,
-    target: float,
-    stiffness: float,
-    /,
-) -> tuple[_Point, float, float, bool]: ...
+def fit_held(model: Model, call: Call, start: Point, hold: Hold, /) -> HeldFit: ...
+def satterthwaite(variances: Floats, slopes: Floats, covariance: Floats, /) -> Floats: ...
 def lasso_path(precision: Floats, centre: Floats, weights: Floats, scales: Floats, /) -> Floats: ...
 def largest_signed_form(matrix: Floats, /) -> float: ...

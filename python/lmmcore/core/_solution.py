@@ -13,7 +13,7 @@ from .._common.checks import tail_of
 from .._common.types import Floats, MatrixLike, Seed, frozen
 from .._errors import LmmError
 from ._compiled import read_term
-from ._diagnostics import Diagnostics, read_findings, read_history
+from ._diagnostics import Diagnostics, read_history
 from ._input.basis import stacked
 from ._input.columns import Columns
 from ._input.reading import read_vectors
@@ -107,7 +107,8 @@ class Solution:
         if not numbers:
             return {}
         # The core holds them in units of its own, but a zero is a zero.
-        columns = stacked([term.basis for term in terms], numbers) * (self._data.point[-1][0] != 0)
+        is_used = self._data.compiled.model.basis_parameters(self._data.point) != 0
+        columns = stacked([term.basis for term in terms], numbers) * is_used
         sizes = np.abs(columns).max(axis=0, initial=1e-300)
         entries = [cov.ravel() for cov, term in zip(self.cov_re, terms, strict=True) if term.basis]
         values = np.linalg.lstsq(columns / sizes, np.concatenate(entries), rcond=None)[0] / sizes
@@ -185,35 +186,22 @@ class Solution:
     @property
     def singular(self) -> bool:
         """Whether the covariance of a term or of the residuals is rank deficient, whatever the units."""
-        of_residuals = not self._data.search.details.keys().isdisjoint(("no_residual", "singular_residual"))
+        of_residuals = self._data.search.residual_is_zero or self._data.search.residual_is_singular
         return of_residuals or any(root.shape[1] < root.shape[0] for root in self._data.roots)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """How the optimiser ended."""
-        ratio = self._data.compiled.largest_ratio(self._data.roots)
-        reported = self._data.search._asdict()
-        del reported["converged"]
-        sizes, is_aliased = [len(root) for root in self._data.roots], self.rank < len(self._data.coef)
-        reported |= read_findings(
-            reported.pop("details"), self._data.method, self._data.search.algorithm, sizes, is_aliased
-        )
-        reported.update(
-            optima=tuple(self._data.search.optima), unidentified=tuple(self._data.search.unidentified)
-        )
-        return Diagnostics(
-            residual_is_zero="no_residual" in self._data.search.details,
-            residual_is_singular="singular_residual" in self._data.search.details,
-            ranks=tuple(root.shape[1] for root in self._data.roots),
-            rho=ratio,
-            **reported,
+        data = self._data
+        return data.search.diagnostics(
+            data.method, data.roots, data.compiled.largest_ratio(data.roots), data.rank < len(data.coef)
         )
 
     @property
     def history(self) -> dict[str, Any]:
         """The columns of `Fit.history`. `"cov_re"`, if there, is by term: steps x effects x effects."""
         sizes = [len(root) for root in self._data.roots]
-        columns, covariances = read_history(self._data.search.details, self._data.method, sizes)
+        columns, covariances = read_history(self._data.search.findings, self._data.method, sizes)
         return {**columns, "cov_re": covariances} if covariances else columns
 
     def test(

@@ -5,20 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._common.methods import require_likelihood
 from .._common.types import Floats
 from .._errors import LmmError
+from . import _native
 from ._compiled import Compiled
 from ._diagnostics import Search
 from ._inference.variability import Variability
 from ._runtime import num_threads
-
-if TYPE_CHECKING:
-    from ._native import _Solution
 
 # A variance outside these has lost digits, or would in the products that it enters.
 _LEAST_VARIANCE, LEAST_SD, MOST_SD = 1e-310, 1e-155, 1e153
@@ -27,10 +24,22 @@ _LEAST_VARIANCE, LEAST_SD, MOST_SD = 1e-310, 1e-155, 1e153
 class SolutionData:
     """Lists are by term. `roots` are as `Solution.relative_roots`."""
 
-    def __init__(self, compiled: Compiled, y: Floats, method: str, found: _Solution, search: Search) -> None:
+    def __init__(
+        self, compiled: Compiled, y: Floats, method: str, found: _native.Solution, search: Search
+    ) -> None:
         self.compiled, self.y, self.method, self.search = compiled, y, method, search
-        self.coef, self.vcov, self.sigma, self.criterion = found[:4]
-        self.roots, self.conditioned, self._modes, self.point = found[4:]
+        self.coef, self.vcov, self.sigma, self.criterion = (
+            found.coef,
+            found.vcov,
+            found.sigma,
+            found.criterion,
+        )
+        self.roots, self.conditioned, self._modes, self.point = (
+            found.roots,
+            found.conditioned,
+            found.modes,
+            found.point,
+        )
         self.nobs, self.rank = compiled.nobs, len(compiled.kept)
         if self.rank < len(self.coef):
             aliased = compiled.aliased()

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._common.progress import blocks
-from ..._common.types import Codes, Floats, Mask
+from ..._common.types import AnyArray, Codes, Floats, Mask
 from .. import _native
 from .._compiled import Compiled
 from .._control import Control
@@ -70,7 +70,7 @@ def fit_responses(
     With `tests`, which may have no rows, the degrees of freedom are found too.
     """
 
-    def run(block: slice) -> tuple[Any, ...]:
+    def run(block: slice) -> _native.Batch:
         Y = np.require(responses(block), np.float64, ["C", "A"])  # contiguous and aligned
         call = compiled.call(Y, request.method, request.control.threads)
         return _native.fit_many(
@@ -91,7 +91,7 @@ def fit_resamples(
     """`draws(block)` has a row of cluster codes for each resample. Nested groupings get new levels."""
     num_clusters = int(clusters.max()) + 1
 
-    def run(block: slice) -> tuple[Any, ...]:
+    def run(block: slice) -> _native.Batch:
         call = compiled.call(y, request.method, request.control.threads)
         return _native.fit_resamples(
             compiled.model, call, request.options(), clusters, num_clusters, draws(block).T
@@ -100,15 +100,14 @@ def fit_resamples(
     return _gather(compiled, run, count, request.control)
 
 
-def _gather(
-    compiled: Compiled, run: Callable[[slice], tuple[Any, ...]], count: int, control: Control
-) -> Batch:
+def _gather(compiled: Compiled, run: Callable[[slice], _native.Batch], count: int, control: Control) -> Batch:
     """`count` is at least 1."""
     threads = control.threads or compiled.threads
-    arrays: list[Any] = []
+    arrays: list[AnyArray] = []
     with compiled.blas_limit(threads):
         for block in blocks(count, compiled.X.num_rows, num_threads(threads), control.progress, "fits"):
-            parts = [part.T for part in run(block)]
+            found = run(block)
+            parts = [getattr(found, name).T for name in Batch._fields]
             if not arrays:
                 numbers = float(count) * sum(part[:1].size for part in parts)
                 require_room(numbers, f"The results of {count:,} fits", "Make fewer fits at a time.")

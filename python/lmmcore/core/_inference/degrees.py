@@ -12,6 +12,7 @@ from ..._common.checks import choice
 from ..._common.methods import require_likelihood
 from ..._common.types import Floats, Mask
 from ..._errors import LmmError
+from .. import _native
 from .._solution_data import SolutionData
 from .fixed_covariance import vcov_root
 from .hypothesis import Hypothesis
@@ -134,13 +135,11 @@ def _parameter_covariance(solution: SolutionData, df: str) -> Floats:
 
 
 def _from_diagonals(solution: SolutionData, parts: Contrasts, df: str) -> tuple[Floats, Floats]:
-    """df = 2 v^2 / Var(v) for a variance v. For one contrast, Kenward and Roger's formula comes to this."""
+    """For one contrast, Kenward and Roger's degrees of freedom come to Satterthwaite's formula."""
     se = np.sqrt(np.maximum(parts.adjusted if df == "kenward-roger" else parts.covariance, 0.0))
     if df in ("residual", "normal"):
         return se, np.full(len(se), _fixed_degrees(solution, df))
-    gradients = parts.derivatives / np.where(parts.covariance > 0, parts.covariance, np.inf)
-    spread = np.sum(gradients * (_parameter_covariance(solution, df) @ gradients), axis=0)
-    return se, np.divide(2, spread, out=np.full(len(se), np.inf), where=spread > 1e-15)
+    return se, _native.satterthwaite(parts.covariance, parts.derivatives, _parameter_covariance(solution, df))
 
 
 def _kenward_roger(z: Floats, derivatives: Floats, adjusted: Floats, spread: Floats) -> FTest:

@@ -48,13 +48,13 @@ class ResidualEstimate:
         """That of `within`. Only `"us"` can lose any."""
         if self._residual.structure != "us":
             return len(self._within)
-        return int(np.count_nonzero(self._solution.point[-1 - (self._residual.strata is not None)][0]))
+        return self._solution.compiled.model.residual_rank(self._solution.point)
 
     def autocorrelation(self, distance: float) -> float:
         """For `"ar1"`, rho^distance. It keeps its digits where rho itself underflows."""
         unit = self._residual.spacing()[0]
         at_unit, steps = (
-            1 - float(self._solution.point[-1][0][0]),
+            1 - float(residual_parameters(self._solution)[0, 0]),
             positive_number(distance, "distance") / unit,
         )
         if at_unit < 0 and steps % 1:
@@ -80,7 +80,8 @@ def residual_parameters(solution: SolutionData) -> Floats:
 def residual_parts(compiled: Compiled, thetas: Floats) -> list[Floats]:
     """C and the strata's variances, whose product is R, for each row of the core's parameters."""
     assert compiled.residual is not None
-    within, variances = zip(*map(compiled.model.describe_residual, thetas), strict=True)
+    parts = [compiled.model.describe_residual(theta) for theta in thetas]
+    within, variances = [part.within for part in parts], [part.stratum_variances for part in parts]
     is_one_number = compiled.residual.structure in ("ar1", "cs")
     return [np.where(np.eye(2), 1.0, within) if is_one_number else np.array(within), np.array(variances)]
 

@@ -23,35 +23,32 @@ from .residual_parts import read_places, row_residual_slopes, row_residuals
 _STEP = 1e-6
 
 
+class TermRows(NamedTuple):
+    """For each row, the level whose effects it takes, and what they are multiplied by."""
+
+    codes: Codes
+    Z: Columns
+
+
 class Target(NamedTuple):
     """X coef, plus each term's Z times the effects of the level that its code picks."""
 
     X: Columns
-    terms: list[tuple[Codes, Columns]]  # none for the fixed part alone
+    terms: list[TermRows]  # none for the fixed part alone
     with_new_effects: bool = False  # whether code -1 stands for new effects, not for zeros
 
 
 def fitted_target(solution: SolutionData) -> Target:
     """The means of the fitted rows."""
     compiled = solution.compiled
-    return Target(compiled.X, [(term.grouping.codes, term.Z) for term in compiled.terms])
+    return Target(compiled.X, [TermRows(term.grouping.codes, term.Z) for term in compiled.terms])
 
 
 def row_variances(solution: SolutionData, target: Target, shift: Floats | None = None) -> Floats:
     """Each prediction's error variance over sigma^2, at covariances moved by `shift` in their chart."""
-    compiled, X = solution.compiled.with_levels(), target.X
+    compiled = solution.compiled.with_levels()
     with compiled.blas_limit(compiled.threads):
-        return _native.row_variances(
-            compiled.model,
-            compiled.call(None, "ml"),
-            solution.point,
-            np.zeros(compiled.num_coordinates) if shift is None else shift,
-            X.num_rows,
-            sorted(X.dense.items()),
-            [(part.start, part.codes, part.values) for part in X.sparse],
-            [(codes, [Z.dense[j] for j in range(Z.num_columns)]) for codes, Z in target.terms],
-            target.with_new_effects,
-        )
+        return _native.row_variances(compiled.model, compiled.call(None, "ml"), solution.point, shift, target)
 
 
 def row_degrees(
@@ -140,12 +137,6 @@ def _read_target(
         Z = Columns(X.num_rows, 1, {0: None}) if values is None else read_matrix(values, "Z").densified()
         if (shape := (Z.num_rows, Z.num_columns)) != (X.num_rows, term.num_effects):
             raise LmmError(f"Z of {term.name!r} has shape {shape}, not {X.num_rows, term.num_effects}.")
-        parts.append(
-            (
-                read_codes(
-                    codes, f"The levels of {term.name!r}", X.num_rows, range(-1, term.grouping.num_levels)
-                ),
-                Z,
-            )
-        )
+        levels = range(-1, term.grouping.num_levels)
+        parts.append(TermRows(read_codes(codes, f"The levels of {term.name!r}", X.num_rows, levels), Z))
     return Target(X, parts, with_new_effects=observed)

@@ -34,8 +34,18 @@ def cluster_parts(
     call = compiled.call(residuals / sigma, solution.method)
     with compiled.blas_limit(compiled.threads):
         found = _native.cluster_parts(
-            compiled.model, call, term, solution.roots, root / sigma, contrasts.T, adjust, overlaps, products
+            compiled.model,
+            call,
+            term,
+            solution.roots,
+            root / sigma,
+            contrasts.T,
+            adjust=adjust,
+            with_overlaps=overlaps,
+            with_products=products,
         )
-    scores, variances, *optional = (part.T for part in found)
+    scores, variances, *optional = (
+        part.T for part in (found.scores, found.variances, found.overlaps, found.products)
+    )
     shaped = (part.reshape(*scores.shape, part.shape[1] // len(contrasts)) for part in optional)
     return ClusterParts(scores, variances, *shaped)

@@ -6,7 +6,7 @@ covariance of y is linear. Results that are invariant to the parameters can be f
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from ..._common.types import Floats
 from .. import _native
 from .._compiled import Compiled
 from .._memory import require_room
-
-if TYPE_CHECKING:
-    from .._native import _Point
 
 _CONTRASTS_AT_ONCE = 16
 
@@ -40,7 +37,9 @@ class Contrasts(NamedTuple):
 class Variability:
     """At one estimate. Contrasts have a column for each column of X, and must be estimable."""
 
-    def __init__(self, compiled: Compiled, y: Floats, method: str, point: _Point, sigma: float) -> None:
+    def __init__(
+        self, compiled: Compiled, y: Floats, method: str, point: _native.Point, sigma: float
+    ) -> None:
         self._compiled, self._y, self._method, self._point, self._sigma = compiled, y, method, point, sigma
         self._parameters: dict[str, ParameterCovariances] = {}
 
@@ -51,7 +50,9 @@ class Variability:
             with self._compiled.blas_limit(self._compiled.threads):
                 call = self._compiled.call(self._y, method)
                 found = _native.parameter_covariances(self._compiled.model, call, self._point)
-            self._parameters[method] = ParameterCovariances(*found)
+            self._parameters[method] = ParameterCovariances(
+                found.observed, found.expected, found.unconstrained
+            )
         return self._parameters[method]
 
     def joint(self, L: Floats, *, adjust: bool = False) -> Contrasts:
@@ -86,8 +87,8 @@ class Variability:
         compiled = self._compiled
         # A matrix for each parameter and three more, in the core's results and in their scaled copies.
         require_room(
-            3 * (compiled.num_coordinates + 4) * len(L) * min(size, len(L)),
-            f"The degrees of freedom of {len(L):,} contrasts, from {compiled.num_coordinates + 1:,} "
+            3 * (compiled.model.num_coordinates + 4) * len(L) * min(size, len(L)),
+            f"The degrees of freedom of {len(L):,} contrasts, from {compiled.model.num_coordinates + 1:,} "
             "covariance parameters,",
             "Test fewer at once.",
         )
@@ -96,18 +97,20 @@ class Variability:
             values, vectors = np.linalg.eigh(self.parameters("reml").unconstrained[1:, 1:])
             combinations = vectors[:, values > 0] * np.sqrt(values[values > 0])
         else:
-            combinations = np.empty((compiled.num_coordinates, 0))
+            combinations = np.empty((compiled.model.num_coordinates, 0))
         with compiled.blas_limit(compiled.threads):
             found = _native.differentiate_contrasts(
                 compiled.model, compiled.call(None, "ml"), self._point, L, size, combinations
             )
         scale = self._sigma**2
-        return [
-            Contrasts(
-                scale * covariance, scale * np.stack([covariance, *first]), scale * (covariance + 2 * second)
+        blocks = []
+        for each in found:
+            covariance = each.covariance
+            derivatives = np.stack([covariance, *each.first])
+            blocks.append(
+                Contrasts(scale * covariance, scale * derivatives, scale * (covariance + 2 * each.second))
             )
-            for covariance, first, second in found
-        ]
+        return blocks
 
 
 def combine_degrees(degrees: Floats) -> float:

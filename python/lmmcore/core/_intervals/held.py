@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._common.types import Floats
 from .. import _native
 from .._solution_data import SolutionData
-
-if TYPE_CHECKING:
-    from .._native import _Point
 
 # The penalty's curvature over the profile's, and how much of a step a fit may fall short.
 _STIFFNESS, _SHORTFALL = 100.0, 0.1
@@ -41,7 +38,7 @@ class Held(NamedTuple):
     criterion: float
     converged: bool
     slope: float
-    point: _Point
+    point: _native.Point
 
 
 class Holder:
@@ -49,7 +46,10 @@ class Holder:
 
     def __init__(self, solution: SolutionData, function: Function, estimate: float) -> None:
         self._solution, self._function, self._estimate = solution, function, estimate
-        self._forms = [(form.constant, self._by_term(form), form.power) for form in function.forms]
+        self._forms = [
+            _native.Form(constant=form.constant, weights=self._by_term(form), power=form.power)
+            for form in function.forms
+        ]
         self._found = [Held(estimate, solution.criterion, True, 0.0, solution.point)]
 
     def fit(self, wanted: float) -> Held:
@@ -66,18 +66,14 @@ class Holder:
         for _ in range(8):
             # The profile's slope pulls the fit off the target. A bound is reached by aiming beyond it.
             target = wanted + held.slope / (2 * stiffness) + (_SHORTFALL * distance if is_bound else 0)
+            hold = _native.Hold(
+                self._forms, is_absolute=self._function.is_absolute, target=target, stiffness=stiffness
+            )
             with compiled.blas_limit(compiled.threads):
-                point, value, criterion, converged = _native.fit_held(
-                    compiled.model,
-                    call,
-                    held.point,
-                    self._forms,
-                    self._function.is_absolute,
-                    target,
-                    stiffness,
-                )
-            held = Held(value, criterion, converged, 2 * stiffness * (target - value), point)
-            if abs(value - wanted) <= allowed or not converged:
+                fit = _native.fit_held(compiled.model, call, held.point, hold)
+            value = fit.value
+            held = Held(value, fit.criterion, fit.converged, 2 * stiffness * (target - value), fit.point)
+            if abs(value - wanted) <= allowed or not fit.converged:
                 break
             stiffness *= 10
         if is_bound and abs(value - wanted) <= allowed:

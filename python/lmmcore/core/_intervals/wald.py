@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._common.types import Floats
 from ..._errors import LmmError
-from .._inference.residual_parts import residual_jacobians, residual_matrices
+from .._inference.residual_parts import residual_jacobians, residual_matrices, residual_parameters
 from .._solution_data import SolutionData
 from .parameters import Parameter, estimates_of, read_parameter
 
@@ -61,10 +61,10 @@ class DeltaMethod:
         """Whether it involves a variance of zero, or is a correlation of 1 or -1."""
         if parameter.term < 0:
             return parameter.kind != "coef" and self._sigma_is_zero()
-        if parameter.term >= len(self._solution.roots) and "no_residual" in self._solution.search.details:
+        if parameter.term >= len(self._solution.roots) and self._solution.search.residual_is_zero:
             return True
         if _is_autoregression(self._solution, parameter):
-            return bool(self._solution.point[-1][0][0] == 1)
+            return bool(residual_parameters(self._solution)[0, 0] == 1)
         variances = self._estimates.relative[parameter.term][0].diagonal()[[parameter.row, parameter.column]]
         if not variances.all() or parameter.kind != "cor":
             return not variances.all()
@@ -72,13 +72,16 @@ class DeltaMethod:
         return abs(self.estimate(parameter)) == 1 or self.se(parameter) == 0
 
     def _sigma_is_zero(self) -> bool:
-        if "no_residual" in self._solution.search.details:
+        if self._solution.search.residual_is_zero:
             return True
         return self._solution.compiled.residual is not None and self._estimates.relative[-1][0, 0, 0] == 0
 
     def _gradient(self, parameter: Parameter) -> Floats:
         kind, term, i, j, _ = parameter
-        value, gradient = self.estimate(parameter), np.zeros(1 + self._solution.compiled.num_coordinates)
+        value, gradient = (
+            self.estimate(parameter),
+            np.zeros(1 + self._solution.compiled.model.num_coordinates),
+        )
         if kind != "cor":
             gradient[0] = value / 2 if kind in ("sd", "sigma") else value
         if term < 0:
@@ -108,7 +111,7 @@ def _autoregression_limits(solution: SolutionData, quantiles: Floats) -> Floats:
     """
     assert solution.compiled.residual is not None
     thetas, gradient = (
-        np.tile(solution.point[-1][0], (2, 1)),
+        np.tile(residual_parameters(solution), (2, 1)),
         solution.variability.residual_jacobian()[:, 0],
     )
     rest, reach = (
