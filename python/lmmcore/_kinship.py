@@ -14,7 +14,7 @@ from ._common.types import AnyArray, Floats, Positions, Sparse
 from ._errors import LmmError
 from ._formula.tables.table import Table, TableLike
 from ._formula.tables.text_checks import check_labels
-from ._formula.tables.values import Factor
+from ._formula.tables.values import Categorical
 from ._labels import as_index, canonical_list, code_objects, object_array
 from ._wording import listing
 from .core import require_room
@@ -90,7 +90,7 @@ def kinship(data: TableLike, *, person: str, mother: str, father: str, twins: st
     return Kinship(_product(own @ sparse.diags(variances), own.T.tocsr()), labels[: own.shape[0]])
 
 
-def _one_numbering(factors: list[Factor]) -> tuple[pd.Index, list[Positions]]:
+def _one_numbering(factors: list[Categorical]) -> tuple[pd.Index, list[Positions]]:
     """All labels, those of the first factor first, and each row's place among them or -1."""
     levels = [pd.Index(factor.levels) for factor in factors]
     if len({isinstance(each[0], str) for each in levels if len(each)}) > 1:

@@ -97,15 +97,13 @@ class Model:
             missing: As for `Model`.
             sigma: As for `Model`.
         """
-        from ._large.problem import problem_from_chunks, refuse_blocks
+        from ._large.gathered import model_from_chunks, refuse_blocks
 
         refuse_blocks(unknown.pop("residual", None), unknown.pop("known", None))
         refuse_unknown(unknown, "Model.from_chunks", MODEL_OPTIONS[:4])
         return cls(
             formula,
-            problem_from_chunks(
-                formula, chunks, weights=weights, offset=offset, missing=missing, sigma=sigma
-            ),
+            model_from_chunks(formula, chunks, weights=weights, offset=offset, missing=missing, sigma=sigma),
         )
 
     @property
@@ -204,9 +202,9 @@ def _bind(
     formula: str, data: TableLike, threads: int | None, *, sigma: float | None = None, **options: Any
 ) -> ModelData:
     if is_dask(data):
-        from ._large.shards import problem_from_dask
+        from ._large.shards import model_from_dask
 
-        return problem_from_dask(formula, data, threads, sigma=sigma, **options)
+        return model_from_dask(formula, data, threads, sigma=sigma, **options)
     bound = bind(formula, data, threads=threads, **options)
     names = bound.spec.fixed.names
     design = Design(

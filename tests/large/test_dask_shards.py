@@ -164,7 +164,7 @@ def test_a_nested_model_gathers_no_rows(monkeypatch, options):
         return results
 
     monkeypatch.setattr(Held, "compute", measured)
-    monkeypatch.delattr("lmmcore._large.shards.gathered_problem")
+    monkeypatch.delattr("lmmcore._large.shards.gathered_model")
     table = visits(3000).assign(clinic=lambda table: table.subject // 10)
     table["y"] += np.sin(table.clinic)
     fit = lmm.fit(

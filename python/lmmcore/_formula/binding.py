@@ -18,7 +18,7 @@ from .tables.headers import warn_if_shifted
 from .tables.libraries import ColumnLike
 from .tables.table import Table, TableLike
 from .tables.text_checks import check_labels
-from .tables.values import Factor
+from .tables.values import Categorical
 from .text.residual_formula import parse_residual
 from .text.terms import Formula, parse_formula
 from .variables.expressions import Learned
@@ -111,7 +111,7 @@ def read_frame(
 
 def group_all(
     formula: Formula,
-    factors: Mapping[str, Factor],
+    factors: Mapping[str, Categorical],
     predictors: Mapping[str, Predictor],
     threads: int | None = None,
 ) -> tuple[dict[str, Grouping], dict[str, GroupSpec]]:

@@ -18,7 +18,7 @@ from ..core import Columns, require_room
 from .bound import Bound
 from .grid_variables import grid_variables, has_two_values, plain_spelling
 from .spec import NewRows
-from .tables.values import Factor, Numbers, Value
+from .tables.values import Categorical, Numbers, Value
 from .text.syntax import Node, names_in
 
 _MAX_CELLS = 1_000_000
@@ -138,7 +138,7 @@ class Grid:
         for name, observed in self._observed.items():
             values = self.axes[name].values
             column = values[cells.get(name, first)]
-            is_declared = isinstance(observed, Factor) and observed.origin == "declared"
+            is_declared = isinstance(observed, Categorical) and observed.origin == "declared"
             table[name] = pd.Categorical(column, categories=values) if is_declared else column
         try:
             new = spec.on(table, random=False)
@@ -167,7 +167,7 @@ class Grid:
 
 
 def _default_axis(value: Value, as_labels: bool) -> Axis:
-    if isinstance(value, Factor):
+    if isinstance(value, Categorical):
         return Axis(value.without_unused().sorted().levels, value, is_discrete=True, is_counted=True)
     column = value.columns[0]
     column = column if value.finite else column[np.isfinite(column)]
@@ -190,7 +190,7 @@ def _chosen_axis(name: str, axis: Axis, given: Any, as_labels: bool) -> Axis:
         or len(set(values)) < len(values)
     ):
         raise LmmError(f"at[{name!r}] must be a value or a list of distinct values, not {show(given)}.")
-    if as_labels or isinstance(axis.observed, Factor):
+    if as_labels or isinstance(axis.observed, Categorical):
         positions = locate(object_array(values), axis.values)
         if (positions < 0).any():
             raise LmmError(
@@ -198,7 +198,7 @@ def _chosen_axis(name: str, axis: Axis, given: Any, as_labels: bool) -> Axis:
                 f"{listing(axis.values.tolist(), 10)}."
             )
         # As in emmeans, True and False in `at` count as the values of a covariate do.
-        is_logical = isinstance(axis.observed, Factor) and axis.observed.origin == "logical"
+        is_logical = isinstance(axis.observed, Categorical) and axis.observed.origin == "logical"
         return axis._replace(values=axis.values[positions], is_counted=as_labels or not is_logical)
     numbers = np.array(values)
     if numbers.dtype.kind not in "fiu" or not np.isfinite(numbers).all():
@@ -209,7 +209,7 @@ def _chosen_axis(name: str, axis: Axis, given: Any, as_labels: bool) -> Axis:
 
 def _codes(axis: Axis) -> Any:
     """Each row's position among the axis's values, or -1."""
-    if isinstance(axis.observed, Factor):
+    if isinstance(axis.observed, Categorical):
         return axis.observed.lookup(locate(axis.observed.levels, axis.values), -1)
     return pd.Index(axis.values.astype(np.float64)).get_indexer(axis.observed.columns[0])
 

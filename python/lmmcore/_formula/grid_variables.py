@@ -16,7 +16,7 @@ from .._common.types import Floats
 from .bound import Bound
 from .spec import Spec
 from .tables.table import Table
-from .tables.values import Factor, Numbers, Value
+from .tables.values import Categorical, Numbers, Value
 from .tables.vectors import to_factor
 from .text.syntax import Node, names_in
 from .text.terms import variables_of
@@ -124,7 +124,7 @@ def _own_variables(
             read = inputs.get(column.value)
             is_shared = column.value in names_in(each for each in nodes.values() if each is not node)
             is_named = column.value in named or plain_spelling(node.text) in spelled
-            if isinstance(read, Factor) and read.origin == "declared" and not is_shared and not is_named:
+            if isinstance(read, Categorical) and read.origin == "declared" and not is_shared and not is_named:
                 yield node
 
 
@@ -184,6 +184,6 @@ class _KeptColumns(Table):
     def value(self, name: str) -> Value:
         return self._values[name]
 
-    def labels(self, name: str) -> Factor:
+    def labels(self, name: str) -> Categorical:
         value = self._values[name]
-        return value if isinstance(value, Factor) else to_factor(value.columns[0])
+        return value if isinstance(value, Categorical) else to_factor(value.columns[0])

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from .matrices.coding import Coding, Predictor, code
-from .matrices.layout import Layout, lay_out
+from .matrices.layout import ColumnLayout, lay_out
 from .spec import Spec
 from .tables.values import Contrast
 
@@ -28,7 +28,7 @@ class CanonicalBasis:
         plain = {key: replace(variable, contrast=Contrast()) for key, variable in spec.predictors.items()}
         self.treatment_layout = lay_out(spec.formula, spec.formula.fixed, plain)
 
-    def of_layout(self, layout: Layout) -> sparse.csc_matrix:
+    def of_layout(self, layout: ColumnLayout) -> sparse.csc_matrix:
         """The columns of the fixed effects in some coding. The matrix is square and invertible."""
         return self._of_runs([run.codings for run in layout.runs])
 

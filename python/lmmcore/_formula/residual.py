@@ -18,7 +18,7 @@ from ..core import Grouping, Residual
 from .tables.table import Table, TableLike
 from .tables.text_checks import check_labels, check_predictor
 from .tables.times import locate_visits, merge_rounded, rounding_of, visits_in_order, whole_times
-from .tables.values import Factor, Numbers, cross
+from .tables.values import Categorical, Numbers, cross
 from .text.residual_formula import ResidualFormula
 from .text.syntax import Node
 from .variables.expressions import Evaluator, Learned
@@ -86,7 +86,7 @@ def bind_residual(formula: ResidualFormula, frame: Frame) -> tuple[Residual, Res
 def bind_strata(
     residual: ResidualArrays,
     labels: ResidualLabels,
-    by_variable: Mapping[str, Factor],
+    by_variable: Mapping[str, Categorical],
     groupers: Iterable[str],
     counts: NDArray[np.intp] | None = None,
 ) -> tuple[ResidualArrays, ResidualLabels]:
@@ -212,7 +212,7 @@ def why_not_negative(labels: ResidualLabels, residual: Residual) -> str | None:
     )
 
 
-def _group(nodes: tuple[Node, ...], factors: Mapping[str, Factor]) -> tuple[Codes, GroupLevels]:
+def _group(nodes: tuple[Node, ...], factors: Mapping[str, Categorical]) -> tuple[Codes, GroupLevels]:
     parts = [factors[node.text].without_unused() for node in nodes]
     names = tuple(node.name for node in nodes)
     for part, name in zip(parts, names, strict=True):
@@ -221,7 +221,9 @@ def _group(nodes: tuple[Node, ...], factors: Mapping[str, Factor]) -> tuple[Code
     return grouping.codes, levels
 
 
-def read_times(formula: ResidualFormula, node: Node, value: Numbers | Factor) -> tuple[Floats, Labels | None]:
+def read_times(
+    formula: ResidualFormula, node: Node, value: Numbers | Categorical
+) -> tuple[Floats, Labels | None]:
     """Each row's time, and the visits' labels if the times are their positions."""
     structure, name = formula.structure, node.name
     if isinstance(value, Numbers):

@@ -9,7 +9,7 @@ from .._errors import LmmError
 from .._wording import count
 from .tables.libraries import ColumnLike, read_vector
 from .tables.table import check_row_order
-from .tables.values import Factor
+from .tables.values import Categorical
 from .tables.vectors import length, to_numbers
 from .variables.expressions import as_numbers
 from .variables.frame import Rows
@@ -28,7 +28,7 @@ def read_response(y: ColumnLike, rows: Rows) -> Floats:
         raise LmmError(f"y has {count(size, 'value')}. Give one for each of the {rows.total:,} rows{used}.")
     if rows.table_index is not None:
         check_row_order(y, rows.table_index if size == rows.total else rows.labels(), "y")
-    numbers = as_numbers(vector, "y") if isinstance(vector, Factor) else to_numbers(vector)
+    numbers = as_numbers(vector, "y") if isinstance(vector, Categorical) else to_numbers(vector)
     if rows.keep is not None and size == rows.total:
         numbers = numbers.take(rows.keep)
     if not numbers.finite and (bad := ~np.isfinite(numbers.columns[0])).any():

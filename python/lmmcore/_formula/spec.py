@@ -14,12 +14,12 @@ from .._labels import locate
 from .._wording import listing
 from ..core import Columns
 from .matrices.coding import Predictor
-from .matrices.layout import Layout
+from .matrices.layout import ColumnLayout
 from .matrices.matrix import MatrixBuilder
 from .tables.libraries import ColumnLike
 from .tables.table import Table, TableLike
 from .tables.text_checks import check_new_labels
-from .tables.values import Factor, Value
+from .tables.values import Categorical, Value
 from .text.terms import Formula, variables_of
 from .variables.expressions import Learned, as_numbers
 from .variables.frame import Frame, Rows
@@ -51,8 +51,8 @@ class Spec:
     formula: Formula
     learned: Learned
     predictors: dict[str, Predictor]
-    fixed: Layout
-    random: list[Layout]
+    fixed: ColumnLayout
+    random: list[ColumnLayout]
     groups: dict[str, GroupSpec]
     offset_column: str | None
     offset_is_array: bool
@@ -120,7 +120,7 @@ class Spec:
                 return as_numbers(value, predictor.name)
             except LmmError as error:
                 raise LmmError(f"{predictor.name!r} was numeric in the fit, but now {error}") from None
-        assert isinstance(value, Factor)
+        assert isinstance(value, Categorical)
         value = value.without_unused()
         positions = locate(value.levels, predictor.levels)
         if (positions < 0).any():
@@ -129,10 +129,12 @@ class Spec:
                 f"{listing(value.levels[positions < 0].tolist())}. They have no coefficient. Drop those "
                 f"rows, or use the fitted levels: {listing(predictor.levels.tolist(), 10)}."
             )
-        return Factor(value.lookup(positions, -1), predictor.levels, value.origin)
+        return Categorical(value.lookup(positions, -1), predictor.levels, value.origin)
 
 
-def _group_codes(levels: GroupLevels, factors: Mapping[str, Factor], rows: Rows, allow_new: bool) -> Codes:
+def _group_codes(
+    levels: GroupLevels, factors: Mapping[str, Categorical], rows: Rows, allow_new: bool
+) -> Codes:
     parts = [factors[key] for key in levels.variables]
     codes = levels.locate(parts)
     if (codes >= 0).all():

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .._common.tasks import task
 from .._formula.tables.text_checks import bare_label, suspect_labels
-from .._formula.tables.values import Factor
+from .._formula.tables.values import Categorical
 from .._labels import canonical_list, object_array, spelled
 from .cluster import Held
 from .joining import join_factors
@@ -47,7 +47,7 @@ def _shuffle(dealt: list[Any], count: int, collect: Callable[..., object]) -> li
     return [task(collect, *[task(itemgetter(at), pieces) for pieces in dealt]) for at in range(count)]
 
 
-def _places(factors: Sequence[Factor], count: int) -> NDArray[np.intp]:
+def _places(factors: Sequence[Categorical], count: int) -> NDArray[np.intp]:
     """Equal labels have one place, in every process."""
     hashes = np.zeros(len(factors[0].codes), np.uint64)
     for factor in factors:
@@ -65,7 +65,7 @@ def _rows_by_place(places: NDArray[np.intp], count: int) -> list[Any]:
     return np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places, minlength=count))[:-1])
 
 
-def _lightened(factor: Factor) -> Factor:
+def _lightened(factor: Categorical) -> Categorical:
     is_few = factor.origin == "declared" and len(factor.levels) <= _FEW_LEVELS
     return factor if is_few else factor.without_unused()
 
@@ -82,7 +82,7 @@ def _deal(outer: Variables, count: int, home: int, read: tuple[Tally, Reduced | 
             continue
         piece = reduced.take(rows)
         labels = {key: _lightened(factor) for key, factor in piece.labels.items()}
-        times = _lightened(piece.times) if isinstance(piece.times, Factor) else piece.times
+        times = _lightened(piece.times) if isinstance(piece.times, Categorical) else piece.times
         piece = replace(piece, labels=labels, times=times)
         if place == places[0]:
             piece = replace(
@@ -97,11 +97,11 @@ def _collect(*pieces: Hand) -> Hand:
     return Hand(add_tallies(piece.tally for piece in pieces), merge_reduced(parts) if parts else None)
 
 
-def suspects_among(factor: Factor) -> Factor:
+def suspects_among(factor: Categorical) -> Categorical:
     """The few labels that might deserve a warning."""
     labels = factor.without_unused().levels.tolist() if factor.levels.dtype == object else []
     found = list(dict.fromkeys(suspect_labels([label for label in labels if isinstance(label, str)])))
-    return Factor(np.arange(len(found), dtype=np.int32), object_array(found), factor.origin, False)
+    return Categorical(np.arange(len(found), dtype=np.int32), object_array(found), factor.origin, False)
 
 
 class Comparison(NamedTuple):
@@ -109,7 +109,7 @@ class Comparison(NamedTuple):
 
     spans_shards: bool  # whether a level has rows in two
     num_levels: int
-    suspects: Factor  # of the first variable
+    suspects: Categorical  # of the first variable
 
 
 def compare_levels(hands: Held, wanted: Iterable[Variables]) -> dict[Variables, Comparison]:
@@ -126,11 +126,11 @@ def compare_levels(hands: Held, wanted: Iterable[Variables]) -> dict[Variables, 
     return result
 
 
-_Labels = Mapping[Variables, Sequence[Factor]]
+_Labels = Mapping[Variables, Sequence[Categorical]]
 
 
-def _deal_levels(wanted: list[Variables], count: int, hand: Hand) -> list[dict[Variables, list[Factor]]]:
-    dealt: list[dict[Variables, list[Factor]]] = [{} for _ in range(count)]
+def _deal_levels(wanted: list[Variables], count: int, hand: Hand) -> list[dict[Variables, list[Categorical]]]:
+    dealt: list[dict[Variables, list[Categorical]]] = [{} for _ in range(count)]
     for variables in wanted if hand.reduced is not None else []:
         assert hand.reduced is not None
         labels = levels_of(hand.reduced.labels, variables).labels

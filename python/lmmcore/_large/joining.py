@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._common.types import Codes
-from .._formula.tables.values import Factor
+from .._formula.tables.values import Categorical
 from .._formula.tables.vectors import ExactNumbers, Vector, length, to_factor
 from .._labels import Labels, canonical_list, code_objects, kind_of_time
 
@@ -35,14 +35,14 @@ def join_vectors(parts: Sequence[Vector]) -> Vector:
     typical = next((part for part in parts if kind_of(part)), None)
     if typical is None:
         return np.full(sum(map(length, parts)), np.nan)
-    factors: list[Factor] = []
+    factors: list[Categorical] = []
     numbers: list[ExactNumbers] = []
     for part in parts:
         size, is_blank = length(part), kind_of(part) is None
-        if isinstance(typical, Factor):
+        if isinstance(typical, Categorical):
             blank = replace(typical, codes=np.full(size, -1, np.int32), complete=False)
             factors.append(blank if is_blank else to_factor(part))
-        elif is_blank or isinstance(part, Factor):
+        elif is_blank or isinstance(part, Categorical):
             numbers.append(ExactNumbers(np.zeros(size, np.uint8), np.ones(size, bool)))
         else:
             numbers.append(part if isinstance(part, ExactNumbers) else ExactNumbers(part, np.isnan(part)))
@@ -54,7 +54,7 @@ def join_vectors(parts: Sequence[Vector]) -> Vector:
     return ExactNumbers(values, missing) if missing.any() or values.dtype == object else values
 
 
-def join_factors(parts: Sequence[Factor]) -> Factor:
+def join_factors(parts: Sequence[Categorical]) -> Categorical:
     """With the levels of all, in the order that one table with all the rows would give them."""
     parts = [part for part in parts if len(part.codes)] or parts[:1]
     first, in_order = parts[0], all(part.in_order for part in parts)
@@ -63,7 +63,7 @@ def join_factors(parts: Sequence[Factor]) -> Factor:
     positions, levels = _distinct(_stacked([part.levels for part in parts]))
     places = np.split(positions, np.cumsum([len(part.levels) for part in parts[:-1]]))
     codes = np.concatenate([part.lookup(own, -1) for part, own in zip(parts, places, strict=True)])
-    joined = Factor(codes, levels, first.origin, in_order, ordering=first.ordering)
+    joined = Categorical(codes, levels, first.origin, in_order, ordering=first.ordering)
     if first.origin == "number" and levels.dtype == object:
         return joined.select(np.argsort(levels))
     if not in_order or first.origin == "number":

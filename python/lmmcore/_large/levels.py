@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common.types import Codes
-from .._formula.tables.values import Factor, cross
+from .._formula.tables.values import Categorical, cross
 from .._formula.variables.groups import GroupLevels
 from ..core import Grouping
 from .joining import join_factors
@@ -22,10 +22,10 @@ class Levels(NamedTuple):
     """Each row's level, and for each variable each level's label."""
 
     grouping: Grouping
-    labels: tuple[Factor, ...]
+    labels: tuple[Categorical, ...]
 
 
-def levels_of(labels: Mapping[str, Factor], variables: Variables) -> Levels:
+def levels_of(labels: Mapping[str, Categorical], variables: Variables) -> Levels:
     """The combinations of these variables that occur. The labels keep their unused levels."""
     factors = [labels[key] for key in variables]
     codes, cells = cross([factor.without_unused() for factor in factors])
@@ -38,9 +38,11 @@ class HeldLevels(GroupLevels):
     """Its labels are fetched when they are first read, in the order of the shards."""
 
     _count: int
-    _fetch: Callable[[], list[tuple[Factor, ...]]]
+    _fetch: Callable[[], list[tuple[Categorical, ...]]]
 
-    def __init__(self, like: GroupLevels, count: int, fetch: Callable[[], list[tuple[Factor, ...]]]) -> None:
+    def __init__(
+        self, like: GroupLevels, count: int, fetch: Callable[[], list[tuple[Categorical, ...]]]
+    ) -> None:
         vars(self).update(name=like.name, variables=like.variables, names=like.names)
         vars(self).update(_count=count, _fetch=fetch)
 
@@ -50,20 +52,20 @@ class HeldLevels(GroupLevels):
     def __repr__(self) -> str:
         return f"<{self._count:,} levels of {self.name!r}, on the workers>"
 
-    def locate(self, factors: Sequence[Factor]) -> Codes:
+    def locate(self, factors: Sequence[Categorical]) -> Codes:
         """The level code of each new row, or -1."""
         codes = super().locate(factors)
         if len(factors) > 1:
             return codes
         # That is the label's code, which here is not the level's.
-        return Factor(codes, self.parts[0].levels, "declared").lookup(self._level_of_label, -1)
+        return Categorical(codes, self.parts[0].levels, "declared").lookup(self._level_of_label, -1)
 
     @cached_property
     def _level_of_label(self) -> Codes:
         return np.argsort(self.parts[0].codes).astype(np.int32)
 
     @cached_property
-    def parts(self) -> tuple[Factor, ...]:
+    def parts(self) -> tuple[Categorical, ...]:
         """Each with one row per level."""
         stacks = zip(*self._fetch(), strict=True)
         return tuple(join_factors(stack).without_unused() for stack in stacks)

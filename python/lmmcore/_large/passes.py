@@ -16,7 +16,7 @@ from .._errors import LmmError
 from .._formula.binding import read_frame
 from .._formula.residual import add_residual
 from .._formula.tables.table import Table
-from .._formula.tables.values import Factor
+from .._formula.tables.values import Categorical
 from .._formula.tables.vectors import ExactNumbers, Vector
 from .._formula.text.residual_formula import ResidualFormula
 from .._formula.text.syntax import Node
@@ -69,7 +69,7 @@ class Request:
             variables.append(tuple(node.text for node in self.residual.groups))
         return list(dict.fromkeys(variables))
 
-    def labels(self, frame: Frame) -> dict[str, Factor]:
+    def labels(self, frame: Frame) -> dict[str, Categorical]:
         """Those of `label_nodes`, once the rows are selected."""
         roles: tuple[Role, ...] = ("residual stratum", "residual group", "group")
         found = {key: factor for role in roles for key, factor in frame.factors(role).items()}
@@ -135,7 +135,7 @@ def hash_labels(labels: Labels) -> NDArray[np.uint64]:
 
 def _checksum(vector: Vector) -> int:
     """Of the values that are present, modulo 2^64."""
-    if isinstance(vector, Factor):
+    if isinstance(vector, Categorical):
         used = vector.without_unused()
         return int(used.lookup(hash_labels(used.levels), 0).sum(dtype=np.uint64))
     values, missing = vector if isinstance(vector, ExactNumbers) else (vector, np.isnan(vector))

@@ -16,7 +16,7 @@ from .._errors import LmmError
 from .._formula import Spec
 from .._formula.matrices.matrix import MatrixBuilder
 from .._formula.tables.table import Table
-from .._formula.tables.values import Factor, Numbers, Value
+from .._formula.tables.values import Categorical, Numbers, Value
 from ..core import Columns, CompressedRows, Compression, Indicators, compress_rows
 from .joining import join_factors
 from .passes import SAME_DATA, Request
@@ -28,7 +28,7 @@ _NUMBERS_AT_ONCE = 2**22
 class Reduced:
     """Weighted rows and pooled rows, which together have the cross-products of `num_rows` rows."""
 
-    labels: dict[str, Factor]  # as `Request.labels`
+    labels: dict[str, Categorical]  # as `Request.labels`
     codes: list[Codes]  # of the sparse fixed columns
     columns: list[Floats]  # the local ones first, and y last
     weights: Floats
@@ -104,7 +104,7 @@ def merge_reduced(parts: list[Reduced]) -> Reduced:
 
 
 def _join_times(parts: list[Value | None]) -> Value | None:
-    if factors := [part for part in parts if isinstance(part, Factor)]:
+    if factors := [part for part in parts if isinstance(part, Categorical)]:
         return join_factors(factors)
     if numbers := [part.columns for part in parts if isinstance(part, Numbers)]:
         return Numbers([np.concatenate(stack) for stack in zip(*numbers, strict=True)], True)
@@ -119,7 +119,7 @@ class Plan:
         no_rows: dict[str, Value] = {
             key: Numbers([np.empty(0) for _ in range(variable.width)], True)
             if variable.levels is None
-            else Factor(np.empty(0, np.int32), variable.levels, "declared")
+            else Categorical(np.empty(0, np.int32), variable.levels, "declared")
             for key, variable in spec.predictors.items()
         }
         self._X, self._Z = self._build(no_rows, 0)

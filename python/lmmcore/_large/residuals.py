@@ -29,7 +29,7 @@ from .._formula.residual import (
     warn_of_idle_slash,
 )
 from .._formula.tables.times import merge_rounded, whole_times
-from .._formula.tables.values import Factor, Numbers
+from .._formula.tables.values import Categorical, Numbers
 from .._formula.text.residual_formula import ResidualFormula
 from .._formula.variables.groups import GroupLevels
 from .._labels import Labels
@@ -62,7 +62,7 @@ class TimeChecks(NamedTuple):
 
 
 class _Cells(NamedTuple):
-    labels: dict[str, Factor]
+    labels: dict[str, Categorical]
     sizes: NDArray[np.intp]
     num_groups: int
     has_whole_steps: bool
@@ -77,10 +77,10 @@ def _groups_of(formula: ResidualFormula, reduced: Reduced) -> Levels:
     return levels_of(reduced.labels, tuple(node.text for node in formula.groups))
 
 
-def _cells_of(formula: ResidualFormula, reduced: Reduced) -> tuple[Codes, dict[str, Factor]]:
+def _cells_of(formula: ResidualFormula, reduced: Reduced) -> tuple[Codes, dict[str, Categorical]]:
     """Each row's cell, and the cells' labels. Under `cs` the shards need not agree on the visits."""
     factors = {node.text: reduced.labels[node.text] for node in formula.strata}
-    if isinstance(reduced.times, Factor) and formula.structure != "cs":
+    if isinstance(reduced.times, Categorical) and formula.structure != "cs":
         factors[_VISIT] = reduced.times
     if not factors:
         return np.zeros(len(reduced), np.int32), {}
@@ -144,7 +144,7 @@ def residual_of(
     if formula.time is not None and reduced.times is not None:
         if numbering.times is not None:
             times = numbering.times[cells]
-        elif isinstance(reduced.times, Factor):
+        elif isinstance(reduced.times, Categorical):
             own = merge_rounded(reduced.times)
             times, visits = own.codes.astype(np.float64), own.levels
         else:

@@ -17,15 +17,15 @@ from .._formula.binding import random_terms
 from .._formula.residual import Repeats, ResidualLabels
 from .._formula.tables.text_checks import check_labels
 from .._formula.tables.times import whole_times
-from .._formula.tables.values import Factor
+from .._formula.tables.values import Categorical
 from .._model_data import ModelData
 from ..core import Shard, ShardedDesign
 from .cluster import Held, Partitions, Recoverable
 from .dealing import Comparison, Hand, compare_levels, deal, suspects_among
+from .gathered import gathered_model, read_request, refuse_blocks
 from .joining import join_factors
 from .levels import HeldLevels, Variables, levels_of
 from .passes import Pass, Request, Tally, add_tallies
-from .problem import gathered_problem, read_request, refuse_blocks
 from .reduced import Plan, merge_reduced
 from .residuals import Numbering, TimeChecks, agree_on_residual, check_times, inner_variables, residual_of
 from .survey import survey
@@ -40,7 +40,7 @@ _NUMBERS_A_SHARD = 2**25
 _MOST_RECOVERED = 2**27
 
 
-def problem_from_dask(
+def model_from_dask(
     text: str,
     frame: Any,
     threads: int | None,
@@ -61,7 +61,7 @@ def problem_from_dask(
         plan = Plan(request, spec, sparse=False) if _suits_shards(request, spec) else None
         for variables in outer if request.groupings else [()]:
             if plan is not None and (dealt := _deal_by(variables, plan, source, rows)) is not None:
-                return _sharded_problem(plan, dealt, rows, sigma, threads)
+                return _sharded_model(plan, dealt, rows, sigma, threads)
         if request.residual is not None:
             names = ", ".join(
                 repr(":".join(request.label_nodes[key].name for key in own)) for own in request.groupings
@@ -70,7 +70,7 @@ def problem_from_dask(
                 f"With Dask, residual= needs one grouping that holds the others, and none of {names} does. "
                 "If they nest and their labels repeat, write a/b. For crossed ones, fit a table in memory."
             )
-        return gathered_problem(Plan(request, spec, sparse=True), source, rows, sigma, threads)
+        return gathered_model(Plan(request, spec, sparse=True), source, rows, sigma, threads)
 
 
 def _suits_shards(request: Request, spec: Spec) -> bool:
@@ -93,7 +93,7 @@ class _Inspection(NamedTuple):
     tally: Tally
     size: int
     text: list[str]  # the variables whose labels may be text
-    suspects: Factor | None  # of the variable that dealt the rows, if it is only one
+    suspects: Categorical | None  # of the variable that dealt the rows, if it is only one
 
 
 def _inspect(outer: Variables, hand: Hand) -> _Inspection:
@@ -132,7 +132,7 @@ def _deal_by(outer: Variables, plan: Plan, source: Partitions, rows: Rows) -> _D
 
 def _suspects_of(
     key: str, outer: Variables, found: list[_Inspection], compared: dict[Variables, Comparison]
-) -> Factor | None:
+) -> Categorical | None:
     if (key,) == outer:
         return join_factors([own.suspects for own in found if own.suspects is not None])
     return compared[key,].suspects if (key,) in compared else None
@@ -162,7 +162,7 @@ class _LabelledShard(Shard):
         super().__init__(X, terms, y, reduced.weights, compression=compression, residual=self.residual)
 
 
-def _sharded_problem(
+def _sharded_model(
     plan: Plan, dealt: _Dealt, rows: Rows, sigma: float | None, threads: int | None
 ) -> ModelData:
     request, filled = plan.request, [at for at, size in enumerate(dealt.sizes) if size]
@@ -202,7 +202,7 @@ def _is_recoverable(plan: Plan, num_rows: int) -> bool:
     return is_small and (len(plan.spec.groups) > 1 or is_tagged)
 
 
-def _labels_of(name: str, shard: _LabelledShard) -> tuple[Factor, ...]:
+def _labels_of(name: str, shard: _LabelledShard) -> tuple[Categorical, ...]:
     return shard.labels[name]
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from .._common.types import Positions
 from .._formula.matrices.layout import MAX_COLUMNS
 from .._formula.tables.table import Table
-from .._formula.tables.values import Factor
+from .._formula.tables.values import Categorical
 from .._formula.tables.vectors import ExactNumbers, Vector
 from .joining import join_vectors
 from .passes import Request
@@ -41,7 +41,7 @@ Specimen = tuple[Piece, ...]
 
 
 def pick(
-    request: Request, vectors: dict[str, Vector], factors: Mapping[str, Factor], rows: Positions | None
+    request: Request, vectors: dict[str, Vector], factors: Mapping[str, Categorical], rows: Positions | None
 ) -> Specimen:
     """A row for each level of the factors, whose entries are the table's `rows` (None: all of them)."""
     tags: list[Tag] = []
@@ -59,7 +59,7 @@ def pick(
     )
     taken = {name: _take(vector, chosen) for name, vector in vectors.items()}
     for name, vector in taken.items():
-        if not isinstance(vector, Factor) or vector.origin == "logical":
+        if not isinstance(vector, Categorical) or vector.origin == "logical":
             continue
         if name in only_groups:
             # Their labels are checked later, all together. Declaring them stops a verdict on these few.
@@ -69,9 +69,9 @@ def pick(
     return (Piece(tags, taken),) if tags else ()
 
 
-def any_row(num_rows: int) -> Factor:
+def any_row(num_rows: int) -> Categorical:
     """A factor for which `pick` takes one row, if there is one."""
-    return Factor(np.zeros(num_rows, np.int32), np.zeros(1), "number")
+    return Categorical(np.zeros(num_rows, np.int32), np.zeros(1), "number")
 
 
 def merge_specimens(specimens: list[Specimen]) -> Specimen:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._formula import Rows, Spec, bind
 from .._formula.tables.table import Table
-from .._formula.tables.values import Factor
+from .._formula.tables.values import Categorical
 from .._formula.variables.expressions import Learned
 from .._formula.variables.frame import check_rows_left
 from .levels import Variables, levels_of
@@ -64,7 +64,7 @@ def _look(request: Request, learned: Learned, find_outer: bool, table: Table) ->
     return _Survey(rows._replace(table_index=None, keep=None), specimen, outer)
 
 
-def _outer_groupings(groupings: list[Variables], labels: dict[str, Factor]) -> dict[Variables, int]:
+def _outer_groupings(groupings: list[Variables], labels: dict[str, Categorical]) -> dict[Variables, int]:
     if len(groupings) < 2 or not len(next(iter(labels.values())).codes):
         return dict.fromkeys(groupings, 0)
     coded = {variables: levels_of(labels, variables).grouping for variables in groupings}

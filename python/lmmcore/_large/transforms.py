@@ -14,7 +14,7 @@ import numpy as np
 
 from .._errors import LmmError
 from .._formula.tables.table import Table
-from .._formula.tables.values import Factor
+from .._formula.tables.values import Categorical
 from .._formula.text.syntax import Node
 from .._formula.variables.expressions import CONVERSIONS, Evaluator, Learned
 from .._formula.variables.factor_functions import CONTRASTS
@@ -99,7 +99,7 @@ def _see(request: Request, calls: list[Node], learned: Learned, table: Table) ->
             continue
         argument = call.args[call.tags.index("x") if "x" in call.tags else 0]
         value = evaluator.value(argument) if call.value in CONVERSIONS else evaluator.labels(argument)
-        if isinstance(value, Factor) and (call.value not in CONVERSIONS or value.origin == "declared"):
+        if isinstance(value, Categorical) and (call.value not in CONVERSIONS or value.origin == "declared"):
             factors[call.text] = value
         factors[""] = any_row(1)
     return _Seen(moments, options, pick(request, request.vectors(table), factors, None))

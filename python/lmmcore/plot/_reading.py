@@ -13,7 +13,7 @@ from .._errors import LmmError
 from .._fit import Fit
 from .._formula.tables.libraries import ColumnLike, read_vector
 from .._formula.tables.table import check_row_order
-from .._formula.tables.values import Factor, Numbers, Value
+from .._formula.tables.values import Categorical, Numbers, Value
 from .._formula.tables.vectors import length, to_numbers
 from .._labels import Labels
 from .._model_data import ModelData
@@ -97,7 +97,7 @@ def read_along(model: ModelData, x: str | ColumnLike) -> Along:
         name, value = x, _predictor(model, x)
     else:
         name, value = str(getattr(x, "name", None) or "x"), _given_values(model, x)
-    unusable = value.codes < 0 if isinstance(value, Factor) else ~np.isfinite(value.columns[0])
+    unusable = value.codes < 0 if isinstance(value, Categorical) else ~np.isfinite(value.columns[0])
     if unusable.any():
         raise LmmError(
             f"x is missing or infinite in {rows.where(unusable)}. Fill it in, or fit without those rows."
@@ -149,7 +149,7 @@ def _given_values(model: ModelData, x: str | ColumnLike) -> Value:
         raise LmmError(f"x has {count(size, 'value')}. Give one for each of the {rows.total:,} rows{used}.")
     if rows.table_index is not None:
         check_row_order(x, rows.table_index if size == rows.total else rows.labels(), "x")
-    value = vector if isinstance(vector, Factor) else to_numbers(vector)
+    value = vector if isinstance(vector, Categorical) else to_numbers(vector)
     return value.take(rows.keep) if rows.keep is not None and size == rows.total else value
 
 

@@ -75,7 +75,7 @@ class TermColumns(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ColumnLayout:
     """The columns of a model matrix."""
 
     names: tuple[str, ...]
@@ -103,7 +103,9 @@ class Layout:
         return series
 
 
-def lay_out(formula: Formula, products: tuple[Product, ...], predictors: Mapping[str, Predictor]) -> Layout:
+def lay_out(
+    formula: Formula, products: tuple[Product, ...], predictors: Mapping[str, Predictor]
+) -> ColumnLayout:
     """Columns for the terms, with factors coded so that no column is redundant by construction."""
     names: list[str] = []
     terms, runs = [], []
@@ -124,7 +126,7 @@ def lay_out(formula: Formula, products: tuple[Product, ...], predictors: Mapping
         raise LmmError(
             f"Several coefficients would be named {listing(repeated)}. Rename the column or level."
         )
-    return Layout(tuple(names), tuple(terms), tuple(runs))
+    return ColumnLayout(tuple(names), tuple(terms), tuple(runs))
 
 
 def _check_width(term_name: str, width: int) -> None:

@@ -10,9 +10,9 @@ from ..._common.limits import always_fits
 from ..._common.types import Codes, Floats
 from ..._errors import LmmError
 from ...core import Columns, Indicators, require_room
-from ..tables.values import Factor, Numbers, Value
+from ..tables.values import Categorical, Numbers, Value
 from .coding import Coding
-from .layout import Layout, Pick, Run, column_name, combinations_of, width_of
+from .layout import ColumnLayout, Pick, Run, column_name, combinations_of, width_of
 
 
 class MatrixBuilder:
@@ -23,7 +23,7 @@ class MatrixBuilder:
         self._num_rows = num_rows
         self._made: dict[frozenset[tuple[str, str]], Floats] = {}
 
-    def build(self, layout: Layout, *, sparse: bool) -> Columns:
+    def build(self, layout: ColumnLayout, *, sparse: bool) -> Columns:
         """With `sparse`, wide factor terms become `Indicators`."""
         if not always_fits(len(layout.names) * self._num_rows):
             self._require_room(layout, sparse)
@@ -37,7 +37,7 @@ class MatrixBuilder:
                     dense[position] = self._product(picks)
         return Columns(self._num_rows, len(layout.names), dense, tuple(parts))
 
-    def _require_room(self, layout: Layout, sparse: bool) -> None:
+    def _require_room(self, layout: ColumnLayout, sparse: bool) -> None:
         widths = [self._num_new_columns(run, sparse) for run in layout.runs]
         most, total = max(widths), sum(widths)
         widest = ":".join(coding.variable for coding in layout.runs[widths.index(most)].codings)
@@ -80,7 +80,7 @@ class MatrixBuilder:
 
     def _column_of_row(self, coding: Coding, indicated: Codes) -> Codes:
         factor = self._values[coding.variable]
-        assert isinstance(factor, Factor)
+        assert isinstance(factor, Categorical)
         column_of_level = np.full(len(factor.levels), -1, np.int32)
         column_of_level[indicated] = np.arange(len(indicated))
         return column_of_level[factor.codes]

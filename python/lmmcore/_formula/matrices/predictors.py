@@ -9,11 +9,11 @@ from typing import NamedTuple
 from ..._errors import LmmError
 from ..._wording import show
 from ..tables.text_checks import check_labels, check_predictor
-from ..tables.values import Factor, Numbers, Value
+from ..tables.values import Categorical, Numbers, Value
 from ..text.syntax import Node
 from ..text.terms import Formula
 from .coding import Predictor
-from .layout import Layout, lay_out
+from .layout import ColumnLayout, lay_out
 from .random_terms import check_serial_terms, lay_out_random, warn_of_double_bars
 
 
@@ -21,8 +21,8 @@ class ModelLayout(NamedTuple):
     """Models may share one, so nobody changes it."""
 
     predictors: dict[str, Predictor]
-    fixed: Layout
-    random: list[Layout]
+    fixed: ColumnLayout
+    random: list[ColumnLayout]
 
 
 def lay_out_model(formula: Formula, values: Mapping[str, Value]) -> tuple[dict[str, Value], ModelLayout]:
@@ -54,7 +54,7 @@ def _lay_out_terms(formula: Formula, predictors: dict[str, Predictor]) -> ModelL
 
 def _describe(node: Node, value: Value) -> tuple[Value, Predictor]:
     name = node.name
-    if not isinstance(value, Factor):
+    if not isinstance(value, Categorical):
         return value, Predictor(name, value.fields)
     if value.origin == "logical":
         # As in R, both levels stay, so a constant one is an aliased column and not an error.

@@ -7,16 +7,16 @@ from collections.abc import Mapping
 from ..._common.limits import MAX_EFFECTS
 from ..._errors import FormulaWarning, LmmError, warn
 from ..tables.times import check_steps_of_term
-from ..tables.values import Factor, Numbers, Value
+from ..tables.values import Categorical, Numbers, Value
 from ..text.terms import Formula, RandomTerm, variables_of
 from .coding import Predictor
-from .layout import Layout, lay_out
+from .layout import ColumnLayout, lay_out
 
 # The core holds to the same limit, but only once it has reduced the rows.
 _MAX_PARAMETERS = 2_000
 
 
-def lay_out_random(formula: Formula, predictors: Mapping[str, Predictor]) -> list[Layout]:
+def lay_out_random(formula: Formula, predictors: Mapping[str, Predictor]) -> list[ColumnLayout]:
     """A layout for each random term, or an LmmError for the first that is beyond a limit."""
     layouts, num_parameters = [], 0
     for term in formula.random:
@@ -34,7 +34,7 @@ def _least_parameters(term: RandomTerm, width: int) -> int:
 
 
 def _too_wide(
-    name: str, layout: Layout, predictors: Mapping[str, Predictor], num_parameters: int
+    name: str, layout: ColumnLayout, predictors: Mapping[str, Predictor], num_parameters: int
 ) -> LmmError:
     width, widest = len(layout.names), max(layout.terms, key=lambda each: len(each.columns))
     if width > MAX_EFFECTS:
@@ -47,7 +47,7 @@ def _too_wide(
     return LmmError(f"A term on {name!r} has {width:,} random effects for each group{excess}. {advice}")
 
 
-def warn_of_double_bars(formula: Formula, layouts: list[Layout]) -> None:
+def warn_of_double_bars(formula: Formula, layouts: list[ColumnLayout]) -> None:
     """Once for each `||` that leaves columns correlated."""
     warned = set()
     for term, layout in zip(formula.random, layouts, strict=True):
@@ -69,7 +69,7 @@ def check_serial_terms(formula: Formula, values: Mapping[str, Value]) -> None:
         if term.structure not in ("ar1", "toep"):
             continue
         own = {formula.nodes[key].name: values[key] for key in variables_of(term.effects)}
-        factors = {name: value for name, value in own.items() if isinstance(value, Factor)}
+        factors = {name: value for name, value in own.items() if isinstance(value, Categorical)}
         for name, factor in factors.items():
             check_steps_of_term(factor, name, term.structure)
         num_numeric = sum(len(value.columns) for value in own.values() if isinstance(value, Numbers))

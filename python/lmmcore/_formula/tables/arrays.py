@@ -19,7 +19,7 @@ from ..._errors import LmmError
 from ..._labels import TIME_TYPES, Labels, canonical_list, code_objects, kind_of_time, object_array
 from ..._wording import listing, show
 from .strings import MANY_ROWS, code_strings
-from .values import Factor, logical
+from .values import Categorical, logical
 from .vectors import ExactNumbers, Vector
 
 if TYPE_CHECKING:
@@ -60,10 +60,10 @@ def with_gaps(values: NDArray[Any], missing: Mask) -> Vector:
     return ExactNumbers(values, missing) if missing.any() else values
 
 
-def from_times(values: Labels | pd.Series | pd.Index) -> Factor:
+def from_times(values: Labels | pd.Series | pd.Index) -> Categorical:
     """Dates, durations, periods or times of day, all of one kind."""
     codes, levels = pd.factorize(values, sort=True)
-    return Factor(codes.astype(np.int32), object_array(list(levels)), "time")
+    return Categorical(codes.astype(np.int32), object_array(list(levels)), "time")
 
 
 def from_objects(array: Labels, name: str) -> Vector:
@@ -96,7 +96,7 @@ def from_objects(array: Labels, name: str) -> Vector:
     return _labels_from_objects(np.where(missing, "", array).tolist(), name, all_text=holds == "string")
 
 
-def _times_from_objects(array: Labels, missing: Mask, name: str, *, are_mixed: bool) -> Factor:
+def _times_from_objects(array: Labels, missing: Mask, name: str, *, are_mixed: bool) -> Categorical:
     codes, distinct = code_objects(array[~missing].tolist())
     if len(kinds := sorted({str(kind_of_time(label)) for label in distinct})) > 1:
         raise LmmError(f"{name!r} holds both {kinds[0]} and {kinds[1]}. Convert the column to one type.")
@@ -107,7 +107,7 @@ def _times_from_objects(array: Labels, missing: Mask, name: str, *, are_mixed: b
     return replace(levels, codes=by_row)
 
 
-def _labels_from_objects(items: list[Hashable], name: str, *, all_text: bool) -> Factor:
+def _labels_from_objects(items: list[Hashable], name: str, *, all_text: bool) -> Categorical:
     try:
         codes, distinct = code_objects(items)
     except TypeError:
@@ -120,16 +120,16 @@ def _labels_from_objects(items: list[Hashable], name: str, *, all_text: bool) ->
             f"{name!r} holds the same label both as text and as another type: {listing(twins)} and "
             f"{show(str(twins[0]) if twins else '')}. Convert the column to one type, as with .astype(str)."
         )
-    return without_blanks(Factor(codes, object_array(labels), "text", in_order=False, complete=True))
+    return without_blanks(Categorical(codes, object_array(labels), "text", in_order=False, complete=True))
 
 
-def from_strings(array: pa.Array) -> Factor:
+def from_strings(array: pa.Array) -> Categorical:
     """An Arrow array of `string` or `large_string`."""
     codes, levels = code_strings(array)
-    return without_blanks(Factor(codes, levels, "text", in_order=False, complete=not array.null_count))
+    return without_blanks(Categorical(codes, levels, "text", in_order=False, complete=not array.null_count))
 
 
-def without_blanks(factor: Factor) -> Factor:
+def without_blanks(factor: Categorical) -> Categorical:
     """An empty cell often arrives as "" or as spaces. It is missing, not a level."""
     if factor.levels.dtype != object:
         return factor

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..._errors import LmmError
 from ..._labels import object_array
 from .arrays import from_numpy, from_objects, from_strings, from_times, unusable, with_gaps, without_blanks
-from .values import Factor, Ordering
+from .values import Categorical, Ordering
 from .vectors import Vector, to_factor
 
 if TYPE_CHECKING:
@@ -66,9 +66,9 @@ def _from_pandas(array: pd.api.extensions.ExtensionArray, name: str) -> Vector:
     return from_numpy(np.asarray(array), name)
 
 
-def _declared(codes: NDArray[np.integer[Any]], levels: pd.Index, ordering: Ordering) -> Factor:
+def _declared(codes: NDArray[np.integer[Any]], levels: pd.Index, ordering: Ordering) -> Categorical:
     labels = levels.to_numpy(copy=True) if levels.dtype.kind in "fiub" else object_array(levels.tolist())
-    return without_blanks(Factor(codes.astype(np.int32), labels, "declared", ordering=ordering))
+    return without_blanks(Categorical(codes.astype(np.int32), labels, "declared", ordering=ordering))
 
 
 def _from_arrow(array: pa.Array | pa.ChunkedArray, name: str) -> Vector:
@@ -82,7 +82,7 @@ def _from_arrow(array: pa.Array | pa.ChunkedArray, name: str) -> Vector:
         raise unusable(name, f"{array.type} that cannot be read ({error})") from None
 
 
-def _from_arrow_dictionary(array: pa.ChunkedArray) -> Factor:
+def _from_arrow_dictionary(array: pa.ChunkedArray) -> Categorical:
     """Each chunk has a dictionary of its own, whose entries may repeat or be missing."""
     import pyarrow as pa
 

@@ -13,7 +13,7 @@ from ..._wording import count
 from ...core import copy_columns
 from .headers import why_absent
 from .libraries import ColumnLike, library_of, read_vector
-from .values import Factor, Numbers, Value
+from .values import Categorical, Numbers, Value
 from .vectors import Vector, length, to_factor, to_numbers
 
 if TYPE_CHECKING:
@@ -107,12 +107,12 @@ class Table:
         """A column as numbers if it is numeric, and otherwise as a factor."""
         if name not in self._numbers:
             vector = self.vector(name)
-            if isinstance(vector, Factor):
+            if isinstance(vector, Categorical):
                 return vector
             self._numbers[name] = to_numbers(vector, self.threads)
         return self._numbers[name]
 
-    def labels(self, name: str) -> Factor:
+    def labels(self, name: str) -> Categorical:
         """A column as a factor, whatever its type."""
         return to_factor(self.vector(name), self.threads)
 

@@ -13,7 +13,7 @@ from ..._errors import DataWarning, LmmError, warn
 from ..._labels import Labels, canonical, kind_of_time, spelled
 from ..._wording import count, listing
 from ..text.syntax import quote
-from .values import Factor
+from .values import Categorical
 
 _NUMBER = re.compile(
     r"[<>~=']?\s*\(?[-+−]?[$€£]?\s*(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*[%$€£)-]?|[-+]?[iI]nf"
@@ -36,7 +36,7 @@ _MANY_LEVELS = 20
 _SAMPLE = 2_000
 
 
-def why_not_numeric(factor: Factor, name: str) -> str:
+def why_not_numeric(factor: Categorical, name: str) -> str:
     """What a non-numeric column holds, and how to make numbers of it."""
     labels = factor.without_unused().levels.tolist()
     if factor.origin == "time":
@@ -68,7 +68,7 @@ def why_not_numeric(factor: Factor, name: str) -> str:
     return f"{name!r} holds numbers as text ({count(len(labels), 'distinct value')}), {cause}."
 
 
-def check_predictor(factor: Factor, name: str) -> None:
+def check_predictor(factor: Categorical, name: str) -> None:
     """Stop a column that was not declared a factor from silently becoming one by accident."""
     if factor.origin not in ("text", "time"):
         return
@@ -96,7 +96,7 @@ def check_predictor(factor: Factor, name: str) -> None:
     )
 
 
-def check_labels(factor: Factor, name: str) -> None:
+def check_labels(factor: Categorical, name: str) -> None:
     """Warn of levels that are probably a missing value, or another spelling of a level."""
     if factor.levels.dtype != object:
         return

@@ -12,7 +12,7 @@ from ..._common.types import Codes, Floats
 from ..._errors import DataWarning, LmmError, warn
 from ..._labels import Labels, canonical_list, kind_of_time, locate
 from ..._wording import listing
-from .values import Factor
+from .values import Categorical
 
 # Times are the same if they differ by this many units in the last place, or by this share of their range.
 _LAST_PLACES, _SHARE_OF_RANGE = 4, 1e-12
@@ -60,7 +60,7 @@ def steps_within(times: Floats, groups: Codes) -> Floats:
     return np.asarray(np.diff(times[order])[np.diff(groups[order]) == 0])
 
 
-def merge_rounded(visits: Factor) -> Factor:
+def merge_rounded(visits: Categorical) -> Categorical:
     """Numeric visits that differ only by rounding become one, under the shortest of their labels."""
     if visits.origin != "number" or visits.levels.dtype.kind != "f":
         return visits
@@ -70,7 +70,7 @@ def merge_rounded(visits: Factor) -> Factor:
         return visits
     runs = np.split(visits.levels, np.flatnonzero(is_new)[1:])
     labels = np.array([min(run.tolist(), key=lambda time: len(repr(time))) for run in runs])
-    return Factor(visits.lookup(np.cumsum(is_new, dtype=np.int32) - 1, -1), labels, "number")
+    return Categorical(visits.lookup(np.cumsum(is_new, dtype=np.int32) - 1, -1), labels, "number")
 
 
 def locate_visits(labels: Labels, visits: Labels) -> Codes:
@@ -84,7 +84,7 @@ def locate_visits(labels: Labels, visits: Labels) -> Codes:
     return positions
 
 
-def visits_in_order(visits: Factor, name: str, structure: str) -> Factor:
+def visits_in_order(visits: Categorical, name: str, structure: str) -> Categorical:
     """The levels as the steps of a residual `ar1` or `toep`, or an LmmError if their order is unknown."""
     used = visits.without_unused().sorted()
     if visits.origin == "text" or visits.ordering == "arbitrary":
@@ -102,7 +102,7 @@ def visits_in_order(visits: Factor, name: str, structure: str) -> Factor:
     return used
 
 
-def check_steps_of_term(steps: Factor, name: str, structure: str) -> None:
+def check_steps_of_term(steps: Categorical, name: str, structure: str) -> None:
     """An `ar1` or `toep` term takes the levels in use as equal steps in their order, as lme4 does."""
     levels = steps.without_unused().sorted().levels
     if steps.origin == "text" and (numbers := _numbers_in(levels.tolist())) != sorted(numbers):
@@ -136,7 +136,7 @@ def check_steps_of_term(steps: Factor, name: str, structure: str) -> None:
         )
 
 
-def _check_order_of_term(steps: Factor, levels: Labels, name: str, structure: str) -> bool:
+def _check_order_of_term(steps: Categorical, levels: Labels, name: str, structure: str) -> bool:
     """Whether the order drew no warning."""
     if _is_alphabetical_only(levels):
         _warn_of_alphabet(levels, name, structure)
@@ -186,7 +186,7 @@ def _warn_of_alphabet(levels: Labels, name: str, structure: str) -> None:
     )
 
 
-def _warn_of_skipped_levels(steps: Factor, name: str, structure: str) -> bool:
+def _warn_of_skipped_levels(steps: Categorical, name: str, structure: str) -> bool:
     """Whether a level without rows lies between two that have some."""
     used = np.flatnonzero(np.bincount(steps.codes))
     skipped = steps.levels[np.setdiff1d(np.arange(used[0], used[-1]), used)].tolist()

@@ -49,7 +49,7 @@ class Contrast(NamedTuple):
 
 
 @dataclass(slots=True)
-class Factor:
+class Categorical:
     """A position in `levels` for each row, -1 where missing.
 
     Text is coded in order of appearance and sorted only when the order matters; `in_order` says
@@ -69,7 +69,7 @@ class Factor:
         """The rows without a level, or None where there surely are none."""
         return None if self.complete else self.codes < 0
 
-    def take(self, keep: Mask) -> Factor:
+    def take(self, keep: Mask) -> Categorical:
         """The chosen rows, with the same levels."""
         return replace(self, codes=self.codes[keep], complete=False)
 
@@ -78,14 +78,14 @@ class Factor:
         picked: NDArray[Any] = np.append(by_level, np.array(fill, by_level.dtype))[self.codes]
         return picked
 
-    def select(self, positions: NDArray[np.integer[Any]]) -> Factor:
+    def select(self, positions: NDArray[np.integer[Any]]) -> Categorical:
         """Only these levels, in this order. Rows of other levels become missing."""
         moved = np.full(len(self.levels), -1, np.int32)
         moved[positions] = np.arange(len(positions))
         complete = self.complete and len(positions) == len(self.levels)
         return replace(self, codes=self.lookup(moved, -1), levels=self.levels[positions], complete=complete)
 
-    def sorted(self) -> Factor:
+    def sorted(self) -> Categorical:
         """With the levels in their final order: text by code point."""
         if self.in_order:
             return self
@@ -93,7 +93,7 @@ class Factor:
         order = np.array(sorted(range(len(labels)), key=labels.__getitem__), dtype=np.intp)
         return replace(self.select(order), in_order=True)
 
-    def without_unused(self) -> Factor:
+    def without_unused(self) -> Categorical:
         """With only the levels that occur."""
         if self.complete:
             return self
@@ -103,7 +103,7 @@ class Factor:
         return replace(factor, complete=not seen[-1])
 
 
-Value = Numbers | Factor
+Value = Numbers | Categorical
 
 
 def all_finite(columns: Sequence[Floats]) -> bool:
@@ -111,15 +111,15 @@ def all_finite(columns: Sequence[Floats]) -> bool:
     return all(np.isfinite(column).all() for column in columns)
 
 
-def logical(truth: Mask, missing: Mask | None = None) -> Factor:
+def logical(truth: Mask, missing: Mask | None = None) -> Categorical:
     """True and False as a factor, which is how R's formulas see them."""
     codes = truth.astype(np.int32)
     if missing is not None:
         codes[missing] = -1
-    return Factor(codes, np.array([False, True]), "logical")
+    return Categorical(codes, np.array([False, True]), "logical")
 
 
-def cross(factors: Sequence[Factor], threads: int | None = None) -> tuple[Codes, list[Codes]]:
+def cross(factors: Sequence[Categorical], threads: int | None = None) -> tuple[Codes, list[Codes]]:
     """A code for each combination that occurs, and for each factor its code in every combination.
 
     It works on codes, never on joined labels, so different cells cannot merge. No row may be missing.

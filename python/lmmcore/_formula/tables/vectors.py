@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..._common.types import Mask
 from ..._labels import Labels, as_index, canonical_list, code_objects, object_array
 from ...core import Grouping, copy_columns
-from .values import Factor, Numbers
+from .values import Categorical, Numbers
 
 
 class ExactNumbers(NamedTuple):
@@ -21,15 +21,15 @@ class ExactNumbers(NamedTuple):
     missing: Mask
 
 
-# An array or ExactNumbers holds real numbers and may still be the caller's memory. A Factor never is.
-Vector = NDArray[Any] | ExactNumbers | Factor
+# An array or ExactNumbers holds real numbers, and may be the caller's memory. A Categorical never is.
+Vector = NDArray[Any] | ExactNumbers | Categorical
 
 
 def length(vector: Vector) -> int:
     """The number of rows."""
     if isinstance(vector, np.ndarray):
         return len(vector)
-    return len(vector.codes if isinstance(vector, Factor) else vector.values)
+    return len(vector.codes if isinstance(vector, Categorical) else vector.values)
 
 
 def to_numbers(vector: NDArray[Any] | ExactNumbers, threads: int | None = None) -> Numbers:
@@ -42,15 +42,15 @@ def to_numbers(vector: NDArray[Any] | ExactNumbers, threads: int | None = None) 
     return Numbers(columns, finite[0])
 
 
-def to_factor(vector: Vector, threads: int | None = None) -> Factor:
+def to_factor(vector: Vector, threads: int | None = None) -> Categorical:
     """Any column as labels. Numbers sort by value, and whole ones are labelled as integers."""
-    if isinstance(vector, Factor):
+    if isinstance(vector, Categorical):
         return vector
     if isinstance(vector, ExactNumbers):
         present = to_factor(vector.values[~vector.missing], threads)
         codes = np.full(len(vector.values), -1, np.int32)
         codes[~vector.missing] = present.codes
-        return Factor(codes, present.levels, "number")
+        return Categorical(codes, present.levels, "number")
     kind = vector.dtype.kind
     if kind == "O":
         return _exact_factor(vector, threads)
@@ -61,12 +61,12 @@ def to_factor(vector: Vector, threads: int | None = None) -> Factor:
             vector, kind = whole, "i"
     if vector.size and (kind == "i" or (kind == "u" and int(vector.max()) < 2**63)):
         grouping, integers = Grouping.from_labels(vector, threads)
-        return Factor(grouping.codes, integers, "number", complete=True)
+        return Categorical(grouping.codes, integers, "number", complete=True)
     levels, inverse = np.unique(vector, return_inverse=True)
-    return Factor(inverse.astype(np.int32), levels, "number", complete=True)
+    return Categorical(inverse.astype(np.int32), levels, "number", complete=True)
 
 
-def _exact_factor(numbers: Labels, threads: int | None) -> Factor:
+def _exact_factor(numbers: Labels, threads: int | None) -> Categorical:
     """The labels are of a NumPy type if one holds them all exactly."""
     codes, distinct = code_objects(numbers.tolist())
     exact = canonical_list(object_array(distinct))
@@ -74,4 +74,4 @@ def _exact_factor(numbers: Labels, threads: int | None) -> Factor:
         factor = to_factor(index.to_numpy(), threads)
         return replace(factor, codes=factor.codes[codes])
     levels, inverse = np.unique(object_array(exact), return_inverse=True)
-    return Factor(inverse.astype(np.int32)[codes], levels, "number", complete=True)
+    return Categorical(inverse.astype(np.int32)[codes], levels, "number", complete=True)

@@ -16,7 +16,7 @@ from ..._wording import did_you_mean
 from ...core import require_room
 from ..tables.table import Table
 from ..tables.text_checks import why_not_numeric
-from ..tables.values import Contrast, Factor, Numbers, Value, all_finite, logical
+from ..tables.values import Categorical, Contrast, Numbers, Value, all_finite, logical
 from ..tables.vectors import to_factor
 from ..text.syntax import CONSTANTS, Node
 from .factor_functions import CONTRASTS, ON_LABELS, contrast_call, level_numbers
@@ -25,7 +25,7 @@ from .numeric_functions import LEARNING, PLAIN, Constant, Numeric, State, numpy_
 # What each call has learned from the fitted data, by its text.
 Learned = dict[str, State]
 # A value inside an expression. `Numbers` are a basis such as poly(x, 2).
-Item = Floats | Factor | Numbers | Constant
+Item = Floats | Categorical | Numbers | Constant
 Argument = TypeVar("Argument")
 
 _UNLESS_COLUMNS = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "Inf": np.inf}
@@ -74,14 +74,14 @@ class Evaluator:
         try:
             with np.errstate(all="ignore"):
                 item = self._evaluate(node)
-            if isinstance(item, Numbers | Factor):
+            if isinstance(item, Numbers | Categorical):
                 return item
             column = self._column(item)
         except LmmError as error:
             raise LmmError(f"Cannot evaluate {_shortened(node.text)}: {error}") from None
         return Numbers([column], all_finite([column]))
 
-    def labels(self, node: Node) -> Factor:
+    def labels(self, node: Node) -> Categorical:
         """A variable as a factor, whatever its type."""
         if node.kind == "name":
             return self.table.labels(node.value)
@@ -110,14 +110,14 @@ class Evaluator:
             raise LmmError("it does not give one number for each row.")
         return np.full(self.table.num_rows, float(item))
 
-    def _to_factor(self, item: Item, node: Node) -> Factor:
+    def _to_factor(self, item: Item, node: Node) -> Categorical:
         if isinstance(item, Numbers):
             if len(item.columns) > 1:
                 raise LmmError(f"{node.text} has several columns, so it cannot be a factor.")
             item = item.columns[0]
-        return item if isinstance(item, Factor) else to_factor(self._column(item))
+        return item if isinstance(item, Categorical) else to_factor(self._column(item))
 
-    def _labels(self, node: Node) -> Factor:
+    def _labels(self, node: Node) -> Categorical:
         if node.kind == "name":
             return self.table.labels(node.value)
         return self._to_factor(self._evaluate(node), node)
@@ -126,7 +126,7 @@ class Evaluator:
         return self._to_numeric(self._evaluate(node), node)
 
     def _to_numeric(self, item: Item, node: Node) -> Numeric:
-        if isinstance(item, Factor):
+        if isinstance(item, Categorical):
             return as_numbers(item, node.name).columns[0]
         if not isinstance(item, np.ndarray | int | float):
             raise LmmError(f"{node.text} is neither a number nor one numeric column.")
@@ -192,9 +192,9 @@ class Evaluator:
         if first.kind == "string" and symbol in ("==", "!="):
             first, second = second, first
         left, right = self._evaluate(first), self._evaluate(second)
-        has_labels = isinstance(left, Factor) and left.origin != "logical"
+        has_labels = isinstance(left, Categorical) and left.origin != "logical"
         if symbol == "%in%" or (symbol in ("==", "!=") and (has_labels or isinstance(right, str))):
-            if isinstance(right, Factor | Numbers | np.ndarray) or (
+            if isinstance(right, Categorical | Numbers | np.ndarray) or (
                 isinstance(right, list) and symbol != "%in%"
             ):
                 raise LmmError(f"{first.text} can only be compared with a constant, or with %in% c(...).")
@@ -234,7 +234,7 @@ class Evaluator:
         if node.value == "is.na":
             return logical(self._to_factor(item, node.args[0]).codes < 0)
         state = self.learned.setdefault(node.text, {})
-        if state.get("origin") == "declared" or (isinstance(item, Factor) and item.origin != "logical"):
+        if state.get("origin") == "declared" or (isinstance(item, Categorical) and item.origin != "logical"):
             item = level_numbers(state, self._to_factor(item, node.args[0]))
         state.setdefault("origin", "number")
         numbers = np.multiply(self._to_numeric(item, node.args[0]), 1.0)

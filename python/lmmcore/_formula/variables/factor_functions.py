@@ -16,7 +16,7 @@ from ..._errors import LmmError
 from ..._labels import Labels, locate, object_array, spelled
 from ..._wording import listing, show
 from ...core import require_room
-from ..tables.values import Contrast, Factor, Numbers, all_finite, cross
+from ..tables.values import Categorical, Contrast, Numbers, all_finite, cross
 from .numeric_functions import Constant, State, flag
 
 CONTRASTS = {
@@ -26,11 +26,11 @@ CONTRASTS = {
 }
 
 
-def _spellings(factor: Factor) -> list[str]:
+def _spellings(factor: Categorical) -> list[str]:
     return [spelled(label) for label in factor.levels.tolist()]
 
 
-def _positions(factor: Factor, labels: Sequence[Hashable]) -> list[int]:
+def _positions(factor: Categorical, labels: Sequence[Hashable]) -> list[int]:
     spellings = _spellings(factor)
     positions = {spelling: position for position, spelling in enumerate(spellings)}
     for label in map(spelled, labels):
@@ -43,7 +43,7 @@ def _as_list(values: Constant) -> Sequence[Hashable]:
     return values if isinstance(values, list) else [values]
 
 
-def _with_levels(x: Factor, levels: Sequence[Hashable]) -> Factor:
+def _with_levels(x: Categorical, levels: Sequence[Hashable]) -> Categorical:
     positions = {spelled(label): position for position, label in enumerate(levels)}
     if len(positions) < len(levels):
         raise LmmError("the levels must differ from one another.")
@@ -52,29 +52,29 @@ def _with_levels(x: Factor, levels: Sequence[Hashable]) -> Factor:
     if unlisted := [label for label in spellings if label not in positions]:
         raise LmmError(f"the levels leave out {listing(unlisted)}. List them, or drop their rows.")
     codes = x.lookup(np.array([positions[label] for label in spellings], np.int32), -1)
-    return Factor(codes, object_array(list(positions)), "declared", ordering="stated")
+    return Categorical(codes, object_array(list(positions)), "declared", ordering="stated")
 
 
 def _factor(
     state: State,
-    x: Factor,
+    x: Categorical,
     levels: Constant | None = None,
     labels: Constant | None = None,
     ordered: bool = False,
-) -> Factor:
+) -> Categorical:
     x = x.without_unused().sorted() if levels is None else _with_levels(x, _as_list(levels))
     if labels is not None:
         names = [spelled(label) for label in _as_list(labels)]
         known = state.setdefault("levels", x.levels)
         if not len(names) == len(set(names)) == len(known):
             raise LmmError(f"give one distinct label for each of the {len(known)} levels.")
-        x = Factor(_among(x, known), object_array(names), "declared", ordering=x.ordering)
+        x = Categorical(_among(x, known), object_array(names), "declared", ordering=x.ordering)
     return replace(
         x, origin="declared", contrast=Contrast("poly" if flag(ordered, "ordered") else "treatment")
     )
 
 
-def _among(x: Factor, known: Labels) -> Codes:
+def _among(x: Categorical, known: Labels) -> Codes:
     x = x.without_unused()
     positions = locate(x.levels, known)
     if (positions < 0).any():
@@ -82,21 +82,21 @@ def _among(x: Factor, known: Labels) -> Codes:
     return x.lookup(positions, -1)
 
 
-def _as_factor(state: State, x: Factor) -> Factor:
+def _as_factor(state: State, x: Categorical) -> Categorical:
     return replace(x, origin="declared")
 
 
-def _droplevels(state: State, x: Factor) -> Factor:
+def _droplevels(state: State, x: Categorical) -> Categorical:
     return replace(x.without_unused(), origin="declared")
 
 
 def _ordered(
-    state: State, x: Factor, levels: Constant | None = None, labels: Constant | None = None
-) -> Factor:
+    state: State, x: Categorical, levels: Constant | None = None, labels: Constant | None = None
+) -> Categorical:
     return _factor(state, x, levels, labels, ordered=True)
 
 
-def _relevel(state: State, x: Factor, ref: Constant) -> Factor:
+def _relevel(state: State, x: Categorical, ref: Constant) -> Categorical:
     x = replace(x.sorted(), origin="declared", ordering="listed")
     if state:
         return x
@@ -111,8 +111,8 @@ def _relevel(state: State, x: Factor, ref: Constant) -> Factor:
 
 
 def _contrasted(
-    state: State, x: Factor, contrasts: object = None, *, levels: Constant | None = None
-) -> Factor:
+    state: State, x: Categorical, contrasts: object = None, *, levels: Constant | None = None
+) -> Categorical:
     contrast = x.contrast if contrasts is None else contrasts
     if not isinstance(contrast, Contrast):
         known = ", ".join(name for name in CONTRASTS if name.startswith("contr."))
@@ -125,24 +125,24 @@ def _contrasted(
     return replace(x, contrast=contrast)
 
 
-def _interaction(state: State, x: Factor, *others: Factor, drop: bool = True) -> Factor:
+def _interaction(state: State, x: Categorical, *others: Categorical, drop: bool = True) -> Categorical:
     flag(drop, "drop")  # Unused levels go in either case.
     factors = [factor.sorted() for factor in (x, *others)]
     present = np.logical_and.reduce([factor.codes >= 0 for factor in factors])
     codes = np.full(len(present), -1, np.int32)
     if not present.any():
-        return Factor(codes, object_array([]), "declared")
+        return Categorical(codes, object_array([]), "declared")
     # Reversed, so that the first factor varies fastest.
     codes[present], parts = cross([factor.take(present) for factor in reversed(factors)])
     labels = [factor.levels[part].tolist() for factor, part in zip(factors, reversed(parts), strict=True)]
-    return Factor(codes, object_array(list(zip(*labels, strict=True))), "declared")
+    return Categorical(codes, object_array(list(zip(*labels, strict=True))), "declared")
 
 
-def _as_character(state: State, x: Factor) -> Factor:
-    return Factor(x.codes, object_array(_spellings(x)), "text", in_order=False, complete=x.complete)
+def _as_character(state: State, x: Categorical) -> Categorical:
+    return Categorical(x.codes, object_array(_spellings(x)), "text", in_order=False, complete=x.complete)
 
 
-def _dummy(state: State, x: Factor, levelsToKeep: Constant | None = None) -> Floats | Numbers:
+def _dummy(state: State, x: Categorical, levelsToKeep: Constant | None = None) -> Floats | Numbers:
     """lme4's numeric indicators of the chosen levels; by default of all but the first."""
     if not state:
         x = x.without_unused().sorted()
@@ -159,7 +159,7 @@ def _dummy(state: State, x: Factor, levelsToKeep: Constant | None = None) -> Flo
     return Numbers(columns, all_finite(columns), tuple(map(spelled, state["levels"][state["kept"]].tolist())))
 
 
-def level_numbers(state: State, x: Factor) -> Floats:
+def level_numbers(state: State, x: Categorical) -> Floats:
     """R's as.numeric on what is not numeric: the position of a factor's level, or the number in text."""
     if state.setdefault("origin", x.origin) == "declared":
         x = x.sorted()
@@ -195,7 +195,7 @@ def contrast_call(name: str, arguments: Sequence[object], keywords: Mapping[str,
     return Contrast(kind, given[0])
 
 
-ON_LABELS: dict[str, Callable[..., Factor | Numbers | Floats]] = {
+ON_LABELS: dict[str, Callable[..., Categorical | Numbers | Floats]] = {
     "factor": _factor,
     "as.factor": _as_factor,
     "ordered": _ordered,

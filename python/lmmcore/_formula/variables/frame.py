@@ -16,7 +16,7 @@ from ..._wording import count, listing, show
 from ...core import require_room
 from ..tables.libraries import ColumnLike
 from ..tables.table import Table
-from ..tables.values import Factor, Numbers, Value
+from ..tables.values import Categorical, Numbers, Value
 from ..tables.vectors import to_numbers
 from ..text.syntax import Node
 from ..text.terms import Formula
@@ -109,7 +109,7 @@ class Frame:
             self._put(role, Node("name", given, _OPTION, 0), self.table.value(given))
         elif given is not None:
             vector = self.table.conform(given, role)
-            value = vector if isinstance(vector, Factor) else to_numbers(vector, self.table.threads)
+            value = vector if isinstance(vector, Categorical) else to_numbers(vector, self.table.threads)
             self._put(role, Node("name", role, _OPTION, 0), value)
 
     def _put(self, role: Role, node: Node, value: Value) -> None:
@@ -132,9 +132,9 @@ class Frame:
         """The variables of a role."""
         return self._values[role]
 
-    def factors(self, role: Role) -> Mapping[str, Factor]:
+    def factors(self, role: Role) -> Mapping[str, Categorical]:
         """The variables of a role that was added as labels; of any other, those that are factors."""
-        return {key: value for key, value in self._values[role].items() if isinstance(value, Factor)}
+        return {key: value for key, value in self._values[role].items() if isinstance(value, Categorical)}
 
     def total(self, role: Role) -> Floats | None:
         """The sum of a numeric role's columns, or None if it has none."""

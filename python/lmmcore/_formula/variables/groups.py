@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..._common.types import Codes
 from ..._labels import locate
 from ...core import Grouping
-from ..tables.values import Factor, cross
+from ..tables.values import Categorical, cross
 from ..text.terms import Product
 
 
@@ -24,13 +24,13 @@ class GroupLevels:
     name: str
     variables: Product
     names: tuple[str, ...]  # of the variables
-    parts: tuple[Factor, ...]
+    parts: tuple[Categorical, ...]
 
     def __len__(self) -> int:
         return len(self.parts[0].codes)
 
     @cached_property
-    def _sorted_parts(self) -> list[Factor]:
+    def _sorted_parts(self) -> list[Categorical]:
         return [part.sorted() for part in self.parts]
 
     @cached_property
@@ -65,7 +65,7 @@ class GroupLevels:
         labels = [part.levels[part.codes] for part in self.parts]
         return pd.Index(labels[0]) if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
 
-    def locate(self, factors: Sequence[Factor]) -> Codes:
+    def locate(self, factors: Sequence[Categorical]) -> Codes:
         """The level code of each new row, or -1 where its group is missing or was not fitted."""
         pairs = list(zip(factors, self.parts, strict=True))
         codes = [factor.lookup(locate(factor.levels, part.levels), -1) for factor, part in pairs]
@@ -74,7 +74,7 @@ class GroupLevels:
         known = np.logical_and.reduce([each >= 0 for each in codes])
         # Coding the fitted cells and the new rows together gives equal cells equal codes.
         stacked = [
-            Factor(np.concatenate([part.codes, each[known]]), part.levels, part.origin)
+            Categorical(np.concatenate([part.codes, each[known]]), part.levels, part.origin)
             for each, part in zip(codes, self.parts, strict=True)
         ]
         joint, cells = cross(stacked)
@@ -89,13 +89,13 @@ def group_rows(
     name: str,
     variables: Product,
     names: tuple[str, ...],
-    factors: Sequence[Factor],
+    factors: Sequence[Categorical],
     threads: int | None = None,
 ) -> tuple[Grouping, GroupLevels]:
     """The codes of the rows and their levels. The factors have no missing rows and no unused levels."""
     codes, cells = cross(factors, threads)
     parts = [
-        Factor(cell, factor.levels, factor.origin, factor.in_order)
+        Categorical(cell, factor.levels, factor.origin, factor.in_order)
         for cell, factor in zip(cells, factors, strict=True)
     ]
     return Grouping(codes, len(cells[0])), GroupLevels(name, variables, names, tuple(parts))

@@ -21,13 +21,13 @@ from .survey import survey
 _MANY_ROWS = 1_000_000
 
 
-def problem_from_chunks(
+def model_from_chunks(
     text: str, chunks: Any, *, weights: Any, offset: Any, missing: str, sigma: float | None
 ) -> ModelData:
     """See `Model.from_chunks`."""
     request, source, sigma = read_request(text, weights, offset, missing), Chunks(chunks), read_sigma(sigma)
     spec, rows, _ = survey(request, source, missing)
-    return gathered_problem(Plan(request, spec, sparse=True), source, rows, sigma, None)
+    return gathered_model(Plan(request, spec, sparse=True), source, rows, sigma, None)
 
 
 def refuse_blocks(residual: Any, known: Any) -> None:
@@ -54,7 +54,7 @@ def read_request(text: str, weights: Any, offset: Any, missing: str, residual: s
     return Request(formula, weights, offset, None if residual is None else parse_residual(residual))
 
 
-def gathered_problem(
+def gathered_model(
     plan: Plan, source: Source, rows: Rows, sigma: float | None, threads: int | None
 ) -> ModelData:
     """With all compressed rows in this process."""
