@@ -22,7 +22,7 @@ OPENING = """\
 # API reference
 
 These are all the public names. A class without a signature is a result: a function returns it, and you do not
-construct it. `pd` is pandas, `np` is NumPy, and `Floats` and `Mask` are NumPy arrays of float64 and of bool."""
+construct it. `pd` is pandas, `np` is NumPy, and `Floats` and `Mask` are its arrays of float64 and of bool."""
 COLUMNS = {"Args": "Argument", "Attributes": "Attribute", "Raises": "Raises"}
 
 

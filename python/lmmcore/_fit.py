@@ -183,7 +183,7 @@ class Fit:
 
     @property
     def singular(self) -> bool:
-        """Whether a covariance of random effects or of the residuals is rank deficient, whatever the units."""
+        """Whether a covariance of random effects or residuals is rank deficient, whatever the units."""
         return bool(self._solution.singular)
 
     @property

@@ -58,16 +58,19 @@ class Model:
         **unknown: object,
     ) -> None:
         refuse_unknown(unknown, "Model", MODEL_OPTIONS)
-        options = {
-            "weights": weights,
-            "offset": offset,
-            "missing": missing,
-            "residual": residual,
-            "known": known,
-        }
-        # `fit` and `from_chunks` bind the formula in their own ways.
-        self._model = (
-            data if isinstance(data, ModelData) else _bind(formula, data, None, sigma=sigma, **options)
+        if isinstance(data, ModelData):  # `fit` and `from_chunks` bind the formula in their own ways.
+            self._model = data
+            return
+        self._model = _bind(
+            formula,
+            data,
+            None,
+            sigma=sigma,
+            weights=weights,
+            offset=offset,
+            missing=missing,
+            residual=residual,
+            known=known,
         )
 
     @classmethod

@@ -34,10 +34,11 @@ def troubles(model: ModelData, solution: Solution) -> list[tuple[type[LmmWarning
         found.append((AliasedColumnWarning, describe_aliased(model)))
     if not solution.converged:
         found.append((ConvergenceWarning, _not_converged(model, solution)))
-    if solution.singular and any(root.shape[1] < root.shape[0] for root in solution.relative_roots):
-        found.append((SingularFitWarning, _singular(model, solution)))
-    if zero_residual := describe_zero_residual(model, solution):
-        found.append((SingularFitWarning, zero_residual))
+    if solution.singular:
+        if any(root.shape[1] < root.shape[0] for root in solution.relative_roots):
+            found.append((SingularFitWarning, _singular(model, solution)))
+        if zero_residual := describe_zero_residual(model, solution):
+            found.append((SingularFitWarning, zero_residual))
     if not solution.identified:
         found.append((UnidentifiedWarning, _unidentified(model, solution)))
     if remark := sign_remark(model, solution):

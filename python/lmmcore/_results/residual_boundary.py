@@ -14,8 +14,6 @@ _VANISHING = 1e-4
 
 def describe_zero_residual(model: ModelData, solution: Solution) -> str | None:
     """The warning for an estimate at which the random effects make up for a singular residual covariance."""
-    if not solution.singular:
-        return None
     if solution.diagnostics.residual_is_zero:
         return (
             "Singular fit: the residual variance is zero, and is given as 1e-10 of the largest variance. The "

@@ -332,7 +332,7 @@ def read_names(names: Sequence[str] | None, X: Columns) -> tuple[str, ...] | Non
     """Those of X's columns."""
     if names is None:
         return None
-    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else ()
+    listed = tuple(names) if hasattr(names, "__iter__") and not isinstance(names, str) else ()
     if len(listed) != X.num_columns:
         raise LmmError(f"names must be a list with a name for each of the {X.num_columns} columns of X.")
     return listed

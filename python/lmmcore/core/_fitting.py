@@ -20,6 +20,7 @@ from ._solution_data import SolutionData
 
 _DEFAULT = Control()
 _ALGORITHMS = _native.Algorithm.__members__
+_DEFAULT_OPTIONS = _native.Options(_ALGORITHMS["auto"], _DEFAULT.tolerance, _DEFAULT.max_iterations, [])
 _MOST_ITERATIONS = 2**31 - 1
 
 
@@ -33,6 +34,8 @@ class Request(NamedTuple):
 
     def options(self) -> _native.Options:
         """As the compiled core takes them."""
+        if self.control is _DEFAULT and self.algorithm == "auto":
+            return _DEFAULT_OPTIONS
         most = min(self.control.max_iterations, _MOST_ITERATIONS)
         return _native.Options(_ALGORITHMS[self.algorithm], self.control.tolerance, most, self.start)
 

@@ -121,11 +121,16 @@ _NATIVE = (np.dtype(np.float64), np.dtype(np.int64))
 
 def copy_columns(columns: Sequence[AnyArray], threads: int | None = None) -> tuple[list[Floats], list[bool]]:
     """Contiguous float64 copies of equally long vectors of real numbers, and whether each is all finite."""
-    if not all(column.ndim == 1 and column.dtype.kind in "fiubO" for column in columns):
-        raise LmmError("copy_columns takes NumPy vectors of real numbers.")
+
     if columns:
         require_room(
             len(columns) * len(columns[0]), "A copy of the columns in use", "Use fewer rows or columns."
         )
-    native = [column if column.dtype in _NATIVE else widened(column) for column in columns]
+    native = [column if column.dtype in _NATIVE else _as_floats(column) for column in columns]
     return _native.snapshot(native, num_threads(threads))
+
+
+def _as_floats(column: AnyArray) -> Floats:
+    if column.dtype.kind not in "fiubO":
+        raise LmmError(f"A column must hold real numbers, not values of type {column.dtype}.")
+    return widened(column)

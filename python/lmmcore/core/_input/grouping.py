@@ -56,13 +56,14 @@ def read_groups(groups: ArrayLike | Grouping, name: str) -> tuple[Grouping, AnyA
 def code_labels(groups: ArrayLike, name: str, threads: int | None = None) -> tuple[Grouping, AnyArray]:
     """`Grouping.from_labels` for the argument `name`."""
     labels = groups if type(groups) is np.ndarray else as_array(groups, name)
-    if labels.dtype.kind == "f" and isinstance(groups, list | tuple) and labels.tolist() != list(groups):
+    kind = labels.dtype.kind
+    if kind == "f" and isinstance(groups, list | tuple) and labels.tolist() != list(groups):
         labels = np.array(groups, object)  # Large integers were rounded.
     if labels.ndim != 1:
         raise LmmError(f"{name} has shape {labels.shape}. Give a vector with a label for each row.")
     if not always_fits(numbers := 1.5 * len(labels)):
         require_room(numbers, f"The codes of {len(labels):,} group labels", "Use fewer rows.")
-    if labels.dtype.kind in "iu" and labels.dtype != np.uint64:
+    if kind == "i" or (kind == "u" and labels.itemsize < 8):
         native = labels.astype(np.int64, "C", copy=not labels.flags.aligned)
         codes, integers = _native.code_integers(native, num_threads(threads))
         return Grouping(codes, len(integers)), integers
