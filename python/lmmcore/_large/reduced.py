@@ -96,11 +96,16 @@ def merge_reduced(parts: list[Reduced]) -> Reduced:
         _join_times([part.times for part in parts]),
     )
     parts.clear()
-    columns = (np.concatenate(stacks.pop(0)) for _ in range(len(stacks)))
+    columns = (_joined(stacks.pop(0)) for _ in range(len(stacks)))
     if not stacked.is_compressed:
         return replace(stacked, columns=list(columns))
     keys = [*(factor.codes for factor in stacked.labels.values()), *stacked.codes]
     return stacked.with_rows(compress_rows(keys, columns, stacked.weights, num_local=num_local, pools=pools))
+
+
+def _joined(stack: list[Floats]) -> Floats:
+    """One part is not copied here, since the core copies what it takes."""
+    return stack[0] if len(stack) == 1 else np.concatenate(stack)
 
 
 def _join_times(parts: list[Value | None]) -> Value | None:
