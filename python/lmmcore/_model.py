@@ -122,7 +122,7 @@ class Model:
     @property
     def design(self) -> Design:
         """The model on arrays, for the rows used. Its terms are in the order of the formula."""
-        return self._model.design
+        return self._model.read_only_design()
 
     def fit(
         self,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._common.types import Floats
+from ._common.types import AnyArray, Floats, frozen
 from ._errors import LmmError
 from ._formula import Bound
 from .core import Design, Solution
@@ -40,6 +40,22 @@ class ModelData(NamedTuple):
     def known_groupings(self) -> list[str]:
         """The groupings in `known=`."""
         return list(dict.fromkeys(term.name for term in self.design.terms if term.known is not None))
+
+    def read_only_design(self) -> Design:
+        """For callers. The core reads these arrays in place, so a change would reach every fit."""
+        design, residual = self.design, self.design.residual
+        groupings = [term.grouping for term in design.terms]
+        groupings += [each for each in (residual.grouping, residual.strata) if each] if residual else []
+        arrays: list[AnyArray | None] = [grouping.codes for grouping in groupings]
+        for matrix in (design.X, *(term.Z for term in design.terms)):
+            arrays += [
+                *matrix.dense.values(),
+                *(each for part in matrix.sparse for each in (part.codes, part.values)),
+            ]
+        for array in arrays:
+            if array is not None:
+                frozen(array)
+        return design
 
     def least_squares(self, y: Floats | None = None) -> Solution:
         """The unweighted fit of y, or of zeros, on the fixed columns alone. Its vcov is (X'X)^-1."""

@@ -315,3 +315,19 @@ def test_a_basis_beside_a_residual(data, X):
     plain = Design(X, [Term(data.id)], residual=residual).fit(data.y)
     linear = Design(X, [Term(data.id, basis={"a": [[2.0]]})], residual=residual).fit(data.y)
     assert linear.theta["a"] == pytest.approx(plain.cov_re[0][0, 0] / 2, rel=1e-4)
+
+
+def test_what_a_design_shows_cannot_be_changed(data, design):
+    for each in (design, lmm.Model("y ~ x + (1 | id)", data).design):
+        for array in (each.X.dense[1], each.terms[0].grouping.codes):
+            with pytest.raises(ValueError, match="read-only"):
+                array[0] = 1
+
+
+def test_arrays_that_cannot_be_read_in_place_are_refused(design):
+    with pytest.raises(LmmError, match="cannot be read in place"):
+        Design(np.ones(4), [Term(Grouping(np.array(PAIRS, np.int64), 2))])
+    with pytest.raises(LmmError, match="cannot be read in place"):
+        Design(Columns(4, 1, {1: None}))
+    with pytest.raises(LmmError, match="contiguous float64"):
+        design.fit(Columns(design.nobs, 1, {0: np.arange(design.nobs)}))

@@ -38,7 +38,13 @@ def native_spec(
     """It borrows the arrays, so the caller keeps them alive for as long as anything built from it."""
     numbers = number_parameters([term.basis for term in terms])
     allowed = [_native.EngineKind.__members__[name] for name in engines]
-    return _native.DesignSpec(X, terms, numbers, weights, sigma, residual, compression, allowed)
+    try:
+        return _native.DesignSpec(X, terms, numbers, weights, sigma, residual, compression, allowed)
+    except (TypeError, IndexError) as error:
+        raise LmmError(
+            f"A Columns or Grouping cannot be read in place: {error}. Give float64 values and int32 codes, "
+            "with one for each row, or give plain arrays."
+        ) from None
 
 
 class Compiled:

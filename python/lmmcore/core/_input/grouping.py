@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._common.checks import as_array
 from ..._common.limits import always_fits
-from ..._common.types import AnyArray, Codes
+from ..._common.types import AnyArray, Codes, frozen
 from ..._errors import LmmError
 from .. import _native
 from .._memory import require_room
@@ -50,7 +50,11 @@ class Grouping:
 
 def read_groups(groups: ArrayLike | Grouping, name: str) -> tuple[Grouping, AnyArray | None]:
     """The codes, and the distinct labels if labels were given."""
-    return (groups, None) if isinstance(groups, Grouping) else code_labels(groups, name)
+    if isinstance(groups, Grouping):
+        return groups, None
+    grouping, labels = code_labels(groups, name)
+    frozen(grouping.codes)
+    return grouping, labels
 
 
 def code_labels(groups: ArrayLike, name: str, threads: int | None = None) -> tuple[Grouping, AnyArray]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._common.checks import real_array
-from ..._common.types import AnyArray, Codes, Floats, MatrixLike, Sparse
+from ..._common.types import AnyArray, Codes, Floats, MatrixLike, Sparse, frozen
 from ..._errors import LmmError
 from .._memory import require_room
 from .columns import Columns, Indicators, copy_columns
@@ -32,7 +32,14 @@ def read_vector(values: ArrayLike | Columns, name: str, num_rows: int, threads: 
     if isinstance(values, Columns):
         if (shape := (values.num_rows, values.num_columns)) != (num_rows, 1):
             raise LmmError(f"{name} has shape {shape}. Give one value for each of the {num_rows} rows.")
-        return values.column(0)
+        column = values.column(0)
+        if (
+            getattr(column, "dtype", None) != np.float64
+            or column.shape != (num_rows,)
+            or not column.flags.c_contiguous
+        ):
+            raise LmmError(f"The column of {name} must be a contiguous float64 vector of {num_rows} numbers.")
+        return column
     array = real_array(values, name)
     if array.shape not in ((num_rows,), (num_rows, 1)):
         raise LmmError(f"{name} has shape {array.shape}. Give one value for each of the {num_rows} rows.")
@@ -64,7 +71,9 @@ def read_matrix(values: MatrixLike | Columns, name: str, threads: int | None = N
         raise LmmError(f"{name} has shape {array.shape}. Give a matrix with a row for each observation.")
     _require_room_for(name, len(array), array.shape[1] if array.ndim == 2 else 1, array.size)
     columns = [array] if array.ndim == 1 else list(array.T)
-    return Columns(len(array), len(columns), dict(enumerate(_finite_copies(columns, name, threads))))
+    return Columns(
+        len(array), len(columns), dict(enumerate(map(frozen, _finite_copies(columns, name, threads))))
+    )
 
 
 def _require_room_for(name: str, num_rows: int, num_columns: int, stored: float) -> None:
@@ -93,8 +102,8 @@ def _read_sparse(matrix: Sparse, name: str) -> Columns:
         entries = rows.indptr[:-1][present] + place
         codes, values = np.full(num_rows, -1, np.int32), np.ones(num_rows)
         codes[present], values[present] = rows.indices[entries], rows.data[entries]
-        parts.append(Indicators(0, codes, None if (values == 1).all() else values))
-    return Columns(num_rows, num_columns, dict(dense), tuple(parts))
+        parts.append(Indicators(0, frozen(codes), None if (values == 1).all() else frozen(values)))
+    return Columns(num_rows, num_columns, {j: frozen(column) for j, column in dense.items()}, tuple(parts))
 
 
 def read_weights(given: ArrayLike | Columns | None, num_rows: int, threads: int | None) -> Floats | None:
