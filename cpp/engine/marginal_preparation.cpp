@@ -139,13 +139,16 @@ Vector MarginalPreparation::row_variances(const Context& given, const Point& poi
       for (Index v = 0; v < spherical.cols(); ++v) variances[i] += own * spherical(i, v) * spherical(i, v);
     }
   }
+  // Beside a residual variance of zero, the data can determine an effect exactly.
+  constexpr double kRoundingShare = 1e-13;
+  const Vector rounding = kRoundingShare * variances;
   with_engine(context, point, [&](Marginal& engine) {
     engine.condition(targets, x, variances);
     const Matrix factor = engine.fixed_factor();
     if (x.size() > 0) dense::solve_forward(context, x.cols(), factor.data(), x.cols(), rows.count, x.data());
   });
   for (Index j = 0; j < x.cols(); ++j) variances += x.col(j).cwiseAbs2();
-  return variances.cwiseMax(0);
+  return (variances.array() > rounding.array()).select(variances, 0);
 }
 
 }  // namespace lmmcore

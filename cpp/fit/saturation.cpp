@@ -129,7 +129,8 @@ bool has_proper_floor(Solver& engine, const Space& space) {
 
 void search_floor(const Context& context, Solver& engine, const Criterion& criterion, const Space& space,
                   const Settings& settings, bool with_all_starts, Search& search) {
-  constexpr double kSmallWork = 3e7;
+  // A floor that is this near to the best value is searched from all starts, where an iteration is small work.
+  constexpr double kPromising = 20, kSmallWork = 3e7;
   Optimum& best = search.best;
   if (!space.is_saturated || space.residual_has_size || best.value == kInfinity) return;
   Space floor = space;
@@ -147,6 +148,7 @@ void search_floor(const Context& context, Solver& engine, const Criterion& crite
     optimum.iterations += best.iterations;
     best = std::move(optimum);
   };
+  double least_on_floor = kInfinity;
   // A search on its way to the floor has the value that it would have there, and loses a tie.
   const auto consider = [&](Search found) {
     search.evaluations += found.evaluations;
@@ -154,6 +156,7 @@ void search_floor(const Context& context, Solver& engine, const Criterion& crite
     if (!optimum.converged() || !(space.largest_variance(optimum.point) > 0)) return;
     optimum.point = at_floor(space, optimum.point);
     optimum.value = proper_value(engine, space, optimum.point);
+    least_on_floor = std::min(least_on_floor, optimum.value);
     const bool is_on_its_way = !best.converged() || runs_away(engine, space, best);
     const double there =
         is_on_its_way && is_near ? proper_value(engine, space, at_floor(space, best.point)) : kInfinity;
@@ -163,7 +166,8 @@ void search_floor(const Context& context, Solver& engine, const Criterion& crite
     replace_best(std::move(optimum));
   };
   if (is_proper && is_near) consider(search_from(context, engine, floor, quiet, at_floor(space, best.point)));
-  if (is_proper && (is_cheap || !best.converged()))
+  if (is_proper && is_cheap) consider(search_from(context, engine, floor, quiet, floor.multiple_of_identity(1)));
+  if (is_proper && (!best.converged() || (is_cheap && least_on_floor < best.value + kPromising)))
     consider(search_from_all_starts(context, engine, criterion, floor, quiet));
   if (best.stop == Stop::near_floor) {
     best.stop = Stop::no_descent;

@@ -23,6 +23,7 @@ constexpr double kStepWork = 30, kConstrainedStepWork = 5e4;
 // Ratios of the greatest level's size to the least one's. Below the first, one variance has a single optimum.
 constexpr double kUneven = 2, kVeryUneven = 10;
 constexpr double kMostScattered = 32;
+constexpr int kEvaluationsPerStart = 60;  // on average, before scattered starts are given up as too slow
 constexpr int kLeastDips = 2, kMostDips = 6, kMostRounds = 8;
 // A low limit on the iterations ends the fit. A curve that uses up this many is worth other starts.
 constexpr int kLongSearch = 100;
@@ -235,8 +236,11 @@ class Explorer {
     const int count = std::min(
         static_cast<int>(std::min(4.0 * (space_.num_parameters() + 1), kMostScattered)), affordable_starts());
     std::mt19937 generator;
-    for (int i = 0; i < (optima_.all().size() > 1 ? 2 * count : count); ++i)
+    const int spent = optima_.newton().evaluations();
+    for (int i = 0; i < (optima_.all().size() > 1 ? 2 * count : count); ++i) {
       optima_.try_starts({scattered_start(space_, generator)});
+      if (optima_.newton().evaluations() - spent > 2 * count * kEvaluationsPerStart) return;
+    }
   }
 
   const Context& context_;

@@ -15,6 +15,7 @@ constexpr double kMostNoise = 1e-2;
 constexpr double kNearlyWhole = 0.999;
 // A residual with less than this share of the degrees of freedom has all but vanished.
 constexpr double kNoResidualShare = 3e-3;
+constexpr double kLeastKept = 0.05;
 // A step that ends this close to a known optimum, a tenth of a standard error, would lead there.
 constexpr double kSameOptimum = 0.02;
 
@@ -182,13 +183,16 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
   if (at.value == kInfinity) return at;
   if (space_.cones.empty()) return {{}, at.value, at.noise, 0, Stop::no_parameters};
 
-  for (;; ++at.iterations) {
+  for (double earlier = kInfinity;; ++at.iterations) {
     const Point here = at.point;
     LocalModel model = model_at(here, exact);
     const ConeMinimum target = model.scoring_step(is_absorbed_, ridge_);
     if (!std::isfinite(target.gain)) break;
     const bool is_slow = target.gain > 0.05 * at.gap;
     const bool is_crawling = at.iterations >= 3 && target.gain > 0.3 * at.gap;
+    // Beside such a variance the residual is rounding error, and the steps have stopped keeping their promise.
+    const bool is_lost_in_rounding = std::exchange(earlier, at.value) - at.value < kLeastKept * at.gap && at.iterations > 0 &&
+                                     space_.largest_variance(at.point) * kEpsilon > kLeastKept;
     at.gap = std::max(target.gain, 0.0);
     if (settings_.report) settings_.report(at.iterations, at.value, at.gap);
 
@@ -202,8 +206,7 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
       at.stop = Stop::near_floor;
       break;
     }
-    // The residual is then rounding error beside an effect, and so is all further descent.
-    if (at.noise > kMostNoise && space_.largest_variance(at.point) * kEpsilon > 1) break;
+    if (is_lost_in_rounding) break;
     if (at.iterations >= settings_.max_iterations) {
       at.stop = Stop::max_iterations;
       break;
@@ -224,7 +227,7 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
       continue;
     }
     if (!advance(model, target, is_crawling, at)) {
-      if (exact || at.noise > kMostNoise) {
+      if (exact || at.noise > kMostNoise || space_.largest_variance(at.point) * kEpsilon > kLeastKept) {
         const double noise = at.gap <= kMostNoise ? 2 * measure_noise(model, target, at.value) : 0;
         if (at.gap <= noise && noise <= kMostNoise) {
           at.noise = noise;

@@ -69,6 +69,7 @@ def slopes(data, grouping, entries, known=None):
 
 
 KNOWN = block_diag(*[4 * toeplitz([1, 0.5, 0.25])] * 5, *[toeplitz([2, 2, 0])[:2, :2]] * 7, 1)
+VISITS = [1, 0.5, 0.3, 0.2, 2, 0.6, 0.1, 1.5, 0.7, 3]
 
 # The random part, the options, the core's parameters, and V.
 CASES = {
@@ -79,11 +80,11 @@ CASES = {
                       lambda d, t: t[0] * same(d["clinic"]) + by_visit(d, t[1] + (1 - t[1]) * np.eye(4))),
     "toep_by": ("", {"residual": "toep(visit | subject) + by(arm)"}, [0.5, -0.3, 0.2, 1, 2.2, 0.5],
                 lambda d, t: by_arm(d, by_visit(d, toeplitz(dense.from_partials(t[:3]))), t[3:])),
-    "us": ("", {"residual": "us(visit | subject)"}, [1, 0.5, 0.3, 0.2, 2, 0.6, 0.1, 1.5, 0.7, 3],
+    "us": ("", {"residual": "us(visit | subject)"}, VISITS,
            lambda d, t: by_visit(d, symmetric(t, 4))),
-    "us_by": ("", {"residual": "us(visit | subject) + by(arm)"}, [1, 0.5, 0.3, 0.2, 2, 0.6, 0.1, 1.5, 0.7, 3, 1, 2, 0.6],
+    "us_by": ("", {"residual": "us(visit | subject) + by(arm)"}, [*VISITS, 1, 2, 0.6],
               lambda d, t: by_arm(d, by_visit(d, symmetric(t[:10], 4)), t[10:])),
-    "us_by_half": ("", {"residual": "us(visit | subject) + by(half)"}, [1, 0.5, 0.3, 0.2, 2, 0.6, 0.1, 1.5, 0.7, 3, 1, 2],
+    "us_by_half": ("", {"residual": "us(visit | subject) + by(half)"}, [*VISITS, 1, 2],
                    lambda d, t: by_half(d, by_visit(d, symmetric(t[:10], 4)), t[10:])),
     "ar1_by_half": ("", {"residual": "ar1(visit | subject) + by(half)"}, [0.4, 1, 1.8],
                     lambda d, t: by_half(d, ar1(d, "visit", t[0]), t[1:])),

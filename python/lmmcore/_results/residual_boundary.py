@@ -71,4 +71,5 @@ def describe_residual_limit(model: ModelData, solution: Solution) -> str:
         )
     else:
         cause, advice = "the residual variance went to zero", "Use fewer effects, or leave by() out"
-    return f"The fit did not converge (residual_limit): {cause}, where the likelihood may have no maximum. {advice}."
+    cause += ", where the likelihood may have no maximum"
+    return f"The fit did not converge (residual_limit): {cause}. {advice}."
