@@ -32,6 +32,17 @@ void rotate_to_orthogonal(Matrix& root) {
   }
 }
 
+// An orthonormal basis of what the columns leave, which is also orthogonal with each row in units of its own
+// variance. So rows of small variance get columns to themselves.
+Matrix complement(const Matrix& range, const Vector& variances) {
+  const Matrix basis =
+      dense::spectrum(range * range.transpose()).vectors.rightCols(range.rows() - range.cols());
+  const Vector sd = variances.cwiseMax(kEpsilon * variances.maxCoeff()).cwiseSqrt();
+  Matrix scaled = sd.cwiseInverse().asDiagonal() * basis;
+  rotate_to_orthogonal(scaled);
+  return sd.asDiagonal() * scaled;
+}
+
 }  // namespace
 
 Matrix root_of(const Matrix& covariance, double rounding) {
@@ -54,7 +65,10 @@ dense::Spectrum spectrum_of_root(Matrix root) {
   const Index size = root.rows(), rank = std::min(size, root.cols());
   dense::Spectrum result = dense::spectrum(root * root.transpose());
   result.values.tail(size - rank).setZero();
-  if (rank == 0 || result.values[rank - 1] > kGraded * result.values[0]) return result;
+  if (rank == 0) return result;
+  const Vector variances = root.rowwise().squaredNorm();
+  const bool has_small_rows = size - rank > 1 && variances.minCoeff() < kGraded * variances.maxCoeff();
+  if (result.values[rank - 1] > kGraded * result.values[0] && !has_small_rows) return result;
 
   rotate_to_orthogonal(root);
   const Vector squares = root.colwise().squaredNorm();
@@ -67,11 +81,8 @@ dense::Spectrum spectrum_of_root(Matrix root) {
     result.values[j] = squares[order[j]];
     result.vectors.col(j) = root.col(order[j]) / std::sqrt(squares[order[j]]);
   }
-  if (kept < size) {
-    const Matrix range = result.vectors.leftCols(kept);
-    result.vectors.rightCols(size - kept) =
-        dense::spectrum(range * range.transpose()).vectors.rightCols(size - kept);
-  }
+  if (kept > 0 && kept < size)
+    result.vectors.rightCols(size - kept) = complement(result.vectors.leftCols(kept), variances);
   return result;
 }
 

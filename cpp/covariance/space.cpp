@@ -129,6 +129,15 @@ VarianceRange Space::residual_range(const Point& point) const {
   return range;
 }
 
+bool Space::is_residual_singular(const Point& point) const {
+  for (int c = first_residual(); c < count_of(cones); ++c) {
+    for (Index j = 0; j < point[c].values.size(); ++j) {
+      if (point[c].values[j] == 0 && (!cones[c].curve || cones[c].curve->is_scale(j))) return true;
+    }
+  }
+  return false;
+}
+
 // Only a fit puts the largest variance there, to rounding.
 bool Space::is_at_floor(const Point& point) const {
   constexpr double kRounding = 1e-12;

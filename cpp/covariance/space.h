@@ -53,6 +53,8 @@ struct Space {
   // Of the residuals, over the strata and the eigenvalues of "us". It is 1 to 1 if they have neither.
   VarianceRange residual_range(const Point& point) const;
 
+  // Whether a stratum has no variance, or "us" is rank deficient.
+  bool is_residual_singular(const Point& point) const;
   bool is_at_floor(const Point& point) const;
   // Whether scaling the whole point leaves the criterion as it is, because sigma^2 makes up for it.
   bool is_scale_free(const Point& point) const { return residual_has_size || is_floor || is_at_floor(point); }

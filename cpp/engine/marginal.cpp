@@ -40,6 +40,15 @@ double* Marginal::Task::inverse() {
   return w;
 }
 
+void Marginal::Task::turn_matrices(const double* turn, double* matrices, Index number) {
+  double* half = take(size * size);
+  for (double* matrix = matrices; matrix < matrices + number * size * size; matrix += size * size) {
+    multiply(matrix, size, turn, size, half);
+    MatrixView(half, size, size).transposeInPlace();
+    multiply(half, size, turn, size, matrix);
+  }
+}
+
 Marginal::Marginal(const Context& context, const Design& design, const Blocks& blocks,
                    const Residual& residual, const double* y, const Criterion& criterion)
     : context_(context),

@@ -83,6 +83,8 @@ class Marginal final : public Solver {
     void add_products(const double* left, Index left_ld, Index left_width, const double* right,
                       Index right_ld, Index right_width, double* sums) const;
     double* inverse();
+    // turn' a turn, in place, for `number` symmetric matrices.
+    void turn_matrices(const double* turn, double* matrices, Index number);
   };
 
   using Body = std::function<void(Task&, double*)>;
@@ -100,6 +102,14 @@ class Marginal final : public Solver {
   Matrix turning_map(Index num_more) const;
   double* block_directions(Task& task, const Directions& directions, Index m,
                            const Residual::At& residual) const;
+  // W, W [X y] map and the V_a. Where V is nearly singular their products would lose digits, so they are then
+  // given in the coordinates L^-1 y, in which V is the identity.
+  struct Operands {
+    const double *inverse, *columns, *directions;
+    const double* whitener;  // L^-1, or null for the rows as they are
+  };
+  Operands operands(Task& task, const Matrix& map, const Directions& directions, Index m,
+                    const Residual::At& residual) const;
   void add_slopes(Task& task, const double* slope, double* sums) const;
 
   const Context& context_;

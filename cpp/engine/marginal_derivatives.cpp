@@ -34,6 +34,25 @@ double* Marginal::block_directions(Task& task, const Directions& directions, Ind
   return all;
 }
 
+Marginal::Operands Marginal::operands(Task& task, const Matrix& map, const Directions& directions, Index m,
+                                      const Residual::At& residual) const {
+  constexpr double kNearlySingular =
+      1e5;  // the sum over a block's rows of variance over conditional variance
+  const Index size = task.size;
+  double* v = block_directions(task, directions, m, residual);
+  if (task.cancelled <= kNearlySingular) {
+    const double* w = task.inverse();
+    return {w, weighted_columns(task, map, w), v, nullptr};
+  }
+  MatrixView identity(task.take(size * size), size, size), transposed(task.take(size * size), size, size),
+      whitener(task.take(size * size), size, size);
+  transposed = identity.setIdentity();
+  dense::solve_forward(task.context, size, task.factor, size, size, transposed.data());
+  whitener = transposed.transpose();
+  task.turn_matrices(transposed.data(), v, m);
+  return {identity.data(), weighted_columns(task, map, transposed.data()), v, whitener.data()};
+}
+
 // For each factor, Z'(link * slope)Z.
 void Marginal::add_slopes(Task& task, const double* slope, double* sums) const {
   const Index size = task.size;
@@ -71,8 +90,8 @@ Derivatives Marginal::differentiate(const Directions& directions, Detail detail)
   const Vector sums =
       sum_chunks(cost.iteration + (with_fixed ? cost.products : 0), size, [&](Task& task, double* sum) {
         const Index b = task.size, square = b * b, count = task.count, ld = task.height(p + 1);
-        const double *w = task.inverse(), *h = weighted_columns(task, map, w), *e = h + p * count;
-        const double* v = block_directions(task, directions, m, residual);
+        const auto [w, h, v, whitener] = operands(task, map, directions, m, residual);
+        const double* e = h + p * count;
 
         // c W - S and E / phi side by side, c W - 2 S, and the slope of d in V.
         double *first = task.take(2 * square), *outer = first + square, *twice = task.take(square),
@@ -87,6 +106,7 @@ Derivatives Marginal::differentiate(const Directions& directions, Detail detail)
           slope[i] = first[i] - (outer[i] /= variance);
         }
         kernels.cross({square, v, square, m, first, square, 2, sum + at_traces, m, false});
+        if (whitener) task.turn_matrices(whitener, slope, 1);
         add_slopes(task, slope, sum + at_slopes);
         if (theta_.size() > 0) residual.add_sums(task.pattern, task.correlation, slope, sum + at_residual);
 
@@ -151,8 +171,8 @@ ContrastDerivatives Marginal::differentiate_contrasts(const Directions& directio
   const Vector sums =
       sum_chunks(cost.iteration + cost.products, at_g + num_second * p * r, [&](Task& task, double* sum) {
         const Index b = task.size, square = b * b, ld = task.height(p + r), height = task.count * r;
-        const double *w = task.inverse(), *h = weighted_columns(task, map, w), *own = h + p * task.count;
-        const double* v = block_directions(task, directions, m, residual);
+        const auto [w, h, v, whitener] = operands(task, map, directions, m, residual);
+        const double* own = h + p * task.count;
         double *moved = task.take(height * b), *solved = task.take(height * b), *combined = task.take(square);
         for (Index a = 0; a < m; ++a) {
           kernels.multiply({height, b, b, 1.0, own, ld, v + a * square, 1, b, moved, height, false});

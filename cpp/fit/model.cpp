@@ -23,16 +23,6 @@ bool is_at_residual_limit(const Space& space, const Point& point) {
   return false;
 }
 
-bool is_residual_singular(const Space& space, const Point& point) {
-  for (int c = space.first_residual(); c < count_of(point); ++c) {
-    const Curve* curve = space.cones[c].curve.get();
-    for (Index j = 0; j < point[c].values.size(); ++j) {
-      if (point[c].values[j] == 0 && (!curve || curve->is_scale(j))) return true;
-    }
-  }
-  return false;
-}
-
 Solution solution_of(const Context& context, const Model& model, Problem& problem, double value, Point point,
                      std::vector<TermRoot> roots, bool with_modes) {
   Solver& engine = problem.engine();
@@ -100,7 +90,8 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
       search_floor(context, problem.engine(), problem.criterion(), space, request.settings, with_all_starts,
                    search);
     }
-    return hold_runaway(problem.engine(), space, best);
+    if (space.residual_has_size) problem.check(best.value);
+    return hold_runaway(problem.engine(), space, best, problem.rounding_variance());
   };
   bool is_runaway = settle();
   // A search cannot go on from a runaway's end.
@@ -133,7 +124,7 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
           {best.value},
           {}};
   fit.residual_is_zero = space.is_at_floor(best.point);
-  fit.residual_is_singular = is_residual_singular(space, best.point);
+  fit.residual_is_singular = space.is_residual_singular(best.point);
   if (is_runaway || is_at_residual_limit(space, best.point)) {
     fit.stop = is_runaway && space.is_saturated ? Stop::saturated : Stop::residual_limit;
     fit.converged = false;

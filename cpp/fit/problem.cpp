@@ -46,6 +46,10 @@ bool Problem::improve_pilot() {
   return true;
 }
 
+double Problem::rounding_variance() const {
+  return kRoundingMargin * rounding_ / static_cast<double>(design_.num_observations());
+}
+
 void Problem::refuse_exact_fit() const {
   const bool is_constant =
       std::all_of(y_, y_ + design_.num_rows(), [&](double value) { return value == y_[0]; });

@@ -28,6 +28,8 @@ class Problem {
   bool improve_pilot();
   // Refuses the engine's last evaluation if it left no residual or had no value.
   void check(double value) const;
+  // A variance of rows at weight 1 that rounding alone could explain.
+  double rounding_variance() const;
   [[noreturn]] void refuse_exact_fit() const;
   // The engine's evaluation, improved and checked.
   double evaluate(const Covariances& covariances);

@@ -33,11 +33,29 @@ Point with_least_residual_times(const Space& space, Point point, double factor) 
   return point;
 }
 
+Point with_residuals_lifted(const Space& space, Point point) {
+  const double largest = std::max(space.residual_range(point).greatest, space.largest_variance(point));
+  for (int c = space.first_residual(); c < count_of(point); ++c) {
+    const Curve* curve = space.cones[c].curve.get();
+    const bool is_only = count_of(point) - space.first_residual() == 1;
+    const double least = (is_only ? largest : variance_range(space.cones[c], point[c]).greatest) / kHeldRatio;
+    for (Index j = 0; j < point[c].values.size(); ++j) {
+      if (!curve || curve->is_scale(j))
+        point[c].values[j] = std::max(point[c].values[j], std::pow(least, curve ? curve->degrees[j] : 1));
+    }
+  }
+  return point;
+}
+
 bool has_own_variances(const Space& space) {
   return space.residual_has_size || (space.sigma_is_known && space.has_residual_parameters());
 }
 
 bool own_variance_runs_away(Engine& engine, const Space& space, const Optimum& optimum) {
+  // With R singular, the V of a single group can become so too. The search then stalls on the way.
+  constexpr int kManyIterations = 100;
+  const bool has_stalled = optimum.stop == Stop::no_descent || (!optimum.converged() && optimum.iterations >= kManyIterations);
+  if (has_stalled && space.is_residual_singular(optimum.point)) return true;
   const VarianceRange range = space.residual_range(optimum.point);
   if (std::max(range.greatest, space.largest_variance(optimum.point)) < kLargeRatio * range.least)
     return false;
@@ -95,13 +113,18 @@ bool runs_away(Engine& engine, const Space& space, const Optimum& optimum) {
   return further == kInfinity || further < optimum.value + kFlat;
 }
 
-bool hold_runaway(Engine& engine, const Space& space, Optimum& optimum) {
+bool hold_runaway(Solver& engine, const Space& space, Optimum& optimum, double rounding) {
   if (optimum.value == kInfinity || !can_run_away(space)) return false;
-  const bool is_runaway = runs_away(engine, space, optimum);
-  if (is_runaway) optimum.gap = kNaN;
-  if (is_runaway && !has_own_variances(space))
+  const bool is_rounding = has_own_variances(space) &&
+                           space.residual_range(optimum.point).least * engine.residual_variance() <= rounding;
+  const bool is_runaway = is_rounding || runs_away(engine, space, optimum);
+  if (is_runaway) {
+    optimum.gap = kNaN;
     optimum.point =
-        space.scaled(optimum.point, std::min(1.0, kHeldRatio / space.largest_variance(optimum.point)));
+        has_own_variances(space)
+            ? with_residuals_lifted(space, optimum.point)
+            : space.scaled(optimum.point, std::min(1.0, kHeldRatio / space.largest_variance(optimum.point)));
+  }
   optimum.value = engine.evaluate(space.covariances(optimum.point));
   return is_runaway;
 }
@@ -129,7 +152,8 @@ bool has_proper_floor(Solver& engine, const Space& space) {
 
 void search_floor(const Context& context, Solver& engine, const Criterion& criterion, const Space& space,
                   const Settings& settings, bool with_all_starts, Search& search) {
-  // A floor that is this near to the best value is searched from all starts, where an iteration is small work.
+  // A floor that is this near to the best value is searched from all starts, where an iteration is small
+  // work.
   constexpr double kPromising = 20, kSmallWork = 3e7;
   Optimum& best = search.best;
   if (!space.is_saturated || space.residual_has_size || best.value == kInfinity) return;
@@ -166,7 +190,8 @@ void search_floor(const Context& context, Solver& engine, const Criterion& crite
     replace_best(std::move(optimum));
   };
   if (is_proper && is_near) consider(search_from(context, engine, floor, quiet, at_floor(space, best.point)));
-  if (is_proper && is_cheap) consider(search_from(context, engine, floor, quiet, floor.multiple_of_identity(1)));
+  if (is_proper && is_cheap)
+    consider(search_from(context, engine, floor, quiet, floor.multiple_of_identity(1)));
   if (is_proper && (!best.converged() || (is_cheap && least_on_floor < best.value + kPromising)))
     consider(search_from_all_starts(context, engine, criterion, floor, quiet));
   if (best.stop == Stop::near_floor) {

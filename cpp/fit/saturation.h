@@ -14,8 +14,9 @@ bool can_run_away(const Space& space);
 // Whether a search ended on such a way. The engine may be left at another point.
 bool runs_away(Engine& engine, const Space& space, const Optimum& optimum);
 
-// If it did, takes it back to where the criterion is accurate. The engine is left at `optimum` either way.
-bool hold_runaway(Engine& engine, const Space& space, Optimum& optimum);
+// If it did, or if a variance of the residuals is below `rounding`, takes it back to where the criterion is
+// accurate. The engine is left at `optimum` either way.
+bool hold_runaway(Solver& engine, const Space& space, Optimum& optimum, double rounding = 0);
 
 // Whether a search stalled because the effects fit the response exactly. The engine is left at `optimum`.
 bool fits_exactly(Solver& engine, const Space& space, const Optimum& optimum);

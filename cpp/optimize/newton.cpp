@@ -185,13 +185,22 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
 
   for (double earlier = kInfinity;; ++at.iterations) {
     const Point here = at.point;
-    LocalModel model = model_at(here, exact);
+    std::optional<LocalModel> found;
+    try {
+      found.emplace(model_at(here, exact));
+    } catch (const OverflowError&) {
+      if (at.iterations == 0) throw;
+      break;  // The search has gone where the criterion has no value nearby.
+    }
+    LocalModel& model = *found;
     const ConeMinimum target = model.scoring_step(is_absorbed_, ridge_);
     if (!std::isfinite(target.gain)) break;
     const bool is_slow = target.gain > 0.05 * at.gap;
     const bool is_crawling = at.iterations >= 3 && target.gain > 0.3 * at.gap;
-    // Beside such a variance the residual is rounding error, and the steps have stopped keeping their promise.
-    const bool is_lost_in_rounding = std::exchange(earlier, at.value) - at.value < kLeastKept * at.gap && at.iterations > 0 &&
+    // Beside such a variance the residual is rounding error, and the steps have stopped keeping their
+    // promise.
+    const bool is_lost_in_rounding = std::exchange(earlier, at.value) - at.value < kLeastKept * at.gap &&
+                                     at.iterations > 0 &&
                                      space_.largest_variance(at.point) * kEpsilon > kLeastKept;
     at.gap = std::max(target.gain, 0.0);
     if (settings_.report) settings_.report(at.iterations, at.value, at.gap);
@@ -227,7 +236,7 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
       continue;
     }
     if (!advance(model, target, is_crawling, at)) {
-      if (exact || at.noise > kMostNoise || space_.largest_variance(at.point) * kEpsilon > kLeastKept) {
+      if (exact || at.noise > kMostNoise) {
         const double noise = at.gap <= kMostNoise ? 2 * measure_noise(model, target, at.value) : 0;
         if (at.gap <= noise && noise <= kMostNoise) {
           at.noise = noise;

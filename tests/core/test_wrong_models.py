@@ -1,4 +1,4 @@
-"""Models that the data do not follow, whose criteria have several optima; and fits at the limit of rounding."""
+"""Wrong models, whose criteria have several optima; and fits at the limit of rounding."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::lmmcore.SingularFitWarning")
 VARIANCES = np.r_[0, np.logspace(-6, 4, 600)][:, None]
 
 
-@pytest.mark.parametrize(("studies", "seed"), [(8, 22), *((count, seed) for count in (8, 200, 20_000) for seed in range(6))])
+@pytest.mark.parametrize(
+    ("studies", "seed"), [(8, 22), *((count, seed) for count in (8, 200, 20_000) for seed in range(6))]
+)
 def test_a_meta_analysis_whose_small_studies_vary_more(studies, seed):
     rng = np.random.default_rng(seed)
     v = 0.05 * np.exp(rng.normal(size=studies) * 2.5)
@@ -55,7 +57,10 @@ def test_compound_symmetry_ends_no_higher_than_the_random_intercept_in_it(seed):
     g = np.repeat(np.arange(len(sizes)), sizes)
     effects = rng.normal(size=len(sizes)) * np.where(sizes < 10, rng.uniform(0, 2), rng.uniform(0, 0.2))
     data = {"y": effects[g] + rng.normal(size=len(g)), "g": g}
-    assert lmm.fit("y ~ 1", data, residual="cs(1 | g)").criterion <= lmm.fit("y ~ (1 | g)", data).criterion + 1e-6
+    assert (
+        lmm.fit("y ~ 1", data, residual="cs(1 | g)").criterion
+        <= lmm.fit("y ~ (1 | g)", data).criterion + 1e-6
+    )
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])

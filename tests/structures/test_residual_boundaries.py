@@ -9,6 +9,7 @@ from scipy import optimize
 
 import lmmcore as lmm
 
+SEED = 0
 quietly = pytest.mark.filterwarnings("ignore::lmmcore.SingularFitWarning")
 
 
@@ -25,7 +26,9 @@ def smooth_series(seed):
     rng, data = np.random.default_rng(seed), series(seed, 0.6, groups=30, times=7)
     data["y"] += data.groupby("id")["y"].shift()
     data["site"] = data["id"] // 5
-    return data.assign(y=data["y"] + rng.normal(size=6)[data["site"]]).dropna().sample(frac=0.93, random_state=0)
+    return (
+        data.assign(y=data["y"] + rng.normal(size=6)[data["site"]]).dropna().sample(frac=0.93, random_state=0)
+    )
 
 
 def test_an_autoregressive_term_without_noise():
@@ -77,7 +80,8 @@ def test_weights_tell_an_effect_for_each_row_from_the_residual():
     y = rng.normal(size=200) + rng.normal(size=200) / np.sqrt(weights)
     fit = lmm.fit("y ~ 1 + (1 | row)", {"y": y, "row": range(200)}, weights=weights)
     best = optimize.minimize_scalar(
-        lambda ratio: dense.evaluate(np.ones((200, 1)), y, np.diag(ratio + 1 / weights)).criterion, bounds=(0, 20)
+        lambda ratio: dense.evaluate(np.ones((200, 1)), y, np.diag(ratio + 1 / weights)).criterion,
+        bounds=(0, 20),
     )
     assert fit.criterion == pytest.approx(best.fun, abs=1e-6)
 
@@ -117,7 +121,9 @@ def test_a_level_of_by_without_variance(labels, parameter):
     assert fit.converged and fit.singular and fit.residual_structure.sd[labels[0]] == 0
     # The first rows are then the groups' effects, and the others' differences from them are the residuals.
     effects = data["y"][::5]
-    assert_allclose(fit.coef_table().iloc[0][["estimate", "se", "df"]], [effects.mean(), effects.sem(), 39], rtol=1e-5)
+    assert_allclose(
+        fit.coef_table().iloc[0][["estimate", "se", "df"]], [effects.mean(), effects.sem(), 39], rtol=1e-5
+    )
     with pytest.warns(lmm.SingularFitWarning, match="no Wald interval"):
         limits = fit.confint()
     assert limits.loc[parameter].isna().all() and limits.drop(index=parameter).abs().max(axis=None) < 2
@@ -127,18 +133,35 @@ def test_a_level_of_by_without_variance(labels, parameter):
     assert "zero" in str(fit)
 
 
+def slopes_beside_visits(groups, seed):
+    rng, data = np.random.default_rng(seed), series(seed, 0.9, groups=groups)
+    data["x"] = rng.normal(size=len(data))
+    return data.assign(y=data["y"] + data["x"] * rng.normal(size=groups)[data["id"]])
+
+
+@pytest.mark.filterwarnings("ignore::lmmcore.LmmWarning")
+def test_few_groups_end_at_an_optimum_or_at_a_named_limit():
+    fits = [
+        lmm.fit("y ~ factor(t) + (0 + x | id)", slopes_beside_visits(9, seed), residual="us(t | id)") for seed in range(8)
+    ]
+    assert {fit.converged or fit.diagnostics.stop for fit in fits} == {True, "residual_limit"}
+
+
 def test_a_singular_covariance_between_visits():
-    rng, data = np.random.default_rng(3), series(1, groups=12)
-    data["x"] = rng.normal(size=60)
-    data["y"] += data["x"] * rng.normal(size=12)[data["id"]]
-    last = data["t"] == 4
-    data.loc[last, "y"] = (data["y"] - data["x"] * 0.0)[data["t"] == 3].to_numpy() + 0.3 * data["x"][last].to_numpy()
-    with pytest.warns(lmm.SingularFitWarning, match="between the visits has rank [1-4] of 5, and the random terms"):
+    data = slopes_beside_visits(14, SEED)
+    with pytest.warns(
+        lmm.SingularFitWarning, match="between the visits has rank [1-4] of 5, and the random terms"
+    ):
         fit = lmm.fit("y ~ factor(t) + (0 + x | id)", data, residual="us(t | id)")
     assert fit.converged and fit.singular
     same, t = data["id"].to_numpy()[:, None] == data["id"].to_numpy(), data["t"].to_numpy()
-    V = same * (fit.residual_structure.cov.to_numpy()[np.ix_(t, t)] + fit.cov_re["id"].iat[0, 0] * np.outer(data["x"], data["x"]))
-    assert fit.criterion == pytest.approx(dense.evaluate(np.eye(5)[t], data["y"].to_numpy(), V).criterion, abs=1e-6)
+    V = same * (
+        fit.residual_structure.cov.to_numpy()[np.ix_(t, t)]
+        + fit.cov_re["id"].iat[0, 0] * np.outer(data["x"], data["x"])
+    )
+    assert fit.criterion == pytest.approx(
+        dense.evaluate(np.eye(5)[t], data["y"].to_numpy(), V).criterion, abs=1e-6
+    )
     assert np.linalg.eigvalsh(fit.residual_structure.correlation)[0] == pytest.approx(0, abs=1e-12)
 
 
@@ -161,6 +184,8 @@ def test_a_constant_visit_has_no_maximum(residual, advice, visit, method):
 def test_the_profile_of_sigma_is_that_of_the_first_level(labels):
     y = np.random.default_rng(0).normal(size=30) * np.repeat([1, 50], [10, 20])
     f = np.repeat(list(labels), [10, 20])
-    limits = lmm.fit("y ~ f", {"y": y, "f": f}, residual="by(f)").confint(method="profile", parameters="sigma")
+    limits = lmm.fit("y ~ f", {"y": y, "f": f}, residual="by(f)").confint(
+        method="profile", parameters="sigma"
+    )
     alone = lmm.fit("y ~ 1", {"y": y[f == "a"]}).confint(method="profile", parameters="sigma")
     assert_allclose(limits, alone, rtol=1e-4)

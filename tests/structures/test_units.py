@@ -1,4 +1,4 @@
-"""Tests and intervals depend neither on the units of one visit, stratum or effect, nor on which level is first."""
+"""Inference depends neither on the units of one visit, stratum or effect, nor on which level is first."""
 
 import numpy as np
 import pandas as pd
@@ -33,17 +33,28 @@ def assert_same_tests(first, second, rtol=2e-4):
 def relative_limits(fit):
     """Of the standard deviations, each over its lower limit; and of the correlations as they are."""
     limits = fit.confint().drop(index=fit.coef.index)
-    return np.array([row if name.startswith("cor") else row / row[0] for name, row in zip(limits.index, limits.to_numpy(), strict=True)])
+    return np.array(
+        [
+            row if name.startswith("cor") else row / row[0]
+            for name, row in zip(limits.index, limits.to_numpy(), strict=True)
+        ]
+    )
 
 
 @pytest.mark.parametrize("labels", ["ab", "ba"])
 @pytest.mark.parametrize("ratio", [1e-7, 1e-3, 1, 5000, 1e7])
 def test_by_gives_welchs_test(ratio, labels):
     y = np.random.default_rng(0).normal(size=36) * np.repeat([1, ratio], [30, 6])
-    row = lmm.fit("y ~ f", {"y": y, "f": np.repeat(list(labels), [30, 6])}, residual="by(f)").coef_table().iloc[1]
+    row = (
+        lmm.fit("y ~ f", {"y": y, "f": np.repeat(list(labels), [30, 6])}, residual="by(f)")
+        .coef_table()
+        .iloc[1]
+    )
     welch = stats.ttest_ind(y[30:], y[:30], equal_var=False)
     shares = np.array([y[:30].var(ddof=1) / 30, y[30:].var(ddof=1) / 6])
-    assert_allclose([row.df, row.p], [shares.sum() ** 2 / (shares**2 @ [1 / 29, 1 / 5]), welch.pvalue], rtol=1e-5)
+    assert_allclose(
+        [row.df, row.p], [shares.sum() ** 2 / (shares**2 @ [1 / 29, 1 / 5]), welch.pvalue], rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("sigma", [None, 30.0])
@@ -103,7 +114,8 @@ def test_the_units_of_one_stratum(residual, seed):
 def test_the_units_of_one_effect(term, residual, seed):
     data, formula = trial(seed, repeats=1), f"y ~ x + arm + {term}"
     fit, scaled = (
-        lmm.fit(formula, data.assign(x=data["x"] * unit), residual=residual) for unit in (1, [1e-8, 1e8, 1e4][seed])
+        lmm.fit(formula, data.assign(x=data["x"] * unit), residual=residual)
+        for unit in (1, [1e-8, 1e8, 1e4][seed])
     )
     assert_same_tests(fit, scaled)
     assert_allclose(relative_limits(scaled), relative_limits(fit), rtol=1e-3, atol=1e-5)
@@ -112,18 +124,24 @@ def test_the_units_of_one_effect(term, residual, seed):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     ("random", "residual"),
-    [("+ (1 | id)", "by(v)"), ("", "us(v | id)"), ("+ (0 + x | id)", "us(v | id)"), ("", "cs(1 | id) + by(v)")],
+    [
+        ("+ (1 | id)", "by(v)"),
+        ("", "us(v | id)"),
+        ("+ (0 + x | id)", "us(v | id)"),
+        ("", "cs(1 | id) + by(v)"),
+    ],
 )
 def test_the_order_of_the_levels(random, residual, seed):
     data, formula = trial(seed), f"y ~ t + arm {random}"
     order = np.roll(["V0", "V1", "V2", "V3"], 1 + seed % 3)
     fit, turned = (
-        lmm.fit(formula, data.assign(v=v), residual=residual) for v in (data["v"], pd.Categorical(data["v"], order))
+        lmm.fit(formula, data.assign(v=v), residual=residual)
+        for v in (data["v"], pd.Categorical(data["v"], order))
     )
     assert turned.criterion == pytest.approx(fit.criterion, abs=1e-7)
     assert turned.singular == fit.singular
     assert_same_tests(fit, turned)
-    assert_allclose(turned.confint().loc[f"sd(V0 | residual)"], fit.confint().loc["sigma"], rtol=1e-4)
+    assert_allclose(turned.confint().loc["sd(V0 | residual)"], fit.confint().loc["sigma"], rtol=1e-4)
     new = data.head(8).assign(id=-1)
     intervals = [each.predict(new, random=False, interval="prediction") for each in (fit, turned)]
     assert_allclose(*intervals, rtol=1e-3)
