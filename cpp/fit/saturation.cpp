@@ -33,16 +33,19 @@ Point with_least_residual_times(const Space& space, Point point, double factor) 
   return point;
 }
 
+void lift_variances(const Cone& cone, dense::Spectrum& theta, double least) {
+  for (Index j = 0; j < theta.values.size(); ++j) {
+    if (!cone.curve || cone.curve->is_scale(j))
+      theta.values[j] = std::max(theta.values[j], std::pow(least, cone.curve ? cone.curve->degrees[j] : 1));
+  }
+}
+
 Point with_residuals_lifted(const Space& space, Point point) {
   const double largest = std::max(space.residual_range(point).greatest, space.largest_variance(point));
+  const bool has_one_cone = count_of(point) - space.first_residual() == 1;
   for (int c = space.first_residual(); c < count_of(point); ++c) {
-    const Curve* curve = space.cones[c].curve.get();
-    const bool is_only = count_of(point) - space.first_residual() == 1;
-    const double least = (is_only ? largest : variance_range(space.cones[c], point[c]).greatest) / kHeldRatio;
-    for (Index j = 0; j < point[c].values.size(); ++j) {
-      if (!curve || curve->is_scale(j))
-        point[c].values[j] = std::max(point[c].values[j], std::pow(least, curve ? curve->degrees[j] : 1));
-    }
+    const double greatest = has_one_cone ? largest : variance_range(space.cones[c], point[c]).greatest;
+    lift_variances(space.cones[c], point[c], greatest / kHeldRatio);
   }
   return point;
 }
@@ -51,11 +54,20 @@ bool has_own_variances(const Space& space) {
   return space.residual_has_size || (space.sigma_is_known && space.has_residual_parameters());
 }
 
+// With R singular, a few groups' V can become so too, and the likelihood has a spike there. It shows as a
+// rounding error far above that of a regular R.
+bool has_singular_group(Engine& engine, const Space& space, const Point& point) {
+  constexpr double kSpikeNoise = 1e3;
+  if (engine.evaluate(space.covariances(point)) == kInfinity) return true;
+  const double noise = engine.noise();
+  const std::vector<double> resolutions = space.resolutions(point);
+  Point regular = point;
+  for (int c = space.first_residual(); c < count_of(point); ++c) lift_variances(space.cones[c], regular[c], resolutions[c]);
+  return engine.evaluate(space.covariances(regular)) < kInfinity && noise > kSpikeNoise * engine.noise();
+}
+
 bool own_variance_runs_away(Engine& engine, const Space& space, const Optimum& optimum) {
-  // With R singular, the V of a single group can become so too. The search then stalls on the way.
-  constexpr int kManyIterations = 100;
-  const bool has_stalled = optimum.stop == Stop::no_descent || (!optimum.converged() && optimum.iterations >= kManyIterations);
-  if (has_stalled && space.is_residual_singular(optimum.point)) return true;
+  if (space.is_residual_singular(optimum.point) && has_singular_group(engine, space, optimum.point)) return true;
   const VarianceRange range = space.residual_range(optimum.point);
   if (std::max(range.greatest, space.largest_variance(optimum.point)) < kLargeRatio * range.least)
     return false;
