@@ -69,7 +69,8 @@ void Parameters::add_residual(const Design& design, int num_terms) {
     for (Cone& cone : residual_->cones()) {
       cone.term = num_terms;
       cone.factor = count_of(design.factors());
-      cone.num_levels = cone.level_sizes.effective_count = static_cast<double>(extent.num_blocks);
+      cone.num_levels = static_cast<double>(extent.num_blocks);
+      cone.level_sizes.effective_count = design.spec().residual.num_groups;
       space->cones.push_back(std::move(cone));
     }
     space->residual_has_size = residual_->has_size();

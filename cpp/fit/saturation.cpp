@@ -62,12 +62,14 @@ bool has_singular_group(Engine& engine, const Space& space, const Point& point) 
   const double noise = engine.noise();
   const std::vector<double> resolutions = space.resolutions(point);
   Point regular = point;
-  for (int c = space.first_residual(); c < count_of(point); ++c) lift_variances(space.cones[c], regular[c], resolutions[c]);
+  for (int c = space.first_residual(); c < count_of(point); ++c)
+    lift_variances(space.cones[c], regular[c], resolutions[c]);
   return engine.evaluate(space.covariances(regular)) < kInfinity && noise > kSpikeNoise * engine.noise();
 }
 
 bool own_variance_runs_away(Engine& engine, const Space& space, const Optimum& optimum) {
-  if (space.is_residual_singular(optimum.point) && has_singular_group(engine, space, optimum.point)) return true;
+  if (space.is_residual_singular(optimum.point) && has_singular_group(engine, space, optimum.point))
+    return true;
   const VarianceRange range = space.residual_range(optimum.point);
   if (std::max(range.greatest, space.largest_variance(optimum.point)) < kLargeRatio * range.least)
     return false;

@@ -56,7 +56,8 @@ class Optima {
       if (optimum.value < best().value - margin ||
           (optimum.converged() && !best().converged() && optimum.value < best().value + margin)) {
         found_.insert(found_.begin(), std::move(optimum));
-      } else if ((optimum.converged() || optimum.stop == Stop::near_floor) && std::all_of(found_.begin(), found_.end(), differs)) {
+      } else if ((optimum.converged() || optimum.stop == Stop::near_floor) &&
+                 std::all_of(found_.begin(), found_.end(), differs)) {
         found_.push_back(std::move(optimum));
       }
     }
@@ -68,7 +69,8 @@ class Optima {
     const bool is_displaced = best().stop != Stop::near_floor && runs_away(engine, space, best());
     std::vector<Optimum> proper;
     for (const Optimum& optimum : found_) {
-      if (is_displaced && (optimum.stop == Stop::near_floor || (optimum.converged() && !runs_away(engine, space, optimum))))
+      if (is_displaced &&
+          (optimum.stop == Stop::near_floor || (optimum.converged() && !runs_away(engine, space, optimum))))
         proper.push_back(optimum);
     }
     newton_.forget();
@@ -269,8 +271,10 @@ Search search_from_all_starts(const Context& context, Solver& engine, const Crit
   if (space.cones.empty() || (optima.best().stop == Stop::max_iterations && !has_crawled))
     return std::move(optima).summarise();
   Explorer(context, engine, space, settings, optima).run();
-  // With free covariances and independent residuals, the restricted likelihood has a limit, which is its best.
-  const bool may_be_unbounded = !criterion.restricted || space.has_curves() || space.has_residual_parameters();
+  // With free covariances and independent residuals, the restricted likelihood has a limit, which is its
+  // best.
+  const bool may_be_unbounded =
+      !criterion.restricted || space.has_curves() || space.has_residual_parameters();
   if (may_be_unbounded && can_run_away(space)) optima.drop_runaways(engine, space);
   return std::move(optima).summarise();
 }

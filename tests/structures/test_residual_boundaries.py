@@ -9,7 +9,6 @@ from scipy import optimize
 
 import lmmcore as lmm
 
-SEED = 0
 quietly = pytest.mark.filterwarnings("ignore::lmmcore.SingularFitWarning")
 
 
@@ -142,13 +141,14 @@ def slopes_beside_visits(groups, seed):
 @pytest.mark.filterwarnings("ignore::lmmcore.LmmWarning")
 def test_few_groups_end_at_an_optimum_or_at_a_named_limit():
     fits = [
-        lmm.fit("y ~ factor(t) + (0 + x | id)", slopes_beside_visits(9, seed), residual="us(t | id)") for seed in range(8)
+        lmm.fit("y ~ factor(t) + (0 + x | id)", slopes_beside_visits(9, seed), residual="us(t | id)")
+        for seed in range(8)
     ]
     assert {fit.converged or fit.diagnostics.stop for fit in fits} == {True, "residual_limit"}
 
 
 def test_a_singular_covariance_between_visits():
-    data = slopes_beside_visits(14, SEED)
+    data = slopes_beside_visits(14, 0)
     with pytest.warns(
         lmm.SingularFitWarning, match="between the visits has rank [1-4] of 5, and the random terms"
     ):
