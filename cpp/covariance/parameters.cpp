@@ -70,7 +70,7 @@ void Parameters::add_residual(const Design& design, int num_terms) {
       cone.term = num_terms;
       cone.factor = count_of(design.factors());
       cone.num_levels = static_cast<double>(extent.num_blocks);
-      cone.level_sizes.effective_count = design.spec().residual.num_groups;
+      cone.level_sizes.effective_count = std::max<double>(cone.num_levels, design.spec().residual.num_groups);
       space->cones.push_back(std::move(cone));
     }
     space->residual_has_size = residual_->has_size();

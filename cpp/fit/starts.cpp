@@ -24,7 +24,8 @@ void add_distance_starts(const Cone& cone, const Point& point, int c, std::vecto
   constexpr double kStartAtUnitDistance = 0.69;  // just below the start, 1 - 0.3, where most distances are 1
   const Curve& curve = *cone.curve;
   const auto add = [&](double theta) { starts.emplace_back(point)[c].values[0] = theta; };
-  const bool is_doubtful = cone.level_sizes.effective_count <= 2 * kFewLevels || rank_of(cone, point[c]) < curve.size();
+  const bool is_doubtful =
+      cone.level_sizes.effective_count <= 2 * kFewLevels || rank_of(cone, point[c]) < curve.size();
   if (curve.upper[0] > 1 && (is_doubtful || curve.start[0] < kStartAtUnitDistance))
     add(point[c].values[0] > 1 ? curve.start[0] : 2 - curve.start[0]);
   if (!is_doubtful) return;
