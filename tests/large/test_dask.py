@@ -351,7 +351,7 @@ def test_the_sums_over_shards_get_the_threads_of_their_fit(locally, monkeypatch)
 
 @pytest.mark.parametrize(("threads", "columns", "each"), [(1, 2, 1), (4, 2, 1), (4, 4, 2), (4, 8, 4)])
 def test_blocks_of_responses_share_the_threads_of_a_local_pool(monkeypatch, threads, columns, each):
-    seen = watch(monkeypatch, _native, "fit_many", lambda _, call, *rest: (threading.get_ident(), call[3]))
+    seen = watch(monkeypatch, _native, "Call", lambda y, name, method, own, _: (threading.get_ident(), own))
     Y = da.from_array(np.random.default_rng(0).normal(size=(len(TABLE), 8)), (-1, columns))
     with dask.config.set(scheduler="threads", num_workers=8):
         lmm.Model("~ (1 | subject)", TABLE).fit_many(Y, control=lmm.Control(threads=threads))
