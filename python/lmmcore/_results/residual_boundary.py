@@ -61,7 +61,7 @@ def describe_residual_limit(model: ModelData, solution: Solution) -> str:
         advice = (
             "Look for a visit at which the response is constant or follows from the others, as a baseline "
             "does. With few groups for the number of visits, use a simpler structure, such as ar1 or cs"
-            + (", or leave out the random terms" if problem.bound.terms else "")
+            + (", or leave out the random terms" if model.bound.terms else "")
         )
     elif structure:
         cause = f"a correlation of {structure} went to the end of its range"

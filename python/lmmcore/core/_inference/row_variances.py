@@ -18,6 +18,7 @@ from .._input.reading import read_codes, read_matrix, read_weights
 from .._solution_data import SolutionData
 from .degrees import StandardErrors
 from .residual_parts import read_places, row_residual_slopes, row_residuals
+from .variability import uncorrelated_changes
 
 # The step of a difference, in standard errors of the covariance parameters.
 _STEP = 1e-6
@@ -60,11 +61,8 @@ def row_degrees(
 ) -> Floats:
     """Satterthwaite's degrees of freedom of sigma^2 (variances + residual): 2 / Var(its logarithm)."""
     covariance = solution.variability.parameters().observed
-    values, vectors = np.linalg.eigh(covariance[1:, 1:])
-    kept = values > 1e-14 * values.max(initial=0)
-    # Uncorrelated changes of one standard error each, what sigma^2 does along them, and what it does alone.
-    changes = (vectors[:, kept] * np.sqrt(values[kept])).T
-    along = covariance[0, 1:] @ vectors[:, kept] / np.sqrt(values[kept])
+    moves = uncorrelated_changes(covariance)
+    along, changes = moves[0], moves[1:].T
     spread = np.full(len(variances), max(covariance[0, 0] - along @ along, 0.0))
     total = variances + residual
     total[total == 0] = 1.0

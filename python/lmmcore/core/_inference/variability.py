@@ -16,6 +16,20 @@ from .._compiled import Compiled
 from .._memory import require_room
 
 _CONTRASTS_AT_ONCE = 16
+# An eigenvalue of the parameters' correlations below this is rounding error.
+_NO_VARIANCE = 1e-14
+
+
+def uncorrelated_changes(covariance: Floats) -> Floats:
+    """Columns of one standard error each, whose outer products add up to the parameters' covariance but for
+    what sigma^2 does alone. They keep their digits whatever the scales of the parameters.
+    """
+    sd = np.sqrt(covariance.diagonal()[1:])
+    sd[sd == 0] = 1.0
+    values, vectors = np.linalg.eigh(covariance[1:, 1:] / sd / sd[:, None])
+    is_kept = values > _NO_VARIANCE
+    duals = vectors[:, is_kept] / np.sqrt(values[is_kept])
+    return np.vstack([covariance[0, 1:] / sd @ duals, sd[:, None] * duals * values[is_kept]])
 
 
 class ParameterCovariances(NamedTuple):
@@ -94,8 +108,7 @@ class Variability:
         )
         if adjust:
             # The second-order term has nothing along sigma, as P X = 0.
-            values, vectors = np.linalg.eigh(self.parameters("reml").unconstrained[1:, 1:])
-            combinations = vectors[:, values > 0] * np.sqrt(values[values > 0])
+            combinations = uncorrelated_changes(self.parameters("reml").unconstrained)[1:]
         else:
             combinations = np.empty((compiled.model.num_coordinates, 0))
         with compiled.blas_limit(compiled.threads):
