@@ -1,5 +1,7 @@
 cmake_minimum_required(VERSION 3.20)
-project(lmmcore LANGUAGES CXX)
+file(STRINGS cpp/include/lmmcore/version.h version REGEX "define LMMCORE_VERSION")
+string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version}")
+project(lmmcore VERSION ${version} LANGUAGES CXX)
 
 option(LMMCORE_PYTHON "Build the Python extension" OFF)
 option(LMMCORE_STRICT "Make compiler warnings errors" OFF)
@@ -40,21 +42,29 @@ endif()
 
 file(GLOB sources CONFIGURE_DEPENDS cpp/*/*.cpp)
 list(FILTER sources EXCLUDE REGEX "/cpp/(bindings|kernels)/[^/]*$")
+if(LMMCORE_PYTHON)
+  list(FILTER sources EXCLUDE REGEX "/cpp/interface/[^/]*$")
+endif()
 add_library(lmmcore_core STATIC ${sources} cpp/kernels/dispatch.cpp)
 add_library(lmmcore::core ALIAS lmmcore_core)
-set_target_properties(lmmcore_core PROPERTIES UNITY_BUILD ${LMMCORE_UNITY} UNITY_BUILD_BATCH_SIZE 24)
+set_target_properties(lmmcore_core PROPERTIES
+  OUTPUT_NAME lmmcore EXPORT_NAME core UNITY_BUILD ${LMMCORE_UNITY} UNITY_BUILD_BATCH_SIZE 24)
 # It includes windows.h, whose macros must not reach other files.
 set_source_files_properties(cpp/linalg/memory.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 find_package(Threads REQUIRED)
 target_link_libraries(lmmcore_core PUBLIC Threads::Threads)
 target_compile_features(lmmcore_core PUBLIC cxx_std_20)
-target_include_directories(lmmcore_core PUBLIC cpp)
+# Only cpp/include is installed. It needs no Eigen.
+include(GNUInstallDirs)
+target_include_directories(lmmcore_core PUBLIC
+  "$<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/cpp>" "$<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/cpp/include>"
+  "$<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>")
 target_compile_definitions(lmmcore_core PRIVATE EIGEN_MPL2_ONLY)
 if(LMMCORE_EIGEN_DIR)
-  target_include_directories(lmmcore_core SYSTEM PUBLIC "${LMMCORE_EIGEN_DIR}")
+  target_include_directories(lmmcore_core SYSTEM PUBLIC "$<BUILD_INTERFACE:${LMMCORE_EIGEN_DIR}>")
 else()
   find_package(Eigen3 3.4 REQUIRED NO_MODULE)
-  target_link_libraries(lmmcore_core PUBLIC Eigen3::Eigen)
+  target_link_libraries(lmmcore_core PUBLIC $<BUILD_INTERFACE:Eigen3::Eigen>)
 endif()
 
 # The inner loops are compiled once for each instruction set, and one is picked at run time.
@@ -94,4 +104,13 @@ if(LMMCORE_PYTHON)
       "import importlib.metadata as m; print(next(f for f in m.files('pybind11') if f.name == 'LICENSE').locate().as_posix())"
     OUTPUT_VARIABLE pybind11_license OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
   install(FILES "${pybind11_license}" DESTINATION lmmcore/licenses RENAME pybind11.txt)
+else()
+  include(CMakePackageConfigHelpers)
+  set(package_dir "${CMAKE_INSTALL_LIBDIR}/cmake/lmmcore")
+  write_basic_package_version_file(lmmcoreConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
+  install(TARGETS lmmcore_core EXPORT lmmcoreTargets)
+  install(EXPORT lmmcoreTargets NAMESPACE lmmcore:: DESTINATION "${package_dir}")
+  install(FILES cmake/lmmcoreConfig.cmake "${PROJECT_BINARY_DIR}/lmmcoreConfigVersion.cmake" DESTINATION "${package_dir}")
+  install(DIRECTORY cpp/include/lmmcore TYPE INCLUDE)
+  install(FILES LICENSE NOTICE licenses/MPL-2.0.txt DESTINATION "${CMAKE_INSTALL_DATADIR}/licenses/lmmcore")
 endif()

@@ -31,7 +31,7 @@ PYTHON_LAYERS = [
 # Within `_formula`. Its other modules stand above these.
 FORMULA_LAYERS = ["text", "tables", "variables", "matrices"]
 CPP_LAYERS = [
-    "kernels",
+    "kernels lmmcore",
     "linalg",
     "design lasso",
     "covariance",
@@ -40,7 +40,7 @@ CPP_LAYERS = [
     "fit",
     "inference",
     "batch",
-    "bindings",
+    "bindings interface",
 ]
 
 PUBLIC = {
@@ -163,7 +163,7 @@ def test_formulaic_is_for_the_tests_alone():
 def test_cpp_includes_point_down():
     height, sources = (
         heights(CPP_LAYERS),
-        {path: path.read_text("utf-8") for path in CPP.glob("*/*")},
+        {path: path.read_text("utf-8") for path in CPP.rglob("*.*")},
     )
     pairs = {
         (path.parent.name, folder)
@@ -172,6 +172,12 @@ def test_cpp_includes_point_down():
     }
     assert [(a, b) for a, b in pairs if a != b and height[a] <= height[b]] == []
     assert {path.parent.name for path, text in sources.items() if "<pybind11/" in text} == {"bindings"}
+
+
+def test_the_installed_headers_stand_alone_and_have_the_packages_version():
+    text = "".join(path.read_text("utf-8") for path in (CPP / "include" / "lmmcore").iterdir())
+    assert "Eigen" not in text
+    assert f'#define LMMCORE_VERSION "{lmm.__version__}"' in text
 
 
 def test_the_public_modules():

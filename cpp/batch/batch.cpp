@@ -44,17 +44,12 @@ void record_tests(const Context& context, const Model& model, Problem& problem, 
   }
   if (contrast.rows() == 0) return;
   const ContrastDerivatives d = chart.differentiate_contrasts(engine, contrast * fixed.map, {});
-  const Matrix axes = dense::spectrum(d.covariance).vectors;
-  Vector degrees(axes.cols()), estimate = contrast * solution.coef - request.values;
-  for (Index i = 0; i < axes.cols(); ++i) degrees[i] = satterthwaite(d, covariance, axes.col(i));
-  batch.estimate[j] = estimate[0];
-  batch.estimate_se[j] = solution.sigma * std::sqrt(d.covariance(0, 0));
-  batch.df_den[j] = combine_degrees(degrees);
-  Vector solved = estimate;
-  if (dense::solve_positive(context, d.covariance, solved)) {
-    batch.f[j] =
-        estimate.dot(solved) / (solution.sigma * solution.sigma * static_cast<double>(solved.size()));
-  }
+  const ContrastTest test =
+      test_contrast(context, d, covariance, contrast * solution.coef - request.values, solution.sigma);
+  batch.estimate[j] = test.estimate;
+  batch.estimate_se[j] = test.se;
+  batch.f[j] = test.f;
+  batch.df_den[j] = test.df_den;
 }
 
 Status record(const Context& context, const Model& model, const double* y, const BatchRequest& request,

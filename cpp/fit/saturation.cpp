@@ -180,6 +180,9 @@ void search_floor(const Context& context, Solver& engine, const Criterion& crite
   search.evaluations += 2;
 
   const Settings quiet{settings.tolerance, settings.max_iterations, {}};
+  // A start whose optimum has a residual would creep away from the floor for ever.
+  constexpr int kMostFloorIterations = 50;
+  const Settings brief{settings.tolerance, std::min(settings.max_iterations, kMostFloorIterations), {}};
   const auto replace_best = [&](Optimum optimum) {
     if (best.converged() && best.value > optimum.value + kTie) search.others.push_back(best.value);
     std::sort(search.others.begin(), search.others.end());
@@ -207,7 +210,7 @@ void search_floor(const Context& context, Solver& engine, const Criterion& crite
   if (is_proper && is_cheap)
     consider(search_from(context, engine, floor, quiet, floor.multiple_of_identity(1)));
   if (is_proper && (!best.converged() || (is_cheap && least_on_floor < best.value + kPromising)))
-    consider(search_from_all_starts(context, engine, criterion, floor, quiet));
+    consider(search_from_all_starts(context, engine, criterion, floor, brief));
   if (best.stop == Stop::near_floor) {
     best.stop = Stop::no_descent;
     replace_best(search_from(context, engine, space, quiet, best.point).best);

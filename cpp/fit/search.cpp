@@ -151,6 +151,7 @@ class Explorer {
     try_extremes();
     optima_.try_starts(parallel_starts(space_));
     try_strata();
+    if (work_.iteration <= kStartsWork) optima_.try_starts(dominant_starts(space_));
     improve();
     if (!is_rugged()) return;
     const double before = optima_.best().value;

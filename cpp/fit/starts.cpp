@@ -161,6 +161,18 @@ std::vector<Point> stratum_starts(const Space& space, const Point& point) {
   return starts;
 }
 
+std::vector<Point> dominant_starts(const Space& space) {
+  constexpr double kDominant = 100;
+  const auto terms_end = space.cones.begin() + space.first_residual();
+  std::vector<Point> starts;
+  if (space.first_residual() < 2 ||
+      std::none_of(space.cones.begin(), terms_end, [](const Cone& cone) { return cone.curve != nullptr; }))
+    return starts;
+  for (int c = 0; c < space.first_residual(); ++c)
+    scale_cone(space.cones[c], starts.emplace_back(space.multiple_of_identity(1))[c], kDominant);
+  return starts;
+}
+
 Point scattered_start(const Space& space, std::mt19937& generator) {
   constexpr double kScarceRange = 1e6;  // hardly more levels than effects can give any variance
   const double unit = space.is_floor ? 1 / kResidualFloor : 1;

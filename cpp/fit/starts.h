@@ -20,6 +20,8 @@ std::vector<Point> parallel_starts(const Space& space);
 std::vector<Point> curve_starts(const Space& space, const Point& point);
 // The point with each stratum of the residuals far more precise than the others in turn.
 std::vector<Point> stratum_starts(const Space& space, const Point& point);
+// Each term far larger than the others in turn, if one has a structure that makes them compete.
+std::vector<Point> dominant_starts(const Space& space);
 // A point of any rank, direction, scale and correlation.
 Point scattered_start(const Space& space, std::mt19937& generator);
 

@@ -126,6 +126,24 @@ double satterthwaite(const ContrastDerivatives& derivatives, const Matrix& covar
   return satterthwaite(Vector::Constant(1, slopes(0)), slopes, covariance)[0];
 }
 
+ContrastTest test_contrast(const Context& context, const ContrastDerivatives& derivatives,
+                           const Matrix& covariance, const Vector& estimates, double sigma) {
+  constexpr double kDependent = 16 * kEpsilon;  // the share of a row's variance that the others leave
+  const Matrix axes = dense::spectrum(derivatives.covariance).vectors;
+  const Index count = axes.cols();
+  Vector degrees(count), white = estimates;
+  for (Index i = 0; i < count; ++i) degrees[i] = satterthwaite(derivatives, covariance, axes.col(i));
+  ContrastTest test{estimates[0], sigma * std::sqrt(derivatives.covariance(0, 0)), kNaN,
+                    combine_degrees(degrees)};
+  Matrix factor = derivatives.covariance;
+  if (!dense::cholesky(context, count, factor.data(), count) ||
+      (factor.diagonal().array().square() <= kDependent * derivatives.covariance.diagonal().array()).any())
+    return test;
+  dense::solve_forward(context, count, factor.data(), count, 1, white.data());
+  test.f = white.squaredNorm() / (sigma * sigma * static_cast<double>(count));
+  return test;
+}
+
 double combine_degrees(const Vector& degrees) {
   constexpr double kEqualDegrees = 1e-8;
   if (degrees.maxCoeff() <= degrees.minCoeff() + kEqualDegrees) return degrees.mean();

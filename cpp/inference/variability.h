@@ -29,6 +29,14 @@ Vector satterthwaite(const Vector& variances, const Matrix& slopes, const Matrix
 // The same for the contrast w'L.
 double satterthwaite(const ContrastDerivatives& derivatives, const Matrix& covariance, const Vector& w);
 
+// The test that a contrast's rows are zero: its first row with a standard error, F, and the denominator's
+// degrees of freedom. F is NaN if the rows are not independent.
+struct ContrastTest {
+  double estimate, se, f, df_den;
+};
+ContrastTest test_contrast(const Context& context, const ContrastDerivatives& derivatives,
+                           const Matrix& covariance, const Vector& estimates, double sigma);
+
 // The denominator's degrees of freedom of an F test, from those of its independent parts (lmerTest's rule).
 double combine_degrees(const Vector& degrees);
 

@@ -2,9 +2,9 @@
 
 #include <Eigen/Core>
 #include <limits>
-#include <stdexcept>
 
 #include "kernels/kernels.h"
+#include "lmmcore/error.h"
 
 namespace lmmcore {
 
@@ -18,11 +18,6 @@ using ConstVectorView = Eigen::Map<const Vector>;
 constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
-
-// Input that cannot be fitted. The message is written for the user.
-struct Error : std::runtime_error {
-  using std::runtime_error::runtime_error;
-};
 
 template <class Container>
 int count_of(const Container& container) {

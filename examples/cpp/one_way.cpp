@@ -1,25 +1,22 @@
 // A random intercept for three groups of two. REML has a closed form here, which the exit status checks.
+#include <lmmcore/lmmcore.h>
+
 #include <cmath>
 #include <cstdio>
 
-#include "fit/model.h"
-
 int main() {
   const double y[] = {1, 3, 6, 8, 11, 13};
-  const int32_t groups[] = {0, 0, 1, 1, 2, 2};
+  const lmmcore::Grouping batch = lmmcore::Grouping::from_labels("batch", {"a", "a", "b", "b", "c", "c"});
 
-  lmmcore::DesignSpec spec;
-  spec.num_rows = 6;
-  spec.fixed.append(nullptr);  // a null column is all ones
-  spec.terms.push_back({"group", groups, 3, {nullptr}});
+  const lmmcore::MixedModel model({.num_rows = 6, .fixed = {{"Intercept"}}, .random = {{batch}}});
+  const lmmcore::Estimates fit = model.fit(y);
 
-  const lmmcore::Context context;
-  const lmmcore::Model model(context, spec);
-  const lmmcore::Fit fit = model.fit(context, y, {lmmcore::Method::reml});
-
-  const lmmcore::Solution& solution = fit.solution;
-  const double residual = solution.sigma * solution.sigma;
-  const double between = residual * solution.roots[0].given.squaredNorm();
-  std::printf("mean %g, variances %g between and %g within groups\n", solution.coef[0], between, residual);
-  return fit.converged && std::abs(between - 24) < 1e-6 && std::abs(residual - 2) < 1e-6 ? 0 : 1;
+  const lmmcore::TTest mean = fit.t_test("Intercept");
+  const double between = fit.effect_covariance("batch", "Intercept", "Intercept"),
+               within = fit.sigma() * fit.sigma();
+  std::printf("lmmcore %s\n", LMMCORE_VERSION);
+  std::printf("mean %g with standard error %g on %g df, p = %g\n", mean.estimate, mean.se, mean.df, mean.p);
+  std::printf("variances %g between and %g within batches\n", between, within);
+  std::printf("batch c lies %g above the mean\n", fit.mode("batch", "Intercept", "c"));
+  return fit.converged() && std::abs(between - 24) < 1e-6 && std::abs(within - 2) < 1e-6 ? 0 : 1;
 }
