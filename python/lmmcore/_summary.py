@@ -183,8 +183,10 @@ def _notes(model: ModelData, solution: Solution) -> Section:
     optima = solution.diagnostics.optima
     if len(optima) > 1:
         reached = ", ".join(f"{criterion:.4f}" for criterion in optima)
+        # A fit that is held short of a limit can lie above where other starts ended.
+        shown = "best" if optima[0] <= min(optima) else "first"
         notes.append(
-            f"The criterion has local optima: different starts reached {reached}. The best is shown."
+            f"The criterion has local optima: different starts reached {reached}. The {shown} is shown."
         )
     return [Note(note) for note in notes]
 

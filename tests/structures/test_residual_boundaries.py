@@ -189,3 +189,17 @@ def test_the_profile_of_sigma_is_that_of_the_first_level(labels):
     )
     alone = lmm.fit("y ~ 1", {"y": y[f == "a"]}).confint(method="profile", parameters="sigma")
     assert_allclose(limits, alone, rtol=1e-4)
+
+
+def test_a_fit_held_at_a_limit_is_not_called_the_best():
+    r = np.random.default_rng(33)
+    group, time = np.divmod(np.arange(80), 4)
+    x = r.normal(size=80)
+    y = x * (1 + r.normal(size=20)[group])
+    y += (r.normal(size=(20, 4)) @ np.linalg.cholesky(0.8 ** abs(time[:4, None] - time[:4])).T).ravel()
+    with pytest.warns(lmm.ConvergenceWarning, match="residual_limit"):
+        fit = lmm.fit(
+            "y ~ factor(t) + x + (0 + x | g)", {"y": y, "x": x, "t": time, "g": group}, residual="us(t | g)"
+        )
+    is_best = fit.criterion <= min(fit.diagnostics.optima)
+    assert ("The first is shown" in " ".join(str(fit).split())) != is_best
