@@ -170,6 +170,7 @@ def test_a_term_refuses_the_order_of_appearance(kind):
         ("ar1(0 + t | g)", lmm.FormulaWarning, "'t' is numeric"),
         ("toep(t | g)", lmm.FormulaWarning, "'t' is numeric"),
         ("ar1(visit | g)", lmm.FormulaWarning, "is an intercept"),
+        ("cs(visit | g)", lmm.FormulaWarning, r"an intercept and the contrasts.*residual='cs\(visit \| g\)'"),
         ("ar1(0 + visit + arm | g)", lmm.FormulaWarning, "not the levels of one factor"),
         ("ar1(0 + month | g)", lmm.DataWarning, "alphabet: 'Dec', 'Feb'"),
         ("toep(0 + factor(month) | g)", lmm.DataWarning, "alphabet"),

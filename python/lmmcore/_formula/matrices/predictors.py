@@ -14,7 +14,7 @@ from ..text.syntax import Node
 from ..text.terms import Formula
 from .coding import Predictor
 from .layout import ColumnLayout, lay_out
-from .random_terms import check_serial_terms, lay_out_random, warn_of_double_bars
+from .random_terms import check_serial_terms, lay_out_random, warn_of_double_bars, warn_of_symmetric_contrasts
 
 
 class ModelLayout(NamedTuple):
@@ -36,6 +36,7 @@ def lay_out_model(formula: Formula, values: Mapping[str, Value]) -> tuple[dict[s
             final[key], predictors[key] = _describe(formula.nodes[key], value)
         layout = _lay_out_terms(formula, predictors)
         warn_of_double_bars(formula, layout.random)
+        warn_of_symmetric_contrasts(formula, values)
     check_serial_terms(formula, values)
     return final, layout
 

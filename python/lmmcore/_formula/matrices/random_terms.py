@@ -63,6 +63,22 @@ def warn_of_double_bars(formula: Formula, layouts: list[ColumnLayout]) -> None:
             )
 
 
+def warn_of_symmetric_contrasts(formula: Formula, values: Mapping[str, Value]) -> None:
+    """mmrm's `cs(visit | id)` is here a term on an intercept and contrasts, which are not exchangeable."""
+    for term in formula.random:
+        if term.structure != "cs" or () not in term.effects or len(term.effects) != 2:
+            continue
+        key, *others = variables_of(term.effects)
+        if not others and isinstance(values[key], Categorical):
+            name, group = formula.nodes[key].name, term.name
+            warn(
+                f"As in lme4, the cs term on {group!r} gives one correlation to an intercept and the "
+                f"contrasts of {name!r}, not to its levels. Write cs(0 + {name} | {group}), or "
+                f"residual='cs({name} | {group})' for correlated residuals, as in mmrm.",
+                FormulaWarning,
+            )
+
+
 def check_serial_terms(formula: Formula, values: Mapping[str, Value]) -> None:
     """`ar1` and `toep` correlate a term's columns by their positions, which should be steps in time."""
     for term in formula.random:
