@@ -261,3 +261,25 @@ def test_a_contrast_can_be_estimable_where_its_parts_are_not():
     assert fixed.test({"a01": 1}, law="conditional").df.item() == 1
     with pytest.raises(lmm.LmmError, match="held fixed"):
         eblup(lmm.fit(SLOPES, make_areas()), l={"u": 1}, h={}).test({"a01": 1}, law="conditional")
+
+
+@pytest.mark.filterwarnings("ignore::lmmcore.LmmWarning")
+@pytest.mark.parametrize("random", ["ar1(x | g)", "cs(x + z | g, hom=TRUE)", "toep(x + z | g, hom=TRUE)"])
+def test_a_correlation_keeps_its_error_where_the_variance_is_zero(random):
+    data, (size, basis) = make_areas(), RANDOM[random]
+    X = np.column_stack([np.ones(len(data)), data.x, data.z, data.u])
+    Z = (pd.get_dummies(data.g).to_numpy(float)[:, :, None] * X[:, None, :3]).reshape(len(data), -1)
+    data["y"] -= Z @ np.linalg.lstsq(Z, data.y, rcond=None)[0]
+    fit = lmm.fit(f"y ~ x + z + u + {random}", data)
+    assert not fit.cov_re["g"].to_numpy().any()
+    dense = dense_answers(fit, data, X, X[:, :size], basis)
+    assert_allclose(eblup(fit).covariance(), dense["marginal"], atol=1e-10)
+
+
+def test_the_parts_of_the_error_keep_their_digits_at_a_huge_variance_ratio():
+    data = make_areas(sizes=(6, 7))
+    data["y"] += 1e6 * np.random.default_rng(5).normal(size=14)[pd.factorize(data.g)[0]]
+    fit = lmm.fit("y ~ 1 + (1 | g)", data, sigma=1)
+    table, total = eblup(fit).table(), 1 + 6 * fit.cov_re["g"].iloc[0, 0]
+    assert_allclose(table.g1, (1 - 1 / total) / 6, rtol=1e-12)
+    assert_allclose(table.g3, 2 / (6 * 13 * total), rtol=1e-9)

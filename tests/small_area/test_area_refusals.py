@@ -83,3 +83,11 @@ def test_arguments(fit, arguments, phrase):
 def test_calls(fit, call, phrase):
     with pytest.raises(lmm.LmmError, match=phrase):
         call(eblup(fit))
+
+
+@pytest.mark.filterwarnings("ignore::lmmcore.LmmWarning")
+def test_a_residual_variance_of_zero():
+    fit = lmm.fit("y ~ x + (x + z || g)", make_areas(0, 25, (1, 4)))
+    assert fit.solution.diagnostics.residual_is_zero
+    with pytest.raises(lmm.LmmError, match="cannot tell the variances"):
+        eblup(fit)

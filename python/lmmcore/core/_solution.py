@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._common.checks import tail_of
+from .._common.checks import choice, tail_of
+from .._common.methods import LIKELIHOOD_METHODS
 from .._common.types import Floats, MatrixLike, Seed, frozen
 from .._errors import LmmError
 from ._compiled import read_term
@@ -237,6 +238,21 @@ class Solution:
         It means nothing unless the fit is `identified`.
         """
         return self._delta.standard_error(parameter)
+
+    def covariance_errors(self, *, method: str | None = None) -> tuple[Floats, list[Floats]]:
+        """The large-sample errors of sigma^2 and the terms' covariances, as r independent sources.
+
+        The pair is (s, E). With r standard normal z, the relative error of sigma^2 is the sum of z[j] s[j],
+        and the error of term t's covariance relative to sigma^2 is that of z[j] E[t][j]. So the variance of a
+        smooth function is the sum of the squares of its r derivatives. They come from the expected
+        information, with no estimate held on its boundary. What is known or not identified has no source.
+
+        Args:
+            method: Whose information to invert at this estimate: `"reml"` or `"ml"`. By default the fit's.
+        """
+        if method is not None:
+            method = choice(method, "method", LIKELIHOOD_METHODS)
+        return self._data.variability.sources(method)
 
     def wald_limits(self, parameter: Parameter, *, level: float = 0.95) -> tuple[float, float]:
         """Symmetric in a fixed effect or a covariance, in log variance, and in atanh of a correlation."""

@@ -1,20 +1,21 @@
 """A fit with one grouping, as a small block for each cluster.
 
 Covariances are relative to sigma^2, and rows are scaled by their weights. There are k effects, m clusters
-and p fixed effects. Two changes of coordinates keep the digits: the effects are such that Z'Z, summed over
-the clusters, is near the identity and their covariance is diagonal, and the fixed effects are such that
-X'V^-1 X is the identity.
+and p fixed effects. The effects are in white coordinates, and the fixed effects are such that X'V^-1 X is
+the identity. What needs V^-1 comes from the core's conditional covariances.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._common.types import Floats, Positions
 from ..core import Columns, Design, Indicators, Solution
+from ._coordinates import restate, turned, white_coordinates
 
 # What has less than this share of the information has none.
 NO_INFORMATION = 1e-10
@@ -37,15 +38,6 @@ def side_by_side(parts: list[Columns]) -> Columns:
     """The dense columns of several terms as one matrix."""
     columns = [part.dense[position] for part in parts for position in range(part.num_columns)]
     return Columns(parts[0].num_rows, len(columns), dict(enumerate(columns)))
-
-
-def block_diagonal(blocks: list[Floats]) -> Floats:
-    """As in SciPy, which takes longer than a small fit."""
-    whole = np.zeros((sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks)))
-    row = column = 0
-    for block in blocks:
-        whole[row : (row := row + len(block)), column : (column := column + block.shape[1])] = block
-    return whole
 
 
 def blocks_times(blocks: Floats, effects: Floats) -> Floats:
@@ -78,14 +70,11 @@ class Clusters:
         places[order] = np.arange(len(order))
         self.codes: Positions = places[design.terms[0].grouping.codes]
         self.given_Z = side_by_side([term.Z for term in design.terms])
-        self.size, root = self.given_Z.num_columns, block_diagonal(solution.relative_roots)
-        if self.size == 1:
-            self.to_given = self.from_given = np.ones((1, 1))
-            self.Z, self.ratios = self.given_Z, np.square(root).sum(axis=1)
-        else:
-            given = self.given_Z.to_array()
-            self.to_given, self.from_given, self.ratios = _effect_coordinates(given, design.weights, root)
-            self.Z = Columns(len(given), self.size, dict(enumerate(self.to_given.T @ given.T)))
+        self.size, root = self.given_Z.num_columns, block_diag(*solution.relative_roots)
+        self.to_given, self.from_given, self.ratios = white_coordinates(self.given_Z, design.weights, root)
+        self.Z = turned(self.given_Z, self.to_given)
+        self.restated, to_given = restate(design, solution)
+        self.from_restated = self.from_given @ to_given
         self.fixed_root = solution.vcov_root() / solution.sigma
         self.modes = np.zeros((self.size, self.count))  # in the given coordinates
         self.modes[:, : len(order)] = np.hstack(solution.ranef).T[:, order]
@@ -93,7 +82,7 @@ class Clusters:
         weighted = [_product(self.Z.dense[a], design.weights) for a in range(self.size)]
         self.gram = np.stack([self.sums(self.Z, column) for column in weighted])  # S = Z'Z
         self.cross = np.stack([self.fixed_root.T @ self.sums(design.X, column) for column in weighted])  # Z'X
-        self.shrink = _invert(np.eye(self.size)[..., None] + self.gram * self.ratios[:, None])  # U'
+        self.shrink = self._shrinkage(order)  # U' = (I + S Gamma)^-1
         self.precision = blocks_times(self.shrink, self.gram)  # T = Z'V^-1 Z
         self.linked = blocks_times(self.shrink, self.cross)  # B = Z'V^-1 X
 
@@ -109,6 +98,18 @@ class Clusters:
         """Z'Py, k x m."""
         solution = self.solution
         return self.sums(self.Z, _product(solution.y - solution.fitted, self.design.weights))
+
+    def _shrinkage(self, order: Positions) -> Floats:
+        """From the conditional covariances C: a row of I - S C, or of Gamma^-1 C where that would cancel."""
+        blocks = self.restated.joint_ranef_cov(range(len(self.design.terms))) / self.restated.sigma**2
+        C = np.zeros_like(self.gram)
+        C[..., : len(order)] = np.einsum(
+            "ab,mbc,dc->adm", self.from_restated, blocks[order], self.from_restated, optimize=True
+        )
+        shrink: Floats = np.eye(self.size)[..., None] - blocks_times(self.gram, C)
+        is_informed = self.ratios[:, None] * self.gram.diagonal().T > 1
+        np.divide(C, self.ratios[:, None, None], out=shrink, where=is_informed[:, None])
+        return shrink
 
     @cached_property
     def within(self) -> Within:
@@ -152,29 +153,8 @@ def spread(loadings: Floats, coefficients: Floats) -> Floats:
     return coefficients.T @ loadings
 
 
-def _effect_coordinates(Z: Floats, weights: Floats | None, root: Floats) -> tuple[Floats, Floats, Floats]:
-    """The map to the formula's effects, its inverse, and the variances in the new coordinates."""
-    gram = Z.T @ (Z if weights is None else weights[:, None] * Z)
-    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))[:, None]
-    values, vectors = np.linalg.eigh(gram / scale / scale.T)
-    lengths = np.sqrt(np.maximum(values, 1e-15))
-    whiten = (vectors * lengths * scale).T
-    turn, sd, _ = np.linalg.svd(np.hstack([whiten @ root, np.zeros_like(gram)]), full_matrices=False)
-    return (vectors / lengths / scale) @ turn, turn.T @ whiten, sd**2
-
-
-def _invert(blocks: Floats) -> Floats:
-    """Gauss-Jordan, in place. The leading minors of I + S diag(ratios) are at least 1: no pivoting."""
-    for j in range(len(blocks)):
-        pivot, column = blocks[j, j].copy(), blocks[:, j].copy()
-        column[j], blocks[:, j], blocks[j, j] = 0, 0, 1
-        blocks[j] /= pivot
-        blocks -= column[:, None] * blocks[j]
-    return blocks
-
-
 def _some_rows(X: Columns, rows: slice) -> Floats:
-    def cut(values: Any) -> Any:
+    def cut(values: Floats | None) -> Floats | None:
         return None if values is None else values[rows]
 
     dense = {position: cut(values) for position, values in X.dense.items()}

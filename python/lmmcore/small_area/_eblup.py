@@ -22,10 +22,11 @@ from .._formula.tables.table import TableLike
 from .._model_data import effective_coef
 from .._wording import listing, printable_lines, show
 from ._conditional import ConditionalErrors
+from ._coordinates import is_linear
 from ._hypotheses import factorise, read_rows, require_small
 from ._marginal import MarginalErrors
 from ._targets import Loadings, Targets, cluster_means, combinations, population_means
-from ._variance_errors import from_information, from_moments, is_linear
+from ._variance_errors import from_information, from_moments
 
 _LAWS = ("marginal", "conditional")
 _MOST_EFFECTS, _MOST_COMPARED = 40, 1000
@@ -46,7 +47,7 @@ class Eblup:
         if solution.method == "henderson3":
             self._errors = from_moments(clusters)
         else:
-            self._errors = from_information(clusters, restricted=information == "reml")
+            self._errors = from_information(clusters, information)
         self._marginal = MarginalErrors(targets, self._errors)
         random = np.einsum("am,am->m", targets.random, clusters.modes[:, targets.places])
         self._estimate: Floats = effective_coef(solution) @ targets.fixed + random + targets.offset
@@ -213,7 +214,7 @@ class Eblup:
                 "The fit is singular (a variance of the random effects is zero), so the conditional set and "
                 "Tukey's test are not defined. The marginal set and test are: use law='marginal'."
             )
-        errors = self._errors if self._information == "reml" else from_information(clusters, restricted=True)
+        errors = self._errors if self._information == "reml" else from_information(clusters, "reml")
         return ConditionalErrors(self._targets, self._marginal, errors)
 
     def _covariance(self, rows: Floats | None, law: str) -> Floats:

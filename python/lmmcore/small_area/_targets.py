@@ -40,7 +40,7 @@ class Targets(NamedTuple):
 def cluster_means(fit: Fit) -> Targets:
     """The mean over each cluster's fitted rows."""
     bound, levels = data_of(fit).bound, _levels(fit)
-    clusters = Clusters(data_of(fit).design, fit.solution, levels.order, 0)
+    clusters = _clusters(fit)
     means = _means(clusters.codes, clusters.count, bound.X, clusters.given_Z, bound.offset)
     return Targets(clusters, levels.index(), slice(None), *means)
 
@@ -69,7 +69,7 @@ def population_means(fit: Fit, population: TableLike) -> Targets:
         )
     places = np.argsort(levels.order)[fitted]
     places[unsampled] = len(levels) + np.arange(unsampled.sum())
-    clusters = Clusters(data_of(fit).design, fit.solution, levels.order, int(unsampled.sum()))
+    clusters = _clusters(fit, int(unsampled.sum()))
     means = _means(codes, len(own), new.X, side_by_side(new.Z), new.offset)
     return _estimable(fit, Targets(clusters, own.index(), places, *means))
 
@@ -96,12 +96,11 @@ def combinations(fit: Fit, fixed: Loadings, random: Loadings) -> Targets:
     random = _read_loadings(
         random, "h", labels, pd.Index(data_of(fit).bound.spec.effect_names(levels.name)), "random effects"
     )
-    return _estimable(
-        fit,
-        Targets(
-            Clusters(data_of(fit).design, fit.solution, levels.order, 0), labels, places, fixed, random, 0.0
-        ),
-    )
+    return _estimable(fit, Targets(_clusters(fit), labels, places, fixed, random, 0.0))
+
+
+def _clusters(fit: Fit, unsampled: int = 0) -> Clusters:
+    return Clusters(data_of(fit).design, fit.solution, _levels(fit).order, unsampled)
 
 
 def _levels(fit: Fit) -> GroupLevels:

@@ -69,6 +69,12 @@ class Variability:
             )
         return self._parameters[method]
 
+    def sources(self, method: str | None) -> tuple[Floats, list[Floats]]:
+        """`Solution.covariance_errors`."""
+        # Behind a constant first parameter, sigma^2 is decorrelated like the others.
+        root = uncorrelated_changes(np.pad(self.parameters(method).unconstrained, (1, 0)))[1:].T
+        return root[:, 0], [np.tensordot(root, each, 1) for each in self.relative_jacobians()]
+
     def joint(self, L: Floats, *, adjust: bool = False) -> Contrasts:
         """r x r matrices for the r contrasts together."""
         return self._blocks(L, len(L), adjust)[0]
