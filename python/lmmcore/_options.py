@@ -61,8 +61,8 @@ def refuse_foreign_attribute(name: str) -> None:
 
 def refuse_unknown(unknown: dict[str, object], owner: str, known: tuple[str, ...]) -> None:
     """Raise for the first of the `unknown` keywords, if there is one."""
-    hints = _FOR_PREDICTING if known == PREDICT_OPTIONS else _FOR_FITTING
     for name in unknown:
+        hints = _FOR_PREDICTING if known == PREDICT_OPTIONS else _FOR_FITTING
         hint = None if name.lower() in known else hints.get(name.lower().replace(".", "_"))
         advice = did_you_mean(name, known) if hint is None else f" {hint}"
         raise LmmError(f"{owner} has no option {name!r}.{advice} Its options are: {', '.join(known)}.")

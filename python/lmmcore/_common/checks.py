@@ -104,9 +104,9 @@ def check_count(value: Any, name: str, least: int) -> None:
 
 def choice(value: object, name: str, options: tuple[str, ...]) -> str:
     """One of the options, given in any letter case."""
-    if not isinstance(value, str) or value.lower() not in options:
+    if not isinstance(value, str) or (lower := value.lower()) not in options:
         raise LmmError(f"{name} must be {' or '.join(map(repr, options))}, not {show(value)}.")
-    return value.lower()
+    return lower
 
 
 def widened(column: AnyArray) -> Floats:

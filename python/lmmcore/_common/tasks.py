@@ -16,7 +16,7 @@ from .threads import asked_threads, hold_blas, using_threads
 
 def is_dask(value: object) -> bool:
     """Whether it is a Dask collection, such as a DataFrame or an array. An xarray in memory is not."""
-    if not hasattr(type(value), "__dask_graph__") or "dask" not in sys.modules:
+    if "dask" not in sys.modules or not hasattr(type(value), "__dask_graph__"):
         return False
     return bool(sys.modules["dask"].is_dask_collection(value))
 

@@ -36,5 +36,5 @@ Array = TypeVar("Array", bound=AnyArray)
 
 def frozen(array: Array) -> Array:
     """The same array, made read-only."""
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array

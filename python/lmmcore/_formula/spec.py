@@ -44,9 +44,12 @@ class NewRows(NamedTuple):
     weights: Floats | None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Spec:
-    """Levels, contrasts and transform states: everything that gives the columns their meaning."""
+    """Levels, contrasts and transform states: everything that gives the columns their meaning.
+
+    Nobody changes one; it is not frozen only because that makes it slow to build.
+    """
 
     formula: Formula
     learned: Learned

@@ -266,7 +266,7 @@ class Design:
         began = perf_counter()
         with self._compiled.blas_limit(self._compiled.threads):
             fit = self._compiled.model.solve(call, read_covariances(self._compiled.terms, covariances))
-        search = Search.of(fit, "auto", math.nan, perf_counter() - began)
+        search = Search(fit, "auto", math.nan, perf_counter() - began)
         return Solution(SolutionData(self._compiled, y, method, fit.solution, search))
 
     def criterion(

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -96,43 +97,38 @@ class Diagnostics:
     residual_is_singular: bool
 
 
-class Search(NamedTuple):
-    """What the optimiser reports, as in `Diagnostics`."""
+class Search:
+    """What the optimiser reports, as in `Diagnostics`.
 
-    stop: str
-    converged: bool
-    gap: float
-    iterations: int
-    evaluations: int
-    optima: list[float]
-    unidentified: list[int]
-    residual_is_zero: bool
-    residual_is_singular: bool
-    findings: _native.Findings
-    algorithm: str
-    tolerance: float
-    kernel: str
-    seconds: float
+    What no warning needs stays in the compiled core until it is read.
+    """
 
-    @staticmethod
-    def of(fit: _native.Fit, algorithm: str, tolerance: float, seconds: float) -> Search:
-        """With the compiled core's members of the same names."""
-        return Search(
-            _STOPS[fit.stop],
-            fit.converged,
-            fit.gap,
-            fit.iterations,
-            fit.evaluations,
-            fit.optima,
-            fit.unidentified,
-            fit.residual_is_zero,
-            fit.residual_is_singular,
-            fit.findings,
-            algorithm,
-            tolerance,
-            kernel(),
-            seconds,
-        )
+    def __init__(self, fit: _native.Fit, algorithm: str, tolerance: float, seconds: float) -> None:
+        self._fit = fit
+        self.converged, self.unidentified = fit.converged, fit.unidentified
+        self.residual_is_zero, self.residual_is_singular = fit.residual_is_zero, fit.residual_is_singular
+        self.algorithm, self.tolerance, self.kernel, self.seconds = algorithm, tolerance, kernel(), seconds
+
+    @cached_property
+    def stop(self) -> str:
+        return _STOPS[self._fit.stop]
+
+    @cached_property
+    def findings(self) -> _native.Findings:
+        return self._fit.findings
+
+    @cached_property
+    def _course(self) -> tuple[float, int, int, list[float]]:
+        return self._fit.gap, self._fit.iterations, self._fit.evaluations, self._fit.optima
+
+    def __getstate__(self) -> dict[str, object]:
+        return {
+            **vars(self),
+            "_fit": None,
+            "stop": self.stop,
+            "findings": self.findings,
+            "_course": self._course,
+        }
 
     def diagnostics(self, method: str, roots: Sequence[Floats], rho: float, is_aliased: bool) -> Diagnostics:
         findings, sizes = self.findings, [len(root) for root in roots]
@@ -151,8 +147,23 @@ class Search(NamedTuple):
             "coef_at_ols": findings.coef_at_ols,
             "negative_variance": any((part < 0).any() for part in raw or ()),
         }
-        reported = self._asdict()
-        del reported["converged"], reported["findings"]
-        reported.update(optima=tuple(self.optima), unidentified=tuple(self.unidentified))
-        notes, ranks = tuple(name for name in holds if holds[name]), tuple(root.shape[1] for root in roots)
-        return Diagnostics(ranks=ranks, rho=rho, notes=notes, keep=keep, raw_variances=raw, **reported)
+        gap, iterations, evaluations, optima = self._course
+        return Diagnostics(
+            algorithm=self.algorithm,
+            stop=self.stop,
+            iterations=iterations,
+            evaluations=evaluations,
+            gap=gap,
+            tolerance=self.tolerance,
+            ranks=tuple(root.shape[1] for root in roots),
+            rho=rho,
+            kernel=self.kernel,
+            seconds=self.seconds,
+            optima=tuple(optima),
+            unidentified=tuple(self.unidentified),
+            notes=tuple(name for name in holds if holds[name]),
+            keep=keep,
+            raw_variances=raw,
+            residual_is_zero=self.residual_is_zero,
+            residual_is_singular=self.residual_is_singular,
+        )

@@ -67,7 +67,7 @@ def fit_response(compiled: Compiled, y: Floats, request: Request, name: str = "y
     began = perf_counter()
     with compiled.blas_limit(control.threads or compiled.threads):
         fit = compiled.model.fit(call, request.options(), report_step if control.progress else None)
-    search = Search.of(fit, request.algorithm, control.tolerance, perf_counter() - began)
+    search = Search(fit, request.algorithm, control.tolerance, perf_counter() - began)
     return SolutionData(compiled, y, request.method, fit.solution, search)
 
 

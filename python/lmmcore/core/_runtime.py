@@ -12,6 +12,7 @@ from .._errors import LmmError
 from . import _native
 
 _MOST_THREADS = 256
+_SHORT_PASS = 4096
 
 
 def kernel() -> str:
@@ -47,6 +48,11 @@ def num_threads(threads: int | None) -> int:
     """The number to use."""
     threads = threads or asked_threads()
     return min(int(threads), _MOST_THREADS) if threads else min(_native.available_cores(), _THREAD_CAP)
+
+
+def threads_for_pass(threads: int | None, size: int) -> int:
+    """The number for one pass over so many values. A short pass is over before the cores are counted."""
+    return 1 if size <= _SHORT_PASS else num_threads(threads)
 
 
 @cache

@@ -28,18 +28,9 @@ class SolutionData:
         self, compiled: Compiled, y: Floats, method: str, found: _native.Solution, search: Search
     ) -> None:
         self.compiled, self.y, self.method, self.search = compiled, y, method, search
-        self.coef, self.vcov, self.sigma, self.criterion = (
-            found.coef,
-            found.vcov,
-            found.sigma,
-            found.criterion,
-        )
-        self.roots, self.conditioned, self._modes, self.point = (
-            found.roots,
-            found.conditioned,
-            found.modes,
-            found.point,
-        )
+        self.coef, self.vcov = found.coef, found.vcov
+        self.sigma, self.criterion = found.sigma, found.criterion
+        self.roots, self._found = found.roots, found
         self.nobs, self.rank = compiled.nobs, len(compiled.kept)
         if self.rank < len(self.coef):
             aliased = compiled.aliased()
@@ -49,14 +40,32 @@ class SolutionData:
     def _require_in_range(self) -> None:
         """The core works on scaled columns, so it finds variances that a double cannot hold."""
         for column, variance in enumerate(self.vcov.diagonal().tolist()):
-            if 0 <= variance < _LEAST_VARIANCE or variance == np.inf:
+            if 0 <= variance < _LEAST_VARIANCE or variance == math.inf:
                 names = self.compiled.names
                 name = f"fixed column {column} (counting from 0)" if names is None else repr(names[column])
                 raise _out_of_range(f"the coefficient of {name}")
-        for term, root in zip(self.compiled.terms, self.roots, strict=True):
-            sds = [sd for row in root.tolist() if (sd := math.hypot(*row))]
-            if sds and (max(sds) * max(self.sigma, 1) > MOST_SD or min(sds) * self.sigma < LEAST_SD):
-                raise _out_of_range(f"a random effect of {term.name!r}")
+        for term, root in enumerate(self.roots):
+            for row in root.tolist():
+                sd = math.hypot(*row)
+                if sd and (sd > MOST_SD or sd * self.sigma > MOST_SD or sd * self.sigma < LEAST_SD):
+                    raise _out_of_range(f"a random effect of {self.compiled.terms[term].name!r}")
+
+    # These stay in the compiled core until they are read.
+    @cached_property
+    def conditioned(self) -> list[Floats]:
+        return self._found.conditioned
+
+    @cached_property
+    def point(self) -> _native.Point:
+        return self._found.point
+
+    @cached_property
+    def _modes(self) -> list[Floats]:
+        return self._found.modes
+
+    def __getstate__(self) -> dict[str, object]:
+        unread = {"conditioned": self.conditioned, "point": self.point, "_modes": self._modes}
+        return {**vars(self), **unread, "_found": None}
 
     @property
     def se(self) -> Floats:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
+import threading
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..._common.types import Floats
@@ -90,17 +92,18 @@ class ColumnLayout:
         """The names as a pandas index of the caller's own."""
         return self._index.view()
 
-    @cached_property
-    def _blank(self) -> pd.Series:
-        return pd.Series(0.0, self._index)
-
     def series(self, values: Floats) -> pd.Series:
         """A copy of a number for each column, by name. pandas copies a Series faster than it builds one."""
-        series = self._blank.copy()
-        own = series.values
-        own.flags.writeable = True  # pandas' documented way to write to a Series that shares no memory
-        own[:] = values
-        return series
+        numbers, template = _template(self.names, threading.get_ident())
+        numbers[:] = values
+        return template.copy()
+
+
+@lru_cache(maxsize=64)
+def _template(names: tuple[str, ...], thread: int) -> tuple[Floats, pd.Series]:
+    """An array that only this thread writes to, and a Series that shares its memory."""
+    numbers = np.zeros(len(names))
+    return numbers, pd.Series(numbers, pd.Index(names), copy=False)
 
 
 def lay_out(

@@ -98,7 +98,7 @@ def check_predictor(factor: Categorical, name: str) -> None:
 
 def check_labels(factor: Categorical, name: str) -> None:
     """Warn of levels that are probably a missing value, or another spelling of a level."""
-    if factor.levels.dtype != object:
+    if factor.levels.dtype.kind != "O":
         return
     labels = factor.levels.tolist()
     if factor.origin != "text":

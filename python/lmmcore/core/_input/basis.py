@@ -32,15 +32,16 @@ def read_basis(given: object, size: int, name: str) -> Basis:
 
 def number_parameters(bases: Sequence[Basis]) -> dict[Hashable, int]:
     """Each name's number, in order of appearance. Refuses matrices that are not independent."""
+    if not any(bases):
+        return {}
     numbers = {key: j for j, key in enumerate(dict.fromkeys(key for basis in bases for key in basis))}
-    if numbers:
-        columns = stacked(bases, numbers)
-        sizes = np.abs(columns).max(axis=0)
-        if not sizes.all() or np.linalg.matrix_rank(columns / sizes, 1e-7) < len(numbers):
-            raise LmmError(
-                f"The matrices of {list(numbers)} are not independent, so their parameters cannot be told "
-                "apart. Leave out those that are zero or combinations of the others."
-            )
+    columns = stacked(bases, numbers)
+    sizes = np.abs(columns).max(axis=0)
+    if not sizes.all() or np.linalg.matrix_rank(columns / sizes, 1e-7) < len(numbers):
+        raise LmmError(
+            f"The matrices of {list(numbers)} are not independent, so their parameters cannot be told "
+            "apart. Leave out those that are zero or combinations of the others."
+        )
     return numbers
 
 

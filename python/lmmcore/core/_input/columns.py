@@ -12,7 +12,7 @@ from ..._common.types import AnyArray, Codes, Floats, Mask
 from ..._errors import LmmError
 from .. import _native
 from .._memory import require_room
-from .._runtime import num_threads
+from .._runtime import threads_for_pass
 
 
 @dataclass(frozen=True)
@@ -121,13 +121,10 @@ _NATIVE = (np.dtype(np.float64), np.dtype(np.int64))
 
 def copy_columns(columns: Sequence[AnyArray], threads: int | None = None) -> tuple[list[Floats], list[bool]]:
     """Contiguous float64 copies of equally long vectors of real numbers, and whether each is all finite."""
-
-    if columns:
-        require_room(
-            len(columns) * len(columns[0]), "A copy of the columns in use", "Use fewer rows or columns."
-        )
+    size = len(columns) * len(columns[0]) if columns else 0
+    require_room(size, "A copy of the columns in use", "Use fewer rows or columns.")
     native = [column if column.dtype in _NATIVE else _as_floats(column) for column in columns]
-    return _native.snapshot(native, num_threads(threads))
+    return _native.snapshot(native, threads_for_pass(threads, size))
 
 
 def _as_floats(column: AnyArray) -> Floats:

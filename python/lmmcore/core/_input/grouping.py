@@ -13,7 +13,7 @@ from ..._common.types import AnyArray, Codes, frozen
 from ..._errors import LmmError
 from .. import _native
 from .._memory import require_room
-from .._runtime import num_threads
+from .._runtime import threads_for_pass
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def code_labels(groups: ArrayLike, name: str, threads: int | None = None) -> tup
         require_room(numbers, f"The codes of {len(labels):,} group labels", "Use fewer rows.")
     if kind == "i" or (kind == "u" and labels.itemsize < 8):
         native = labels.astype(np.int64, "C", copy=not labels.flags.aligned)
-        codes, integers = _native.code_integers(native, num_threads(threads))
+        codes, integers = _native.code_integers(native, threads_for_pass(threads, len(labels)))
         return Grouping(codes, len(integers)), integers
     try:
         levels, places = np.unique(labels, return_inverse=True)
