@@ -2,9 +2,10 @@
 
 #include <cmath>
 
-#include "fit/three_step.h"
+#include "fit/findings.h"
 #include "optimize/scoring.h"
 #include "optimize/simplex.h"
+#include "optimize/three_step.h"
 
 namespace lmmcore {
 namespace {
@@ -145,9 +146,19 @@ Search AlgorithmRun::run_named(const std::optional<Point>& start) {
     best = fisher_scoring(context_, engine, space, settings_, *variant, start ? *start : paper_start(), judge,
                           observe, evaluations);
   } else {
+    const ThreeStepModel model{
+        engine,
+        space,
+        problem_.criterion(),
+        problem_.pilot(),
+        model_.design().fixed().map,
+        [&](const Criterion& criterion) { return problem_.new_engine(criterion); },
+        [&](const Point& point) { return covariance_entries(model_, point); },
+        [&](const Point& point) { return effects_seem_absent(context_, model_, point); },
+        [&] { problem_.check(kInfinity); }};
     ThreeStepResult result =
-        three_step(context_, model_, problem_, settings_, request_.algorithm == Algorithm::three_s_v2, start,
-                   judge, observe, evaluations);
+        three_step(context_, model, settings_, request_.algorithm == Algorithm::three_s_v2, start, judge,
+                   observe, evaluations);
     best = std::move(result.optimum);
     stop_ = result.stop;
     limit_ = std::move(result.limit);

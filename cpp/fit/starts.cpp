@@ -35,10 +35,27 @@ void add_distance_starts(const Cone& cone, const Point& point, int c, std::vecto
 // The constraints hold at the curve's own start.
 void pull_inside(const Curve& curve, Vector& theta) {
   constexpr double kKept = 0.8;
-  while (!curve.contains(theta)) {
+  constexpr int kMostSteps = 100;
+  for (int step = 0; step < kMostSteps && !curve.contains(theta); ++step) {
     for (int j = 0; j < curve.size(); ++j) {
       if (!curve.is_scale(j)) theta[j] = kKept * theta[j] + (1 - kKept) * curve.start[j];
     }
+  }
+}
+
+// The free parameters of a linear structure, such as a Toeplitz matrix's lags, as strong correlations of
+// either sign.
+void add_lag_starts(const Curve& curve, const Point& point, int c, double resolution,
+                    std::vector<Point>& starts) {
+  for (const double correlation : {0.8, -0.8}) {
+    Vector& theta = starts.emplace_back(point)[c].values;
+    const double variance = std::max(theta.cwiseAbs().maxCoeff(), resolution);
+    double lag = variance;
+    for (int j = 0; j < curve.size(); ++j) {
+      if (!curve.is_scale(j)) lag *= correlation;
+      theta[j] = curve.is_scale(j) ? variance : lag;
+    }
+    pull_inside(curve, theta);
   }
 }
 
@@ -124,8 +141,13 @@ std::vector<Point> curve_starts(const Space& space, const Point& point) {
   const std::vector<double> resolutions = space.resolutions(point);
   for (int c = 0; c < count_of(point); ++c) {
     const Cone& cone = space.cones[c];
-    if (!cone.curve || cone.curve->is_linear) continue;
+    if (!cone.curve) continue;
     const Curve& curve = *cone.curve;
+    if (curve.is_linear) {
+      if (!curve.constraints.empty() && (space.first_residual() > 1 || has_few_levels(space, cone)))
+        add_lag_starts(curve, point, c, resolutions[c], starts);
+      continue;
+    }
     if (curve.is_relative) add_distance_starts(cone, point, c, starts);
     if (space.is_residual(cone)) continue;
     const int num_scales = static_cast<int>((curve.degrees.array() > 0).count());

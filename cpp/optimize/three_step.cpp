@@ -1,14 +1,11 @@
-#include "fit/three_step.h"
+#include "optimize/three_step.h"
 
 #include <cmath>
-
-#include "fit/effects.h"
 
 namespace lmmcore {
 namespace {
 
 constexpr int kLeastIterations = 10;
-constexpr double kAbsentRatio = 0.01;
 // Effects with this many times the variance that the data can resolve are as good as fixed ones.
 constexpr double kAsFixed = 1e8;
 
@@ -32,13 +29,11 @@ double relative_to(double change, double size) { return change > 0 ? change / si
 
 class ThreeStepper {
  public:
-  ThreeStepper(const Context& context, const Model& model, Problem& problem, bool is_version_2,
-               int& evaluations)
+  ThreeStepper(const Context& context, const ThreeStepModel& model, bool is_version_2, int& evaluations)
       : context_(context),
         model_(model),
-        space_(model.parameters().space()),
-        problem_(problem),
-        engine_(problem.engine()),
+        space_(model.space),
+        engine_(model.engine),
         is_version_2_(is_version_2),
         is_anova_(space_.factor_sizes.size() > 1),
         evaluations_(evaluations) {
@@ -52,13 +47,11 @@ class ThreeStepper {
   double evaluate(const Point& point) {
     ++evaluations_;
     const double value = engine_.evaluate(space_.covariances(point));
-    if (value == kInfinity) problem_.check(value);
+    if (value == kInfinity) model_.refuse();
     return value;
   }
 
-  Vector coef(const Vector& fixed) const {
-    return problem_.pilot() + small_product(model_.design().fixed().map, fixed);
-  }
+  Vector coef(const Vector& fixed) const { return model_.pilot + small_product(model_.fixed_map, fixed); }
   Vector ols_coef() const { return coef(ols_); }
 
   // The effects are the shortest least-squares fit to the residuals of the least-squares fixed effects.
@@ -117,15 +110,15 @@ class ThreeStepper {
     double covariances, others;
   };
   Changes changes(const ThreeStepIterate& from, const ThreeStepIterate& to) const {
-    const Vector now = to.variance * covariance_entries(model_, to.point);
-    const Vector moved = now - from.variance * covariance_entries(model_, from.point);
+    const Vector now = to.variance * model_.covariance_entries(to.point);
+    const Vector moved = now - from.variance * model_.covariance_entries(from.point);
     const bool is_diagonal = space_.num_parameters() == count_of(space_.cones);
     // Fixed effects near zero never pass a relative test, so a change that is rounding error is none.
     const Vector shift = to.fixed - from.fixed;
     const double of_coef =
         shift.norm() <= 1e-14 * std::sqrt(ols_variance_)
             ? 0
-            : relative_to(small_product(model_.design().fixed().map, shift).norm(), coef(to.fixed).norm());
+            : relative_to(small_product(model_.fixed_map, shift).norm(), coef(to.fixed).norm());
     return {is_diagonal ? relative_to(moved.norm(), now.norm())
                         : relative_to(moved.cwiseAbs().maxCoeff(), now.maxCoeff()),
             std::max(of_coef, std::abs(to.variance - from.variance) / to.variance)};
@@ -136,7 +129,7 @@ class ThreeStepper {
     return unpack(&chart.origin[chart.first[c]], chart.sizes[c]);
   }
 
-  double variance_from(double squares) const { return problem_.criterion().variance(squares); }
+  double variance_from(double squares) const { return model_.criterion.variance(squares); }
 
   // (X'X)^-1 x.
   Vector least_squares(Vector x) const {
@@ -152,14 +145,14 @@ class ThreeStepper {
     for (Index j = 1; j < factor.cols(); ++j) factor.col(j).head(j).setZero();
     const Vector whitened = small_product(factor.transpose(), engine_.fixed_effects() - fixed);
     pull_ = small_product(factor, whitened);
-    if (!held_) held_ = problem_.new_engine({false, problem_.criterion().degrees, 1.0, 0});
+    if (!held_) held_ = model_.new_engine({false, model_.criterion.degrees, 1.0, 0});
     const Index p = fixed.size();
     Matrix without_pull = Matrix::Zero(p + 1, p + 1);
     without_pull.col(p).head(p) = -pull_;
     without_pull.row(p).head(p) = -pull_;
     held_->set_other_rows(std::move(without_pull));
     ++evaluations_;
-    if (held_->evaluate(space_.covariances(point)) == kInfinity) problem_.check(kInfinity);
+    if (held_->evaluate(space_.covariances(point)) == kInfinity) model_.refuse();
     return engine_.residual_squares() + whitened.squaredNorm();
   }
 
@@ -177,9 +170,8 @@ class ThreeStepper {
   }
 
   const Context& context_;
-  const Model& model_;
+  const ThreeStepModel& model_;
   const Space& space_;
-  Problem& problem_;
   Solver& engine_;
   bool is_version_2_, is_anova_;
   int& evaluations_;
@@ -202,10 +194,10 @@ Point singular_limit(const Context& context, Engine& engine, const Space& space,
 
 }  // namespace
 
-ThreeStepResult three_step(const Context& context, const Model& model, Problem& problem,
-                           const Settings& settings, bool is_version_2, const std::optional<Point>& start,
-                           Judge& judge, const Observer& observe, int& evaluations) {
-  ThreeStepper stepper(context, model, problem, is_version_2, evaluations);
+ThreeStepResult three_step(const Context& context, const ThreeStepModel& model, const Settings& settings,
+                           bool is_version_2, const std::optional<Point>& start, Judge& judge,
+                           const Observer& observe, int& evaluations) {
+  ThreeStepper stepper(context, model, is_version_2, evaluations);
   ThreeStepIterate iterate = start ? stepper.given_start(*start) : stepper.paper_start();
   const Vector ols = stepper.ols_coef();
   ThreeStepResult result;
@@ -224,7 +216,7 @@ ThreeStepResult three_step(const Context& context, const Model& model, Problem& 
     const bool is_settled = at.iterations >= next_test && changes.others <= settings.tolerance;
     const bool is_still = is_settled && changes.covariances <= settings.tolerance;
     const bool is_absent = (is_last || is_settled) && changes.covariances > settings.tolerance &&
-                           changes.covariances <= 0.5 && effects_seem_absent(context, model, at.point);
+                           changes.covariances <= 0.5 && model.effects_seem_absent(at.point);
     if (is_last || is_absent || is_still) {
       if (judge.accepts(at)) return result;
       next_test = at.iterations + kLeastIterations;
@@ -233,7 +225,7 @@ ThreeStepResult three_step(const Context& context, const Model& model, Problem& 
     if (is_last || is_absent || (is_still && is_singular_point(at.point))) {
       at.stop = is_last ? Stop::max_iterations : Stop::no_descent;
       if (at.iterations >= kLeastIterations)
-        result.limit = singular_limit(context, problem.engine(), model.parameters().space(), at, evaluations);
+        result.limit = singular_limit(context, model.engine, model.space, at, evaluations);
       if (result.limit.empty() && is_singular_point(at.point)) result.limit = at.point;
       if (is_absent || !result.limit.empty())
         result.stop = is_absent ? Stop::effects_absent : Stop::rank_deficient;
@@ -245,49 +237,8 @@ ThreeStepResult three_step(const Context& context, const Model& model, Problem& 
   }
 }
 
-// The weighted mean of the rows' ratios is at hand, and spares most calls the pass over the rows.
-bool effects_seem_absent(const Context& context, const Model& model, const Point& point) {
-  double mean = 0;
-  for (const Matrix& covariance : model.parameters().space().covariances(point)) mean += covariance.trace();
-  return mean <= kAbsentRatio &&
-         largest_ratio(context, model.design(), model.parameters().roots(point)) <= kAbsentRatio;
-}
-
 bool is_near_ols(const Vector& coef, const Vector& ols, double tolerance) {
   return ols.size() > 0 && (coef - ols).norm() <= std::max(tolerance, 1e-9) * ols.norm();
-}
-
-// The pivot is the effect that adds most to the variance of an average row, so units do not matter.
-Matrix effects_to_keep(const Model& model, const Point& point) {
-  std::vector<double> flags;
-  const std::vector<TermRoot> roots = model.parameters().roots(point);
-  for (int t = 0; t < count_of(roots); ++t) {
-    const Factor& factor = model.design().factors()[model.parameters().factor_of(t)];
-    Index first = 0;
-    for (int i = 0; factor.terms[i] != t; ++i) first += roots[factor.terms[i]].given.rows();
-    Matrix rest = roots[t].given.transpose();
-    for (Index j = 0; j < rest.cols(); ++j) rest.col(j) *= factor.loadings.col(first + j).norm();
-    const std::size_t at = flags.size();
-    flags.resize(at + rest.cols());
-    for (Index kept = 0; kept < rest.rows(); ++kept) {
-      Index pivot = 0;
-      for (Index j = 1; j < rest.cols(); ++j) pivot = rest.col(j).norm() > rest.col(pivot).norm() ? j : pivot;
-      flags[at + pivot] = 1;
-      const Vector axis = rest.col(pivot).normalized();
-      for (Index j = 0; j < rest.cols(); ++j) rest.col(j) -= axis * axis.dot(rest.col(j));
-      rest.col(pivot).setZero();
-    }
-  }
-  return ConstMatrixView(flags.data(), count_of(flags), 1);
-}
-
-Vector covariance_entries(const Model& model, const Point& point) {
-  std::vector<double> entries;
-  for (const TermRoot& root : model.parameters().roots(point)) {
-    const Matrix covariance = small_product(root.given, root.given.transpose());
-    entries.insert(entries.end(), covariance.data(), covariance.data() + covariance.size());
-  }
-  return ConstVectorView(entries.data(), count_of(entries));
 }
 
 }  // namespace lmmcore

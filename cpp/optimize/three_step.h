@@ -8,11 +8,23 @@
 // y - Z b with the last step's b. sigma^2 is r2 / nu, so nu = n - p gives 3S and nu = n gives ML.
 #pragma once
 
-#include "fit/model.h"
-#include "fit/problem.h"
 #include "optimize/steps.h"
 
 namespace lmmcore {
+
+// What the steps need of a model and its response. The references must outlive them.
+struct ThreeStepModel {
+  Solver& engine;
+  const Space& space;
+  const Criterion& criterion;
+  // The fixed effects are pilot + fixed_map * the engine's.
+  const Vector& pilot;
+  const Matrix& fixed_map;
+  std::function<std::unique_ptr<Solver>(const Criterion&)> new_engine;
+  std::function<Vector(const Point&)> covariance_entries;  // as users see them
+  std::function<bool(const Point&)> effects_seem_absent;
+  std::function<void()> refuse;  // throws the reason why the engine's last evaluation had no value
+};
 
 struct ThreeStepResult {
   Optimum optimum;
@@ -22,20 +34,11 @@ struct ThreeStepResult {
 };
 
 // Without a start it uses the paper's. Leaves the engine at the result, and adds to `evaluations`.
-ThreeStepResult three_step(const Context& context, const Model& model, Problem& problem,
-                           const Settings& settings, bool is_version_2, const std::optional<Point>& start,
-                           Judge& judge, const Observer& observe, int& evaluations);
-
-// The supplement's test (S:2.4) of the ratio rho.
-bool effects_seem_absent(const Context& context, const Model& model, const Point& point);
+ThreeStepResult three_step(const Context& context, const ThreeStepModel& model, const Settings& settings,
+                           bool is_version_2, const std::optional<Point>& start, Judge& judge,
+                           const Observer& observe, int& evaluations);
 
 // The supplement's test (S:2.8) of one vector of fixed effects.
 bool is_near_ols(const Vector& coef, const Vector& ols, double tolerance);
-
-// For each effect, term after term, 1 if a pivoted Cholesky factorisation of its term's covariance keeps it.
-Matrix effects_to_keep(const Model& model, const Point& point);
-
-// Each term's relative covariance, by column and term after term.
-Vector covariance_entries(const Model& model, const Point& point);
 
 }  // namespace lmmcore
