@@ -88,6 +88,8 @@ class Engine {
   virtual double evaluate(const Covariances& covariances) = 0;
   // The size of the rounding error in d.
   virtual double noise() const = 0;
+  // Over how many independent blocks of rows, in effect, that error is spread. Infinity if that is not known.
+  virtual double num_noisy_blocks() const { return kInfinity; }
   virtual Derivatives differentiate(const Directions& directions, Detail detail) = 0;
   // L has a row for each contrast, and `combinations` a column for each w.
   virtual ContrastDerivatives differentiate_contrasts(const Directions& directions, const Matrix& contrasts,

@@ -140,7 +140,7 @@ Vector Marginal::sum_chunks(double work, Index size, const Body& body) {
 
 Gram Marginal::sum_products(const Matrix& map) {
   const Index width = p_ + 1, square = width * width;
-  const Vector sums = sum_chunks(work(0).iteration / 2, square + 2, [&](Task& task, double* sum) {
+  const Vector sums = sum_chunks(work(0).iteration / 2, square + 3, [&](Task& task, double* sum) {
     const Index count = task.count, ld = task.height(width);
     double* columns = map.size() > 0 ? mapped_columns(task, map) : task.take(ld * task.size);
     for (Index i = 0; i < task.size && map.size() == 0; ++i) {
@@ -151,9 +151,11 @@ Gram Marginal::sum_products(const Matrix& map) {
     task.add_products(columns, ld, width, columns, ld, width, sum);
     sum[square] += static_cast<double>(count) * task.log_det;
     sum[square + 1] += static_cast<double>(count) * task.cancelled;
+    sum[square + 2] += static_cast<double>(count) * task.cancelled * task.cancelled;
   });
+  num_noisy_blocks_ = sums[square + 1] * sums[square + 1] / sums[square + 2];
   const ConstMatrixView products(sums.data(), width, width);
-  return {products, products.diagonal(), sums[square + 2] > 0 ? kInfinity : sums[square], sums[square + 1]};
+  return {products, products.diagonal(), sums[square + 3] > 0 ? kInfinity : sums[square], sums[square + 1]};
 }
 
 Gram Marginal::gram(const Covariances& covariances) {

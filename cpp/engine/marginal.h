@@ -24,6 +24,7 @@ class Marginal final : public Solver {
 
   double evaluate(const Covariances& covariances) override;
   double noise() const override { return noise_; }
+  double num_noisy_blocks() const override { return num_noisy_blocks_; }
   Derivatives differentiate(const Directions& directions, Detail detail) override;
   ContrastDerivatives differentiate_contrasts(const Directions& directions, const Matrix& contrasts,
                                               const Matrix& combinations) override;
@@ -126,7 +127,7 @@ class Marginal final : public Solver {
   std::optional<Residual::At> at_;
   Matrix fixed_factor_;
   Vector coefficients_;
-  double total_squares_ = 0, residual_squares_ = 0, noise_ = 0;
+  double total_squares_ = 0, residual_squares_ = 0, noise_ = 0, num_noisy_blocks_ = 0;
 };
 
 }  // namespace lmmcore

@@ -55,16 +55,17 @@ bool has_own_variances(const Space& space) {
 }
 
 // With R singular, a few groups' V can become so too, and the likelihood has a spike there. It shows as a
-// rounding error far above that of a regular R.
+// rounding error that is far above that of a regular R, or that comes from far fewer groups.
 bool has_singular_group(Engine& engine, const Space& space, const Point& point) {
-  constexpr double kSpikeNoise = 1e3;
+  constexpr double kSpikeNoise = 1e3, kSpikeShare = 0.2;
   if (engine.evaluate(space.covariances(point)) == kInfinity) return true;
-  const double noise = engine.noise();
+  const double noise = engine.noise(), num_noisy = engine.num_noisy_blocks();
   const std::vector<double> resolutions = space.resolutions(point);
   Point regular = point;
   for (int c = space.first_residual(); c < count_of(point); ++c)
     lift_variances(space.cones[c], regular[c], resolutions[c]);
-  return engine.evaluate(space.covariances(regular)) < kInfinity && noise > kSpikeNoise * engine.noise();
+  return engine.evaluate(space.covariances(regular)) < kInfinity &&
+         (noise > kSpikeNoise * engine.noise() || num_noisy < kSpikeShare * engine.num_noisy_blocks());
 }
 
 bool own_variance_runs_away(Engine& engine, const Space& space, const Optimum& optimum) {

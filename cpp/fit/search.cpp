@@ -13,7 +13,7 @@ namespace {
 // factors held fixed.
 constexpr double kMuchWork = 3e8;
 // What the lines of a sweep, a grid, and one iteration of all starts of one kind may take.
-constexpr double kLinesWork = 2e8, kGridWork = 5e7, kStartsWork = 1e8;
+constexpr double kLinesWork = 2e8, kPlaneWork = 5e7, kStartsWork = 1e8;
 // Where levels differ widely, the lines may also take about as much as reading the rows does.
 constexpr double kLinesWorkPerRow = 1000;
 // What an evaluation costs beside the engine's arithmetic.
@@ -21,10 +21,10 @@ constexpr double kOverheadWork = 1e4;
 // What a step costs for each cubed parameter: within the cones, and within a curve's constraints too.
 constexpr double kStepWork = 30, kConstrainedStepWork = 5e4;
 // Ratios of the greatest level's size to the least one's. Below the first, one variance has a single optimum.
-constexpr double kUneven = 2, kVeryUneven = 10;
+constexpr double kUneven = 2, kVeryUneven = 10, kWildlyUneven = 300;
 constexpr double kMostScattered = 32;
 constexpr int kEvaluationsPerStart = 60;  // on average, before scattered starts are given up as too slow
-constexpr int kLeastDips = 2, kMostDips = 6, kMostRounds = 8;
+constexpr int kLeastDips = 2, kMostDips = 6, kMostImprovements = 8;
 // A low limit on the iterations ends the fit. A curve that uses up this many is worth other starts.
 constexpr int kLongSearch = 100;
 // Optima that differ by less are the same; and one that is better by more is worth another round.
@@ -151,6 +151,7 @@ class Explorer {
     try_extremes();
     optima_.try_starts(parallel_starts(space_));
     try_strata();
+    try_variances_first();
     if (work_.iteration <= kStartsWork) optima_.try_starts(dominant_starts(space_));
     improve();
     if (!is_rugged()) return;
@@ -185,16 +186,60 @@ class Explorer {
     optima_.try_starts(starts ? std::move(*starts) : extreme_starts(space_));
   }
 
+  // A stratum can lead to an optimum of its own only if its fixed effects differ from those of all rows by a
+  // good part of the residuals' size. One evaluation shows that.
   void try_strata() {
-    constexpr double kSmallEffects = 1e-4;
-    try_at_most(affordable_starts(), stratum_starts(space_, space_.multiple_of_identity(1)));
-    if (space_.first_residual() > 0)
-      try_at_most(affordable_starts(), stratum_starts(space_, space_.multiple_of_identity(kSmallEffects)));
+    constexpr double kSmallEffects = 1e-4, kLeastShift = 0.03;  // squared, for each row
+    const std::vector<Point> plain = stratum_starts(space_, space_.multiple_of_identity(1));
+    if (plain.empty() || count_of(plain) * evaluation_work_ > kLinesWork) return;
+    const Point small = space_.multiple_of_identity(kSmallEffects);
+    std::vector<bool> is_apart(plain.size());
+    for (const Point& point : {optima_.best().point, small}) {
+      if (optima_.newton().evaluate(point) == kInfinity) continue;
+      const Vector common = engine_.fixed_effects();
+      const Matrix root = engine_.fixed_factor().triangularView<Eigen::Lower>();
+      const double least = kLeastShift * space_.num_rows * engine_.residual_variance();
+      const std::vector<Point> precise = stratum_starts(space_, point);
+      for (int s = 0; s < count_of(precise); ++s) {
+        is_apart[s] = is_apart[s] || optima_.newton().evaluate(precise[s]) == kInfinity ||
+                      (root.transpose() * (engine_.fixed_effects() - common)).squaredNorm() > least;
+      }
+    }
+    std::vector<Point> starts, without_effects = stratum_starts(space_, small);
+    for (int s = 0; s < count_of(plain); ++s) {
+      if (is_apart[s]) starts.push_back(plain[s]);
+      if (is_apart[s] && space_.first_residual() > 0) starts.push_back(std::move(without_effects[s]));
+    }
+    try_at_most(affordable_starts(), std::move(starts));
+  }
+
+  // Strata on very different scales can lead the first steps of a correlation astray. So the variances are
+  // found first, beside no correlation and beside a strong one, which does not depend on their units.
+  void try_variances_first() {
+    constexpr int kLeastStarts = 8;
+    constexpr double kStrong = 0.9, kRoughly = 1;  // the tolerance of these searches
+    const Curve* curve = space_.has_residual_parameters() ? space_.cones.back().curve.get() : nullptr;
+    if (!curve || curve->is_scale(0) || !curve->is_scale(curve->size() - 1) ||
+        affordable_starts() < kLeastStarts)
+      return;
+    for (const double first :
+         {curve->start[0], curve->is_relative ? (1 - kStrong) * curve->start[0] : kStrong}) {
+      auto held = std::make_shared<Curve>(*curve);
+      held->start[0] = first;
+      for (int j = 0; !held->is_scale(j); ++j) held->lower[j] = held->upper[j] = held->start[j];
+      Space variances = space_;
+      variances.cones.back().curve = held;
+      const Settings rough{kRoughly, settings_.max_iterations, {}};
+      const Optimum found =
+          Newton(context_, engine_, variances, rough).minimise(variances.multiple_of_identity(1));
+      optima_.newton().forget();
+      if (found.value < kInfinity) optima_.try_starts({found.point});
+    }
   }
 
   // Looks around the best optimum, until that finds no better one.
   void improve() {
-    for (int round = 0; round < kMostRounds; ++round) {
+    for (int round = 0; round < kMostImprovements; ++round) {
       const double before = optima_.best().value;
       optima_.try_starts(curve_starts(space_, optima_.best().point));
       sweep(round == 0);
@@ -210,7 +255,7 @@ class Explorer {
     const int most_dips = std::clamp(affordable_starts(), kLeastDips, kMostDips);
     const bool is_risky = has_several || unevenness_ >= kVeryUneven;
     if (with_grid && (is_risky || has_structure()) &&
-        sweep.grid_evaluations() * evaluation_work_ <= kGridWork)
+        sweep.grid_evaluations() * evaluation_work_ <= kPlaneWork)
       return try_at_most(most_dips, sweep.grid_dips(optima_.newton()));
     const double budget = kLinesWork + (is_risky ? kLinesWorkPerRow * space_.num_rows : 0);
     if (sweep.line_evaluations() * evaluation_work_ <= budget)
@@ -227,6 +272,7 @@ class Explorer {
       const dense::Spectrum& theta = optima_.best().point[c];
       is_singular |= rank_of(space_.cones[c], theta) < theta.values.size();
     }
+    if (unevenness_ >= kWildlyUneven && space_.num_parameters() > 2 && !space_.is_saturated) return true;
     const bool has_several = optima_.all().size() > 1;
     const bool has_failed = !optima_.best().converged() && optima_.best().stop != Stop::near_floor;
     if (has_structure()) return has_several || is_singular || has_failed;

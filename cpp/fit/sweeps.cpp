@@ -11,14 +11,15 @@ constexpr double kBeyondLevels = 10;
 // The residuals' variances are swept this far beyond those that they have.
 constexpr double kBeyondResiduals = 300;
 // Neighbouring variances differ by this factor, unless there would then be more than so many.
-constexpr double kVarianceStep = 3, kMostSteps = 30;
+constexpr double kVarianceStep = 3, kMostVariances = 30;
 // Correlations are swept at these shares of their range.
 constexpr double kShares[] = {0.001, 0.004, 0.015, 0.05, 0.12, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 0.99};
 
 // Zero, and then a geometric series.
 std::vector<double> variances_between(double least, double greatest) {
   const double span = std::log(greatest / least);
-  const int count = static_cast<int>(std::clamp(std::ceil(span / std::log(kVarianceStep)), 1.0, kMostSteps));
+  const int count =
+      static_cast<int>(std::clamp(std::ceil(span / std::log(kVarianceStep)), 1.0, kMostVariances));
   std::vector<double> values{0};
   for (int i = 0; i <= count; ++i) values.push_back(least * std::exp(span * i / count));
   return values;
@@ -68,10 +69,15 @@ void Sweep::add_axes(int c, double resolution) {
         kBeyondLevels * std::max(most_noise / cone.level_sizes.least, space_.largest_variance(point_)));
   }
 
+  // A residual variance has one best value, unless it competes with a term. Among many, none matters much.
+  constexpr Index kManyResidualVariances = 8;
+  const bool skips_variances =
+      space_.is_residual(cone) && (space_.first_residual() == 0 || theta.size() > kManyResidualVariances);
   int num_scales = 0;
   for (Index j = 0; j < theta.size(); ++j) {
     const bool is_scale = !curve || curve->is_scale(j);
     num_scales += is_scale;
+    if (is_scale && skips_variances) continue;
     if (is_scale) {
       std::vector<double> values = variances;
       for (double& value : values) value = curve ? std::pow(value, curve->degrees[j]) : value;

@@ -42,15 +42,40 @@ Identification identification_from(const Context& context, const Chart& chart, c
   return result;
 }
 
+// The conditioning makes the mean level's size 1. If one level holds nearly all of that and the fixed effects
+// absorb it, the others show only at a variance that suits their own size.
 Identification identify(const Context& context, Engine& engine, const Space& space,
                         std::optional<double> degrees) {
-  const Point point = generic_point(space);
-  const Chart chart(space, point);
-  if (engine.evaluate(space.covariances(point)) == kInfinity) throw OverflowError();
-  Derivatives d = chart.differentiate(engine, Detail::exact);
-  if (degrees && !chart.is_scale_free) d.profiled = 1 / *degrees;
-  return identification_from(context, chart, d.expected(),
-                             d.is_differenced ? kDifferencedNoInformation : kExactNoInformation);
+  constexpr double kNoiseMargin = 100;
+  const auto identify_at = [&](const Point& point, bool allows_for_noise) -> std::optional<Identification> {
+    const Chart chart(space, point);
+    if (engine.evaluate(space.covariances(point)) == kInfinity) return std::nullopt;
+    const double noise = allows_for_noise ? kNoiseMargin * engine.noise() : 0;
+    Derivatives d = chart.differentiate(engine, Detail::exact);
+    if (degrees && !chart.is_scale_free) d.profiled = 1 / *degrees;
+    return identification_from(context, chart, d.expected(),
+                               noise + (d.is_differenced ? kDifferencedNoInformation : kExactNoInformation));
+  };
+  std::optional<Identification> found = identify_at(generic_point(space), false);
+  if (!found) throw OverflowError();
+  for (const double power : {0.5, 1.0}) {
+    if (found->is_complete() || !has_tiny_levels(space)) break;
+    Point point = generic_point(space);
+    for (int c = 0; c < space.first_residual(); ++c)
+      scale_cone(space.cones[c], point[c], std::max(1.0, std::pow(space.cones[c].level_sizes.least, -power)));
+    const std::optional<Identification> again = identify_at(point, true);
+    for (int c = 0; again && c < count_of(point); ++c) {
+      found->is_absorbed[c] = found->is_absorbed[c] && again->is_absorbed[c];
+      found->is_confounded[c] = found->is_confounded[c] && again->is_confounded[c];
+    }
+  }
+  return *found;
+}
+
+bool has_tiny_levels(const Space& space) {
+  constexpr double kTinySize = 1e-2;
+  return std::any_of(space.cones.begin(), space.cones.end(),
+                     [](const Cone& cone) { return cone.level_sizes.least < kTinySize; });
 }
 
 }  // namespace lmmcore

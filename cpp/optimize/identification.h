@@ -22,6 +22,9 @@ constexpr double kExactNoInformation = 1e-11, kDifferencedNoInformation = 1e-7;
 Identification identification_from(const Context& context, const Chart& chart, const Matrix& information,
                                    double tolerance);
 
+// Whether some levels of a grouping are so far below its mean size that Theta = I says nothing of them.
+bool has_tiny_levels(const Space& space);
+
 // From the expected information at a point that has no coincidences, where the engine is left. An engine
 // that was given a sigma only for want of a response needs the criterion's `degrees`.
 Identification identify(const Context& context, Engine& engine, const Space& space,

@@ -75,9 +75,10 @@ void Newton::restore(const Optimum& optimum) {
 // at a point without coincidences has the last word.
 void Newton::identify_at(const LocalModel& model, const Point& point) {
   Identification found = model.identification();
-  if (!found.is_complete() && (!model.is_exact() || space_.has_curves())) {
+  const bool is_special = space_.has_curves() || has_tiny_levels(space_);
+  if (!found.is_complete() && (!model.is_exact() || is_special)) {
     found = identify(context_, engine_, space_);
-    if (space_.has_curves()) evaluate(point);
+    if (is_special) evaluate(point);
   }
   is_absorbed_ = std::move(found.is_absorbed);
   is_confounded_ = std::move(found.is_confounded);

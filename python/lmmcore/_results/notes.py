@@ -155,7 +155,13 @@ def _singular(model: ModelData, solution: Solution) -> str:
 
 def _unidentified(model: ModelData, solution: Solution) -> str:
     names = model.grouping_names(solution.diagnostics.unidentified)
+    cause = f"The covariance parameters of {listing(names)} are not identified: other values fit equally well"
+    if names == ("residual",):
+        return (
+            f"{cause}. Use a simpler residual=: by() repeats us where its levels go with the visits, and a "
+            "level needs more rows than it has fixed effects of its own."
+        )
     return (
-        f"The covariance parameters of {listing(names)} are not identified: other values fit equally well. "
-        "Remove random terms that repeat one another or the fixed effects, or that do not vary within groups."
+        f"{cause}. Remove random terms that repeat one another or the fixed effects, or that do not vary "
+        "within groups."
     )
