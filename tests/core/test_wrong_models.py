@@ -11,6 +11,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::lmmcore.SingularFitWarning")
 VARIANCES = np.r_[0, np.logspace(-6, 4, 600)][:, None]
 
 
+def least_over_grid(y, v, variances):
+    """The REML criterion of a meta-analysis."""
+    w = 1 / (v + variances)
+    squares = (w * (y - (w @ y / w.sum(axis=1))[:, None]) ** 2).sum(axis=1)
+    return (np.log(w.sum(axis=1)) - np.log(w).sum(axis=1) + squares).min() + (len(y) - 1) * np.log(2 * np.pi)
+
+
 @pytest.mark.parametrize(
     ("studies", "seed"), [(8, 22), *((count, seed) for count in (8, 200, 20_000) for seed in range(6))]
 )
@@ -20,10 +27,7 @@ def test_a_meta_analysis_whose_small_studies_vary_more(studies, seed):
     y = np.sqrt(v) * rng.normal(size=studies) * np.where(v > 0.05, 3, 1)
     y += rng.normal(size=studies) * rng.choice([0, 0.1, 0.3])
     fit = lmm.fit("y ~ 1 + (1 | g)", {"y": y, "g": np.arange(studies)}, weights=1 / v, sigma=1)
-    w = 1 / (v + VARIANCES[:: 1 + studies // 2000])
-    squares = (w * (y - (w @ y / w.sum(axis=1))[:, None]) ** 2).sum(axis=1)
-    grid = np.log(w.sum(axis=1)) - np.log(w).sum(axis=1) + squares + (studies - 1) * np.log(2 * np.pi)
-    assert fit.converged and fit.criterion <= grid.min() + 1e-6
+    assert fit.converged and fit.criterion <= least_over_grid(y, v, VARIANCES[:: 1 + studies // 2000]) + 1e-6
 
 
 def test_a_weighted_random_intercept():
@@ -81,3 +85,51 @@ def test_an_exact_fit_is_named_in_a_nested_model(rows, method):
     y = 2 * x + rng.normal(size=rows // 5)[g] + rng.normal(size=rows // 50)[g // 10]
     with pytest.raises(lmm.LmmError, match="no residual variation"):
         lmm.fit("y ~ x + (1 | g) + (1 | h)", {"y": y, "x": x, "g": g, "h": g // 10}, method=method)
+
+
+@pytest.mark.parametrize("least", [1e-3, 1e-6, 1e-9])
+def test_one_dominant_study_does_not_hide_the_heterogeneity(least):
+    y, v = np.array([4.3, 0.03, 7, -3.7]), np.array([4, least, 49, 6])
+    fit = lmm.fit("y ~ 1 + (1 | g)", {"y": y, "g": range(4)}, weights=1 / v, sigma=1)
+    assert fit.criterion == pytest.approx(least_over_grid(y, v, VARIANCES), abs=1e-3)
+
+
+@pytest.mark.parametrize("size", [1e2, 1e4, 1e5])
+def test_one_dominant_group_does_not_hide_a_slope(size):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(8), 5)
+    x = rng.normal(size=40) * np.where(g == 0, size, 1)
+    y = x * (1 + 3 * rng.normal(size=8)[g]) + rng.normal(size=40)
+    fit = lmm.fit("y ~ x + (0 + x | g)", {"y": y, "x": x, "g": g})
+    at_truth = oracle.evaluate(
+        np.c_[np.ones(40), x], [{"groups": g, "Z": x[:, None]}], y, [np.array([[9.0]])], "reml"
+    )
+    assert fit.criterion <= at_truth.criterion
+
+
+def test_correlated_effects_end_no_higher_than_independent_ones_under_wild_weights():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        g = np.repeat(np.arange(80), rng.integers(1, 12, 80))
+        w, x = np.exp(3 * rng.normal(size=80))[g] * np.exp(rng.normal(size=len(g))), rng.normal(size=len(g))
+        y = (
+            rng.standard_t(2, size=80)[g] * w ** -rng.uniform(0, 0.5)
+            + x * rng.normal(size=80)[g] * rng.random()
+        )
+        data = {"g": g, "x": x, "y": y + rng.normal(size=len(g)) * w ** -rng.uniform(0, 0.5)}
+        free, independent = (
+            lmm.fit(f"y ~ x + (x {bar} g)", data, weights=w).criterion for bar in ("|", "||")
+        )
+        assert free <= independent + 1e-6
+
+
+def test_a_toeplitz_term_beside_a_slope_ends_no_higher_than_the_structures_in_it():
+    for seed in range(12):
+        rng, (g, v) = np.random.default_rng(seed), np.divmod(np.arange(120).repeat(2), 4)
+        x = rng.normal(size=120).repeat(2)
+        effects = rng.normal(size=(30, 2)) @ rng.normal(size=(2, 4)) * 3
+        data = {"g": g, "v": v, "x": x, "y": effects[g, v] + x * effects[g, 0] + rng.normal(size=240)}
+        toep, *others = (
+            lmm.fit(f"y ~ 1 + {name}(0 + factor(v) | g, hom=TRUE) + (0 + x | g)", data).criterion
+            for name in ("toep", "ar1", "cs")
+        )
+        assert toep <= min(others) + 1e-6

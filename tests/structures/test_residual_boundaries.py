@@ -148,7 +148,7 @@ def test_few_groups_end_at_an_optimum_or_at_a_named_limit():
 
 
 def test_a_singular_covariance_between_visits():
-    data = slopes_beside_visits(14, 0)
+    data = slopes_beside_visits(14, 2)
     with pytest.warns(
         lmm.SingularFitWarning, match="between the visits has rank [1-4] of 5, and the random terms"
     ):

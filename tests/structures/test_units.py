@@ -157,3 +157,21 @@ def test_a_variance_of_zero_that_others_hide_counts_for_kenward_roger():
         fit = lmm.fit("y ~ 1 + (1 | site) + (1 | id)", {"y": y, "id": person, "site": person // 5})
         assert fit.cov_re["site"].iat[0, 0] == 0
         assert fit.coef_table(df="kenward-roger")["df"].iloc[0] == pytest.approx(7, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_optimum_of_highly_correlated_visits_does_not_depend_on_their_units(seed):
+    rng, (person, t) = np.random.default_rng(seed), np.divmod(np.arange(80), 4)
+    walk = rng.normal(size=20)[person] + 0.01 * rng.normal(size=(20, 4)).cumsum(axis=1).ravel()
+    y = rng.normal(size=20)[person] + walk * np.exp(rng.normal(size=4))[t]
+    found = [
+        lmm.fit(
+            "y ~ 0 + factor(t)",
+            {"y": y * units, "t": t, "id": person},
+            residual="toep(t | id) + by(t)",
+            method="ml",
+        ).criterion
+        - 2 * np.log(units).sum()
+        for units in (np.ones(80), 10 ** rng.uniform(-4, 4, 4)[t])
+    ]
+    assert found[1] == pytest.approx(found[0], abs=1e-4)
