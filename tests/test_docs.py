@@ -114,8 +114,18 @@ def test_no_fence_escapes_the_tests(page):
     assert languages.count("python") == sum(example["code"] is not None for example in found)
     assert languages.count("text") == sum(example["output"] is not None for example in found)
     # The reference's examples are the docstrings', which run below.
-    assert set(languages) <= {"python", "text", "sh", "cpp", "r", *["pycon"] * (page == "docs/api.md")}
-    assert not [code for language, code in fences if language in ("sh", "cpp", "r") and "lmm." in code]
+    assert set(languages) <= {
+        "python",
+        "text",
+        "diagram",
+        "sh",
+        "cpp",
+        "r",
+        *["pycon"] * (page == "docs/api.md"),
+    }
+    assert not [
+        code for language, code in fences if language in ("diagram", "sh", "cpp", "r") and "lmm." in code
+    ]
 
 
 def test_the_examples_in_docstrings(no_windows):

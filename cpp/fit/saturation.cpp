@@ -92,12 +92,15 @@ Point at_floor(const Space& space, const Point& point) {
 // criterion stays as it is, and X'V^-1 X shrinks as a whole. Returns the criterion at the point, or infinity.
 double proper_value(Solver& engine, const Space& space, const Point& point) {
   constexpr double kGrowth = 10;
+  // If one eigenvalue of V has sunk to the residual's size, the criterion moves by less than kFlat.
+  constexpr double kFlatPerRow = 1e-3;
+  const double flat = std::min(kFlat, kFlatPerRow * static_cast<double>(space.num_rows));
   if (!(space.largest_variance(point) > 0)) return kInfinity;
   const auto fixed_log_det = [&] { return 2 * engine.fixed_factor().diagonal().array().log().sum(); };
   const double further = engine.evaluate(space.covariances(space.scaled(point, kGrowth)));
   if (further == kInfinity) return kInfinity;
   const double shrunk = fixed_log_det(), value = engine.evaluate(space.covariances(point));
-  if (!(std::abs(value - further) < kFlat)) return kInfinity;
+  if (!(std::abs(value - further) < flat)) return kInfinity;
   const double rank = static_cast<double>(engine.fixed_factor().rows());
   return std::abs(fixed_log_det() - shrunk - rank * std::log(kGrowth)) < kFlat ? value : kInfinity;
 }
@@ -221,6 +224,11 @@ void search_floor(const Context& context, Solver& engine, const Criterion& crite
       best.stop = Stop::no_descent;
       replace_best(search_from(context, engine, space, quiet, above.point).best);
     }
+  }
+  if (search.fallback && runs_away(engine, space, best) &&
+      proper_value(engine, space, at_floor(space, best.point)) == kInfinity) {
+    best = std::move(*search.fallback);
+    std::erase_if(search.others, [&](double value) { return value <= best.value + kTie; });
   }
   engine.evaluate(space.covariances(best.point));
 }

@@ -66,15 +66,17 @@ class Optima {
   // Where the likelihood grows without bound as a residual variance goes to zero, the estimate is the best
   // proper optimum.
   void drop_runaways(Engine& engine, const Space& space) {
-    const bool is_displaced = best().stop != Stop::near_floor && runs_away(engine, space, best());
     std::vector<Optimum> proper;
-    for (const Optimum& optimum : found_) {
-      if (is_displaced &&
-          (optimum.stop == Stop::near_floor || (optimum.converged() && !runs_away(engine, space, optimum))))
-        proper.push_back(optimum);
+    const bool is_undecided = best().stop == Stop::near_floor;
+    if (is_undecided || runs_away(engine, space, best())) {
+      for (const Optimum& optimum : found_) {
+        const bool is_proper = optimum.converged() && !runs_away(engine, space, optimum);
+        if (is_proper || optimum.stop == Stop::near_floor) proper.push_back(optimum);
+        if (is_proper && (!fallback_ || optimum.value < fallback_->value)) fallback_ = optimum;
+      }
     }
     newton_.forget();
-    if (proper.empty()) return;
+    if (is_undecided || proper.empty()) return;
     const auto is_lower = [](const Optimum& a, const Optimum& b) { return a.value < b.value; };
     std::iter_swap(proper.begin(), std::min_element(proper.begin(), proper.end(), is_lower));
     found_ = std::move(proper);
@@ -87,12 +89,14 @@ class Optima {
       if (optimum.converged() && optimum.value > best().value + kDistinct) others.push_back(optimum.value);
     }
     std::sort(others.begin(), others.end());
-    return {std::move(found_[0]), std::move(others), newton_.is_confounded(), newton_.evaluations()};
+    return {std::move(found_[0]), std::move(others), newton_.is_confounded(), newton_.evaluations(),
+            std::move(fallback_)};
   }
 
  private:
   Newton newton_;
   std::vector<Optimum> found_;
+  std::optional<Optimum> fallback_;
 };
 
 // With all other factors held at `point`, those with few levels are a small problem of their own. Returns its

@@ -3,6 +3,8 @@
 // from Theta = I, and then again from other points wherever the design or the optima so far call for it.
 #pragma once
 
+#include <optional>
+
 #include "optimize/newton.h"
 
 namespace lmmcore {
@@ -13,6 +15,9 @@ struct Search {
   std::vector<double> others;       // the values of other local optima, ascending
   std::vector<bool> is_confounded;  // by cone
   int evaluations;
+  // If the best stopped near the floor, where the likelihood may prove to have no bound: the best proper
+  // optimum.
+  std::optional<Optimum> fallback = {};
 };
 
 Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,

@@ -43,6 +43,9 @@ void pull_inside(const Curve& curve, Vector& theta) {
   }
 }
 
+// Beyond this many, one constrained search takes seconds.
+constexpr int kMostLagStartParameters = 12;
+
 // The free parameters of a linear structure, such as a Toeplitz matrix's lags, as strong correlations of
 // either sign.
 void add_lag_starts(const Curve& curve, const Point& point, int c, double resolution,
@@ -144,7 +147,8 @@ std::vector<Point> curve_starts(const Space& space, const Point& point) {
     if (!cone.curve) continue;
     const Curve& curve = *cone.curve;
     if (curve.is_linear) {
-      if (!curve.constraints.empty() && (space.first_residual() > 1 || has_few_levels(space, cone)))
+      if (!curve.constraints.empty() && curve.size() <= kMostLagStartParameters &&
+          (space.first_residual() > 1 || has_few_levels(space, cone)))
         add_lag_starts(curve, point, c, resolutions[c], starts);
       continue;
     }
