@@ -194,13 +194,16 @@ void search_floor(const Context& context, Solver& engine, const Criterion& crite
     best = std::move(optimum);
   };
   double least_on_floor = kInfinity;
+  bool is_unbounded = false;  // a search on the floor has ended where V is singular
   // A search on its way to the floor has the value that it would have there, and loses a tie.
   const auto consider = [&](Search found) {
     search.evaluations += found.evaluations;
     Optimum& optimum = found.best;
-    if (!optimum.converged() || !(space.largest_variance(optimum.point) > 0)) return;
+    if (!(space.largest_variance(optimum.point) > 0)) return;
     optimum.point = at_floor(space, optimum.point);
     optimum.value = proper_value(engine, space, optimum.point);
+    is_unbounded |= optimum.value == kInfinity;
+    if (!optimum.converged()) return;
     least_on_floor = std::min(least_on_floor, optimum.value);
     const bool is_on_its_way = !best.converged() || runs_away(engine, space, best);
     const double there =
@@ -226,7 +229,7 @@ void search_floor(const Context& context, Solver& engine, const Criterion& crite
     }
   }
   if (search.fallback && runs_away(engine, space, best) &&
-      proper_value(engine, space, at_floor(space, best.point)) == kInfinity) {
+      (is_unbounded || proper_value(engine, space, at_floor(space, best.point)) == kInfinity)) {
     best = std::move(*search.fallback);
     std::erase_if(search.others, [&](double value) { return value <= best.value + kTie; });
   }

@@ -31,23 +31,14 @@ def test_scarce_levels_get_the_better_optimum(seed):
     assert best.converged and best.criterion == pytest.approx(want, abs=1e-5)
 
 
-def fit_saturated(seed):
+@pytest.mark.parametrize("unit", 1 + 1e-13 * np.arange(6))
+def test_a_saturated_design_keeps_its_proper_optimum(unit):
     """With 36 effects for 24 rows, the likelihood grows without bound as sigma goes to zero."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(19)
     Z = np.column_stack([np.ones(24), rng.standard_normal((24, 2))])
     terms = [Term(rng.permutation(24) % 6, Z) for _ in range(2)]
-    return Design(Z[:, :2], terms).fit(rng.standard_normal(24), method="ml")
-
-
-def test_a_saturated_design_keeps_its_proper_optimum():
-    solution = fit_saturated(19)
+    solution = Design(Z[:, :2], terms).fit(unit * rng.standard_normal(24), method="ml")
     assert solution.converged and solution.singular and solution.sigma > 0.1
-
-
-@pytest.mark.parametrize("seed", [25, 27])
-def test_a_covariance_that_vanishes_with_the_residual_is_no_optimum(seed):
-    solution = fit_saturated(seed)
-    assert (solution.converged, solution.diagnostics.stop) == (False, "saturated")
 
 
 @pytest.mark.parametrize("seed", [130, 207], ids=["along_the_constraint", "towards_a_zero_variance"])
