@@ -1,5 +1,6 @@
 """A table, the models to fit to it in parts, and what it means to agree with the fit in memory."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lmmcore as lmm
+from lmmcore._large.cluster import Held
 
 SLOPES = "y ~ time * arm + dose + (1 + time | subject)"
 
@@ -102,3 +104,16 @@ def assert_same_inference(fit, whole):
         results.append([variance, adjusted, *(spread / variance**2 for spread in spreads)])
     for found, expected in zip(*results, strict=True):
         assert_allclose(found, expected, rtol=1e-6, atol=1e-12)
+
+
+def record_result_sizes(monkeypatch):
+    """A list that gets the pickled size of everything that the workers send back."""
+    compute, sizes = Held.compute, []
+
+    def measured(self, tasks):
+        results = compute(self, tasks)
+        sizes.append(len(pickle.dumps(results)))
+        return results
+
+    monkeypatch.setattr(Held, "compute", measured)
+    return sizes

@@ -20,6 +20,7 @@ from large_cases import (
     assert_agrees,
     assert_close,
     assert_same_inference,
+    record_result_sizes,
     visits,
     with_warnings,
 )
@@ -160,14 +161,7 @@ def test_partitions_that_change_are_refused(locally):
 
 
 def test_what_comes_back_does_not_grow_with_the_subjects(locally, monkeypatch):
-    compute, sizes = Held.compute, []
-
-    def measured(self, tasks):
-        results = compute(self, tasks)
-        sizes.append(len(pickle.dumps(results)))
-        return results
-
-    monkeypatch.setattr(Held, "compute", measured)
+    sizes = record_result_sizes(monkeypatch)
     fit = lmm.fit(SLOPES, dd.from_pandas(visits(5000), npartitions=2))
     assert "subject, 5000" in fit.summary()
     assert max(sizes) < 3000

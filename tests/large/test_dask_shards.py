@@ -1,6 +1,5 @@
 """Nested groupings, structure tags and `residual=` on Dask's shards, against the fit in memory."""
 
-import pickle
 import warnings
 
 import dask
@@ -8,11 +7,10 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from large_cases import assert_agrees, assert_close, assert_same_inference, visits
+from large_cases import assert_agrees, assert_close, assert_same_inference, record_result_sizes, visits
 from pandas.testing import assert_frame_equal
 
 import lmmcore as lmm
-from lmmcore._large.cluster import Held
 from lmmcore.core import ShardedDesign
 
 
@@ -168,14 +166,7 @@ def test_other_methods_and_prediction_intervals():
 
 @pytest.mark.parametrize("options", [{}, {"residual": "by(arm)"}])
 def test_a_nested_model_gathers_no_rows(monkeypatch, options):
-    compute, sizes = Held.compute, []
-
-    def measured(self, tasks):
-        results = compute(self, tasks)
-        sizes.append(len(pickle.dumps(results)))
-        return results
-
-    monkeypatch.setattr(Held, "compute", measured)
+    sizes = record_result_sizes(monkeypatch)
     monkeypatch.delattr("lmmcore._large.shards.gathered_model")
     table = visits(3000).assign(clinic=lambda table: table.subject // 3)
     table["y"] += np.sin(table.clinic)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -29,6 +29,7 @@ _METHODS = _native.Method.__members__
 def native_spec(
     X: Columns,
     terms: Sequence[Term],
+    basis_numbers: dict[Hashable, int],
     weights: Floats | None,
     sigma: float | None,
     residual: Residual | None,
@@ -36,10 +37,9 @@ def native_spec(
     engines: Sequence[str] = (),
 ) -> _native.DesignSpec:
     """It borrows the arrays, so the caller keeps them alive for as long as anything built from it."""
-    numbers = number_parameters([term.basis for term in terms])
     allowed = [_native.EngineKind.__members__[name] for name in engines]
     try:
-        return _native.DesignSpec(X, terms, numbers, weights, sigma, residual, compression, allowed)
+        return _native.DesignSpec(X, terms, basis_numbers, weights, sigma, residual, compression, allowed)
     except (TypeError, IndexError) as error:
         raise LmmError(
             f"A Columns or Grouping cannot be read in place: {error}. Give float64 values and int32 codes, "
@@ -92,7 +92,14 @@ class Compiled:
     def _build(self, X: Columns) -> None:
         self.X = X
         spec = native_spec(
-            X, self.terms, self.weights, self.sigma, self.residual, self.compression, self.engines
+            X,
+            self.terms,
+            self.basis_numbers,
+            self.weights,
+            self.sigma,
+            self.residual,
+            self.compression,
+            self.engines,
         )
         self._adopt(self._compile(spec))
 

@@ -18,6 +18,7 @@ from ..._errors import LmmError
 from .. import _native
 from .._compiled import native_spec
 from .._design import check_residual, read_arrays
+from .._input.basis import number_parameters
 from .._input.columns import Columns
 from .._input.grouping import Grouping
 from .._input.reading import read_vector
@@ -116,7 +117,8 @@ class ShardRows:
 
     def spec(self, sigma: float | None) -> _native.DesignSpec:
         """It borrows the arrays."""
-        return native_spec(self.X, self.terms, self.weights, sigma, self.residual, self.compression)
+        numbers = number_parameters([term.basis for term in self.terms])
+        return native_spec(self.X, self.terms, numbers, self.weights, sigma, self.residual, self.compression)
 
     def columns(self) -> list[Floats | None]:
         """Those of X, then of each Z, and y. None is ones."""
