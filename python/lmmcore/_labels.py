@@ -6,6 +6,7 @@ import datetime
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -75,12 +76,34 @@ def canonical_list(labels: Labels) -> list[Hashable]:
     return items if are_canonical else list(map(canonical, items))
 
 
+class Lookup:
+    """Finds labels among distinct ones. Its tables are built once, when they are first needed."""
+
+    def __init__(self, among: Labels) -> None:
+        self.among = among
+
+    def locate(self, labels: Labels) -> NDArray[np.int32]:
+        """The position of each, or -1. 3 matches 3.0, not "3"."""
+        if labels.dtype == self.among.dtype != object:
+            return np.asarray(self._index.get_indexer(labels), np.int32)
+        positions = self._positions
+        return np.array([positions.get(label, -1) for label in canonical_list(labels)], dtype=np.int32)
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.among)
+
+    @cached_property
+    def _positions(self) -> dict[Hashable, int]:
+        return {label: position for position, label in enumerate(canonical_list(self.among))}
+
+    def __reduce__(self) -> tuple[type[Lookup], tuple[Labels]]:
+        return type(self), (self.among,)
+
+
 def locate(labels: Labels, among: Labels) -> NDArray[np.int32]:
-    """The position of each label among the distinct labels `among`, or -1. 3 matches 3.0, not "3"."""
-    if labels.dtype == among.dtype != object:
-        return np.asarray(pd.Index(among).get_indexer(labels), np.int32)
-    positions = {label: position for position, label in enumerate(canonical_list(among))}
-    return np.array([positions.get(label, -1) for label in canonical_list(labels)], dtype=np.int32)
+    """`Lookup.locate`, for labels that are searched only once."""
+    return Lookup(among).locate(labels)
 
 
 def locate_in_index(labels: pd.Index, among: pd.Index) -> NDArray[np.int32]:

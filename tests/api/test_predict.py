@@ -1,5 +1,7 @@
 """Predictions on new rows."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -125,3 +127,41 @@ def test_an_offset_must_be_known_for_new_rows(sleep):
 def test_refusal(fit, new, options, phrase):
     with refused(phrase):
         fit.predict(new, **options)
+
+
+def many_groups(kind):
+    number = np.arange(10_000) // 2
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"g": number, "site": number % 7, "x": rng.normal(size=len(number))})
+    table["y"] = table.x + rng.normal(size=5000)[number] + rng.normal(size=len(number))
+    return table if kind == "int" else table.assign(g=("g" + table.g.astype(str)).astype(kind))
+
+
+@pytest.mark.filterwarnings("ignore::lmmcore.AliasedColumnWarning")
+@pytest.mark.parametrize(
+    ("kind", "right"),
+    [("int", "x + (1 | g)"), ("str", "x + I(2 * x) + (1 | g)"), ("category", "x + (1 | site:g)")],
+)
+def test_one_row_builds_nothing_as_long_as_the_levels(kind, right):
+    table = many_groups(kind)
+    fit, row = lmm.fit(f"y ~ {right}", table), table.iloc[[777]]
+    stranger = row.assign(g=-5 if kind == "int" else "other")
+
+    def both():
+        return fit.predict(row).item(), fit.predict(stranger, new_groups="population").item()
+
+    assert_allclose(both(), [fit.fitted[777], fit.predict(row, random=False).item()], rtol=1e-12)
+    tracemalloc.start()
+    both()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4 * 5000
+
+
+def test_a_few_rows_with_all_categories_of_a_large_table():
+    pl, pa = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
+    table = many_groups("category")
+    fit, rows = lmm.fit("y ~ x + (1 | g)", table), table.iloc[[9000, 4, 9001]]
+    enum = pl.Series(rows.g.tolist(), dtype=pl.Enum(table.g.cat.categories.tolist()))
+    for g in (rows.g, rows.g.array, pd.Index(rows.g), pa.array(rows.g), pa.table(rows)["g"], enum):
+        assert_allclose(fit.predict({"x": rows.x.to_numpy(), "g": g}), fit.fitted[rows.index], rtol=1e-12)

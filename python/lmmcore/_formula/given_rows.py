@@ -8,13 +8,11 @@ import numpy as np
 
 from .._common.types import Codes, Floats
 from .._errors import LmmError
-from .._labels import locate
 from .residual import add_residual
 from .residual_labels import ResidualLabels, name_of
 from .spec import NewRows, Spec
 from .tables.libraries import ColumnLike
 from .tables.table import TableLike
-from .tables.text_checks import check_new_labels
 from .text.residual_formula import ResidualFormula
 from .variables.frame import Frame
 from .variables.groups import GroupLevels, group_rows
@@ -56,7 +54,7 @@ def bind_given(
     y, other = frame.total("response"), _frame(spec, residual, tables[1], weights[1])
     assert y is not None
     for levels in (*named.values(), *([] if series is None else [series])):
-        _check_spelling(other, levels)
+        levels.check_new([other.factors("group")[key] for key in levels.variables], known_as="given")
     new = spec.rows_in(other, allow_new_groups=allow_new_groups, named=named)
     if series is None:
         return GivenRows(given, y, new, None)
@@ -83,10 +81,3 @@ def _named(frame: Frame, like: GroupLevels) -> GroupLevels:
     has_label = np.logical_and.reduce([part.codes >= 0 for part in parts])
     used = [part.take(has_label).without_unused() for part in parts]
     return group_rows(like.name, like.variables, like.names, used)[1]
-
-
-def _check_spelling(frame: Frame, named: GroupLevels) -> None:
-    for key, part, name in zip(named.variables, named.parts, named.names, strict=True):
-        present = frame.factors("group")[key].without_unused().levels
-        if len(others := present[locate(present, part.levels) < 0]):
-            check_new_labels(others, part.levels, name, known_as="given")

@@ -14,7 +14,7 @@ from ..core import Grouping, Residual
 from .residual import as_covariate
 from .residual_checks import inspect_groups, refuse_repeats
 from .residual_labels import ResidualArrays, ResidualLabels, name_of
-from .tables.table import Table, TableLike
+from .tables.table import NewTable, TableLike
 from .tables.times import locate_visits
 from .tables.values import Categorical
 from .text.syntax import Node
@@ -98,7 +98,7 @@ class _Stacked:
         self._advice = "leave out given=" if correlated else "use interval='confidence'"
         self._text, self._parts = labels.formula.text, list[tuple[Evaluator, Mask]]()
         for data, keep in tables:
-            table = Table(data, labels.formula.columns())
+            table = NewTable(data, labels.formula.columns())
             self._parts.append(
                 (Evaluator(table, learned), np.ones(table.num_rows, bool) if keep is None else keep)
             )

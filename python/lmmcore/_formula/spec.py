@@ -17,8 +17,7 @@ from .matrices.coding import Predictor
 from .matrices.layout import ColumnLayout
 from .matrices.matrix import MatrixBuilder
 from .tables.libraries import ColumnLike
-from .tables.table import Table, TableLike
-from .tables.text_checks import check_new_labels
+from .tables.table import NewTable, TableLike
 from .tables.values import Categorical, Value
 from .text.terms import Formula, variables_of
 from .variables.expressions import Learned, as_numbers
@@ -116,7 +115,7 @@ class Spec:
                 "with offset='name' or with offset(name) in the formula."
             )
         formula = self.formula
-        frame = Frame(formula, Table(data, (*formula.columns, *columns)), self.learned)
+        frame = Frame(formula, NewTable(data, (*formula.columns, *columns)), self.learned)
         for key in formula.predictors if with_slopes else variables_of(formula.fixed):
             frame.add("predictor", [key], as_labels=self.predictors[key].levels is not None)
         frame.add("offset", formula.offsets if with_offset else ())
@@ -183,9 +182,7 @@ def _group_codes(
         codes = np.where(own < 0, codes, own + np.int32(len(levels)))
     if (codes >= 0).all():
         return codes
-    for part, fitted, name in zip(parts, levels.parts, levels.names, strict=True):
-        present = part.take(codes < 0).without_unused().levels
-        check_new_labels(present[locate(present, fitted.levels) < 0], fitted.levels, name)
+    levels.check_new([part.take(codes < 0) for part in parts])
     if allow_new:
         return codes
     new = np.flatnonzero(codes < 0)

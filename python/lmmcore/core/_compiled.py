@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._common.checks import check_count
 from .._common.types import Floats, Mask
 from .._errors import LmmError
 from . import _native
+from ._aliasing import Aliasing
 from ._input.alignment import aligned
 from ._input.basis import number_parameters
 from ._input.columns import Columns
@@ -82,6 +84,7 @@ class Compiled:
         """It shares the arrays and the compiled structure."""
         other = Compiled.__new__(Compiled)
         vars(other).update(vars(self), weights=weights)
+        vars(other).pop("aliasing", None)
         other.refill(self.model)
         return other
 
@@ -182,6 +185,11 @@ class Compiled:
     def null_space(self) -> Floats:
         """As `Design.null_space`."""
         return self.model.null_space()
+
+    @cached_property
+    def aliasing(self) -> Aliasing:
+        """Which combinations of the coefficients are estimable."""
+        return Aliasing(self.X, self.null_space(), self.aliased())
 
     def largest_ratio(self, roots: list[Floats]) -> float:
         """As `Diagnostics.rho`."""

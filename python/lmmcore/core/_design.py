@@ -19,7 +19,7 @@ from ._compiled import Compiled
 from ._control import Control
 from ._diagnostics import Search
 from ._fitting import fit_response, read_request
-from ._inference.estimable import is_estimable, null_space, read_contrasts, rows_not_estimable
+from ._inference.estimable import is_estimable, read_contrasts
 from ._input.columns import Columns
 from ._input.grouping import Grouping
 from ._input.reading import read_matrix, read_vector, read_weights
@@ -155,7 +155,7 @@ class Design:
 
         With `exact_zeros`, a column that takes no part in a dependence has 0 in place of rounding error.
         """
-        return null_space(self._compiled) if exact_zeros else self._compiled.null_space()
+        return self._compiled.aliasing.null_space.copy() if exact_zeros else self._compiled.null_space()
 
     def is_estimable(self, L: ArrayLike | Columns) -> Mask:
         """For each row of L, whether the data determine L coef in spite of the aliased columns.
@@ -166,7 +166,7 @@ class Design:
             return is_estimable(self._compiled, read_contrasts(self._compiled, L, "L"))
         if L.num_columns != self.X.num_columns:
             raise LmmError(f"L has {L.num_columns} columns, but X has {self.X.num_columns}.")
-        return ~rows_not_estimable(self._compiled, L)
+        return self._compiled.aliasing.has_estimable_rows(L)
 
     def with_weights(self, weights: ArrayLike | None) -> Design:
         """The same X and terms with other weights, or with none. This design stays as it is.

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 ColumnLike: TypeAlias = "NDArray[Any] | Sequence[object] | pd.Series | pl.Series | pa.Array | pa.ChunkedArray"
 
+_FEW_CATEGORIES = 200
+
 
 def library_of(value: object) -> str:
     """The top-level package that defines the type of `value`."""
@@ -49,6 +51,22 @@ def read_vector(values: ColumnLike, name: str) -> Vector:
     if not array.ndim:
         raise LmmError(f"{name!r} is a {type(values).__name__}. Give an array or a list with a value a row.")
     return from_numpy(array, name)
+
+
+def without_spare_categories(column: Any, num_rows: int) -> ColumnLike:
+    """A few rows of a large table keep all its categories, which take far longer to read than the rows."""
+    most, dtype = max(num_rows, _FEW_CATEGORIES), getattr(column, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        if len(dtype.categories) > most and not isinstance(column, pd.Index):
+            return getattr(column, "cat", column).remove_unused_categories()
+    elif library_of(column) == "polars" and dtype == sys.modules["polars"].Enum:
+        if len(column.dtype.categories) > most:
+            return column.cast(sys.modules["polars"].Categorical)
+    elif library_of(column) == "pyarrow":
+        chunks = getattr(column, "chunks", [column])
+        if any(len(getattr(chunk, "dictionary", ())) > most for chunk in chunks):
+            return column.cast(column.type.value_type).dictionary_encode()
+    return column
 
 
 def _from_pandas(array: pd.api.extensions.ExtensionArray, name: str) -> Vector:

@@ -12,7 +12,7 @@ from ..._errors import LmmError
 from ..._wording import count
 from ...core import copy_columns
 from .headers import why_absent
-from .libraries import ColumnLike, library_of, read_vector
+from .libraries import ColumnLike, library_of, read_vector, without_spare_categories
 from .values import Categorical, Numbers, Value
 from .vectors import Vector, length, to_factor, to_numbers
 
@@ -136,6 +136,14 @@ class Table:
             if others:
                 return _AMBIGUOUS
         return _stored_column(self._data, position)
+
+
+class NewTable(Table):
+    """Rows for a fitted model, which matches their labels with its own and so needs no unused category."""
+
+    def require(self, name: str) -> ColumnLike:
+        """The column, with about as few categories as rows."""
+        return without_spare_categories(super().require(name), self.num_rows)
 
 
 class VectorTable(Table):

@@ -6,11 +6,12 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable
+from functools import cached_property
 
 import numpy as np
 
 from ..._errors import DataWarning, LmmError, warn
-from ..._labels import Labels, canonical, kind_of_time, spelled
+from ..._labels import Labels, Lookup, canonical, kind_of_time, spelled
 from ..._wording import count, listing
 from ..text.syntax import quote
 from .values import Categorical
@@ -135,33 +136,48 @@ def suspect_labels(labels: list[str]) -> list[str]:
     return suspects if word is None else [*suspects, word]
 
 
-def check_new_labels(new: Labels, fitted: Labels, name: str, known_as: str = "fitted") -> None:
-    """Stop fitted groups, or given ones, from passing for new ones because of their type or spelling."""
-    source = "the fit" if known_as == "fitted" else "given="
-    new_kinds, fitted_kinds = ({kind_of_time(label) for label in each} - {None} for each in (new, fitted))
-    if new_kinds and fitted_kinds and new_kinds.isdisjoint(fitted_kinds):
-        raise LmmError(
-            f"{name!r} holds {new_kinds.pop()}, but held {fitted_kinds.pop()} in {source}. Convert the "
-            f"column to the type that was {known_as}."
-        )
-    known = {_as_read(label): label for label in fitted.tolist()}
-    twins = [(label, known[key]) for label in new.tolist() if (key := _as_read(label)) in known]
-    if retyped := [pair for pair in twins if isinstance(pair[0], str) != isinstance(pair[1], str)]:
-        raise LmmError(
-            f"{name!r} has labels of another type than in {source}; new and {known_as}: "
-            f"{listing(retyped, 3)}. Convert the column to the type that was {known_as}."
-        )
-    if twins:
-        warn(
-            f"{name!r} has new labels that differ from {known_as} ones only in case, spaces or punctuation: "
-            f"{listing(twins, 3)}. They count as new groups. If they are not, spell them as in {source}.",
-            DataWarning,
-        )
+class KnownLabels(Lookup):
+    """Those of fitted groups, or of given ones."""
+
+    def check_new(self, labels: Labels, name: str, known_as: str = "fitted") -> None:
+        """Stop known groups from passing for new ones because of their type or spelling."""
+        if not len(new := labels[self.locate(labels) < 0]):
+            return
+        source = "the fit" if known_as == "fitted" else "given="
+        new_kinds = {kind_of_time(label) for label in new} - {None}
+        if new_kinds and self._kinds_of_time and new_kinds.isdisjoint(self._kinds_of_time):
+            raise LmmError(
+                f"{name!r} holds {new_kinds.pop()}, but held {next(iter(self._kinds_of_time))} in {source}. "
+                f"Convert the column to the type that was {known_as}."
+            )
+        known = self._by_reading
+        twins = [(label, known[key]) for label in new.tolist() if (key := _as_read(label)) in known]
+        if retyped := [pair for pair in twins if isinstance(pair[0], str) != isinstance(pair[1], str)]:
+            raise LmmError(
+                f"{name!r} has labels of another type than in {source}; new and {known_as}: "
+                f"{listing(retyped, 3)}. Convert the column to the type that was {known_as}."
+            )
+        if twins:
+            warn(
+                f"{name!r} has new labels that differ from {known_as} ones only in case, spaces or "
+                f"punctuation: {listing(twins, 3)}. They count as new groups. If they are not, spell them as "
+                f"in {source}.",
+                DataWarning,
+            )
+
+    @cached_property
+    def _kinds_of_time(self) -> set[str | None]:
+        return {kind_of_time(label) for label in self.among} - {None}
+
+    @cached_property
+    def _by_reading(self) -> dict[str, Hashable]:
+        return {_as_read(label): label for label in self.among.tolist()}
 
 
 def _as_read(label: Hashable) -> str:
     """What a label has in common with its own text in a file."""
-    return re.sub(r"(?<=\d)t(?=\d\d:)", " ", _fold(spelled(canonical(label)))).removesuffix(" 00:00:00")
+    text = _fold(label if isinstance(label, str) else spelled(canonical(label)))
+    return re.sub(r"(?<=\d)t(?=\d\d:)", " ", text).removesuffix(" 00:00:00") if ":" in text else text
 
 
 def _fold(label: str) -> str:

@@ -11,8 +11,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._common.types import Codes
-from ..._labels import locate
+from ..._labels import Lookup
 from ...core import Grouping
+from ..tables.text_checks import KnownLabels
 from ..tables.values import Categorical, cross
 from ..text.terms import Product
 
@@ -69,24 +70,46 @@ class GroupLevels:
         return pd.Index(labels[0]) if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
 
     def locate(self, factors: Sequence[Categorical]) -> Codes:
-        """The level code of each new row, or -1 where its group is missing or was not fitted."""
-        if len(factors) == 1:
-            (factor,), (part,) = factors, self.parts
-            return factor.lookup(locate(factor.levels, part.levels[part.codes]), -1)
-        pairs = zip(factors, self.parts, strict=True)
-        codes = [factor.lookup(locate(factor.levels, part.levels), -1) for factor, part in pairs]
-        known = np.logical_and.reduce([each >= 0 for each in codes])
-        # Coding the fitted cells and the new rows together gives equal cells equal codes.
-        stacked = [
-            Categorical(np.concatenate([part.codes, each[known]]), part.levels, part.origin)
-            for each, part in zip(codes, self.parts, strict=True)
-        ]
-        joint, cells = cross(stacked)
-        level_of_cell = np.full(len(cells[0]), -1, np.int32)
-        level_of_cell[joint[: len(self)]] = np.arange(len(self))
-        located = np.full(len(known), -1, np.int32)
-        located[known] = level_of_cell[joint[len(self) :]]
-        return located
+        """The level code of each new row, or -1 where its group is missing or was not fitted.
+
+        After the first call, the time does not depend on the number of levels.
+        """
+        codes, *others = (
+            factor.lookup(labels.locate(factor.levels), -1)
+            for factor, labels in zip(factors, self._labels, strict=True)
+        )
+        steps, level_of_cell = self._cells
+        for own, labels, pairs in zip(others, self._labels[1:], steps, strict=True):
+            codes = pairs.locate(np.where(own < 0, -1, _paired(codes, own, len(labels.among))))
+        return level_of_cell.take(codes)
+
+    def check_new(self, factors: Sequence[Categorical], known_as: str = "fitted") -> None:
+        """Refuse, or warn of, labels of these rows that are new only by their type or spelling."""
+        for factor, labels, name in zip(factors, self._labels, self.names, strict=True):
+            labels.check_new(factor.without_unused().levels, name, known_as)
+
+    @cached_property
+    def _labels(self) -> list[KnownLabels]:
+        return [KnownLabels(part.levels) for part in self.parts]
+
+    @cached_property
+    def _cells(self) -> tuple[list[Lookup], Codes]:
+        """Each further variable pairs the cells so far with its codes, and the pairs that occur are the next
+        cells. Returns those pairs, and the level of each last cell, followed by -1.
+        """
+        first, *others = self.parts
+        cells, count, steps = first.codes, len(first.levels), []
+        for part in others:
+            grouping, pairs = Grouping.from_labels(_paired(cells, part.codes, len(part.levels)))
+            cells, count = grouping.codes, len(pairs)
+            steps.append(Lookup(pairs))
+        level_of_cell = np.full(count + 1, -1, np.int32)
+        level_of_cell[cells] = np.arange(len(cells))
+        return steps, level_of_cell
+
+
+def _paired(cells: Codes, codes: Codes, num_codes: int) -> NDArray[np.int64]:
+    return cells.astype(np.int64) * num_codes + codes
 
 
 def group_rows(

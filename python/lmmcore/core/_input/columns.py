@@ -104,10 +104,12 @@ class Columns(HoldsAligned):
 
     def times_by_level(self, effects: Floats, codes: Codes) -> Floats:
         """Each row times the row of `effects` (levels x columns) that its code picks; code -1 gives 0."""
-        padded = np.vstack([effects, np.zeros(self.num_columns)])
         out = np.zeros(self.num_rows)
+        if not len(effects):
+            return out
         for position in range(self.num_columns):
-            out += padded[codes, position] * self.column(position)
+            out += effects[codes, position] * self.column(position)
+        out[codes < 0] = 0.0
         return out
 
     def _require_room(self, width: int) -> None:
