@@ -17,7 +17,7 @@ from ._errors import LmmError
 from ._formula import Spec
 from ._formula.tables.libraries import ColumnLike
 from ._formula.tables.table import TableLike
-from ._inference.hypotheses import HypothesisLike
+from ._inference.hypotheses import CombinationsLike, HypothesisLike
 from ._model_data import ModelData
 from ._options import PREDICT_OPTIONS, refuse_foreign_attribute, refuse_unknown
 from ._results.history import history_table, label_findings
@@ -360,6 +360,32 @@ class Fit:
 
         return test(self._model, hypothesis, self._tester(df, cov, cluster))
 
+    def estimate(
+        self,
+        combinations: CombinationsLike,
+        *,
+        df: str = "satterthwaite",
+        cov: str = "model",
+        cluster: str | ColumnLike | None = None,
+        level: float = 0.95,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
+        """A row for each linear combination of the fixed effects, with the columns of `coef_table`.
+
+        Args:
+            combinations: Text such as `"a + 0.5 * b, a - c"`, anything else that `test` takes, or a dict
+                with one of those for each row's name. An equation stands for its left side less its right.
+            df: As in `coef_table`.
+            cov: As in `coef_table`.
+            cluster: As in `coef_table`.
+            level: The confidence of each interval.
+            alternative: `"two-sided"`, or `"less"` or `"greater"` than 0, for a one-sided test and interval.
+        """
+        from ._inference.tables import estimate
+
+        tester = self._tester(df, cov, cluster)
+        return estimate(self._model, self._solution, combinations, tester, level, alternative)
+
     def marginal_means(
         self,
         by: Names,
@@ -387,6 +413,29 @@ class Fit:
 
         self._model.require_rows("marginal_means")
         return MarginalMeans(self._model, self._solution, by, at, weights, self._tester(df, cov, cluster))
+
+    def marginal_slopes(
+        self,
+        x: str,
+        by: Names = (),
+        *,
+        at: Mapping[str, object] | None = None,
+        weights: str = "equal",
+        df: str = "satterthwaite",
+        cov: str = "model",
+        cluster: str | ColumnLike | None = None,
+    ) -> MarginalMeans:
+        """The derivatives of `marginal_means` in a covariate, as emmeans' `emtrends`.
+
+        `x` is a numeric column, or a variable of the formula such as `"log(dose)"`, for the slope per unit of
+        that. The other arguments are those of `marginal_means`.
+        """
+        from ._inference.means import MarginalMeans
+
+        self._model.require_rows("marginal_slopes")
+        if not isinstance(x, str):
+            raise LmmError(f"x must be the name of one covariate, not {show(x)}.")
+        return MarginalMeans(self._model, self._solution, by, at, weights, self._tester(df, cov, cluster), x)
 
     def r_squared(self) -> pd.Series:
         """The share of the variance due to the fixed effects (`marginal`), and to all (`conditional`)."""

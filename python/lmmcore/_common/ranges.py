@@ -35,13 +35,14 @@ def range_quantile(level: float, count: int) -> float:
     return float(optimize.brentq(lambda q: range_tail(np.array([q]), count)[0] - (1 - level), 0, 60))
 
 
-class StudentizedRange:
-    """The range of k standard normal values, over an independent estimate of their sd."""
+class Studentized:
+    """A statistic of standard normal values, over an independent estimate of their sd.
 
-    def __init__(self, k: float) -> None:
-        widths = np.concatenate([np.arange(0, 12, 0.02), np.arange(12, _WIDEST, 0.25)])
-        tail = range_tail(widths, k)
-        self._log_tail = CubicSpline(widths[tail > 1e-300], np.log(tail[tail > 1e-300]))
+    It is given by its `tail` at some `values`, which far out falls as exp(-`rate` value^2 / 2).
+    """
+
+    def __init__(self, values: Floats, tail: Floats, rate: float) -> None:
+        self._log_tail, self._rate = CubicSpline(values[tail > 1e-300], np.log(tail[tail > 1e-300])), rate
 
     def tail(self, q: Floats, df: Floats) -> Floats:
         """The probability of exceeding q."""
@@ -59,31 +60,32 @@ class StudentizedRange:
         nodes = np.linspace(inverses[0] ** 0.25, inverses[-1] ** 0.25, 64) ** 4 if is_many else inverses
         if len(nodes) > 64:
             nodes, positions = nodes[:1], np.zeros_like(positions)
-        low, high = np.full(len(nodes), -20.0), np.full(len(nodes), 60.0)
+        low, high = np.full(len(nodes), -60.0), np.full(len(nodes), 60.0)
         for _ in range(48):
             middle = (low + high) / 2
-            is_short = self.tail(np.exp(middle), 1 / nodes) > tail
+            is_short = self.tail(np.sinh(middle), 1 / nodes) > tail
             low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
         quantiles = np.full(len(df), np.nan)
-        quantiles[known] = np.exp(CubicSpline(nodes, low)(inverses) if is_many else low)[positions]
+        quantiles[known] = np.sinh(CubicSpline(nodes, low)(inverses) if is_many else low)[positions]
         return quantiles
 
     def _tail(self, q: Floats, df: Floats) -> Floats:
         # The trapezoid rule in u = log(sd), whose density is proportional to exp(df (u - (e^2u - 1) / 2)).
-        # The integrand peaks near u = -log(1 + q^2 / 2df) / 2, with the same shape whatever q.
+        # The integrand peaks near u = -log(1 + rate q^2 / df) / 2, with the same shape whatever q.
         df = np.minimum(df, 1e12)
         width = 1 / np.sqrt(df)
         first, last = np.arcsinh(-8 * width - 30 / df), np.arcsinh(10 * np.minimum(width, 0.5))
         nodes = np.sinh(first + (last - first) * np.linspace(0, 1, 240))
         spacing = np.sqrt(1 + nodes**2)
-        u = nodes - np.log1p(q**2 / (2 * df)) / 2
-        log_range = self._log_tail(np.minimum(q * np.exp(u), self._log_tail.x[-1]))
+        u = nodes - np.log1p(self._rate * np.maximum(q, 0) ** 2 / df) / 2
+        log_range = self._log_tail(np.clip(q * np.exp(u), *self._log_tail.x[[0, -1]]))
         above = np.sum(spacing * np.exp(df * (u - np.expm1(2 * u) / 2) + log_range), axis=1)
         whole = np.sum(spacing * np.exp(df * (nodes - np.expm1(2 * nodes) / 2)), axis=1)
         return np.asarray(np.minimum(above / whole, 1.0))
 
 
 @lru_cache(maxsize=16)
-def studentized_range(k: float) -> StudentizedRange:
+def studentized_range(k: float) -> Studentized:
     """The distribution for k means."""
-    return StudentizedRange(k)
+    widths = np.concatenate([np.arange(0, 12, 0.02), np.arange(12, _WIDEST, 0.25)])
+    return Studentized(widths, range_tail(widths, k), rate=0.5)

@@ -51,7 +51,7 @@ class Grid:
     def __init__(self, bound: Bound, by: Sequence[Any], at: Mapping[str, Any]) -> None:
         named = ([name for name in names if isinstance(name, str)] for names in (by, at))
         self._spec, self._observed, as_labels, self._aliases = grid_variables(bound, *named)
-        self._weights = bound.weights
+        self._weights, self.factors = bound.weights, as_labels
         chosen = {self.column(name, "at"): values for name, values in at.items()}
         if len(chosen) < len(at):
             raise LmmError(f"at names a column twice: {listing(list(at))}. Name each once.")
@@ -80,8 +80,13 @@ class Grid:
             f"{listing(list(self._observed), 10) or 'none'}."
         )
 
-    def averages(self, by: Sequence[str], *, proportional: bool) -> Averages:
-        """For each combination of `by`, the last varying fastest, the average over the other axes."""
+    def averages(
+        self, by: Sequence[str], *, proportional: bool, shift: Mapping[str, Floats] | None = None
+    ) -> Averages:
+        """For each combination of `by`, the last varying fastest, the average over the other axes.
+
+        `shift` is added to the values of some covariates, which keep their weights.
+        """
         formula, count, width = self._spec.formula, self._size(by), len(self._spec.fixed.names)
         # L, one term's part of it, and that part in the order of the rows.
         require_room(
@@ -100,15 +105,31 @@ class Grid:
         L, offset = np.empty((count, width)), np.zeros(count)
         for term in self._spec.fixed.terms:
             names, shares, blocks = split([formula.nodes[key] for key in term.variables])
-            L[:, term.columns] = _block_means(self._evaluate(names).X, term.columns, shares)[blocks]
+            L[:, term.columns] = _block_means(self._evaluate(names, shift).X, term.columns, shares)[blocks]
         for key in formula.offsets:
             names, shares, blocks = split([formula.nodes[key]])
-            values = self._evaluate(names, offsets=(key,)).offset
+            values = self._evaluate(names, shift, offsets=(key,)).offset
             assert values is not None
             offset += (values.reshape(-1, len(shares)) @ shares)[blocks]
         if _OFFSET_OPTION in self.axes:
             offset += self.axes[_OFFSET_OPTION].values @ self._shares([_OFFSET_OPTION], proportional)
         return Averages(L, offset)
+
+    def describe(self, by: Sequence[str], *, proportional: bool) -> list[str]:
+        """What was averaged over, and where the other variables were held."""
+        averaged, held = [], []
+        for name, axis in self.axes.items():
+            if name not in by:
+                values = [
+                    float(f"{each:.6g}") if isinstance(each, float) else each for each in axis.values.tolist()
+                ]
+                name = "the offset" if name == _OFFSET_OPTION else name
+                if len(values) == 1:
+                    held.append(f"{name} = {show(values[0])}")
+                else:
+                    weights = "proportional" if proportional and axis.is_counted else "equal"
+                    averaged.append(f"Averaged over {name}, with {weights} weights: {listing(values)}")
+        return averaged + ([f"Held at {', '.join(held)}"] if held else [])
 
     def _size(self, names: Sequence[str]) -> int:
         size = math.prod(len(self.axes[name].values) for name in names)
@@ -129,14 +150,18 @@ class Grid:
             position = position * len(self.axes[name].values) + codes[name]
         return position
 
-    def _evaluate(self, names: Sequence[str], offsets: tuple[str, ...] = ()) -> NewRows:
+    def _evaluate(
+        self, names: Sequence[str], shift: Mapping[str, Floats] | None, offsets: tuple[str, ...] = ()
+    ) -> NewRows:
         """X and some offsets on every combination of some axes. The others stay at their first value."""
         cells, first = self._cells(names), np.zeros(self._size(names), np.intp)
         formula = replace(self._spec.formula, offsets=offsets)
         spec = replace(self._spec, formula=formula, offset_column=None, offset_is_array=False)
         table = {}
         for name, observed in self._observed.items():
-            values = self.axes[name].values
+            values = (
+                self.axes[name].values + shift[name] if shift and name in shift else self.axes[name].values
+            )
             column = values[cells.get(name, first)]
             is_declared = isinstance(observed, Categorical) and observed.origin == "declared"
             table[name] = pd.Categorical(column, categories=values) if is_declared else column

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..core import require_room
 
 _Contrasts: TypeAlias = "ArrayLike | pd.DataFrame | pd.Series | dict[str, float]"
 HypothesisLike: TypeAlias = "str | Sequence[str] | _Contrasts | tuple[_Contrasts, ArrayLike]"
+CombinationsLike: TypeAlias = "HypothesisLike | Mapping[str, str | _Contrasts]"
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 
@@ -30,14 +32,54 @@ def read_hypothesis(model: ModelData, hypothesis: HypothesisLike) -> tuple[Float
     `hypothesis` is text, a list of texts, a matrix L for L coef = 0, or the pair `(L, values)`. A
     DataFrame, Series or dict names its coefficients, and those that it leaves out get 0.
     """
-    names = model.bound.spec.fixed.names
+    L, values, _ = _read_rows(model, hypothesis)
+    if not L.any():
+        raise LmmError("The hypothesis involves no coefficient. Give one a weight other than 0.")
+    if not (estimable := model.design.is_estimable(L)).all():
+        raise LmmError(
+            f"Restriction {estimable.argmin() + 1} of the hypothesis is not estimable: the data cannot tell "
+            f"it apart from the aliased {listing(model.aliased())}. Remove the redundant terms and refit, "
+            "or test a combination that the data determine."
+        )
+    return _independent(L, values)
+
+
+def read_combinations(model: ModelData, given: CombinationsLike) -> tuple[pd.Index, Floats, Floats]:
+    """The names, the rows L and the constants c of L coef + c. An equation is its left side less its right.
+
+    They are given as a hypothesis, or as a dict with one combination for each name.
+    """
+    if isinstance(given, Mapping) and not all(isinstance(each, numbers.Real) for each in given.values()):
+        parts = [_read_rows(model, each) for each in given.values()]
+        for name, (rows, _, _) in zip(given, parts, strict=True):
+            if len(rows) != 1:
+                raise LmmError(f"{show(name)} stands for {count(len(rows), 'combination')}. Give it one.")
+        L, values = np.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+        labels: list[Hashable] = list(given)
+    else:
+        L, values, labels = _read_rows(model, given)
+    if not len(L):
+        raise LmmError("There is no combination to estimate. Give one, in the names of fit.coef.")
+    if not (is_used := L.any(axis=1)).all():
+        raise LmmError(
+            f"The combination {show(labels[is_used.argmin()])} involves no coefficient. Give one a weight "
+            "other than 0."
+        )
+    return pd.Index(labels, tupleize_cols=False), L, -values
+
+
+def _read_rows(model: ModelData, hypothesis: object) -> tuple[Floats, Floats, list[Hashable]]:
+    """L and the values of L coef = values, as they were given, and a label for each row."""
+    names, labels = model.bound.spec.fixed.names, list[Hashable]()
     if not names:
         raise LmmError("The model has no fixed effects to test.")
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         with np.errstate(over="ignore", invalid="ignore"):  # What is not finite is refused below.
-            rows = np.vstack([_TextReader(text, names).restrictions() for text in texts])
+            readers = [_TextReader(text, names) for text in texts]
+            rows = np.vstack([reader.restrictions() for reader in readers])
         L, values = rows[:, :-1], -rows[:, -1]
+        labels = [label for reader in readers for label in reader.labels()]
     elif isinstance(hypothesis, tuple) and len(hypothesis) == 2 and not np.isscalar(hypothesis[0]):
         L = _read_matrix(hypothesis[0], names)
         values = real_array(hypothesis[1], "The right side of the hypothesis").astype(np.float64)
@@ -53,15 +95,9 @@ def read_hypothesis(model: ModelData, hypothesis: HypothesisLike) -> tuple[Float
     if not (np.isfinite(L).all() and np.isfinite(values).all()):
         raise LmmError("The hypothesis has numbers that are missing or infinite. Give finite ones.")
     check_magnitudes([*np.abs(L).max(axis=1), np.abs(values).max(initial=1)], "The hypothesis")
-    if not L.any():
-        raise LmmError("The hypothesis involves no coefficient. Give one a weight other than 0.")
-    if not (estimable := model.design.is_estimable(L)).all():
-        raise LmmError(
-            f"Restriction {estimable.argmin() + 1} of the hypothesis is not estimable: the data cannot tell "
-            f"it apart from the aliased {listing(model.aliased())}. Remove the redundant terms and refit, "
-            "or test a combination that the data determine."
-        )
-    return _independent(L, values)
+    if isinstance(hypothesis, pd.DataFrame):
+        labels = list(hypothesis.index)
+    return L, values, labels or list(range(len(L)))
 
 
 def _read_matrix(given: object, names: Sequence[str]) -> Floats:
@@ -125,15 +161,30 @@ class _TextReader:
         self.text, self.names = text, names
         self.positions = {"(Intercept)": names.index("Intercept")} if "Intercept" in names else {}
         self.positions |= {name: position for position, name in enumerate(names)}
+        longest_first = sorted(self.positions, key=len, reverse=True)
+        known = "|".join(re.escape(name) for name in longest_first if not re.fullmatch(_NUMBER, name))
+        self.token = rf"(?P<name>{known or '(?!)'})(?![\w.:\[])|`(?P<quoted>[^`]*)`(?![:\[])"
+        self.token += rf"|(?P<number>{_NUMBER})|(?P<sign>==?|[-+*/(),;\s])|(?P<other>[^-+*/=,;\s]+)"
+
+    def labels(self) -> list[str]:
+        """The text of each of `restrictions`."""
+        equations = [[""]]
+        for match in re.finditer(self.token, self.text):
+            if match["sign"] in (",", ";"):
+                equations.append([""])
+            elif match["sign"] in ("=", "=="):
+                equations[-1].append("")
+            else:
+                equations[-1][-1] += match[0]
+        labels = []
+        for *sides, last in ([side.strip() for side in equation] for equation in equations):
+            labels += [f"{side} = {last}" for side in sides] or [last]
+        return [label for label in labels if label]
 
     def restrictions(self) -> Floats:
         """A form that should be zero for each equation. They are separated by commas or semicolons."""
         check_length("The hypothesis", self.text)
-        longest_first = sorted(self.positions, key=len, reverse=True)
-        known = "|".join(re.escape(name) for name in longest_first if not re.fullmatch(_NUMBER, name))
-        token = rf"(?P<name>{known or '(?!)'})(?![\w.:\[])|`(?P<quoted>[^`]*)`(?![:\[])|(?P<number>{_NUMBER})"
-        token += r"|(?P<sign>==?|[-+*/(),;\s])|(?P<other>[^-+*/=,;\s]+)"
-        source = re.sub(token, self._translate, self.text).strip()
+        source = re.sub(self.token, self._translate, self.text).strip()
         most = max(source.count(",") + 1, source.count("="))
         require_room(4 * most * len(self.names), f"A hypothesis of {most:,} restrictions", "Test fewer.")
         rows = []

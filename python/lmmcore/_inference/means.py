@@ -1,29 +1,50 @@
-"""Estimated marginal means and their pairwise differences, as in emmeans."""
+"""Estimated marginal means or slopes, and their comparisons, as in emmeans."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._common.checks import choice, read_level
-from .._common.distributions import t_quantile
-from .._common.ranges import studentized_range
 from .._common.types import Floats, Mask, Names, Positions
-from .._errors import AliasedColumnWarning, LmmError, warn
+from .._errors import LmmError
 from .._formula.grid import Grid
+from .._formula.response_scale import to_response
+from .._formula.slopes import marginal_slopes
 from .._model_data import ModelData, effective_coef
-from .._wording import count, listing, printable_lines, show
+from .._wording import listing, printable, printable_lines, show
 from ..core import Design, Solution, Tester, require_room
-from .tables import each_contrast, t_table, warn_of_single_clusters
+from .adjustments import adjusted, by_dunnett
+from .contrast_weights import WeightsLike, find_mean, labels_of, read_weights
+from .tables import combination_table, read_side, t_table, warn_of_inestimable, warn_of_single_clusters
 
 _MAX_PAIRS = 1_000_000
 
 # Of the matrix of contrasts, while they are tested.
 _WORKING_COPIES = 4
+# A weighted sum that is less than this share of its parts is zero but for rounding.
+_CANCELLED = 1e-13
+_ADJUSTMENTS, _ADJUSTMENTS_ELSEWHERE = (
+    ("dunnett", "holm", "bonferroni", "none"),
+    {"mvt": "dunnett", "dunnettx": "dunnett"},
+)
+_LEAVE_OUT = "Leave such levels out with at="
+
+
+class _Families(NamedTuple):
+    """The means, split by the columns of `within`."""
+
+    places: Positions  # families x members: their rows in the table
+    members: pd.Index
+    outer: list[pd.Index]  # the levels of each of those columns
+
+    def index_for(self, contrasts: list[Hashable]) -> pd.Index:
+        """For the same contrasts in every family."""
+        index = pd.Index(contrasts, name="contrast", tupleize_cols=False)
+        return pd.MultiIndex.from_product([*self.outer, index]) if self.outer else index
 
 
 class MeansData(NamedTuple):
@@ -33,10 +54,14 @@ class MeansData(NamedTuple):
     solution: Solution
     by: list[str]
     is_discrete: list[bool]  # for each of `by`
+    slope_in: str | None
 
 
 class MarginalMeans:
-    """The result of `Fit.marginal_means`. Print it for its table."""
+    """The result of `Fit.marginal_means` or `Fit.marginal_slopes`.
+
+    Print it for its table, with what was averaged over and where the covariates were held.
+    """
 
     def __init__(
         self,
@@ -46,32 +71,64 @@ class MarginalMeans:
         at: Mapping[str, object] | None,
         weights: str,
         tester: Tester,
+        slope_in: str | None = None,
     ) -> None:
         self._model, self._solution = model, solution
-        self._tester = tester
+        self._tester, self._slope_in = tester, slope_in
         proportional = choice(weights, "weights", ("equal", "proportional")) == "proportional"
         if not isinstance(at, Mapping | None):
             raise LmmError(f"at must be a dict such as {{'x': [0, 10]}}, not {show(at)}.")
         by = _as_list(by)
         self._grid = grid = Grid(model.bound, by, at or {})
         self._by = self._columns(by, "by")
-        self._L, self._offset = grid.averages(self._by, proportional=proportional)
+        self._L, self._offset = (
+            grid.averages(self._by, proportional=proportional)
+            if slope_in is None
+            else marginal_slopes(model.bound.spec, grid, slope_in, self._by, proportional=proportional)
+        )
+        self._notes = grid.describe(self._by, proportional=proportional)
         self._coef = effective_coef(solution)
 
-    def table(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each combination of `by`, with the columns of `Fit.coef_table`. The test is against 0."""
-        level = read_level(level)
-        self._require_room()
-        index = self._index(self._by)
-        known = self._model.design.is_estimable(self._L)
-        self._warn_of_unknown(known, index)
-        estimate, se, df = np.full((3, len(known)), np.nan)
-        estimate[known] = (self._L @ self._coef + self._offset)[known]
-        se[known], df[known] = each_contrast(self._tester, self._L[known])
-        return t_table(estimate, se, df, level, index)
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the means. It is robust, or Kenward and Roger's, if their standard errors are."""
+        index, known = self._index(self._by), self._model.design.is_estimable(self._L)
+        warn_of_inestimable(self._model, known, index, _LEAVE_OUT)
+        matrix = self._tester.covariance(self._L * known[:, None])
+        matrix[~known] = matrix[:, ~known] = np.nan
+        return pd.DataFrame(matrix, index, index.copy())
+
+    def table(self, *, level: float = 0.95, scale: str = "model") -> pd.DataFrame:
+        """A row for each combination of `by`, with the columns of `Fit.coef_table`. The test is against 0.
+
+        Args:
+            level: The confidence of the intervals.
+            scale: `"model"` is that of the formula's left side. `"response"` undoes a `log` or `sqrt` there,
+                in the estimates and the limits. `se` is then by the delta method, and the test is unchanged.
+        """
+        level, scale = read_level(level), choice(scale, "scale", ("model", "response"), {"link": "model"})
+        if scale == "response" and self._slope_in is not None:
+            raise LmmError(
+                "Slopes are on the scale of the formula's left side, and cannot be transformed back as means "
+                "are. Compare marginal_means() at two values."
+            )
+        self._require_room(len(self._L))
+        means, index = self._L @ self._coef + self._offset, self._index(self._by)
+        table = combination_table(self._model, self._tester, self._L, means, index, level, 0, _LEAVE_OUT)
+        if scale == "model":
+            return table
+        values = table[["estimate", "lower", "upper"]].to_numpy().T
+        (estimate, *ends), slopes = to_response(self._model.bound.spec, values)
+        se = table["se"] * np.abs(slopes[0])
+        return table.assign(estimate=estimate, se=se, lower=np.minimum(*ends), upper=np.maximum(*ends))
 
     def pairwise(
-        self, *, adjust: str = "tukey", within: Names | None = None, level: float = 0.95
+        self,
+        *,
+        adjust: str = "tukey",
+        within: Names | None = None,
+        level: float = 0.95,
+        reverse: bool = False,
     ) -> pd.DataFrame:
         """The difference of each pair of means, with p-values and intervals adjusted for their number.
 
@@ -81,58 +138,132 @@ class MarginalMeans:
             within: One or more of the columns in `by`. Means are compared only within each of their
                 combinations, and each is a family of its own.
             level: The confidence that all intervals of a family hold together.
+            reverse: Whether each row is the later mean less the earlier. The rows keep their order.
         """
         adjust, level = choice(adjust, "adjust", ("tukey", "holm", "bonferroni", "none")), read_level(level)
-        outer = self._columns(() if within is None else within, "within")
-        if strangers := [name for name in outer if name not in self._by]:
-            raise LmmError(f"within names {listing(strangers)}. Put it in by too: by is {self._by}.")
-        inner = [name for name in self._by if name not in outer]
-        labels = [" ".join(map(str, row)) for row in self._index(inner).to_frame().astype(object).to_numpy()]
-        num_families = len(self._L) // len(labels)
-        if not 0 < (num_pairs := num_families * len(labels) * (len(labels) - 1) // 2) <= _MAX_PAIRS:
+        if not isinstance(reverse, bool | np.bool_):
+            raise LmmError(f"reverse must be True or False, not {show(reverse)}.")
+        families = self._families(within)
+        num_families, size = families.places.shape
+        if not 0 < (num_pairs := num_families * size * (size - 1) // 2) <= _MAX_PAIRS:
             raise LmmError(
                 f"There are {num_pairs:,} pairs of means; there must be 1 to {_MAX_PAIRS:,}. Choose "
                 "other columns in by or within, or other values in at."
             )
-        self._require_room()
-        shape = [len(self._grid.axes[name].values) for name in self._by]
-        order = [self._by.index(name) for name in outer + inner]
-        families = np.arange(len(self._L)).reshape(shape).transpose(order).reshape(num_families, -1)
-        left, right = np.triu_indices(len(labels), 1)
-        first, second = families[:, left].ravel(), families[:, right].ravel()
-
-        index = pd.Index(
-            [f"{labels[i]} - {labels[j]}" for i, j in zip(left, right, strict=True)], name="contrast"
-        )
-        if outer:
-            index = pd.MultiIndex.from_product([*self._levels(outer), index], names=[*outer, "contrast"])
+        self._require_room(len(self._L))
+        left, right = np.triu_indices(size, 1)[:: -1 if reverse else 1]
+        first, second = families.places[:, left].ravel(), families.places[:, right].ravel()
+        labels = labels_of(families.members)
+        index = families.index_for([f"{labels[i]} - {labels[j]}" for i, j in zip(left, right, strict=True)])
         known = _are_estimable_differences(self._model.design, self._L, first, second)
-        self._warn_of_unknown(known, index)
+        warn_of_inestimable(self._model, known, index, _LEAVE_OUT)
         estimate, se, df = np.full((3, num_pairs), np.nan)
         means = (self._L - self._L[0]) @ self._coef + (self._offset - self._offset[0])
         estimate[known] = (means[first] - means[second])[known]
-        se[known], df[known], understated = self._tester.pairs(self._L[families], known)
+        se[known], df[known], understated = self._tester.pairs(self._L[families.places], known)
         warn_of_single_clusters(self._tester, understated)
         table = t_table(estimate, se, df, level, index)
-        # Means that differ by their offsets alone differ for certain.
-        is_certain = (se == 0) & (self._offset[first] != self._offset[second])
-        table.loc[is_certain, "t"] = np.copysign(np.inf, estimate[is_certain])
-        table.loc[is_certain, "p"] = 0.0
-        if adjust != "none":
-            by_family = (table[name].to_numpy().reshape(num_families, -1) for name in ("t", "df", "p"))
-            p, quantile = (each.ravel() for each in _adjusted(adjust, 1 - level, *by_family))
-            table = table.assign(p=p, lower=estimate - quantile * se, upper=estimate + quantile * se)
-        return table
+        _mark_certain(table, self._offset[first] != self._offset[second], 0)
+        return adjusted(table, num_families, adjust, level)
+
+    def against(
+        self,
+        control: Hashable,
+        *,
+        adjust: str = "dunnett",
+        within: Names | None = None,
+        level: float = 0.95,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
+        """Each mean less that of a control, with p-values and intervals adjusted for their number.
+
+        Args:
+            control: Its level. If several columns of `by` are not in `within`, a tuple with a level of each.
+            adjust: `"dunnett"` takes the multivariate t distribution, with the comparisons' own correlations.
+                `"holm"`, `"bonferroni"` and `"none"` are as in `pairwise`.
+            within: As in `pairwise`. Each family has its own control.
+            level: As in `pairwise`.
+            alternative: As in `Fit.estimate`.
+        """
+        families = self._families(within)
+        base, labels = find_mean(families.members, control, "control"), labels_of(families.members)
+        if len(labels) < 2:
+            raise LmmError(
+                "The control is the only mean. Choose other columns in by or within, or add to at."
+            )
+        self._require_room(len(self._L))
+        others = np.delete(np.arange(len(labels)), base)
+        parts = np.column_stack([self._L, self._offset])[families.places]
+        treated, controls = parts[:, others], parts[:, [base]]
+        rows = _without_rounding(treated - controls, np.abs(treated) + np.abs(controls))
+        index = families.index_for([f"{labels[j]} - {labels[base]}" for j in others])
+        return self._compare(rows, index, adjust, level, alternative)
+
+    def contrast(
+        self,
+        contrasts: Mapping[Hashable, WeightsLike],
+        *,
+        adjust: str = "none",
+        within: Names | None = None,
+        level: float = 0.95,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
+        """Weighted sums of the means, with the columns of `table`.
+
+        Args:
+            contrasts: `{name: weights}`. The weights are a number for each mean, in the order of `table`, or
+                a dict or Series by level, in which those left out have 0. They need not sum to zero.
+            adjust: As in `against`.
+            within: As in `pairwise`. The weights are then for the means of one family.
+            level: As in `pairwise`.
+            alternative: As in `Fit.estimate`.
+        """
+        families = self._families(within)
+        weights = read_weights(families.members, contrasts)
+        self._require_room(max(len(self._L), len(weights) * len(families.places)))
+        parts = np.column_stack([self._L, self._offset])[families.places]
+        rows = _without_rounding(weights @ parts, np.abs(weights) @ np.abs(parts))
+        return self._compare(rows, families.index_for(list(contrasts)), adjust, level, alternative)
 
     def __repr__(self) -> str:
-        return printable_lines(repr(self.table()))
+        formula = self._model.bound.spec.formula
+        left = None if formula.response is None else formula.nodes[formula.response]
+        notes = [] if self._slope_in is None else [f"Slopes in {self._slope_in}"]
+        notes += self._notes + (
+            [] if left is None or left.kind == "name" else [f"On the scale of {left.name}"]
+        )
+        return "\n".join([printable_lines(repr(self.table())), *map(printable, notes)])
 
     def __lmmcore_data__(self) -> MeansData:
         is_discrete = [self._grid.axes[name].is_discrete for name in self._by]
-        return MeansData(self._model, self._solution, self._by, is_discrete)
+        return MeansData(self._model, self._solution, self._by, is_discrete, self._slope_in)
 
-    def _require_room(self) -> None:
-        count, width = self._L.shape
+    def _families(self, within: Names | None) -> _Families:
+        outer = self._columns(() if within is None else within, "within")
+        if strangers := [name for name in outer if name not in self._by]:
+            raise LmmError(f"within names {listing(strangers)}. Put it in by too: by is {self._by}.")
+        inner = [name for name in self._by if name not in outer]
+        shape = [len(self._grid.axes[name].values) for name in self._by]
+        order, members = [self._by.index(name) for name in outer + inner], self._index(inner)
+        places = np.arange(len(self._L)).reshape(shape).transpose(order).reshape(-1, len(members))
+        return _Families(places, members, self._levels(outer))
+
+    def _compare(
+        self, rows: Floats, index: pd.Index, adjust: str, level: float, alternative: str
+    ) -> pd.DataFrame:
+        """`rows` is families x contrasts x the weights of the coefficients, followed by a constant."""
+        adjust = choice(adjust, "adjust", _ADJUSTMENTS, _ADJUSTMENTS_ELSEWHERE)
+        level, side, flat = read_level(level), read_side(alternative), rows.reshape(len(index), -1)
+        L, constants = flat[:, :-1], flat[:, -1]
+        estimates = L @ self._coef + constants
+        table = combination_table(self._model, self._tester, L, estimates, index, level, side, _LEAVE_OUT)
+        _mark_certain(table, constants != 0, side)
+        if adjust == "dunnett":
+            return by_dunnett(table, len(rows), lambda own: self._tester.covariance(L[own]), level, side)
+        return adjusted(table, len(rows), adjust, level, side)
+
+    def _require_room(self, count: int) -> None:
+        width = self._L.shape[1]
         require_room(
             _WORKING_COPIES * count * width,
             f"The tests of {count:,} marginal means of {width:,} fixed columns",
@@ -155,16 +286,6 @@ class MarginalMeans:
         levels = self._levels(names) or [pd.Index(["overall"])]
         return levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
 
-    def _warn_of_unknown(self, known: Mask, index: pd.Index) -> None:
-        if not known.all():
-            warn(
-                f"Not estimable, and so NaN, in {count(int((~known).sum()), 'row')}: "
-                f"{listing(index[~known].tolist())}. They depend on the aliased "
-                f"{listing(self._model.aliased())}, as an average over an empty cell does. "
-                "Leave such levels out with at=, or simplify the model.",
-                AliasedColumnWarning,
-            )
-
 
 def _as_list(names: Names) -> list[str]:
     return [names] if isinstance(names, str) or not np.iterable(names) else list(names)
@@ -180,24 +301,14 @@ def _are_estimable_differences(design: Design, L: Floats, first: Positions, seco
     return estimable
 
 
-def _adjusted(adjust: str, tail: float, t: Floats, df: Floats, p: Floats) -> tuple[Floats, Floats]:
-    """The p-values, and the multiples of the standard error that the intervals reach.
+def _without_rounding(sums: Floats, sizes: Floats) -> Floats:
+    """Thirds that cancel must do so exactly, or an estimable contrast would look aliased."""
+    return np.where(np.abs(sums) > _CANCELLED * sizes, sums, 0.0)
 
-    Each row is a family, of those of its pairs that have a test.
-    """
-    sizes = np.maximum(np.sum(~np.isnan(p), axis=1, keepdims=True), 1)
-    adjusted, quantile = np.minimum(sizes * p, 1.0), np.empty(p.shape)
-    if adjust == "holm":
-        order = np.argsort(p, axis=1)  # NaN comes last
-        steps = np.take_along_axis(p, order, axis=1) * (sizes - np.arange(p.shape[1]))
-        np.put_along_axis(adjusted, order, np.minimum(np.maximum.accumulate(steps, axis=1), 1.0), axis=1)
-    for size in np.unique(sizes).tolist():
-        own = np.broadcast_to(sizes == size, p.shape)
-        if adjust == "tukey" and size > 1:
-            # k means have k (k - 1) / 2 pairs. As in emmeans, k need not be whole.
-            distribution = studentized_range((1 + math.sqrt(1 + 8 * size)) / 2)
-            adjusted[own] = distribution.tail(math.sqrt(2) * np.abs(t[own]), df[own])
-            quantile[own] = distribution.quantile(tail, df[own]) / math.sqrt(2)
-        else:
-            quantile[own] = t_quantile(tail / (2 * size), df[own])
-    return adjusted, quantile
+
+def _mark_certain(table: pd.DataFrame, has_offset: Mask, side: int) -> None:
+    """Means that differ by their offsets alone differ for certain."""
+    is_certain = (table["se"].to_numpy() == 0) & has_offset
+    signs = np.sign(table["estimate"].to_numpy()[is_certain])
+    table.loc[is_certain, "t"] = np.copysign(np.inf, signs)
+    table.loc[is_certain, "p"] = (side * signs < 0).astype(float)

@@ -14,13 +14,21 @@ from .._common.methods import COVARIANCES, COVARIANCES_ELSEWHERE
 from .._common.types import Floats, Mask
 from .._errors import AliasedColumnWarning, DataWarning, LmmError, LmmWarning, warn
 from .._formula.tables.libraries import ColumnLike
-from .._model_data import ModelData
+from .._model_data import ModelData, effective_coef
 from .._wording import count, listing, show
 from ..core import Solution, Tester
 from .clusters import read_cluster
-from .hypotheses import HypothesisLike, read_hypothesis
+from .hypotheses import CombinationsLike, HypothesisLike, read_combinations, read_hypothesis
 
 _TYPES = {1: 1, 2: 2, 3: 3, "1": 1, "2": 2, "3": 3, "I": 1, "II": 2, "III": 3}
+_SIDES = {"two-sided": 0, "less": -1, "greater": 1}
+_SIDES_ELSEWHERE = {
+    "two.sided": "two-sided",
+    "smaller": "less",
+    "larger": "greater",
+    "<": "less",
+    ">": "greater",
+}
 
 
 def read_tester(
@@ -68,14 +76,77 @@ def f_table(tester: Tester, hypotheses: dict[str, tuple[Floats, Floats]]) -> pd.
     return pd.DataFrame({"F": F, "df_num": sizes, "df_den": df_den, "p": p}, index=list(hypotheses))
 
 
-def t_table(estimate: Floats, se: Floats, df: Floats, level: float, index: pd.Index) -> pd.DataFrame:
+def read_side(alternative: str) -> int:
+    """The sign of the alternative hypothesis, or 0 for both."""
+    return _SIDES[choice(alternative, "alternative", tuple(_SIDES), _SIDES_ELSEWHERE)]
+
+
+def t_table(
+    estimate: Floats, se: Floats, df: Floats, level: float, index: pd.Index, side: int = 0
+) -> pd.DataFrame:
     """Tests against zero, and intervals."""
     t = np.divide(estimate, se, out=np.full(len(se), np.nan), where=se > 0)
-    reach = se * t_quantile((1 - level) / 2, df)
-    columns = {"estimate": estimate, "se": se, "df": df, "t": t, "p": two_sided(t, df)}
-    return pd.DataFrame(
-        {**columns, "lower": estimate - reach, "upper": estimate + reach}, index=index, copy=True
+    p, reach = two_sided(t, df), se * t_quantile((1 - level) / (1 if side else 2), df)
+    if side:
+        p = np.where(side * t > 0, p / 2, 1 - p / 2)
+    columns = {"estimate": estimate, "se": se, "df": df, "t": t, "p": p, **limits(estimate, reach, side)}
+    return pd.DataFrame(columns, index=index, copy=True)
+
+
+def limits(estimate: Floats, reach: Floats, side: int) -> dict[str, Floats]:
+    """`lower` and `upper`. A one-sided interval is open towards the alternative."""
+    endless = np.where(np.isnan(reach), np.nan, np.inf)
+    return {
+        "lower": estimate - (endless if side < 0 else reach),
+        "upper": estimate + (endless if side > 0 else reach),
+    }
+
+
+def warn_of_inestimable(model: ModelData, known: Mask, index: pd.Index, advice: str) -> None:
+    """Say which rows of a table the data do not determine, if any."""
+    if not known.all():
+        warn(
+            f"Not estimable, and so NaN, in {count(int((~known).sum()), 'row')}: "
+            f"{listing(index[~known].tolist())}. They depend on the aliased {listing(model.aliased())}, as "
+            f"an average over an empty cell does. {advice}, or simplify the model.",
+            AliasedColumnWarning,
+        )
+
+
+def combination_table(
+    model: ModelData,
+    tester: Tester,
+    L: Floats,
+    estimates: Floats,
+    index: pd.Index,
+    level: float,
+    side: int,
+    advice: str,
+) -> pd.DataFrame:
+    """`t_table` for the rows of L. `advice` says what to do about those that are not estimable."""
+    known = model.design.is_estimable(L)
+    warn_of_inestimable(model, known, index, advice)
+    se, df = np.full((2, len(known)), np.nan)
+    se[known], df[known] = each_contrast(tester, L[known])
+    return t_table(np.where(known, estimates, np.nan), se, df, level, index, side)
+
+
+def estimate(
+    model: ModelData,
+    solution: Solution,
+    combinations: CombinationsLike,
+    tester: Tester,
+    level: float,
+    alternative: str,
+) -> pd.DataFrame:
+    """`Fit.estimate`."""
+    level, side = read_level(level), read_side(alternative)
+    index, L, constants = read_combinations(model, combinations)
+    estimates, advice = (
+        L @ effective_coef(solution) + constants,
+        "Ask for a combination that the data determine",
     )
+    return combination_table(model, tester, L, estimates, index, level, side, advice)
 
 
 def first_coefficients(solution: Solution, tester: Tester, number: int) -> tuple[Floats, Floats]:

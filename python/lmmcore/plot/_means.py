@@ -32,12 +32,12 @@ def marginal_means(means: MarginalMeans, *, level: float = 0.95, ax: Axes | None
     than ten series the first ten are drawn.
 
     Args:
-        means: The result of `Fit.marginal_means`.
+        means: The result of `Fit.marginal_means` or `Fit.marginal_slopes`.
         level: The coverage of each interval. They are not adjusted for their number.
         ax: The axes to draw on; by default those of a new figure.
     """
     check_arguments(means, MarginalMeans, "fit.marginal_means", ax)
-    table, (model, solution, by, is_discrete) = means.table(level=level), data_of(means)
+    table, (model, solution, by, is_discrete, slope_in) = means.table(level=level), data_of(means)
     if (num_unknown := int(table["estimate"].isna().sum())) == len(table):
         raise LmmError(
             "None of the means is estimable. Leave out empty cells with at=, or simplify the model."
@@ -72,5 +72,6 @@ def marginal_means(means: MarginalMeans, *, level: float = 0.95, ax: Axes | None
         labels = labels_of(table.index[:num_drawn].droplevel(0), ax)
         add_legend(ax, lines, labels, name_of(":".join(by[1:])), loc="upper left", bbox_to_anchor=(1, 1))
     response = response_name(model, solution)
-    label_axes(ax, name_of(by[0]) if by else "", f"Mean {response}, with {100 * level:g}% intervals", notes)
+    what = f"Mean {response}" if slope_in is None else f"Slope of {response} in {name_of(slope_in)}"
+    label_axes(ax, name_of(by[0]) if by else "", f"{what}, with {100 * level:g}% intervals", notes)
     return ax

@@ -70,6 +70,14 @@ def each_contrast(solution: SolutionData, L: Floats, df: str) -> tuple[Floats, F
     return _from_diagonals(solution, solution.variability.each(L, **_adjustment(df)), df)
 
 
+def joint_covariance(solution: SolutionData, L: Floats, df: str) -> Floats:
+    """That of the estimable rows of L, whose diagonal gives the standard errors of `each_contrast`."""
+    if df in _KENWARD_ROGER and len(L) and solution.rank:
+        return solution.variability.joint(L, **_adjustment(df)).adjusted
+    half = L @ vcov_root(solution)
+    return np.asarray(half @ half.T)
+
+
 def each_difference(solution: SolutionData, families: Floats, df: str) -> tuple[Floats, Floats]:
     """`each_contrast` of the pairs of rows within each matrix, at the cost of the rows and not the pairs.
 

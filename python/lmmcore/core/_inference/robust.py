@@ -66,6 +66,17 @@ class Sandwich:
         se[expected <= _NOTHING] = np.nan
         return StandardErrors(se, df, (expected <= _NOTHING) | (unseen > _UNSEEN))
 
+    def covariance(self, L: Floats) -> Floats:
+        """That of the rows together. NaN where no cluster can tell."""
+        contrasts = L @ self._root
+        scale = np.linalg.norm(contrasts, axis=1)
+        scores, varying = np.zeros((self._num_clusters, len(L))), np.flatnonzero(scale)
+        if len(varying):
+            parts = self._parts(contrasts[varying] / scale[varying, None])
+            is_seen = parts.variances.sum(axis=0) > _NOTHING
+            scores[:, varying] = parts.scores * np.where(is_seen, scale[varying], np.nan)
+        return scores.T @ scores
+
     def f_tests(self, hypotheses: Sequence[Hypothesis]) -> list[FTest]:
         """With Satterthwaite's df, the approximate Hotelling tests (HTZ) of Tipton and Pustejovsky."""
         return [self._f_test(hypothesis) for hypothesis in hypotheses]

@@ -17,7 +17,7 @@ from .._input.grouping import Grouping
 from .._input.terms import Term
 from .._memory import require_room
 from .._solution_data import SolutionData
-from .degrees import StandardErrors, each_contrast, each_difference, f_tests, read_df
+from .degrees import StandardErrors, each_contrast, each_difference, f_tests, joint_covariance, read_df
 from .estimable import read_contrasts
 from .hypothesis import ContrastTests, Hypothesis, read_contrast, read_values, require_independent
 from .robust import Sandwich
@@ -68,6 +68,16 @@ class Tester:
         if self._sandwich is not None:
             return self._sandwich.each_contrast(L)
         return StandardErrors(*each_contrast(self._solution, L, self._df), np.zeros(len(L), bool))
+
+    def covariance(self, L: ArrayLike) -> Floats:
+        """That of L coef. It is robust, or has Kenward and Roger's adjustment, if `each` is or has."""
+        L = read_contrasts(self._solution.compiled, L, "L")
+        clusters = 0 if self._sandwich is None else self._sandwich.clusters.num_levels
+        work = f"The covariances of {len(L):,} contrasts"
+        require_room(_WORKING_COPIES * len(L) * (len(L) + clusters), work, "Use fewer.")
+        if self._sandwich is not None:
+            return self._sandwich.covariance(L)
+        return joint_covariance(self._solution, L, self._df)
 
     def pairs(self, families: ArrayLike, wanted: ArrayLike | None = None) -> StandardErrors:
         """`each` for the differences between the rows of each family, without forming them if it can.
