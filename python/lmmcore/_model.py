@@ -9,17 +9,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ._common.tasks import is_dask
-from ._common.types import Floats, MatrixLike, Sliceable
+from ._common.types import Floats, MatrixLike, Names, Sliceable
 from ._errors import LmmError
 from ._fit import Fit
 from ._formula import bind, read_response
 from ._formula.known import KnownLike
 from ._formula.tables.libraries import ColumnLike
 from ._formula.tables.table import TableLike, check_row_order
-from ._inference.hypotheses import HypothesisLike, read_hypothesis
+from ._inference.hypotheses import HypothesisLike, read_hypotheses, read_hypothesis
 from ._model_data import ModelData
 from ._options import FIT_OPTIONS, MODEL_OPTIONS, refuse_unknown
 from ._results.notes import warn_about, warn_about_many
+from ._results.tables import with_levels
 from ._start import translate_start
 from .core import Columns, Control, Design, ManyFits
 
@@ -183,6 +184,10 @@ class Model:
         method: str = "reml",
         algorithm: str = "auto",
         contrast: HypothesisLike | None = None,
+        weights: Sliceable | ArrayLike | None = None,
+        tests: Mapping[str, HypothesisLike] | None = None,
+        df: str = "satterthwaite",
+        keep: Names = (),
         control: Control | None = None,
         **unknown: object,
     ) -> ManyFits:
@@ -198,14 +203,26 @@ class Model:
             method: As in `fit`.
             algorithm: As in `fit`.
             contrast: A hypothesis, as for `Fit.test`, to test for every response. See the result's `test`.
+            weights: Precision weights for each response, shaped like Y and read like it. They multiply the
+                model's own. 0 or NaN leaves a row out for that response.
+            tests: Several hypotheses by name, all tested on the one fit. See the result's `tests`.
+            df: As in `Fit.coef_table`, but for `"between-within"`. It holds for coefficients and tests.
+            keep: What else to keep of each fit: any of `"vcov"`, `"ranef"` and `"residuals"`.
             control: The optimiser's settings, for every response.
         """
-        refuse_unknown(unknown, "Model.fit_many", ("contrast", *FIT_OPTIONS))
+        refuse_unknown(
+            unknown, "Model.fit_many", ("contrast", "weights", "tests", "df", "keep", *FIT_OPTIONS)
+        )
         model, rows = self._model, self._model.bound.rows
         control = translate_start(control, model.bound.spec)
         model.require_rows("fit_many")
-        if rows.table_index is not None and isinstance(Y, pd.DataFrame):
-            check_row_order(Y, rows.table_index if len(Y) == rows.total else rows.labels(), "Y")
+        for name, matrix in (("Y", Y), ("weights", weights)):
+            if rows.table_index is not None and isinstance(matrix, pd.DataFrame):
+                check_row_order(
+                    matrix, rows.table_index if len(matrix) == rows.total else rows.labels(), name
+                )
+        if isinstance(Y, pd.DataFrame) and isinstance(weights, pd.DataFrame):
+            check_row_order(weights, Y.index, "weights")
         L, values = (None, None) if contrast is None else read_hypothesis(model, contrast)
         fits = model.design.fit_many(
             Y,
@@ -215,10 +232,14 @@ class Model:
             values=values,
             rows=rows.keep,
             offset=model.bound.offset,
+            weights=weights,
+            tests=None if tests is None else read_hypotheses(model, tests),
+            df=df,
+            keep=keep,
             control=control,
         )
         warn_about_many(model, fits)
-        return fits
+        return with_levels(fits, model.bound.spec)
 
     def __repr__(self) -> str:
         return f"<Model {self.formula!r} on {self.nobs:,} rows>"

@@ -13,6 +13,7 @@ import designs
 import lmmcore as lmm
 import oracle
 from lmmcore.core._batches.batch import fit_resamples, fit_responses
+from lmmcore.core._batches.extras import Extras
 from lmmcore.core._batches.simulation import resample_responses, rescaled_pools, simulate_responses
 from lmmcore.core._fitting import read_request
 
@@ -83,7 +84,7 @@ def test_batches_are_single_fits(name, method):
     design = problem.design()
     responses = simulate_responses(design.fit(problem.y)._data, 2)
     request = read_request(design._compiled, method, "auto", lmm.Control(threads=2))
-    batch = fit_responses(design._compiled, responses, 3, request, with_ratio=True)
+    batch = fit_responses(design._compiled, responses, 3, request, Extras(keep=("ratio",)))
     for row, y in enumerate(responses(slice(0, 3))):
         assert_row_is(batch, row, design.fit(y, method=method))
 

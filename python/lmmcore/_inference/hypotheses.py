@@ -26,6 +26,23 @@ CombinationsLike: TypeAlias = "HypothesisLike | Mapping[str, str | _Contrasts]"
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 
 
+def read_hypotheses(
+    model: ModelData, tests: Mapping[str, HypothesisLike]
+) -> dict[str, tuple[Floats, Floats]]:
+    """`read_hypothesis` of each, by name."""
+    if not isinstance(tests, Mapping):
+        raise LmmError(
+            f"tests must be a dict of hypotheses by name, as in {{'slope': 'x = 0'}}, not {show(tests)}."
+        )
+    found = {}
+    for name, hypothesis in tests.items():
+        try:
+            found[name] = read_hypothesis(model, hypothesis)
+        except LmmError as error:
+            raise LmmError(f"In the test {name!r}: {error}") from None
+    return found
+
+
 def read_hypothesis(model: ModelData, hypothesis: HypothesisLike) -> tuple[Floats, Floats]:
     """Independent, estimable rows and their values.
 

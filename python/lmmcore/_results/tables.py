@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from .._common.sharing import data_of
 from .._formula import Spec
-from ..core import Solution
+from ..core import ManyFits, Solution
 
 Item = TypeVar("Item")
 
@@ -61,3 +62,13 @@ def modes_covariance_table(spec: Spec, solution: Solution, grouping: str) -> pd.
     codes = [each.repeat(len(names)) for each in outer.codes] + [np.tile(np.arange(len(names)), len(outer))]
     index = pd.MultiIndex([*outer.levels, names], codes, names=[*outer.names, None])
     return pd.DataFrame(stacked, index=index, columns=names, copy=False)
+
+
+def with_levels(fits: ManyFits, spec: Spec) -> ManyFits:
+    """The same fits, with the levels labelled and ordered as in `modes_table`."""
+    data = data_of(fits)
+    terms = list(data.terms)
+    for levels, positions in spec.groups.values():
+        for term in positions:
+            terms[term] = terms[term]._replace(levels=levels.index().to_numpy(), order=levels.order)
+    return ManyFits(data._replace(terms=terms))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._common.checks import check_count, choice, read_sigma
 from .._common.methods import LIKELIHOOD_METHODS
-from .._common.types import Floats, Mask, MatrixLike, Seed, Sliceable, frozen
+from .._common.types import Floats, Mask, MatrixLike, Names, Seed, Sliceable, frozen
 from .._errors import LmmError
 from . import _native
 from ._compiled import Compiled
@@ -32,6 +32,7 @@ from ._solution_data import SolutionData
 
 if TYPE_CHECKING:
     # What serves many responses is loaded on first use, to keep the import short.
+    from ._batches.extras import NamedTests
     from ._batches.many import ManyFits
     from ._batches.replicates import Replicates
     from ._batches.simulation import Draws
@@ -209,6 +210,10 @@ class Design:
         values: ArrayLike | None = None,
         rows: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        weights: Sliceable | ArrayLike | None = None,
+        tests: NamedTests | None = None,
+        df: str = "satterthwaite",
+        keep: Names = (),
         control: Control | None = None,
     ) -> ManyFits:
         """Fit each column of Y, as `fit` would. NaN leaves a row out for that response alone.
@@ -223,12 +228,27 @@ class Design:
             values: One number, or one for each row of L; by default 0.
             rows: A mask of the design's rows among those of a longer table. Y may then have either number.
             offset: A value for each of the design's rows, which is subtracted from every response.
+            weights: As in `Model.fit_many`.
+            tests: More hypotheses, by name. Each is an L, or the pair `(L, values)`.
+            df: As in `Model.fit_many`.
+            keep: As in `Model.fit_many`.
             control: The optimiser's settings, for every response.
         """
-        from ._batches.by_blocks import fit_matrix
+        from ._batches.by_blocks import fit_matrix, read_responses
+        from ._batches.extras import read_extras, read_tests
+        from ._batches.many import ManyData, ManyFits, label_terms
 
-        request = read_request(self._compiled, method, algorithm, control)
-        return fit_matrix(self._compiled, Y, request, contrast, values, rows, offset)
+        compiled = self._compiled
+        request = read_request(compiled, method, algorithm, control)
+        compiled.require_rows()
+        hypotheses = read_tests(compiled, contrast, values, tests)
+        extras = read_extras(compiled, request.method, hypotheses.values(), df, keep)
+        responses, own_weights = read_responses(Y, weights)
+        batch = fit_matrix(compiled, responses, own_weights, request, extras, rows, offset)
+        ranks = {name: len(hypothesis.L) for name, hypothesis in hypotheses.items()}
+        return ManyFits(
+            ManyData(batch, compiled.names, label_terms(compiled), responses.labels, ranks, extras.keep)
+        )
 
     def refit(
         self,

@@ -122,6 +122,9 @@ class Fit:
     residual_is_singular: bool
     findings: Findings
 
+class Degrees:
+    __members__: ClassVar[dict[str, Degrees]]
+
 class Batch:
     coef: Floats
     se: Floats
@@ -134,6 +137,10 @@ class Batch:
     estimate_se: Floats
     F: Floats
     df_den: Floats
+    variances: Floats
+    vcov: Floats
+    residuals: Floats
+    modes: Floats
     status: Codes
     singular: Codes
     nobs: Codes
@@ -278,14 +285,11 @@ def compress_cells(
     cells: Codes, num_cells: int, columns: list[Floats], num_local: int, weights: Floats, /
 ) -> Floats: ...
 def combine_degrees(degrees: Floats, /) -> float: ...
+def kenward_roger(
+    z: Floats, slopes: Floats, adjusted: Floats, covariance: Floats, /
+) -> tuple[float, float]: ...
 def fit_many(
-    model: Model,
-    call: Call,
-    count: int,
-    options: Options,
-    tests: object,
-    with_ratio: bool,
-    /,
+    model: Model, call: Call, weights: Floats | None, count: int, options: Options, extras: object, /
 ) -> Batch: ...
 def fit_resamples(
     model: Model,

@@ -12,21 +12,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._common.progress import blocks
-from ..._common.types import AnyArray, Codes, Floats, Mask
+from ..._common.types import AnyArray, Codes, Floats, Mask, Positions
 from ..._errors import LmmError
 from .. import _native
 from .._compiled import Compiled
 from .._control import Control
 from .._fitting import Request
 from .._fixed_point import find_fixed_point
-from .._inference.hypothesis import Hypothesis
 from .._inference.residual_parts import describe, shapes_of_parts
 from .._memory import require_room
 from .._runtime import num_threads
+from .extras import Extras
 from .subset import on_subset, rows_of_clusters
 
-# A response without its missing values, and what builds the design of those rows if they are not all.
-_Subset = tuple[Floats, Callable[[], Compiled] | None]
+
+class _Sample(NamedTuple):
+    """The rows of one fit."""
+
+    y: Floats
+    rows: Positions
+    design: Callable[[], Compiled]
+
 
 # In the order of the core's codes.
 STATUSES = (
@@ -38,11 +44,13 @@ STATUSES = (
     "infinite",
     "too_few_rows",
     "rank_lost",
+    "missing",
+    "aliased",
 )
 
 
 class Batch(NamedTuple):
-    """A row for each fit, with NaN where there is no value."""
+    """A row for each fit, with NaN where there is no value. What was not asked for has no columns."""
 
     coef: Floats
     se: Floats
@@ -53,10 +61,14 @@ class Batch(NamedTuple):
     sigma: Floats
     criterion: Floats
     ratio: Floats  # as `Diagnostics.rho`
-    estimate: Floats  # of the contrast's first row
+    estimate: Floats  # of each hypothesis's first row
     estimate_se: Floats
     F: Floats
     df_den: Floats
+    variances: Floats  # the means over the rows, relative to sigma^2: of each term, and then of the residuals
+    vcov: Floats
+    residuals: Floats
+    modes: Floats  # term after term, and level after level
     status: NDArray[np.int32]
     singular: NDArray[np.int32]
     nobs: NDArray[np.int32]
@@ -72,31 +84,37 @@ def fit_responses(
     responses: Callable[[slice], Floats],
     count: int,
     request: Request,
-    *,
-    tests: Hypothesis | None = None,
-    with_ratio: bool = False,
+    extras: Extras,
+    weights: Callable[[slice], Floats] | None = None,
 ) -> Batch:
     """`responses(block)` has a row for each response of the block, with NaN for a value that is missing.
 
-    With `tests`, which may have no rows, the degrees of freedom are found too.
+    `weights(block)` is shaped like it. They multiply the design's own, and 0 or NaN leaves a row out.
     """
 
     def run(block: slice) -> _native.Batch:
         Y = np.ascontiguousarray(responses(block), np.float64)
+        W = None if weights is None else np.ascontiguousarray(weights(block), np.float64)
         call = compiled.call(Y, request.method, request.control.threads)
-        return _native.fit_many(
-            compiled.model, call, block.stop - block.start, request.options(), tests, with_ratio
-        )
+        return _native.fit_many(compiled.model, call, W, block.stop - block.start, request.options(), extras)
 
     if not compiled.depends_on_fitted:
         return _gather(compiled, run, count, request.control)
 
-    def subsets(block: slice) -> Iterator[_Subset]:
-        for y in responses(block):
-            rows = np.flatnonzero(~np.isnan(y))
-            yield y[rows], None if len(rows) == len(y) else partial(on_subset, compiled, rows)
+    def samples(block: slice) -> Iterator[_Sample]:
+        Y = responses(block)
+        for y, own in zip(Y, [None] * len(Y) if weights is None else weights(block), strict=True):
+            rows = np.flatnonzero(~np.isnan(y) & (True if own is None else own > 0))
+            yield _Sample(y[rows], rows, partial(_design_of, compiled, rows, own))
 
-    return _to_fixed_points(compiled, run, subsets, count, request, tests, with_ratio)
+    return _to_fixed_points(compiled, run, samples, count, request, extras)
+
+
+def _design_of(compiled: Compiled, rows: Positions, weights: Floats | None) -> Compiled:
+    design = compiled if len(rows) == compiled.nobs else on_subset(compiled, rows)
+    if weights is None:
+        return design
+    return design.with_weights(weights[rows] * (1.0 if design.weights is None else design.weights))
 
 
 def fit_resamples(
@@ -119,22 +137,21 @@ def fit_resamples(
     if not compiled.depends_on_fitted:
         return _gather(compiled, run, count, request.control)
 
-    def subsets(block: slice) -> Iterator[_Subset]:
+    def samples(block: slice) -> Iterator[_Sample]:
         for drawn in draws(block):
             rows, copies = rows_of_clusters(clusters, drawn)
-            yield y[rows], partial(on_subset, compiled, rows, clusters, copies)
+            yield _Sample(y[rows], rows, partial(on_subset, compiled, rows, clusters, copies))
 
-    return _to_fixed_points(compiled, run, subsets, count, request, None, True)
+    return _to_fixed_points(compiled, run, samples, count, request, Extras(keep=("ratio",)))
 
 
 def _to_fixed_points(
     compiled: Compiled,
     run: Callable[[slice], _native.Batch],
-    subsets: Callable[[slice], Iterator[_Subset]],
+    samples: Callable[[slice], Iterator[_Sample]],
     count: int,
     request: Request,
-    tests: Hypothesis | None,
-    with_ratio: bool,
+    extras: Extras,
 ) -> Batch:
     """For a residual variance that depends on the fitted values. `run` gives the first round of all fits,
     which tells those that cannot be made.
@@ -151,24 +168,38 @@ def _to_fixed_points(
     batch.singular.fill(0)
     failed = STATUSES.index("not_converged")
     for block in blocks(count, compiled.X.num_rows, 1, request.control.progress, "fits"):
-        for row, (y, design) in enumerate(subsets(block), block.start):
+        for row, (y, rows, design) in enumerate(samples(block), block.start):
             if batch.status[row] > failed:
                 continue
             try:
-                solution, last = find_fixed_point(compiled if design is None else design(), y, quiet)
+                solution, last = find_fixed_point(design(), y, quiet)
             except LmmError:  # as for fitted values that are all the same
                 batch.status[row] = failed
                 continue
+            multiples = extras.multiples and tuple(
+                each if each is None else each[rows] for each in extras.multiples
+            )
             own = fit_responses(
-                solution.compiled, y[None].__getitem__, 1, last, tests=tests, with_ratio=with_ratio
+                solution.compiled, y[None].__getitem__, 1, last, extras._replace(multiples=multiples)
             )
             parts = describe(solution.compiled, own.covariances[:, width:]).flat()
             own = own._replace(covariances=np.c_[own.covariances[:, :width], parts])
+            places = {"residuals": rows, "modes": _has_rows(compiled, rows)}
             for name in Batch._fields:
-                getattr(batch, name)[row] = getattr(own, name)[0]
+                if (part := getattr(own, name)).size:
+                    getattr(batch, name)[row, places.get(name, ...)] = part[0]
             if not solution.search.converged:
                 batch.status[row] = max(batch.status[row], failed)
     return batch
+
+
+def _has_rows(compiled: Compiled, rows: Positions) -> Mask:
+    """For each entry of `Batch.modes`, whether its level has some of the rows."""
+    counts = [
+        np.bincount(term.grouping.codes[rows], minlength=term.grouping.num_levels).repeat(term.num_effects)
+        for term in compiled.terms
+    ]
+    return np.concatenate([[], *counts]) > 0
 
 
 def _gather(compiled: Compiled, run: Callable[[slice], _native.Batch], count: int, control: Control) -> Batch:
@@ -181,7 +212,9 @@ def _gather(compiled: Compiled, run: Callable[[slice], _native.Batch], count: in
             parts = [getattr(found, name).T for name in Batch._fields]
             if not arrays:
                 numbers = float(count) * sum(part[:1].size for part in parts)
-                require_room(numbers, f"The results of {count:,} fits", "Make fewer fits at a time.")
+                require_room(
+                    numbers, f"The results of {count:,} fits", "Make fewer fits at a time, or keep less."
+                )
                 arrays = [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
             for whole, part in zip(arrays, parts, strict=True):
                 whole[block] = part

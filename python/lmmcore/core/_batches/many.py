@@ -2,30 +2,68 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._common.types import Floats, frozen
+from ..._common.types import AnyArray, Floats, Positions, frozen
 from ..._errors import LmmError
+from .._compiled import Compiled
 from .._diagnostics import split_covariances
-from .._inference.hypothesis import ContrastTests, Hypothesis
+from .._inference.hypothesis import ContrastTests
 from .batch import STATUSES, Batch
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class TermLabels(NamedTuple):
+    """What the results need to know of a random term."""
+
+    grouping: str  # the same for terms that have the same groups
+    num_effects: int
+    levels: AnyArray  # the labels, in the order in which they are shown
+    order: Positions | slice = slice(None)  # their codes
+
+
+class ManyData(NamedTuple):
+    """All that a `ManyFits` holds."""
+
+    batch: Batch
+    names: tuple[str, ...] | None
+    terms: list[TermLabels]
+    responses: Sequence[Hashable] | None
+    ranks: dict[Hashable, int]  # of the hypotheses, by name. That of `contrast=` is None.
+    kept: tuple[str, ...]
+
+
+def label_terms(compiled: Compiled) -> list[TermLabels]:
+    """A name that stands for several groupings gets the term's position as a suffix."""
+    labels, first = [], {term.name: term for term in reversed(compiled.terms)}
+    for position, term in enumerate(compiled.terms):
+        is_own = np.array_equal(first[term.name].grouping.codes, term.grouping.codes)
+        labels.append(
+            TermLabels(term.name if is_own else f"{term.name}.{position}", term.num_effects, term.levels)
+        )
+    return labels
 
 
 class ManyFits:
     """From `fit_many`. Arrays are read-only, with a row for each response and NaN where there is no value."""
 
-    def __init__(
-        self, batch: Batch, sizes: list[int], hypothesis: Hypothesis, names: tuple[str, ...] | None
-    ) -> None:
-        self._batch, self._sizes, self._rank, self._names = batch, sizes, len(hypothesis.L), names
+    def __init__(self, data: ManyData) -> None:
+        self._data, self._batch = data, data.batch
+
+    def __lmmcore_data__(self) -> ManyData:
+        return self._data
 
     @property
     def names(self) -> tuple[str, ...] | None:
         """The names of the fixed effects, or None for a `Design` without `names`."""
-        return self._names
+        return self._data.names
 
     @property
     def coef(self) -> Floats:
@@ -34,12 +72,12 @@ class ManyFits:
 
     @property
     def se(self) -> Floats:
-        """Their standard errors."""
+        """Their standard errors, which Kenward and Roger's method adjusts."""
         return frozen(self._batch.se)
 
     @property
     def df(self) -> Floats:
-        """Their Satterthwaite degrees of freedom. NaN, like `p`, for a method without a likelihood."""
+        """Their degrees of freedom. NaN, like `p`, for a method without a likelihood."""
         return frozen(self._batch.df)
 
     @property
@@ -65,7 +103,39 @@ class ManyFits:
     def cov_re(self) -> list[Floats]:
         """For each random term, the covariances of its effects: responses x effects x effects."""
         entries = self._batch.covariances * self._batch.sigma[:, None] ** 2
-        return [frozen(part) for part in split_covariances(entries, self._sizes)]
+        sizes = [term.num_effects for term in self._data.terms]
+        return [frozen(part) for part in split_covariances(entries, sizes)]
+
+    @property
+    def vcov(self) -> Floats:
+        """With `keep="vcov"`, the fixed effects' unadjusted covariances: responses x columns x columns."""
+        self._require_kept("vcov")
+        count, size = self._batch.coef.shape
+        return frozen(self._batch.vcov.reshape(count, size, size))
+
+    @property
+    def ranef(self) -> list[Floats]:
+        """With `keep="ranef"`, each random term's conditional modes: responses x `levels` x effects.
+
+        A level has NaN for a response that misses all its rows.
+        """
+        self._require_kept("ranef")
+        modes, end = [], 0
+        for _, size, levels, order in self._data.terms:
+            own = self._batch.modes[:, end : (end := end + len(levels) * size)]
+            modes.append(frozen(own.reshape(len(self), len(levels), size)[:, order]))
+        return modes
+
+    @property
+    def levels(self) -> list[AnyArray]:
+        """The labels of each random term's levels. From a formula they are ordered as in `Fit.ranef`."""
+        return [frozen(term.levels) for term in self._data.terms]
+
+    @property
+    def residuals(self) -> Floats:
+        """With `keep="residuals"`, the responses less their fitted values: responses x the rows used."""
+        self._require_kept("residuals")
+        return frozen(self._batch.residuals)
 
     @property
     def criterion(self) -> Floats:
@@ -100,18 +170,67 @@ class ManyFits:
     @property
     def test(self) -> ContrastTests:
         """The tests of the `contrast` that was given to `fit_many`."""
-        if not self._rank:
-            raise LmmError("No contrast was tested. Give one, as in fit_many(Y, contrast=...).")
-        batch, is_single = self._batch, self._rank == 1
-        return ContrastTests(
-            F=frozen(batch.F),
-            df_num=self._rank,
-            df_den=frozen(batch.df_den),
-            p=_f_tail(batch.F, self._rank, batch.df_den),
-            estimate=frozen(batch.estimate) if is_single else None,
-            se=frozen(batch.estimate_se) if is_single else None,
-            t=batch.estimate / batch.estimate_se if is_single else None,
-        )
+        if None not in self._data.ranks:
+            advice = (
+                "Read .tests[name]." if self._data.ranks else "Give one, as in fit_many(Y, contrast=...)."
+            )
+            raise LmmError(f"No contrast was tested. {advice}")
+        return self._tests[None]
+
+    @property
+    def tests(self) -> dict[str, ContrastTests]:
+        """Those of each hypothesis that `fit_many` was given in `tests`."""
+        return {str(name): tests for name, tests in self._tests.items() if name is not None}
+
+    @cached_property
+    def _tests(self) -> dict[Hashable, ContrastTests]:
+        batch, found = self._batch, {}
+        for place, (name, rank) in enumerate(self._data.ranks.items()):
+            F, df, estimate, se = (
+                frozen(each[:, place]) for each in (batch.F, batch.df_den, batch.estimate, batch.estimate_se)
+            )
+            found[name] = ContrastTests(
+                F=F,
+                df_num=rank,
+                df_den=df,
+                p=frozen(_f_tail(F, rank, df)),
+                estimate=estimate if rank == 1 else None,
+                se=se if rank == 1 else None,
+                t=frozen(estimate / se) if rank == 1 else None,
+            )
+        return found
+
+    def table(self) -> pd.DataFrame:
+        """A row for each response, under the names of Y's columns if it had any.
+
+        A fixed effect x has the columns `estimate_x, se_x, df_x, t_x, p_x`. A test named h has `test_F_h,
+        test_df_h, test_p_h` and, if it is of one row, `test_estimate_h, test_se_h`. A grouping g has
+        `share_g`, its share of the variance as in `Fit.icc`, and `share_residual` is the rest. Then come
+        `sigma, nobs, singular, status`.
+        """
+        import pandas as pd
+
+        columns: list[tuple[str, AnyArray]] = []
+        by_effect = {"estimate": self.coef, "se": self.se, "df": self.df, "t": self.t, "p": self.p}
+        for place, name in enumerate(self.names or range(self.coef.shape[1])):
+            columns += [(f"{kind}_{name}", values[:, place]) for kind, values in by_effect.items()]
+        for key, test in self._tests.items():
+            by_test = {"estimate": test.estimate, "se": test.se, "F": test.F, "df": test.df_den, "p": test.p}
+            suffix = "" if key is None else f"_{key}"
+            columns += [(f"test_{kind}{suffix}", own) for kind, own in by_test.items() if own is not None]
+        shares = self._batch.variances / self._batch.variances.sum(axis=1, keepdims=True)
+        groupings = np.array([term.grouping for term in self._data.terms], object)
+        for name in dict.fromkeys(groupings):
+            columns.append((f"share_{name}", shares[:, :-1][:, groupings == name].sum(axis=1)))
+        columns.append(("share_residual", shares[:, -1]))
+        columns += [(name, getattr(self, name)) for name in ("sigma", "nobs", "singular", "status")]
+        index = None if self._data.responses is None else pd.Index(self._data.responses, copy=True)
+        table = pd.DataFrame({place: own for place, (_, own) in enumerate(columns)}, index, copy=True)
+        return table.set_axis([name for name, _ in columns], axis=1)
+
+    def _require_kept(self, name: str) -> None:
+        if name not in self._data.kept:
+            raise LmmError(f"{name} was not kept. Ask for it, as in fit_many(Y, keep={name!r}).")
 
     def __len__(self) -> int:
         return len(self._batch.status)

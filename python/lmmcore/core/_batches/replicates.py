@@ -19,6 +19,7 @@ from .._input.grouping import Grouping
 from .._input.reading import read_vector
 from .._intervals.parameters import Estimates, Parameter, read_parameter
 from .batch import STATUSES, Batch, fit_resamples, fit_responses
+from .extras import Extras
 from .simulation import Draws, random_rows
 
 
@@ -89,9 +90,8 @@ def refit_draws(
     def responses(block: slice) -> Floats:
         return draws[block] if shift is None else draws[block] - shift
 
-    return Replicates(
-        compiled, fit_responses(compiled, responses, len(draws), request, with_ratio=with_rho), with_rho
-    )
+    extras = Extras(keep=("ratio",) if with_rho else ())
+    return Replicates(compiled, fit_responses(compiled, responses, len(draws), request, extras), with_rho)
 
 
 def refit_clusters(

@@ -48,13 +48,13 @@ class FTest(NamedTuple):
     understated: bool = False
 
 
-def read_df(solution: SolutionData, df: str) -> str:
-    """The checked name of a method."""
-    require_likelihood(solution.method, "A t or F test")
+def read_df(method: str, df: str) -> str:
+    """The checked name of a way to find degrees of freedom, for a fit by `method`."""
+    require_likelihood(method, "A t or F test")
     df = choice(df, "df", DF_METHODS, DF_ELSEWHERE)
-    if df in _KENWARD_ROGER and solution.method != "reml":
+    if df in _KENWARD_ROGER and method != "reml":
         raise LmmError(
-            f"Kenward and Roger's method corrects REML estimates, but this fit is by {solution.method!r}. "
+            f"Kenward and Roger's method corrects REML estimates, but this fit is by {method!r}. "
             "Refit with method='reml', or use df='satterthwaite'."
         )
     return df
@@ -62,7 +62,7 @@ def read_df(solution: SolutionData, df: str) -> str:
 
 def each_contrast(solution: SolutionData, L: Floats, df: str) -> tuple[Floats, Floats]:
     """The standard error and degrees of freedom of each estimable row of L. A row of zeros has 0 and inf."""
-    df = read_df(solution, df)
+    df = read_df(solution.method, df)
     if not len(L) or not solution.rank:
         return np.zeros(len(L)), np.full(len(L), np.inf)
     if df in _COUNTED:
@@ -172,23 +172,5 @@ def _from_diagonals(solution: SolutionData, parts: Contrasts, df: str) -> tuple[
 
 
 def _kenward_roger(z: Floats, derivatives: Floats, adjusted: Floats, spread: Floats) -> FTest:
-    """Kenward and Roger (1997), section 4, for q contrasts whose unadjusted covariance is the identity."""
-    q = len(z)
-    F = float(z @ np.linalg.solve(adjusted, z)) / q
-    traces, flat = np.trace(derivatives, axis1=1, axis2=2), derivatives.reshape(len(spread), -1)
-    A1, A2 = float(traces @ spread @ traces), float(np.sum(spread * (flat @ flat.T)))
-    if A2 < 1e-12:
-        return FTest(F, math.inf)
-    if q * A2 - A1 < 1e-7 * A1:
-        # All contrasts share one variance estimate. The general formula is 0 / 0 here at 2 df.
-        return FTest(F, 2 * q / A2)
-    B = (A1 + 6 * A2) / (2 * q)
-    g = ((q + 1) * A1 - (q + 4) * A2) / ((q + 2) * A2)
-    c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
-    with np.errstate(all="ignore"):
-        q_rho = ((1 - A2 / q) / (1 - c2 * B)) ** 2 * (1 + c1 * B) / (1 - c3 * B)
-        degrees = 4 + (q + 2) / (q_rho - 1)
-        scale = degrees * (1 - A2 / q) / (degrees - 2)
-    if degrees > 0 and 0 < scale < math.inf:
-        return FTest(float(scale * F), float(degrees))
-    return FTest(math.nan, math.nan)
+    """For contrasts whose unadjusted covariance is the identity."""
+    return FTest(*_native.kenward_roger(z, derivatives.reshape(len(spread), -1).T, adjusted, spread))

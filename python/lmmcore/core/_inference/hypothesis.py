@@ -61,9 +61,7 @@ def _scaled(matrix: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class ContrastTests:
-    """One hypothesis, tested for each response of `fit_many` with Satterthwaite's degrees of freedom.
-
-    From `Solution.test`, each field is one number, and the degrees of freedom are those asked for.
+    """One hypothesis, tested for each response of `fit_many`. From `Solution.test`, a field is one number.
 
     Attributes:
         F: The F statistics.

@@ -50,7 +50,7 @@ class Tester:
     def __init__(
         self, solution: SolutionData, df: str, cov: str, cluster: ArrayLike | Grouping | None = None
     ) -> None:
-        self._solution, self._df = solution, read_df(solution, df)
+        self._solution, self._df = solution, read_df(solution.method, df)
         cov = choice(cov, "cov", COVARIANCES, COVARIANCES_ELSEWHERE)
         if cov == "model" and cluster is not None:
             raise LmmError("cluster is for a robust covariance. Add cov='cr2', 'cr3' or 'cr0'.")
