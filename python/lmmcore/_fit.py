@@ -71,7 +71,7 @@ class Fit:
 
     @property
     def formula(self) -> str:
-        """The formula, as it was given."""
+        """The formula, as it was given, with any `.` written out."""
         return self._spec.formula.text
 
     @property
@@ -274,6 +274,7 @@ class Fit:
             raise LmmError(
                 "level, df and weights are for intervals. Add interval='confidence' or 'prediction'."
             )
+        new, given = self._model.collected(new, weights), self._model.collected(given, weights)
         if given is not None:
             if new is None or not random:
                 raise LmmError("given= needs a table of rows to predict, and does not go with random=False.")

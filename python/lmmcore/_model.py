@@ -14,6 +14,7 @@ from ._errors import LmmError
 from ._fit import Fit
 from ._formula import bind, read_response
 from ._formula.known import KnownLike
+from ._formula.matrices.chosen_contrasts import ContrastsLike
 from ._formula.tables.libraries import ColumnLike
 from ._formula.tables.table import TableLike, check_row_order
 from ._inference.hypotheses import HypothesisLike, read_hypotheses, read_hypothesis
@@ -29,10 +30,11 @@ class Model:
     """A formula bound to a private copy of the data, ready to be fitted any number of times.
 
     Args:
-        formula: As in lme4, such as `"y ~ x + (1 + x | group)"`. It can run Python code, through the
-            functions that it calls, so it must not come from an untrusted source.
-        data: A pandas, polars or Arrow table, or a dict of columns. A Dask DataFrame is reduced on
-            its workers, and the model is then like one from `from_chunks`.
+        formula: As in lme4, such as `"y ~ x + (1 + x | group)"`. It is interpreted, and can call only a
+            fixed list of pure functions.
+        data: A pandas, polars or Arrow table, a dict of columns, a polars LazyFrame, or anything with
+            `__arrow_c_stream__`, such as a DuckDB relation. A Dask DataFrame is reduced on its workers, and
+            the model is then like one from `from_chunks`.
         weights: Precision weights, as a column's name or an array. Rows of weight 0 are dropped.
         offset: A known part of the mean, as a column's name or an array. It adds to any `offset()`.
         missing: `"drop"` leaves out rows that miss a value in use; `"raise"` refuses them.
@@ -45,6 +47,8 @@ class Model:
             block diagonal in some order, and has a row and a column for each row of the data, by position.
         known: `{grouping: K}`, a known covariance between the levels, as a labelled DataFrame or as
             `(matrix, labels)` with a dense or sparse matrix. See `kinship`.
+        contrasts: A coding such as `"sum"` for all factors that the formula gives none, or
+            `{column: coding or matrix}`. A matrix has a row for each level.
 
     Raises:
         LmmError: If the formula, the data or an option cannot be used. The message names the cause.
@@ -62,6 +66,7 @@ class Model:
         residual: str | None = None,
         residual_cov: MatrixLike | None = None,
         known: Mapping[str, KnownLike] | None = None,
+        contrasts: ContrastsLike | None = None,
         **unknown: object,
     ) -> None:
         refuse_unknown(unknown, "Model", MODEL_OPTIONS)
@@ -79,6 +84,7 @@ class Model:
             residual=residual,
             residual_cov=residual_cov,
             known=known,
+            contrasts=contrasts,
         )
 
     @classmethod
@@ -91,6 +97,7 @@ class Model:
         offset: str | None = None,
         missing: str = "drop",
         sigma: float | None = None,
+        contrasts: ContrastsLike | None = None,
         **unknown: object,
     ) -> Model:
         """A model on data that is read one table at a time, and need not fit in memory.
@@ -107,21 +114,30 @@ class Model:
             offset: A column's name.
             missing: As for `Model`.
             sigma: As for `Model`.
+            contrasts: As for `Model`.
         """
         from ._large.gathered import model_from_chunks, refuse_blocks
 
         refuse_blocks(
             unknown.pop("residual", None), unknown.pop("residual_cov", None), unknown.pop("known", None)
         )
-        refuse_unknown(unknown, "Model.from_chunks", MODEL_OPTIONS[:4])
+        refuse_unknown(unknown, "Model.from_chunks", (*MODEL_OPTIONS[:4], "contrasts"))
         return cls(
             formula,
-            model_from_chunks(formula, chunks, weights=weights, offset=offset, missing=missing, sigma=sigma),
+            model_from_chunks(
+                formula,
+                chunks,
+                weights=weights,
+                offset=offset,
+                missing=missing,
+                sigma=sigma,
+                contrasts=contrasts,
+            ),
         )
 
     @property
     def formula(self) -> str:
-        """The formula, as it was given."""
+        """The formula, as it was given, with any `.` written out."""
         return self._model.bound.spec.formula.text
 
     @property
@@ -279,9 +295,8 @@ def fit(
 ) -> Fit:
     """Fit a linear mixed model: `Model(formula, data, **model_options).fit(method=, algorithm=, control=)`.
 
-    The model options are `weights`, `offset`, `missing`, `sigma`, `residual`, `residual_cov` and `known`;
-    see `Model`. A formula can run Python code, through the functions that it calls, so it must not come
-    from an untrusted source.
+    The model options are `weights`, `offset`, `missing`, `sigma`, `residual`, `residual_cov`, `known` and
+    `contrasts`; see `Model`.
 
     >>> import lmmcore as lmm
     >>> fit = lmm.fit("Yield ~ 1 + (1 | Batch)", lmm.datasets.load("Dyestuff"), method="ml")

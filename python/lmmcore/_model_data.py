@@ -9,6 +9,7 @@ import numpy as np
 from ._common.types import AnyArray, Floats, frozen
 from ._errors import LmmError
 from ._formula import Bound
+from ._formula.tables.sources import Collected, Data, collected
 from .core import Design, Solution
 
 
@@ -36,6 +37,12 @@ class ModelData(NamedTuple):
     def is_plain(self) -> bool:
         """Whether the residuals have no structure, and the levels are independent."""
         return self.design.residual is None and not self.known_groupings()
+
+    def collected(self, data: Data, weights: object = None) -> Data | Collected:
+        """New rows in memory: of a lazy table or a stream, all columns that the model may read."""
+        spec, labels = self.bound.spec, self.bound.residual_labels
+        others = [spec.weights_column, *(labels.formula.columns() if labels else ())]
+        return collected(data, [*spec.columns(weights), *others])
 
     def known_groupings(self) -> list[str]:
         """The groupings in `known=`."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ._errors import LmmError
 from ._wording import did_you_mean
 
-MODEL_OPTIONS = ("weights", "offset", "missing", "sigma", "residual", "residual_cov", "known")
+MODEL_OPTIONS = ("weights", "offset", "missing", "sigma", "residual", "residual_cov", "known", "contrasts")
 FIT_OPTIONS = ("method", "algorithm", "control")
 PREDICT_OPTIONS = ("given", "random", "new_groups", "interval", "level", "df", "weights")
 
@@ -21,7 +21,6 @@ _FOR_FITTING = {
     "re_formula": "Random slopes go in the formula, as in (1 + x | group).",
     "vc_formula": "Variance components go in the formula, as in (1 | a) + (1 | a:b).",
     "subset": "Select the rows of the data beforehand.",
-    "contrasts": "Contrasts go in the formula, as in C(f, contr.sum).",
     "na_action": "Use missing='drop' or missing='raise'.",
     "correlation": "Use residual=, as in residual='ar1(time | subject)'.",
     "v": "Use residual_cov= with sigma=1, or weights= for variances alone.",

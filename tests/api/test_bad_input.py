@@ -5,7 +5,6 @@ import re
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from api_helpers import INTERCEPTS, SLOPES, refused, with_entry
 
@@ -235,8 +234,6 @@ def test_data_that_is_not_a_table(sleep):
         lmm.fit(sleep, SLOPES)
     with refused("not a str"):
         lmm.fit(SLOPES, "sleepstudy.csv")
-    with refused(".collect()"):
-        lmm.fit(SLOPES, pl.from_pandas(sleep).lazy())
     with refused("'Days' has 2 values, but the data has 180 rows"):
         lmm.fit(SLOPES, sleep.to_dict("list") | {"Days": [0, 1]})
 

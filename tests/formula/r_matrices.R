@@ -1,6 +1,6 @@
 # Writes r_table.csv and r_matrices.json, R's answers for test_against_r.py.
 # Run in this folder: Rscript r_matrices.R
-suppressMessages({library(lme4); library(splines)})
+suppressMessages({library(lme4); library(splines); library(MASS)})
 set.seed(1)
 n <- 24
 d <- data.frame(
@@ -28,7 +28,40 @@ fixed <- c(
   "relevel(factor(f), ref = 'b')", "0 + relevel(factor(dose.mg), ref = 2)", "ordered(dose.mg)",
   "C(factor(f), sum) * x", "C(factor(f), contr.helmert)", "C(factor(f), contr.SAS)",
   "as.numeric(factor(dose.mg)) + as.numeric(ok) + as.integer(x)", "interaction(f, h)",
-  "dummy(f) + x:dummy(h, 'u')", "splines::ns(x, 2) + base::log(lambda)"
+  "dummy(f) + x:dummy(h, 'u')", "splines::ns(x, 2) + base::log(lambda)",
+  "cut(x, c(0, 4, 6, 10))", "cut(x, 3) * h", "cut(x, breaks = c(-Inf, 4.5, Inf), right = FALSE)",
+  "cut(x, quantile(x), include.lowest = TRUE)", "cut(x, quantile(x, 0:3 / 3), include.lowest = T)",
+  "cut(dose.mg, c(2, 5, 10), right = FALSE, include.lowest = TRUE)", "cut(x, seq(0, 9, by = 3), labels = FALSE)",
+  "cut(x, c(0, 4, 6, 10), labels = c('lo', 'mid', 'hi'), ordered_result = TRUE)", "cut(gappy, 2)",
+  "as.numeric(cut(x, c(-1, 0, 4, 10))) + findInterval(x, c(3, 4.5))",
+  "relevel(cut(x, c(0, 4, 6, 10)), ref = '(4,6]')", "cut(z, seq(-2, 2, length.out = 4))",
+  "I(x - ave(x, g)) + ave(x, g)", "ave(x, f, h, FUN = median) + ave(z, g, FUN = sd) + ave(x, ok, FUN = length)",
+  "ave(gappy, g, FUN = function(v) mean(v, na.rm = TRUE))", "I(x - ave(x)) + ave(x, k, FUN = max)",
+  "(x > 4) + (f == 'b'):z", "(x > 4 & ok) + (!ok)", "x %% 2 + z %/% 1", "(x > median(x)) * h",
+  "ifelse(f == 'a', 'p', 'q')", "ifelse(x < 3, 'lo', ifelse(x < 6, 'mid', 'hi'))", "ifelse(ok, f, 'none')",
+  "ifelse(z > 1, NA, h)", "ifelse(gappy > 0, 'up', 0)", "factor(ifelse(ok, 'y', 'n'), levels = c('y', 'n'))",
+  "I(f == ifelse(ok, 'a', 'b'))", "paste(f, h)", "paste0('k', k) + toupper(f)", "substr(paste(h, f, sep = ''), 1, 1)",
+  "interaction(f, h, sep = '_', lex.order = TRUE)", "addNA(factor(gappy > 0))", "factor(gappy > 0, exclude = NULL)",
+  "factor(f, labels = c('p', 'p', 'q'))", "factor(f, labels = 'L')", "factor(f, levels = unique(f))",
+  "factor(f, levels = rev(levels(factor(f))))", "factor(dose.mg, levels = sort(unique(dose.mg), decreasing = TRUE))",
+  "C(factor(f), contr.sum(3))", "C(factor(f), contr.helmert(3)) * x", "C(factor(f), contr.poly(3))",
+  "C(factor(f), contr.treatment(3, base = 2))", "C(factor(f), contr.treatment, base = 3)", "C(factor(f), base = 2)",
+  "C(factor(f), 'contr.sum')", "C(factor(f), MASS::contr.sdif(3))", "C(factor(f), contr.SAS(3))",
+  "C(factor(dose.mg), contr.poly(3, scores = c(2, 5, 10)))", "C(factor(f), poly, 1)", "C(factor(f), sum, how.many = 1)",
+  "C(factor(h), contr.sum(2) / 2)", "C(factor(h), -contr.sum(2))", "C(factor(f), contr.treatment(3) - 1 / 3)",
+  "C(factor(h), c(-0.5, 0.5)) * x", "C(factor(h), c(-1, 1) / 2)", "C(factor(f), c(-1, 0, 1))",
+  "C(factor(f), c(-1, 0, 1), 1) * x", "C(factor(f), cbind(lin = c(-1, 0, 1), quad = c(1, -2, 1)))",
+  "C(factor(f), matrix(c(-2, 1, 1, 0, -1, 1), ncol = 2))", "C(factor(f), matrix(c(-2, 0, 1, -1, 1, 1), 3, byrow = TRUE))",
+  "C(factor(f), ginv(rbind(c(-1, 1, 0), c(0, -1, 1))))", "C(factor(f), t(rbind(c(-1, 1, 0), c(0, -1, 1))))",
+  "C(factor(f), solve(rbind(1 / 3, c(-1, 1, 0), c(0, -1, 1)))[, -1])", "0 + C(factor(f), c(-1, 0, 1), 1)",
+  "C(factor(f), contr.sum(nlevels(factor(f))))", "C(factor(f), contr.sum(levels(factor(f))))",
+  "C(factor(f), cbind(c(2, rep(-1, 2)), c(0, 1, -1)))",
+  "cbind(x, z) + rowMeans(cbind(x, gappy), na.rm = TRUE)", "scale(x)[, 1] + poly(z, 3)[, 2:3] + c(scale(lambda))",
+  "as.vector(scale(x)) + as.numeric(scale(z))", "poly(x, z, degree = 2)", "polym(x, z, lambda, degree = 2, raw = TRUE)",
+  "poly(x, deg = 2)", "ns(x, knots = quantile(x, c(0.3, 0.6)), Boundary.knots = range(x))",
+  "bs(log(x), knots = log(c(3, 6)))", "I(x / IQR(x)) + I(z / mad(z)) + I(lambda / sum(lambda)) + I(x^2 / var(x) / length(x))",
+  "scale(x, center = min(x), scale = 2 * sd(x))", "qlogis(x / 10) + plogis(z) + qnorm(x / 10) + pnorm(z) + lgamma(x)",
+  "atanh(x / 10) + atan2(z, x) + pmax(gappy, 0, na.rm = TRUE) + as.logical(k - 1)"
 )
 random <- c(
   "(x | g)", "(0 + x | g)", "(x - 1 | g)", "(x || g)", "(0 + x + z || g)", "(x * z || g)", "(f | g)",
@@ -39,7 +72,7 @@ random <- c(
 
 numbers <- function(v) paste0("[", paste(sprintf("%.12g", v), collapse = ","), "]")
 columns <- function(m) paste0("[", paste(apply(m, 2, numbers), collapse = ","), "]")
-entry <- function(formula, value) paste0(deparse(formula), ": ", value)
+entry <- function(formula, value) paste0(deparse(formula, 500), ": ", value)
 fixed_entry <- function(rhs) entry(rhs, columns(model.matrix(as.formula(paste("y ~", rhs)), d)))
 random_entry <- function(rhs) {
   lenient <- lmerControl(check.nobs.vs.nRE = "ignore", check.nobs.vs.nlev = "ignore")
@@ -49,6 +82,9 @@ random_entry <- function(rhs) {
   probes <- sapply(terms$Ztlist, function(Zt) c(nrow(Zt), as.vector(crossprod(Zt, Zt %*% parsed$fr$y))))
   entry(rhs, sprintf('{"p": %d, "terms": %s}', ncol(parsed$X), columns(probes)))
 }
+named <- grep("^cut[(][^*]*$", fixed, value = TRUE)
+levels_entry <- function(rhs) entry(rhs, paste0("[", toString(sapply(levels(eval(str2lang(rhs), d)), deparse)), "]"))
 section <- function(name, entries) sprintf('"%s": {\n%s\n}', name, paste(entries, collapse = ",\n"))
 sections <- c(section("fixed", sapply(fixed, fixed_entry)), section("random", sapply(random, random_entry)))
+sections <- c(sections, section("levels", sapply(named, levels_entry)))
 writeLines(paste0("{", paste(sections, collapse = ",\n"), "}"), "r_matrices.json")

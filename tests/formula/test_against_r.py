@@ -27,9 +27,15 @@ def test_fixed_columns_are_rs(right):
 def test_a_few_new_rows_get_the_columns_they_had_in_the_fit(right):
     bound = bind(f"y ~ {right}", TABLE)
     fitted = pd.DataFrame(bound.X.to_array(), index=bound.rows.labels())
-    for rows in ([9, 4, 20], [0]):
+    for rows in (fitted.index[[9, 4, 17]], fitted.index[:1]):
         again = bound.spec.on(TABLE.loc[rows], random=False).X.to_array()
         assert_allclose(again, fitted.loc[rows], rtol=1e-13, atol=1e-14)
+
+
+@pytest.mark.parametrize("right", [right for right, levels in EXPECTED["levels"].items() if levels])
+def test_intervals_have_rs_labels(right):
+    (predictor,) = bind(f"y ~ {right}", TABLE).spec.predictors.values()
+    assert predictor.levels.tolist() == [level.replace(" ", "") for level in EXPECTED["levels"][right]]
 
 
 @pytest.mark.parametrize("right", EXPECTED["random"])

@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 import lmmcore as lmm
 from lmmcore._formula.text.syntax import parse_sides
 from lmmcore._formula.text.terms import parse_formula
-from lmmcore._formula.variables.expressions import FUNCTIONS
+from lmmcore._formula.variables.functions import FUNCTIONS
+from lmmcore._formula.variables.numeric_functions import PLAIN
 
+NUMPYS = [name for name in PLAIN if name.startswith("np.")]
 N = 48
 ROW = np.arange(N)
 TABLE = pd.DataFrame(
@@ -49,9 +51,39 @@ CONSTANTS += [
     "c(NA, 1)",
 ]
 CONSTANTS += ["contr.sum", "contr.poly", "contr.helmert", "contr.diff", "Treatment('b')", "contr.SAS()"]
+CONSTANTS += [
+    "contr.sum(3)",
+    "contr.treatment(3, base=2)",
+    "Sum(0)",
+    "[[1, 0], [0, 1], [0, 0]]",
+    "None",
+    "(1, 2)",
+]
+CONSTANTS += ["c(-Inf, 0, Inf)", "seq(0, 1, 0.5)", "cbind(1:3, 2)", "Poly([1, 2, 4])", "'center'", "mean"]
 KEYWORDS = ["x", "df", "degree", "knots", "Boundary.knots", "intercept", "raw", "levels", "labels", "ref"]
 KEYWORDS += ["center", "scale", "base", "digits", "na.rm", "ordered", "drop", "state", "hom"]
-CALLED = [*FUNCTIONS, *["poly", "bs", "ns", "C", "factor", "relevel", "dummy", "interaction", "scale"] * 3]
+KEYWORDS += [
+    "FUN",
+    "right",
+    "include.lowest",
+    "sep",
+    "exclude",
+    "ddof",
+    "how.many",
+    "constraints",
+    "upper_bound",
+]
+CALLED = [
+    *(name for name in FUNCTIONS if name[0].isalpha() and name not in NUMPYS),
+    "Q",
+    "x.clip",
+    "f.isin",
+    "z.astype",
+]
+CALLED += [
+    *["cut", "ave", "ifelse", "poly", "bs", "ns", "C", "factor", "relevel", "dummy", "interaction", "scale"]
+    * 3
+]
 CALLED += ["np.log", "np.power", "np.isnan", "np.gcd", "np.ldexp", "np.invert", "np.isnat", "np.sum"]
 OPERATORS = ["+", "-", "*", "/", "^", "%%", "%/%", "%in%", ":", "==", "!=", "<", ">=", "&", "|", "||"]
 TOKENS = [
@@ -59,6 +91,11 @@ TOKENS = [
     "\ud800",
     "diag(",
     "offset(",
+    ".mean()",
+    "[, 1]",
+    "{",
+    "}",
+    "%",
     "lme4::",
     *OPERATORS,
     *COLUMNS,

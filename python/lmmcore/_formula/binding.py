@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from .._common.checks import choice
 from .._common.types import MatrixLike
-from .._errors import LmmError
+from .._errors import FormulaWarning, LmmError, warn
+from .._wording import listing
 from ..core import Columns, Grouping, KnownCovariance, Term
 from .bound import Bound
 from .known import KnownLike, read_known
+from .matrices.chosen_contrasts import ChosenContrasts, ContrastsLike
 from .matrices.coding import Predictor
 from .matrices.matrix import MatrixBuilder
 from .matrices.predictors import lay_out_model
@@ -17,9 +19,12 @@ from .residual import add_residual, bind_residual, read_residual, warn_if_ambigu
 from .spec import GroupSpec, Spec
 from .tables.headers import warn_if_shifted
 from .tables.libraries import ColumnLike
+from .tables.sources import column_names, opened
 from .tables.table import Table, TableLike
 from .tables.text_checks import check_labels
 from .tables.values import Categorical
+from .text.dot import has_dot, write_out_dot
+from .text.syntax import names_in, quote
 from .text.terms import Formula, parse_formula
 from .variables.expressions import Learned
 from .variables.frame import Frame, check_rows_left
@@ -36,6 +41,7 @@ def bind(
     residual: str | None = None,
     residual_cov: MatrixLike | None = None,
     known: Mapping[str, KnownLike] | None = None,
+    contrasts: ContrastsLike | None = None,
     threads: int | None = None,
     learned: Learned | None = None,
 ) -> Bound:
@@ -43,12 +49,17 @@ def bind(
 
     `learned` has the states of calls that are not to learn from this table.
     """
-    formula = read_formula(text, missing)
+    data = opened(data)
+    options = [name for name in (weights, offset) if isinstance(name, str)]
+    formula = read_formula(text, missing, lambda: column_names(data), options)
+    if formula.caution:
+        warn(formula.caution, FormulaWarning)
+    chosen = None if contrasts is None else ChosenContrasts(contrasts, formula)
     warn_if_shifted(data)
     learned = {} if learned is None else learned
     structure = read_residual(residual, residual_cov)
     columns = formula.columns if structure is None else (*formula.columns, *structure.columns())
-    table = data if isinstance(data, Table) else Table(data, columns, threads)
+    table = data if isinstance(data, Table) else Table(data, (*columns, *options), threads)
     frame = read_frame(formula, table, learned, weights, offset)
     if structure is not None:
         add_residual(structure, frame)
@@ -59,7 +70,7 @@ def bind(
     if rows.keep is not None:
         inputs = {name: value.take(rows.keep) for name, value in inputs.items()}
 
-    values, layout = lay_out_model(formula, frame.values("predictor"))
+    values, layout = lay_out_model(formula, frame.values("predictor"), chosen)
     for name, key in formula.fixed_columns.items():
         inputs[name] = values[key]
     groupings, groups = group_all(formula, frame.factors("group"), layout.predictors, threads)
@@ -85,14 +96,31 @@ def bind(
     return Bound(spec, rows, y, X, terms, *totals, inputs, errors, labels, frame.option("offset"))
 
 
-def read_formula(text: str, missing: str) -> Formula:
-    """Parse a formula, and check the option `missing`."""
+def read_formula(
+    text: str, missing: str, columns: Callable[[], list[str]], options: Iterable[str]
+) -> Formula:
+    """Parse a formula, and check the option `missing`.
+
+    The table's `columns` are asked for if it has a `.`. Those in `options` are weights or an offset.
+    """
     if not isinstance(text, str):
         raise LmmError(
             f"The formula comes first and is text, such as 'y ~ x + (1 | g)', not a {type(text).__name__}."
         )
     choice(missing, "missing", ("drop", "raise"))
-    return parse_formula(text)
+    if not has_dot(text):
+        return parse_formula(text)
+    written, added = write_out_dot(text, columns())
+    formula = parse_formula(written)
+    other_uses = {*options, *names_in(formula.nodes[key] for key in (*formula.groupers, *formula.offsets))}
+    named = other_uses.intersection(added, formula.fixed_columns)
+    if twice := [name for name in added if name in named]:
+        warn(
+            f"As in R, '.' makes a fixed effect of {listing(twice)} too, which the model uses for groups, "
+            f"weights or an offset. If that is not meant, write . - {quote(twice[0])}.",
+            FormulaWarning,
+        )
+    return formula
 
 
 def read_frame(

@@ -19,8 +19,9 @@ from .tables.table import VectorTable
 from .tables.values import Categorical, Numbers, Value
 from .text.syntax import Node, names_in
 from .text.terms import variables_of
-from .variables.expressions import CONVERSIONS, Evaluator
-from .variables.factor_functions import ON_LABELS
+from .variables.expressions import Evaluator
+from .variables.factor_functions import ON_LABELS, takes_labels
+from .variables.functions import CONVERSIONS
 
 
 class GridVariables(NamedTuple):
@@ -50,7 +51,9 @@ def grid_variables(bound: Bound, by: Collection[str], at: Collection[str]) -> Gr
         name = expression.text
         while name in values:
             name += "'"
-        is_number = _is_call(expression, CONVERSIONS) and expression.text in nodes
+        is_number = _is_call(expression, ("ave",)) or (
+            _is_call(expression, CONVERSIONS) and expression.text in nodes
+        )
         values[name] = evaluator.value(expression) if is_number else evaluator.labels(expression)
         names[expression.text] = name
         if not is_number:
@@ -118,6 +121,10 @@ def _own_variables(
         if is_named or (covariates.difference(named) and not is_step):
             yield whole[0] if len(whole) == len(readers[text]) == 1 else source
 
+    # The grid has no groups to take a mean in, and no missing values to make a level of.
+    calls = {part.text: part for node in nodes.values() for part in node.walk() if part.kind == "call"}
+    yield from (call for call in calls.values() if call.value in ("ave", "addNA") or "exclude" in call.tags)
+
     # As in emmeans, the numbers of a factor's levels are a covariate.
     for node in nodes.values():
         if _is_call(node, CONVERSIONS) and (column := node.args[0]).kind == "name":
@@ -146,11 +153,8 @@ def _label_expressions(node: Node) -> list[Node]:
 def _label_arguments(node: Node) -> list[Node]:
     if not _is_call(node, ON_LABELS):
         return []
-    return [
-        _bare(argument)
-        for position, (keyword, argument) in enumerate(zip(node.tags, node.args, strict=True))
-        if keyword == "x" or (not keyword and (position == 0 or node.value == "interaction"))
-    ]
+    arguments = (_bare(each) for position, each in enumerate(node.args) if takes_labels(node, position))
+    return [each for each in arguments if each.kind != "string"]
 
 
 def _is_call(node: Node, functions: Collection[str]) -> bool:

@@ -13,16 +13,25 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .._errors import LmmError
 from .matrices.coding import Coding, Predictor, code
 from .matrices.layout import ColumnLayout, lay_out
 from .spec import Spec
 from .tables.values import Contrast
+from .text.terms import variables_of
 
 
 class CanonicalBasis:
     """Its methods give sparse matrices with a row for each function of the basis."""
 
     def __init__(self, spec: Spec) -> None:
+        for key in variables_of(spec.formula.fixed):
+            variable = spec.predictors[key]
+            if 0 < len(variable.contrast.fields) < variable.width - 1:
+                raise LmmError(
+                    f"{variable.name} has fewer contrasts than its levels allow, so an analysis of variance "
+                    "is not defined for it. Use test() on its coefficients."
+                )
         self._spec = spec
         self._positions: dict[frozenset[tuple[str, int]], int] = {}
         plain = {key: replace(variable, contrast=Contrast()) for key, variable in spec.predictors.items()}

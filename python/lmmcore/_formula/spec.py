@@ -80,6 +80,11 @@ class Spec:
             spans[term] = slice(end, end := end + len(self.random[term].names))
         return spans
 
+    def columns(self, weights: object = None) -> list[str]:
+        """The names that are read from a new table; `weights` is the option that comes with it."""
+        options = (self.offset_column, weights)
+        return [*self.formula.columns, *(name for name in options if isinstance(name, str))]
+
     def on(
         self,
         data: TableLike,
@@ -115,7 +120,7 @@ class Spec:
                 "with offset='name' or with offset(name) in the formula."
             )
         formula = self.formula
-        frame = Frame(formula, NewTable(data, (*formula.columns, *columns)), self.learned)
+        frame = Frame(formula, NewTable(data, (*self.columns(weights), *columns)), self.learned)
         for key in formula.predictors if with_slopes else variables_of(formula.fixed):
             frame.add("predictor", [key], as_labels=self.predictors[key].levels is not None)
         frame.add("offset", formula.offsets if with_offset else ())

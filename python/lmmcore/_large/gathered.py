@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from .._common.checks import read_sigma
 from .._errors import LmmError
 from .._formula import Bound, Rows
 from .._formula.binding import group_all, random_terms, read_formula
+from .._formula.matrices.chosen_contrasts import ChosenContrasts, ContrastsLike
 from .._formula.text.residual_formula import parse_residual
 from .._model_data import ModelData
 from ..core import Design
@@ -22,10 +24,18 @@ _MANY_ROWS = 1_000_000
 
 
 def model_from_chunks(
-    text: str, chunks: Any, *, weights: Any, offset: Any, missing: str, sigma: float | None
+    text: str,
+    chunks: Any,
+    *,
+    weights: Any,
+    offset: Any,
+    missing: str,
+    sigma: float | None,
+    contrasts: ContrastsLike | None,
 ) -> ModelData:
     """See `Model.from_chunks`."""
-    request, source, sigma = read_request(text, weights, offset, missing), Chunks(chunks), read_sigma(sigma)
+    source, sigma = Chunks(chunks), read_sigma(sigma)
+    request = read_request(text, source.column_names, weights, offset, missing, contrasts)
     spec, rows, _ = survey(request, source, missing)
     return gathered_model(Plan(request, spec, sparse=True), source, rows, sigma, None)
 
@@ -43,9 +53,21 @@ def refuse_blocks(residual: Any, residual_cov: Any, known: Any) -> None:
             )
 
 
-def read_request(text: str, weights: Any, offset: Any, missing: str, residual: str | None = None) -> Request:
+def read_request(
+    text: str,
+    columns: Callable[[], list[str]],
+    weights: Any,
+    offset: Any,
+    missing: str,
+    contrasts: ContrastsLike | None,
+    residual: str | None = None,
+) -> Request:
     """Refuse what can be refused before any data is read."""
-    formula = read_formula(text, missing)
+    formula = read_formula(
+        text, missing, columns, [name for name in (weights, offset) if isinstance(name, str)]
+    )
+    if contrasts is not None:
+        ChosenContrasts(contrasts, formula)
     if formula.response is None:
         raise LmmError(
             f"The formula {text!r} has no response. Put one left of '~': the rows of chunks are not kept, so "
@@ -60,7 +82,7 @@ def read_request(text: str, weights: Any, offset: Any, missing: str, residual: s
             f"{structure.functions[-1].text} needs the fitted values of all rows, so it does not go with "
             "Dask. Use a covariate in their place, or fit a table in memory."
         )
-    return Request(formula, weights, offset, structure)
+    return Request(formula, weights, offset, structure, contrasts)
 
 
 def gathered_model(

@@ -34,10 +34,10 @@ class Moments:
         """The mean of the values."""
         return self.origin + float(np.average(self.nodes, weights=self.weights))
 
-    def root_mean_square(self, centre: float) -> float:
-        """About a centre, with n - 1 in the denominator."""
+    def root_mean_square(self, centre: float, ddof: float) -> float:
+        """About a centre, with n - ddof in the denominator."""
         squares = self.weights @ (self.nodes - (centre - self.origin)) ** 2
-        return float(np.sqrt(squares / max(1, self.weights.sum() - 1)))
+        return float(np.sqrt(squares / max(1, self.weights.sum() - ddof)))
 
 
 def moments_of(column: Floats, degree: int) -> Moments:

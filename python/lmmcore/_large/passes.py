@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 
 from .._errors import LmmError
 from .._formula.binding import read_frame
+from .._formula.matrices.chosen_contrasts import ContrastsLike
 from .._formula.residual import add_residual
+from .._formula.tables.sources import column_names, opened
 from .._formula.tables.table import Table
 from .._formula.tables.values import Categorical
 from .._formula.tables.vectors import ExactNumbers, Vector
@@ -42,6 +44,7 @@ class Request:
     weights: str | None
     offset: str | None
     residual: ResidualFormula | None = None
+    contrasts: ContrastsLike | None = None
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -219,17 +222,26 @@ class Chunks(Source):
             )
         self._chunks = chunks
 
-    def _run(self, each: Pass[Result]) -> tuple[Tally, Result | None]:
+    def column_names(self) -> list[str]:
+        """Those of the first chunk."""
+        for table in self._tables():
+            return column_names(opened(table))
+        raise LmmError("The data has no rows.")
+
+    def _tables(self) -> Iterable[Any]:
         tables = self._chunks()
-        is_table = isinstance(tables, Mapping) or hasattr(tables, "columns")
+        is_table = isinstance(tables, Mapping) or hasattr(type(tables), "columns")
         if is_table or isinstance(tables, str) or not isinstance(tables, Iterable):
             raise LmmError(
                 f"chunks() returned a {type(tables).__name__}. It must return an iterable of tables, such as "
                 "a list or a generator."
             )
+        return tables
+
+    def _run(self, each: Pass[Result]) -> tuple[Tally, Result | None]:
         tally, results = Tally(0, {}, {}), list[Result]()
         # No variable holds a table while the next is read.
-        for own, result in map(each.on_chunk, itertools.count(), tables):
+        for own, result in map(each.on_chunk, itertools.count(), self._tables()):
             tally = add_tallies([tally, own])
             results.extend([] if result is None else [result])
             del result

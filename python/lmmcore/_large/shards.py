@@ -14,8 +14,10 @@ from .._common.threads import using_threads
 from .._errors import LmmError
 from .._formula import Bound, Rows, Spec
 from .._formula.binding import random_terms
+from .._formula.matrices.chosen_contrasts import ContrastsLike
 from .._formula.residual_checks import GroupChecks, refuse_groups, warn_of_coarse_steps
 from .._formula.residual_labels import ResidualLabels
+from .._formula.tables.sources import column_names
 from .._formula.tables.text_checks import check_labels
 from .._formula.tables.times import whole_times
 from .._formula.tables.values import Categorical
@@ -53,10 +55,12 @@ def model_from_dask(
     residual: Any = None,
     residual_cov: Any = None,
     known: Any = None,
+    contrasts: ContrastsLike | None = None,
 ) -> ModelData:
     """See `Model`."""
     refuse_blocks(None, residual_cov, known)
-    request, sigma = read_request(text, weights, offset, missing, residual), read_sigma(sigma)
+    request = read_request(text, lambda: column_names(frame), weights, offset, missing, contrasts, residual)
+    sigma = read_sigma(sigma)
     with using_threads(threads):
         source = Partitions(frame, request)
         spec, rows, outer = survey(request, source, missing, find_outer=True)

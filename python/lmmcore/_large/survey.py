@@ -46,7 +46,14 @@ def survey(request: Request, source: Source, missing: str, *, find_outer: bool =
     copies = 1 + (found.rows.used >= 2 * _most_levels(found.specimen))
     table = specimen_table(request, copies * found.specimen + transforms.specimen)
     learned = copied(transforms.numeric)
-    bound = bind(request.formula.text, table, weights=request.weights, offset=request.offset, learned=learned)
+    bound = bind(
+        request.formula.text,
+        table,
+        weights=request.weights,
+        offset=request.offset,
+        contrasts=request.contrasts,
+        learned=learned,
+    )
     return Findings(bound.spec, found.rows, sorted(found.outer, key=found.outer.__getitem__))
 
 

@@ -5,7 +5,6 @@ Calls that are not inside one another share a pass.
 
 from __future__ import annotations
 
-import inspect
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,16 +14,20 @@ import numpy as np
 from .._errors import LmmError
 from .._formula.tables.table import Table
 from .._formula.tables.values import Categorical
-from .._formula.text.syntax import Node
-from .._formula.variables.expressions import CONVERSIONS, Evaluator, Learned
-from .._formula.variables.factor_functions import CONTRASTS
-from .._formula.variables.numeric_functions import LEARNING, State
+from .._formula.text.syntax import Node, names_in
+from .._formula.variables.arguments import State
+from .._formula.variables.contrasts import CONTRASTS
+from .._formula.variables.expressions import Evaluator, Learned
+from .._formula.variables.factor_functions import OF_LEVELS
+from .._formula.variables.functions import CONVERSIONS, LEARNING, function_of
 from .._wording import count
 from .moments import Moments, merge_moments, moments_of
 from .passes import Pass, Request, Source, copied
 from .specimen import MOST_LEVELS, Specimen, any_row, merge_specimens, pick, specimen_table
 
-_FROM_MOMENTS = ("scale", "center", "poly", "bs", "ns", "mean", "min", "max", "sd")
+_SPREADS = {"sd": 1, "np.std": 1, "var": 2, "np.var": 2}  # as powers of the standard deviation
+_FROM_RANGE = ("min", "max", "range", "bs", "ns", "cr", "cc", "cut", "pd.cut")
+_FROM_MOMENTS = (*_FROM_RANGE, *_SPREADS, "scale", "center", "standardize", "poly", "mean", "sum")
 
 
 class Transforms(NamedTuple):
@@ -48,10 +51,10 @@ def learn_transforms(request: Request, source: Source) -> Transforms:
     """No chunk is read if no call learns."""
     calls = {part.text: part for node in request.nodes for part in node.walk() if _learns(part)}
     for call in calls.values():
-        if call.value in LEARNING and call.value not in _FROM_MOMENTS:
+        if call.value in (*LEARNING, "ave", "unique") and call.value not in _FROM_MOMENTS:
             raise LmmError(
                 f"{call.text} needs all rows at once, so it cannot be learned from chunks. Compute it "
-                "beforehand, and write the number in the formula."
+                "beforehand, as a column or as numbers to write in the formula."
             )
     learned: Learned = {}
     specimen: Specimen = ()
@@ -63,7 +66,7 @@ def learn_transforms(request: Request, source: Source) -> Transforms:
             if call.value in LEARNING:
                 learned[call.text] = _state(call, seen.moments[call.text], seen.options[call.text])
             elif sum(text == call.text for piece in seen.specimen for text, _ in piece.tags) < MOST_LEVELS:
-                Evaluator(specimen_table(request, specimen), learned).value(call)
+                Evaluator(specimen_table(request, specimen), learned).item(call)
             else:
                 raise LmmError(
                     f"{call.text} has over {MOST_LEVELS - 1:,} levels to learn from chunks. Compute the "
@@ -74,13 +77,14 @@ def learn_transforms(request: Request, source: Source) -> Transforms:
 
 
 def _learns(node: Node) -> bool:
-    if node.kind != "call" or not node.args:
+    if node.kind != "call" or not node.args or (node.value == "poly" and not names_in([node])):  # a contrast
         return False
     if node.value in ("factor", "ordered", "as.ordered"):
         return "labels" in node.tags or node.tags.count("") > 2
     if node.value == "C":
-        return any(arg.value in CONTRASTS and arg.args for arg in node.args)
-    return node.value in (*LEARNING, *CONVERSIONS, "relevel", "dummy")
+        others = [arg for tag, arg in zip(node.tags[1:], node.args[1:], strict=True) if tag != "levels"]
+        return len(others) > 1 or any(arg.args or arg.value not in CONTRASTS for arg in others)
+    return function_of(node) in (*LEARNING, *CONVERSIONS, *OF_LEVELS, "relevel", "dummy", "ave")
 
 
 def _depth(node: Node) -> int:
@@ -108,14 +112,10 @@ def _arguments(evaluator: Evaluator, call: Node) -> tuple[Any, dict[str, Any]]:
     """The column, and the others by name."""
     try:
         with np.errstate(all="ignore"):
-            positional, keywords = evaluator.learning_arguments(call)
-        bound = inspect.signature(LEARNING[call.value]).bind({}, *positional, **keywords)
-    except (LmmError, TypeError):
-        evaluator.value(call)  # It says what is wrong.
-        raise
-    bound.apply_defaults()
-    _, (_, column), *others = bound.arguments.items()
-    options = dict(others)
+            options = evaluator.learning_arguments(call)
+    except LmmError as error:
+        raise LmmError(f"Cannot evaluate {call.text}: {error}") from None
+    column = options.pop("x")
     if not isinstance(column, np.ndarray) or any(isinstance(own, np.ndarray) for own in options.values()):
         raise LmmError(f"Cannot evaluate {call.text}: the first argument, and no other, must be a column.")
     if infinite := int(np.isinf(column).sum()):
@@ -127,6 +127,10 @@ def _arguments(evaluator: Evaluator, call: Node) -> tuple[Any, dict[str, Any]]:
         raise LmmError(
             f"{call.text} puts its knots at quantiles, which cannot be learned from chunks. Give "
             "knots=c(...) in place of df."
+        )
+    if options.get("constraints") is not None:
+        raise LmmError(
+            f"{call.text} is centred on all rows at once, which cannot be learned from chunks. Use ns()."
         )
     return column, options
 
@@ -144,13 +148,15 @@ def _state(call: Node, moments: Moments, options: dict[str, Any]) -> State:
             LEARNING[name](state, moments.examples, **options)
     except (TypeError, ValueError) as error:
         raise LmmError(f"Cannot evaluate {call.text}: {error}") from None
-    if name in ("mean", "sd"):
-        state["value"] = moments.mean() if name == "mean" else moments.root_mean_square(moments.mean())
-    elif name in ("scale", "center"):
-        if options.get("center", True) is True:
+    if name in ("mean", "sum"):
+        state["value"] = moments.mean() * (1.0 if name == "mean" else float(moments.weights.sum()))
+    elif name in _SPREADS:
+        state["value"] = moments.root_mean_square(moments.mean(), options["ddof"]) ** _SPREADS[name]
+    elif name in ("scale", "center", "standardize"):
+        if name != "scale" or options["center"] is True:
             state["shift"] = moments.mean()
-        if options.get("scale") is True:
-            state["unit"] = moments.root_mean_square(state["shift"])
+        if options.get("scale", options.get("rescale")) is True:
+            state["unit"] = moments.root_mean_square(state["shift"], options["ddof"])
     elif name == "poly" and not options["raw"]:
         state["polynomials"] = moments.polynomials()
     return state

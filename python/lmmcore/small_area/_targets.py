@@ -48,7 +48,7 @@ def cluster_means(fit: Fit) -> Targets:
 def population_means(fit: Fit, population: TableLike) -> Targets:
     """The mean over each cluster's rows of a table."""
     spec, levels = data_of(fit).bound.spec, _levels(fit)
-    formula = spec.formula
+    formula, population = spec.formula, data_of(fit).collected(population)
     frame = Frame(formula, Table(population, formula.columns), spec.learned)
     frame.add("group", formula.groupers, as_labels=True)
     _require_complete(frame.select_rows())

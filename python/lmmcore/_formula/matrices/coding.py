@@ -10,12 +10,10 @@ import numpy as np
 from ..._common.types import Codes, Floats
 from ..._errors import LmmError
 from ..._labels import Labels
-from ..._wording import show
+from ..._wording import listing, show
 from ...core import require_room
 from ..tables.values import Contrast
-from .contrasts import CONTRAST_MATRICES
-
-_MAX_POLYNOMIAL_LEVELS = 25
+from ..variables.contrasts import default_base, matrix_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,19 +57,24 @@ def code(key: str, predictor: Predictor, *, reduced: bool) -> Coding:
     positions = np.arange(len(levels), dtype=np.int32)
     if not reduced:
         return Coding(key, [f"{name}[{each}]" for each in names], positions)
-    if predictor.is_logical:
+    contrast = predictor.contrast
+    if contrast.size not in (0, len(levels)):
+        raise LmmError(
+            f"The contrasts of {name} are for {contrast.size} levels, but it has {len(levels)} in the rows "
+            f"used: {listing(levels, 10)}."
+        )
+    if predictor.is_logical and contrast == Contrast():
         return Coding(key, [name], positions[1:])
-    if predictor.contrast.kind in CONTRAST_MATRICES:
-        return _by_matrix(key, predictor, names)
     base = _base(predictor, levels)
+    if contrast.kind not in ("treatment", "SAS"):
+        return _by_matrix(key, predictor, names, base)
     del names[base]
     return Coding(key, [f"{name}[T.{each}]" for each in names], np.delete(positions, base))
 
 
 def _base(predictor: Predictor, levels: list[Hashable]) -> int:
-    kind, base = predictor.contrast
-    if base is None:
-        return 0 if kind == "treatment" else len(levels) - 1
+    if (base := predictor.contrast.base) is None:
+        return default_base(predictor.contrast, len(levels))
     if base not in levels:
         raise LmmError(
             f"The reference level {show(base)} of {predictor.name} is in no row used. Choose another."
@@ -79,17 +82,14 @@ def _base(predictor: Predictor, levels: list[Hashable]) -> int:
     return levels.index(base)
 
 
-def _by_matrix(key: str, predictor: Predictor, names: list[str]) -> Coding:
-    kind = predictor.contrast.kind
-    if kind == "poly" and len(names) > _MAX_POLYNOMIAL_LEVELS:
-        raise LmmError(
-            f"Polynomial contrasts for the {len(names)} levels of {predictor.name} would be inaccurate. "
-            "Use factor(), or poly() with a low degree."
-        )
+def _by_matrix(key: str, predictor: Predictor, names: list[str], base: int) -> Coding:
     require_room(
         5 * len(names) ** 2,
         f"The contrasts of the {len(names):,} levels of {predictor.name}",
         "Use treatment contrasts, or make it a random effect.",
     )
-    matrix, fields = CONTRAST_MATRICES[kind](names)
+    try:
+        matrix, fields = matrix_of(predictor.contrast, names, base)
+    except LmmError as error:
+        raise LmmError(f"Cannot code {predictor.name}: {error}") from None
     return Coding(key, [f"{predictor.name}[{field}]" for field in fields], matrix=matrix)

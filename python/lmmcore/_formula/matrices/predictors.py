@@ -12,6 +12,8 @@ from ..tables.text_checks import check_labels, check_predictor
 from ..tables.values import Categorical, Numbers, Value
 from ..text.syntax import Node
 from ..text.terms import Formula
+from ..variables.factor_functions import ON_LABELS
+from .chosen_contrasts import ChosenContrasts
 from .coding import Predictor
 from .layout import ColumnLayout, lay_out
 from .random_terms import check_serial_terms, lay_out_random, warn_of_double_bars, warn_of_symmetric_contrasts
@@ -25,15 +27,21 @@ class ModelLayout(NamedTuple):
     random: list[ColumnLayout]
 
 
-def lay_out_model(formula: Formula, values: Mapping[str, Value]) -> tuple[dict[str, Value], ModelLayout]:
+def lay_out_model(
+    formula: Formula, values: Mapping[str, Value], contrasts: ChosenContrasts | None = None
+) -> tuple[dict[str, Value], ModelLayout]:
     """The predictors with their final levels, and the layout that follows from them."""
     final = dict(values)
-    if all(isinstance(value, Numbers) and value.fields is None for value in values.values()):
+    if contrasts is None and all(
+        isinstance(each, Numbers) and each.fields is None for each in values.values()
+    ):
         layout = _lay_out_numbers(formula)
     else:
         predictors = {}
         for key, value in values.items():
             final[key], predictors[key] = _describe(formula.nodes[key], value)
+            if contrasts is not None:
+                predictors[key] = contrasts.apply(key, predictors[key])
         layout = _lay_out_terms(formula, predictors)
         warn_of_double_bars(formula, layout.random)
         warn_of_symmetric_contrasts(formula, values)
@@ -61,7 +69,7 @@ def _describe(node: Node, value: Value) -> tuple[Value, Predictor]:
         # As in R, both levels stay, so a constant one is an aliased column and not an error.
         return value, Predictor(name, levels=value.levels, is_logical=True)
     value = value.without_unused()
-    if (node.kind, node.value) != ("call", "as.character"):  # That call asks for levels.
+    if node.kind != "call" or node.value not in (*ON_LABELS, "ifelse"):  # Those calls ask for levels.
         check_predictor(value, name)
     if len(value.levels) == 1:
         raise LmmError(

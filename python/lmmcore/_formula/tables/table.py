@@ -1,9 +1,9 @@
-"""Columns by name, from a pandas, polars or Arrow table or a dict."""
+"""Columns by name, from a pandas, polars or Arrow table, a dict, or one of the `sources`."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sized
-from typing import TYPE_CHECKING, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from ..._wording import count
 from ...core import copy_columns
 from .headers import why_absent
 from .libraries import ColumnLike, library_of, read_vector, without_spare_categories
+from .sources import ArrowStream, Collected, collected, not_a_table
 from .values import Categorical, Numbers, Value
 from .vectors import Vector, length, to_factor, to_numbers
 
@@ -22,17 +23,19 @@ if TYPE_CHECKING:
 
 # A scalar in a dict stands for a constant column.
 TableLike: TypeAlias = (
-    "pd.DataFrame | pl.DataFrame | pa.Table | pa.RecordBatch | Mapping[str, ColumnLike | float | str]"
+    "pd.DataFrame | pl.DataFrame | pa.Table | pa.RecordBatch | pl.LazyFrame | ArrowStream | Collected "
+    "| Mapping[str, ColumnLike | float | str]"
 )
 
-_AMBIGUOUS = object()
+_AMBIGUOUS, _UNREAD = object(), object()
 
 
 class Table:
     """A reader that copies each column in use once, and touches no other.
 
     `index` is the caller's pandas index, or None for a table that has none. A dict takes its length and
-    its index from the columns in `wanted`, so that its other entries may be anything.
+    its index from the columns in `wanted`, so that its other entries may be anything. Of a lazy table or a
+    stream, only those are read.
     """
 
     def __init__(self, data: TableLike, wanted: Iterable[str], threads: int | None = None) -> None:
@@ -44,6 +47,13 @@ class Table:
         if isinstance(data, pd.DataFrame):
             self._data, self.index = data, data.index
             self.num_rows = len(self.index)
+        else:
+            self._open(collected(data, wanted), wanted)
+
+    def _open(self, data: Any, wanted: Iterable[str]) -> None:
+        if isinstance(data, Collected):
+            self._data = _by_name((name, data.columns.get(at, _UNREAD)) for at, name in enumerate(data.names))
+            self.num_rows = data.num_rows
         elif library_of(data) == "polars" and hasattr(data, "get_columns"):
             self._data, self.num_rows = {column.name: column for column in data.get_columns()}, len(data)
         elif library_of(data) == "pyarrow" and hasattr(data, "column_names") and hasattr(data, "columns"):
@@ -54,11 +64,7 @@ class Table:
             self.num_rows = next((len(item) for item in (used or data).values() if _is_sized(item)), 1)
             self.index = _shared_index(used, self.num_rows)
         else:
-            advice = " Call .collect() on it first." if type(data).__name__ == "LazyFrame" else ""
-            raise LmmError(
-                "The data must be a pandas, polars or Arrow table, or a dict of columns, "
-                f"not a {type(data).__name__}.{advice}"
-            )
+            raise not_a_table(data)
 
     def __contains__(self, name: str) -> bool:
         return self._find(name) is not None
@@ -77,6 +83,7 @@ class Table:
         vector = self._vectors.get(name)
         if vector is None:
             column = self.require(name)
+            assert column is not _UNREAD
             if self._is_frame:
                 vector = read_vector(column, name)
             else:

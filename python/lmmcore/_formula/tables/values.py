@@ -42,10 +42,13 @@ class Numbers(NamedTuple):
 
 
 class Contrast(NamedTuple):
-    """How a factor is coded beside an intercept. `base` is the reference level, None for the first."""
+    """How a factor is coded beside an intercept."""
 
     kind: str = "treatment"
-    base: Hashable = None
+    base: Hashable = None  # the level that is left out, or None for the kind's own choice
+    rows: tuple[tuple[float, ...], ...] = ()  # of the kind "matrix", one for each level
+    fields: tuple[str, ...] = ()  # the names of its columns
+    size: int = 0  # the number of levels that it was written for, or 0 for any
 
 
 @dataclass(slots=True)

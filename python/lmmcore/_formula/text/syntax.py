@@ -1,19 +1,21 @@
 """Formula text to a tree, by R's grammar.
 
 R's grammar, not Python's, because `x^2` is a power, `lambda` and `dose.mg` are names and `|` binds
-loosest. The tree is interpreted, and never passed to `eval`.
+loosest. Python's spellings are taken where R gives them no meaning. The tree is interpreted, and never
+passed to `eval`.
 """
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, NamedTuple
 
 from ..._errors import LmmError
 from ..._wording import printable
+from .synonyms import function_name, keyword_name, split_method
 
 _MAX_LENGTH = 250_000
 MAX_DEPTH = 60
@@ -29,28 +31,32 @@ CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "NA": f
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
-    | (?P<package>(?:base|stats|splines|lme4)::)
+    | (?P<package>(?:base|stats|splines|lme4|MASS|dplyr|tidyr)::)
     | (?P<name>{_NAME}) | (?P<quoted>`[^`]+`) | (?P<string>"[^"]*"|'[^']*')
-    | (?P<symbol>%in%|%/%|%%|\*\*|\|\||[<>=!]=|[-+*/:^~|&!<>=,()\[\]])
+    | (?P<symbol>%in%|%/%|%%|%(?![a-z*]+%)|//|\*\*|\|\||[<>=!]=|[-+*/:^~|&!<>=,()\[\]{{}}])
     | (?P<space>\s+)""",
     re.VERBOSE,
 )
+_NAME_TAIL = re.compile(r"[\w.]*")
 _BINDING = {
     symbol: power
     for power, symbols in enumerate(
-        ["| ||", "&", "", "== != < > <= >=", "+ -", "* /", "%in% %% %/%", ":", "", "^ **"], start=1
+        ["| ||", "&", "", "== != < > <= >=", "+ -", "* / // %", "%in% %% %/%", ":", "", "^ **"], start=1
     )
     for symbol in symbols.split()
 }
-_PREFIX_BINDING = {"!": 3, "-": 9, "+": 9}
-_CLOSER = {"(": ")", "[": "]"}
+_PREFIX_BINDING = {"!": 3, "-": 9, "+": 9, "~": 9}
+_R_OPERATORS = {"**": "^", "//": "%/%", "%": "%%", "~": "!"}
+_ORDERS = ("<", ">", "<=", ">=")
+_CLOSER = {"(": ")", "[": "]", "{": "}"}
 
 
 @dataclass(frozen=True)
 class Node:
     """A piece of a formula. `text` is its normal spelling, and the same text means the same thing.
 
-    `tags` has an entry per argument: its keyword or "" in a call, and its sign in a sum.
+    `value` has R's name for an operator or a function, however it was spelled. `tags` has an entry per
+    argument: its keyword or "" in a call, and its sign in a sum.
     """
 
     kind: Kind
@@ -84,7 +90,19 @@ def names_in(nodes: Iterable[Node]) -> list[str]:
 
 def quote(name: str) -> str:
     """A column's name as a formula must spell it."""
-    return name if re.fullmatch(_NAME, name) and name not in CONSTANTS and name != "." else f"`{name}`"
+    if "`" in name:
+        return f'Q("{name}")' if "'" in name else f"Q('{name}')"
+    is_bare = (start := re.match(_NAME, name)) is not None and _name_end(name, start.end()) == len(name)
+    return name if is_bare and name not in CONSTANTS and name != "." else f"`{name}`"
+
+
+def _name_end(text: str, end: int) -> int:
+    """A name goes on through the vowel signs, accents and joiners that a regular expression's \\w lacks."""
+    while end < len(text) and (f"a{text[end]}".isidentifier() or text[end] in "\u200c\u200d"):
+        tail = _NAME_TAIL.match(text, end + 1)
+        assert tail is not None
+        end = tail.end()
+    return end
 
 
 def malformed(subject: str, text: str, position: int, problem: str) -> LmmError:
@@ -125,13 +143,16 @@ def _tokenize(text: str, complain: Complaint) -> list[_Token]:
             character = text[position]
             if character in "`'\"":
                 raise complain(position, f"this {character} is never closed, or encloses nothing.")
+            advice = "Name a column without its table. " * (character == "$")
             raise complain(
                 position,
-                f"{character!r} has no meaning here. Put a column name that holds it in `back-quotes`.",
+                f"{character!r} has no meaning here. {advice}Put a column name that holds it in "
+                "`back-quotes`.",
             )
+        end = _name_end(text, match.end()) if match.lastgroup == "name" else match.end()
         if match.lastgroup not in ("space", "package"):
-            tokens.append(_Token(str(match.lastgroup), match.group(), position))
-        position = match.end()
+            tokens.append(_Token(str(match.lastgroup), text[position:end], position))
+        position = end
     return [*tokens, _Token("end", "", len(text))]
 
 
@@ -142,6 +163,7 @@ class _Parser:
         self.complain = complain
         self.pending = _tokenize(text, complain)[::-1]
         self.nesting = 0
+        self.open_calls = 0
 
     @property
     def next(self) -> _Token:
@@ -165,7 +187,12 @@ class _Parser:
             return
         if opener is not None and token.text in ("", "~"):
             raise self.complain(opener.position, f"this '{opener.text}' is never closed.")
-        if token.kind != "symbol" or token.text in _CLOSER:
+        if token.text == "[":
+            problem = (
+                "a formula cannot pick rows, and names a column without its table. Put a column name with "
+                "brackets in `back-quotes`."
+            )
+        elif token.kind != "symbol" or token.text in _CLOSER:
             problem = (
                 f"an operator such as '+' is missing before {token.text!r}. "
                 "Put a column name with spaces, brackets or a leading digit in `back-quotes`."
@@ -189,7 +216,7 @@ class _Parser:
         """The longest expression whose operators all bind more tightly than `floor`."""
         self.nesting += 1
         self.check_depth(self.nesting, self.next)
-        left = self.operand()
+        left = self.suffixed(self.operand())
         while _BINDING.get(self.next.text, 0) > floor:
             left = self.sum(left) if self.next.text in ("+", "-") else self.infix(left)
         self.nesting -= 1
@@ -206,11 +233,19 @@ class _Parser:
 
     def infix(self, left: Node) -> Node:
         token = self.pending.pop()
+        if token.text in ("%", "//") and not self.open_calls:
+            raise self.complain(
+                token.position,
+                f"'{token.text}' has a meaning only inside I(...). Put a column name that holds it in "
+                "`back-quotes`.",
+            )
         is_power = token.text in ("^", "**")
         right = self.expression(_BINDING[token.text] - is_power)
+        if token.text in _ORDERS and left.kind == "infix" and left.value in _ORDERS:
+            raise self.complain(token.position, "comparisons do not chain. Write (a < x) & (x < b).")
         gap = "" if token.text in ("^", ":") else " "
         text = f"{left.text}{gap}{token.text}{gap}{right.text}"
-        return self.branch("infix", token._replace(text="^") if is_power else token, text, [left, right], [])
+        return self.branch("infix", _in_r(token), text, [left, right], [])
 
     def operand(self) -> Node:
         token = self.pending.pop()
@@ -222,28 +257,98 @@ class _Parser:
         if kind == "quoted":
             return Node("name", text[1:-1], quote(text[1:-1]), position)
         if kind == "name" and self.next.text == "(":
-            args, keywords, inside = self.arguments(self.pending.pop())
-            return self.branch("call", token, f"{text}({inside})", args, keywords)
+            if (method := split_method(text)) is None:
+                return self.call(token)
+            return self.call(token._replace(text=method[1]), Node("name", method[0], method[0], position))
         if kind == "name":
             return Node("constant" if text in CONSTANTS else "name", text, text, position)
-        if text in _PREFIX_BINDING:
+        if text in _PREFIX_BINDING and (text != "~" or self.open_calls):
             inner = self.expression(_PREFIX_BINDING[text])
-            return self.branch("prefix", token, text + inner.text, [inner], [])
+            return self.branch("prefix", _in_r(token), text + inner.text, [inner], [])
         if text == "(":
             inner = self.expression()
+            if self.next.text == "," and self.open_calls:  # Python's tuple
+                self.pending.pop()
+                args, keywords, inside = self.arguments(token)
+                return self.branch(
+                    "list", token, f"({inner.text}, {inside})", [inner, *args], ["", *keywords]
+                )
             self.expect(")", token)
             return self.branch("group", token, f"({inner.text})", [inner], [])
+        if text == "{":
+            args, keywords, inside = self.arguments(token)
+            return self.branch("call", token._replace(text="I"), f"{{{inside}}}", args, keywords)
         if text == "[":
             args, keywords, inside = self.arguments(token)
             return self.branch("list", token, f"[{inside}]", args, keywords)
         where = "at the end" if kind == "end" else f"before '{text}'"
         raise self.complain(position, f"a column name or a term is missing {where}.")
 
+    def suffixed(self, node: Node) -> Node:
+        """With the methods that follow it, and R's `[, 1]` or NumPy's `[:, 0]` for one of its columns."""
+        while len(self.pending) > 2:
+            token, following = self.next, self.pending[-2].text
+            if token.kind == "name" and token.text.startswith(".") and following == "(":
+                node = self.call(self.pending.pop(), node)
+            elif token.text == "[" and following in (",", ":"):
+                del self.pending[-2:]
+                if following == ":":
+                    self.expect(",", token)
+                index = self.expression()
+                self.expect("]", token)
+                opener = "[," if following == "," else "[:,"
+                text = f"{node.text}{opener} {index.text}]"
+                node = self.branch("call", token._replace(text=opener), text, [node, index], ["", ""])
+            else:
+                break
+        return node
+
+    def call(self, token: _Token, owner: Node | None = None) -> Node:
+        """A function's call, or that of a method of `owner`, which becomes the first argument."""
+        args, keywords, inside = self.arguments(self.pending.pop())
+        name, text = function_name(token.text), f"{owner.text if owner else ''}{token.text}({inside})"
+        if name == "Q":
+            if keywords != [""] or args[0].kind != "string" or not args[0].value:
+                raise self.complain(token.position, "Q() takes a column's name in quotes.")
+            return Node("name", args[0].value, quote(args[0].value), token.position)
+        if name == "function" and len(args) == 1:
+            return self.anonymous(token, text, args[0])
+        if owner is not None:
+            args, keywords = [owner, *args], ["", *keywords]
+        if name == ".astype" and keywords == ["", ""]:
+            name, args, keywords = function_name(args[1].value), args[:1], [""]
+        elif name == ".transform" and keywords == ["", ""] and args[0].value == ".groupby":
+            column, *groups = args[0].args
+            groups = [part for each in groups for part in (each.args if each.kind == "list" else [each])]
+            name, args, keywords = "ave", [column, *groups, args[1]], [*[""] * (len(groups) + 1), "FUN"]
+        elif name == "poly" and "degree" in keywords and keywords.count("") > 1:
+            name = "polym"
+        elif name == "%in%" and keywords == ["", ""]:
+            return self.branch("infix", token._replace(text=name), text, args, [])
+        # A function's name is no column's.
+        args = [
+            replace(arg, kind="string") if (keyword, arg.kind) == ("FUN", "name") else arg
+            for keyword, arg in zip(keywords, args, strict=True)
+        ]
+        keywords = [keyword_name(name, keyword) for keyword in keywords]
+        return self.branch("call", token._replace(text=name), text, args, keywords)
+
+    def anonymous(self, token: _Token, head: str, parameter: Node) -> Node:
+        """`function(v) mean(v, na.rm=TRUE)` is a name for `mean`."""
+        body = self.expression()
+        if body.kind != "call" or [arg.text for arg in body.args] not in (
+            [parameter.text, *option] for option in ([], ["TRUE"], ["T"])
+        ):
+            raise self.complain(token.position, "a formula defines no functions. Compute the column first.")
+        name = body.value if body.tags[1:] in ((), ("na.rm",)) else body.text
+        return Node("string", name, f"{head} {body.text}", token.position)
+
     def arguments(self, opener: _Token) -> tuple[list[Node], list[str], str]:
         args, keywords, spelled = [], [], []
         given: set[str] = set()
         closer = _CLOSER[opener.text]
         more = self.next.text != closer
+        self.open_calls += 1
         while more:
             keyword = ""
             if self.next.kind == "name" and self.pending[-2].text == "=":
@@ -257,5 +362,11 @@ class _Parser:
             more = self.next.text == ","
             if more:
                 self.pending.pop()
+                more = self.next.text != closer
+        self.open_calls -= 1
         self.expect(closer, opener)
         return args, keywords, ", ".join(spelled)
+
+
+def _in_r(operator: _Token) -> _Token:
+    return operator._replace(text=_R_OPERATORS.get(operator.text, operator.text))

@@ -23,6 +23,8 @@ Product = tuple[str, ...]
 _Terms = dict[frozenset[str], Product]
 
 _BARS = ("|", "||")
+# Operators that mean nothing between terms, and so compute a variable.
+_COMPUTING = ("==", "!=", "<", ">", "<=", ">=", "&", "!", "%%", "%/%")
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,12 @@ class Formula:
     predictors: tuple[str, ...]  # of the fixed and the random part
     groupers: tuple[str, ...]  # the variables right of a bar
     removed: tuple[str, ...]  # columns named only after a minus sign
+    caution: str = ""  # what its author may not have meant
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
         """The names that the variables read, the response's first."""
-        return tuple(names_in(self.nodes.values()))
+        return tuple(names_in(node for node in self.nodes.values() if node.name not in self.removed))
 
     @cached_property
     def lone_columns(self) -> tuple[str, ...]:
@@ -121,7 +124,15 @@ def parse_formula(text: str) -> Formula:
         node.value for key, node in reader.nodes.items() if node.kind == "name" and key not in used
     )
     random, offsets = tuple(reader.random), tuple(dict.fromkeys(reader.offsets))
-    return Formula(text, reader.nodes, response, fixed, random, offsets, predictors, groupers, removed)
+    caution = ""
+    if _is_bar(right) and predictors:
+        caution = (
+            f"As in lme4, all of {right.text} is one random term, so it has no fixed slopes. Write "
+            f"({right.text}) if that is meant, or else put the fixed terms before it, as in x + (1 | group)."
+        )
+    return Formula(
+        text, reader.nodes, response, fixed, random, offsets, predictors, groupers, removed, caution
+    )
 
 
 def _single(product: Product) -> _Terms:
@@ -145,6 +156,24 @@ def _is_bar(node: Node) -> bool:
     return node.kind == "infix" and node.value in _BARS
 
 
+def _lacks_parentheses(bar: Node) -> bool:
+    """`x + 1 | g` and `1 | g + x` would each be one random term, which nobody means."""
+    effects, grouping = bar.args
+    return grouping.kind == "sum" or (
+        effects.kind == "sum" and (effects.tags[-1], effects.args[-1].text) == ("+", "1")
+    )
+
+
+def _computes(node: Node, *, enclosed: bool) -> bool:
+    """Whether it is a variable such as `(age > 40)`. Without parentheses it may swallow other terms."""
+    if node.kind not in ("infix", "prefix"):
+        return False
+    if node.value == "%in%":
+        return node.args[1].kind == "list" or (node.args[1].kind, node.args[1].value) == ("call", "c")
+    is_tight = node.value in ("%%", "%/%") or (node.value == "!" and node.args[0].kind in ("name", "call"))
+    return is_tight or (enclosed and node.value in _COMPUTING)
+
+
 class _Reader:
     """Expands trees into terms, and collects the variables, random terms and offsets on the way."""
 
@@ -162,7 +191,7 @@ class _Reader:
 
     def variable(self, node: Node) -> str:
         if node.text == ".":
-            raise self.error(node, "'.' for all other columns is not supported. Name the columns.")
+            raise self.error(node, "'.' cannot stand for columns here. Name the columns.")
         self.nodes.setdefault(node.text, node)
         return node.text
 
@@ -173,7 +202,7 @@ class _Reader:
 
     def side(self, node: Node, *, top: bool) -> tuple[Product, ...]:
         """The terms of a right side or of the left of a bar: the intercept, then by degree."""
-        if top and _is_bar(node):
+        if top and _is_bar(node) and _lacks_parentheses(node):
             raise self.error(node, "a random term needs parentheses around it, as in 'x + (1 | group)'.")
         outer, self.intercept = self.intercept, True
         products = sorted(self.expand(node, top=top).values(), key=len)
@@ -182,7 +211,11 @@ class _Reader:
 
     def expand(self, node: Node, *, top: bool = False, added: bool = True) -> _Terms:
         """`top`: only sums lie above, so a random term or an offset may stand here. `added`: its sign."""
-        node = _ungroup(node)
+        written, node = node, _ungroup(node)
+        if _computes(node, enclosed=written is not node):
+            # With parentheses in its text, it can stand anywhere in another formula.
+            enclosed = Node("group", "(", f"({node.text})", node.position, (node,), (), node.depth + 1)
+            return _single((self.variable(enclosed),))
         if node.kind == "sum":
             return self.sum(zip(node.tags, node.args, strict=True), top, added)
         if node.kind == "prefix" and node.value != "!":

@@ -3,34 +3,50 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import TypeVar
 
 import numpy as np
 
-from ..._common.methods import RESIDUAL_STRUCTURES
-from ..._common.types import Floats, Mask
+from ..._common.types import Mask
 from ..._errors import LmmError
-from ..._labels import spelled
-from ..._wording import did_you_mean
+from ..._labels import locate, object_array, spelled
 from ...core import require_room
 from ..tables.table import Table
 from ..tables.text_checks import why_not_numeric
 from ..tables.values import Categorical, Contrast, Numbers, Value, all_finite, logical
-from ..tables.vectors import to_factor
 from ..text.syntax import CONSTANTS, Node
-from .factor_functions import CONTRASTS, ON_LABELS, contrast_call, level_numbers
-from .numeric_functions import LEARNING, PLAIN, Constant, Numeric, State, numpy_function
+from .arguments import MAX_LIST, Item, Matrix, Numeric, State, as_factor, check_length
+from .choices import ON_ANYTHING, bind_columns, truth
+from .constants import ON_CONSTANTS, bind_constants, concatenate, elementwise, python_list, sequence
+from .contrasts import CONTRAST_CALLS, CONTRASTS
+from .factor_functions import OF_LEVELS, ON_LABELS, level_numbers, takes_labels
+from .functions import CONVERSIONS, FUNCTIONS, LEARNING, function_of, no_such_function
+from .numeric_functions import PLAIN
+from .statistics import ave
 
 # What each call has learned from the fitted data, by its text.
 Learned = dict[str, State]
-# A value inside an expression. `Numbers` are a basis such as poly(x, 2).
-Item = Floats | Categorical | Numbers | Constant
-Argument = TypeVar("Argument")
 
-_UNLESS_COLUMNS = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "Inf": np.inf}
+_MISSING = ("NA", "NaN", "NA_real_", "NA_integer_", "NA_character_", "np.nan", "numpy.nan", "pd.NA")
+_UNLESS_COLUMNS: dict[str, bool | float | None] = {
+    **{
+        f"{module}.{name}": getattr(np, name)
+        for module in ("np", "numpy", "math")
+        for name in ("pi", "e", "inf")
+    },
+    **dict.fromkeys(_MISSING, np.nan),
+    "T": True,
+    "F": False,
+    "pi": np.pi,
+    "Inf": np.inf,
+    "None": None,
+    "NULL": None,
+}
+_SEVERAL = (list, Matrix, Contrast)
 _ARITHMETIC: dict[str, np.ufunc] = {
+    "+": np.add,
+    "-": np.subtract,
     "*": np.multiply,
     "/": np.divide,
     "^": np.power,
@@ -45,10 +61,6 @@ _COMPARISONS: dict[str, np.ufunc] = {
     "<=": np.less_equal,
     ">=": np.greater_equal,
 }
-CONVERSIONS = ("as.numeric", "as.double", "as.integer")
-FUNCTIONS = ("I", "c", "is.na", *CONVERSIONS, *PLAIN, *LEARNING, *ON_LABELS)
-
-_MAX_LIST = 100_000
 
 
 def as_numbers(value: Value, name: str) -> Numbers:
@@ -72,27 +84,31 @@ class Evaluator:
         """A variable as numbers or as a factor."""
         if node.kind == "name":
             return self.table.value(node.value)
-        try:
-            with np.errstate(all="ignore"):
-                item = self._evaluate(node)
-            if isinstance(item, Numbers | Categorical):
-                return item
-            column = self._column(item)
-        except LmmError as error:
-            raise LmmError(f"Cannot evaluate {_shortened(node.text)}: {error}") from None
+        item = self.item(node)
+        if isinstance(item, Numbers | Categorical):
+            return item
+        if not isinstance(item, np.ndarray | int | float):
+            raise LmmError(
+                f"Cannot evaluate {_shortened(node.text)}: it does not give one number for each row."
+            )
+        column = item if isinstance(item, np.ndarray) else np.full(self.table.num_rows, float(item))
         return Numbers([column], all_finite([column]))
 
     def labels(self, node: Node) -> Categorical:
         """A variable as a factor, whatever its type."""
         if node.kind == "name":
             return self.table.labels(node.value)
-        return self._to_factor(self.value(node), node)
+        if isinstance(value := self.value(node), Numbers) and len(value.columns) > 1:
+            raise LmmError(f"{node.text} has several columns, so it cannot be a factor.")
+        return as_factor(value, self.table.num_rows)
 
     def lacks_input(self, node: Node) -> Mask:
         """The rows in which a column that the variable reads is missing. All, if it spells out NA."""
         mask = np.zeros(self.table.num_rows, bool)
         for part in node.walk():
-            if part.text == "NA":
+            if part.text == "NA" or (
+                part.text in (*_MISSING, "None") and part.value not in self.table and _chooses(node)
+            ):
                 mask[:] = True
             elif part.kind == "name" and part.value in self.table:
                 missing = self.table.value(part.value).missing()
@@ -100,38 +116,48 @@ class Evaluator:
                     mask |= missing
         return mask
 
-    def learning_arguments(self, call: Node) -> tuple[list[Item], dict[str, Item]]:
-        """The positional and the keyword arguments of a call such as `scale(x)`."""
-        return _split(call, [self._learning_argument(call, at, arg) for at, arg in enumerate(call.args)])
+    def item(self, node: Node) -> Item:
+        """Whatever an expression gives: a column, or a constant such as a list or a contrast."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._evaluate(node)
+        except LmmError as error:
+            raise LmmError(f"Cannot evaluate {_shortened(node.text)}: {error}") from None
 
-    def _column(self, item: Item) -> Floats:
-        if isinstance(item, np.ndarray):
-            return item
-        if not isinstance(item, int | float):
-            raise LmmError("it does not give one number for each row.")
-        return np.full(self.table.num_rows, float(item))
+    def coding(self, node: Node) -> Item:
+        """Where a contrast is expected, `sum` and `poly` name contrasts."""
+        if node.kind == "name" and node.value in CONTRASTS:
+            return CONTRASTS[node.value]()
+        if node.kind == "call" and node.value in CONTRAST_CALLS:
+            return self._apply(CONTRAST_CALLS[node.value], node, self._any_argument)
+        return self._evaluate(node)
 
-    def _to_factor(self, item: Item, node: Node) -> Categorical:
-        if isinstance(item, Numbers):
-            if len(item.columns) > 1:
-                raise LmmError(f"{node.text} has several columns, so it cannot be a factor.")
-            item = item.columns[0]
-        return item if isinstance(item, Categorical) else to_factor(self._column(item))
+    def learning_arguments(self, call: Node) -> dict[str, Item]:
+        """Those of a call such as `scale(x)`, by the names of its parameters, with the defaults."""
+        items = [self._learning_argument(call, position) for position in range(len(call.args))]
+        bound = _bind(LEARNING[call.value], call, items, State())
+        bound.apply_defaults()
+        return {name: item for name, item in bound.arguments.items() if name != "state"}
 
     def _labels(self, node: Node) -> Categorical:
         if node.kind == "name":
             return self.table.labels(node.value)
-        return self._to_factor(self._evaluate(node), node)
+        return as_factor(self._evaluate(node), self.table.num_rows)
 
     def _numeric(self, node: Node) -> Numeric:
         return self._to_numeric(self._evaluate(node), node)
 
     def _to_numeric(self, item: Item, node: Node) -> Numeric:
-        if isinstance(item, Categorical):
+        if isinstance(item, Categorical) or (isinstance(item, Numbers) and len(item.columns) == 1):
             return as_numbers(item, node.name).columns[0]
         if not isinstance(item, np.ndarray | int | float):
             raise LmmError(f"{node.text} is neither a number nor one numeric column.")
         return item
+
+    def _operand(self, node: Node) -> Item:
+        """Numbers, or a list or a matrix of them."""
+        item = self._evaluate(node)
+        return item if isinstance(item, _SEVERAL) else self._to_numeric(item, node)
 
     def _evaluate(self, node: Node) -> Item:
         if node.kind == "name":
@@ -148,164 +174,202 @@ class Evaluator:
         if node.kind == "group":
             return self._evaluate(node.args[0])
         if node.kind == "list":
-            return self._list(node)
+            return python_list(self._entries(node))
         if node.kind == "call":
             return _tidy(self._call(node))
         return _tidy(self._operation(node))
 
-    def _list(self, node: Node) -> list[bool | float | str]:
-        items: list[bool | float | str] = []
+    def _entries(self, node: Node) -> list[Item]:
+        if any(node.tags):
+            raise LmmError(f"{node.text} may hold only constants, without names.")
+        items: list[Item] = []
+        size = 0
         for item in map(self._evaluate, node.args):
-            if any(node.tags) or not isinstance(item, list | str | int | float):
-                raise LmmError(f"{node.text} may hold only constants, without names.")
-            items.extend(item if isinstance(item, list) else [item])
-            if len(items) > _MAX_LIST:
-                raise LmmError(f"a list has more than {_MAX_LIST:,} values. Compute the column beforehand.")
+            items.append(item)
+            size += len(concatenate([item])) if len(node.args) > 1 else 0
+            check_length(size)
         return items
 
     def _operation(self, node: Node) -> Item:
         symbol = node.value
         if symbol == "%in%" or symbol in _COMPARISONS:
             return self._comparison(node)
-        # One at a time, so that a long sum does not hold a column for each of its parts.
-        operands = (np.multiply(self._numeric(arg), 1.0) for arg in node.args)
-        if node.kind == "sum":
-            total = next(operands)
-            for sign, operand in zip(node.tags[1:], operands, strict=True):
-                total = total + operand if sign == "+" else total - operand
-            return total
-        if node.kind == "prefix":
-            (x,) = operands
-            return _truth(x == 0, np.isnan(x)) if symbol == "!" else -x if symbol == "-" else x
-        x, y = operands
         if symbol in _ARITHMETIC:
-            return np.asarray(_ARITHMETIC[symbol](x, y))
+            # One at a time, so that a long sum does not hold a column for each of its parts.
+            operands = map(self._operand, node.args)
+            if node.kind == "prefix":
+                return _computed(np.multiply, next(operands), -1.0 if symbol == "-" else 1.0)
+            total = next(operands)
+            total = float(total) if isinstance(total, bool) else total
+            for operator, operand in zip(node.tags[1:] or [symbol], operands, strict=True):
+                total = _computed(_ARITHMETIC[operator], total, operand)
+            return total
+        x, *others = (np.multiply(self._numeric(arg), 1.0) for arg in node.args)
+        if symbol == "!":
+            return truth(x == 0, np.isnan(x))
+        (y,) = others
         if symbol == ":":
-            if x.ndim or y.ndim or not abs(y - x) < _MAX_LIST:
+            if x.ndim or y.ndim or not abs(y - x) < MAX_LIST:
                 raise LmmError("inside a function, ':' makes a short range of numbers. See interaction().")
-            return [float(x + np.sign(y - x) * step) for step in range(int(abs(y - x)) + 1)]
+            return sequence(float(x), float(y))
         # As in R, one side can settle the answer although the other is missing.
         settled = (x == 0) | (y == 0) if symbol == "&" else (abs(x) > 0) | (abs(y) > 0)
-        return _truth(settled != (symbol == "&"), ~settled & (np.isnan(x) | np.isnan(y)))
+        return truth(settled != (symbol == "&"), ~settled & (np.isnan(x) | np.isnan(y)))
 
     def _comparison(self, node: Node) -> Item:
         symbol, (first, second) = node.value, node.args
         if first.kind == "string" and symbol in ("==", "!="):
             first, second = second, first
         left, right = self._evaluate(first), self._evaluate(second)
-        has_labels = isinstance(left, Categorical) and left.origin != "logical"
-        if symbol == "%in%" or (symbol in ("==", "!=") and (has_labels or isinstance(right, str))):
-            if isinstance(right, Categorical | Numbers | np.ndarray) or (
-                isinstance(right, list) and symbol != "%in%"
-            ):
-                raise LmmError(f"{first.text} can only be compared with a constant, or with %in% c(...).")
+        is_factor = isinstance(left, Categorical) and left.origin != "logical"
+        if symbol == "%in%" or (symbol in ("==", "!=") and (is_factor or isinstance(right, str))):
             factor = self._labels(first)
             if factor.origin == "time":
                 raise LmmError(why_not_numeric(factor, first.name))
-            wanted = {spelled(label) for label in (right if isinstance(right, list) else [right])}
+            if symbol != "%in%" and isinstance(right, Categorical) and right.origin in ("text", "declared"):
+                return _same_labels(factor, right, equal=symbol == "==")
+            if not isinstance(right, str | int | float) and not (
+                symbol == "%in%" and isinstance(right, list | Matrix)
+            ):
+                raise LmmError(f"{first.text} can only be compared with labels, or with %in% c(...).")
+            wanted = set(map(spelled, concatenate([right])))
             found = np.array([spelled(label) in wanted for label in factor.levels.tolist()], bool)
             missing = None if symbol == "%in%" else factor.missing()
             return logical(factor.lookup(found != (symbol == "!="), False), missing)
         x, y = self._to_numeric(left, first), self._to_numeric(right, second)
-        return _truth(_COMPARISONS[symbol](x, y), np.isnan(x) | np.isnan(y))
+        return truth(_COMPARISONS[symbol](x, y), np.isnan(x) | np.isnan(y))
 
     def _call(self, node: Node) -> Item:
-        name = node.value
-        if name == "c":
-            return self._list(node)
-        if name in ("I", "is.na", *CONVERSIONS):
-            if node.tags != ("",):
-                raise LmmError(f"{name}() takes one argument.")
-            return self._conversion(node, self._evaluate(node.args[0]))
-        if name in ON_LABELS:
-            return self._apply(ON_LABELS[name], node, self._factor_argument, learns=True)
+        name = function_of(node)
+        if name not in FUNCTIONS:
+            raise no_such_function(name, _shortened(node.text))
+        if name != "c":
+            require_room(len(node.args) * self.table.num_rows, f"the arguments of {name}()", "Use fewer.")
+        if name in PLAIN:
+            return self._apply(PLAIN[name], node, self._plain_argument)
         if name in LEARNING:
             return self._apply(LEARNING[name], node, self._learning_argument, learns=True)
-        function = PLAIN.get(name) or numpy_function(name)
-        if function is not None:
-            return self._apply(function, node, lambda _call, _position, arg: self._numeric(arg), learns=False)
-        if name in (*RESIDUAL_STRUCTURES, "varPower", "varExp"):
-            raise LmmError(
-                f"{name} describes the residuals. Take it out of the formula, and give "
-                f"residual={_shortened(node.text)!r}."
+        if function := ON_LABELS.get(name) or OF_LEVELS.get(name):
+            return self._apply(function, node, self._factor_argument, learns=True)
+        if name == "ave":
+            return self._apply(ave, node, self._group_argument, learns=True)
+        if name in CONVERSIONS:
+            return self._conversion(node)
+        if name == "c":
+            items = self._entries(node)
+            is_column = len(items) == 1 and isinstance(items[0], np.ndarray | Categorical)
+            return items[0] if is_column else concatenate(items)
+        if name in ("cbind", "rbind"):
+            items = [self._evaluate(arg) for arg in node.args]
+            if name == "rbind" or not any(isinstance(item, np.ndarray | Categorical) for item in items):
+                return bind_constants(items, node.tags, by_row=name == "rbind")
+            pairs = zip(node.tags, node.args, strict=True)
+            return bind_columns(
+                items, [tag or (arg.value if arg.kind == "name" else "") for tag, arg in pairs]
             )
-        raise LmmError(
-            f"there is no function {name!r} in formulas.{did_you_mean(name, FUNCTIONS)} "
-            "Compute the column beforehand, or put its name in `back-quotes` if it is one."
-        )
+        stateless = ON_ANYTHING.get(name) or ON_CONSTANTS.get(name) or CONTRAST_CALLS[name]
+        return self._apply(stateless, node, self._any_argument)
 
-    def _conversion(self, node: Node, item: Item) -> Item:
-        if node.value == "I":
-            return item
-        if node.value == "is.na":
-            return logical(self._to_factor(item, node.args[0]).codes < 0)
-        state = self.learned.setdefault(node.text, {})
+    def _conversion(self, node: Node) -> Item:
+        if node.tags != ("",):
+            raise LmmError(f"{node.value}() takes one argument.")
+        item, state = self._evaluate(node.args[0]), self.learned.setdefault(node.text, {})
         if state.get("origin") == "declared" or (isinstance(item, Categorical) and item.origin != "logical"):
-            item = level_numbers(state, self._to_factor(item, node.args[0]))
+            item = level_numbers(state, as_factor(item, self.table.num_rows))
         state.setdefault("origin", "number")
         numbers = np.multiply(self._to_numeric(item, node.args[0]), 1.0)
         return np.trunc(numbers) if node.value == "as.integer" else numbers
 
-    def _factor_argument(self, call: Node, position: int, arg: Node) -> Item | Contrast:
-        keyword = call.tags[position]
-        if keyword == "x" or (not keyword and (position == 0 or call.value == "interaction")):
-            return self._labels(arg)
-        if call.value == "C" and arg.value in CONTRASTS and arg.kind in ("name", "call"):
-            return self._contrast(arg)
-        return self._evaluate(arg)
+    def _any_argument(self, call: Node, position: int) -> Item:
+        return self._evaluate(call.args[position])
 
-    def _learning_argument(self, call: Node, position: int, arg: Node) -> Item:
-        keyword = call.tags[position]
+    def _plain_argument(self, call: Node, position: int) -> Item:
+        arg = call.args[position]
+        is_bound = call.value == "clip" and arg.text in ("None", "NULL")
+        return self._evaluate(arg) if is_bound else self._operand(arg)
+
+    def _factor_argument(self, call: Node, position: int) -> Item:
+        arg = call.args[position]
+        if takes_labels(call, position):
+            return self._labels(arg)
+        is_coding = call.value == "C" and call.tags[position] != "levels"
+        return self.coding(arg) if is_coding else self._evaluate(arg)
+
+    def _learning_argument(self, call: Node, position: int) -> Item:
+        keyword, arg = call.tags[position], call.args[position]
         return (
             self._numeric(arg) if keyword == "x" or (position == 0 and not keyword) else self._evaluate(arg)
         )
 
-    def _contrast(self, node: Node) -> Contrast:
-        return contrast_call(node.value, *_split(node, [self._evaluate(arg) for arg in node.args]))
+    def _group_argument(self, call: Node, position: int) -> Item:
+        is_group = position > 0 and not call.tags[position]
+        return self._labels(call.args[position]) if is_group else self._learning_argument(call, position)
 
     def _apply(
         self,
         function: Callable[..., Item],
         node: Node,
-        read: Callable[[Node, int, Node], object],
+        read: Callable[[Node, int], Item],
         *,
-        learns: bool,
+        learns: bool = False,
     ) -> Item:
-        require_room(len(node.args) * self.table.num_rows, f"the arguments of {node.value}()", "Use fewer.")
-        arguments, keywords = _split(
-            node, [read(node, position, arg) for position, arg in enumerate(node.args)]
-        )
-        if learns:
-            arguments.insert(0, self.learned.setdefault(node.text, {}))
-        signature = _signature(function)
+        items = [read(node, position) for position in range(len(node.args))]
+        state = self.learned.setdefault(node.text, {}) if learns else None
+
+        def result(*items: Item) -> Item:
+            bound = _bind(function, node, items, state)
+            return function(*bound.args, **bound.kwargs)
+
         try:
-            signature.bind(*arguments, **keywords)
-        except TypeError as error:
-            takes = ", ".join(name.replace("_", ".") for name in list(signature.parameters)[learns:])
-            raise LmmError(f"{error}. {node.value}() takes: {takes}.") from None
-        try:
-            return function(*arguments, **keywords)
+            return _computed(result, *items) if read == self._plain_argument else result(*items)
         except LmmError:
             raise
         except (TypeError, ValueError) as error:
-            raise LmmError(f"an argument of {node.value}() has the wrong type ({error}).") from error
+            raise LmmError(f"an argument of {node.value}() has the wrong type or value ({error}).") from error
 
 
-_signature = lru_cache(maxsize=128)(inspect.signature)
+_signature = lru_cache(maxsize=512)(inspect.signature)
+
+
+def _bind(
+    function: Callable[..., object], call: Node, items: Sequence[Item], state: State | None
+) -> inspect.BoundArguments:
+    """As in R, a keyword may be cut short where that leaves no doubt."""
+    signature, positional, keywords = _signature(function), list[object]([] if state is None else [state]), {}
+    names = list(signature.parameters)[len(positional) :]
+    for tag, item in zip(call.tags, items, strict=True):
+        if not (keyword := tag.replace(".", "_")):
+            positional.append(item)
+            continue
+        longer = [name for name in names if name.startswith(keyword)]
+        if (keyword := longer[0] if len(longer) == 1 else keyword) in keywords:
+            raise LmmError(f"'{tag}' is given twice.")
+        keywords[keyword] = item
+    try:
+        return signature.bind(*positional, **keywords)
+    except TypeError as error:
+        takes = ", ".join(name.rstrip("_").replace("_", ".") for name in names)
+        raise LmmError(f"{error}. {call.value}() takes: {takes}.") from None
+
+
+def _computed(function: Callable[..., Item], *items: Item) -> Item:
+    if any(isinstance(item, _SEVERAL) for item in items):
+        return elementwise(function, items)
+    return _tidy(function(*items))
+
+
+def _same_labels(left: Categorical, right: Categorical, *, equal: bool) -> Categorical:
+    own, other = (object_array([spelled(label) for label in each.levels.tolist()]) for each in (left, right))
+    same = left.lookup(locate(own, other), -1) == right.codes
+    return logical(same == equal, (left.codes < 0) | (right.codes < 0))
+
+
+def _chooses(node: Node) -> bool:
+    return any((part.kind, part.value) == ("call", "ifelse") for part in node.walk())
 
 
 def _shortened(text: str) -> str:
     return text if len(text) <= 200 else f"{text[:197]}..."
-
-
-def _split(call: Node, items: list[Argument]) -> tuple[list[Argument], dict[str, Argument]]:
-    tagged = list(zip(call.tags, items, strict=True))
-    positional = [item for keyword, item in tagged if not keyword]
-    return positional, {keyword.replace(".", "_"): item for keyword, item in tagged if keyword}
-
-
-def _truth(truth: Mask, missing: Mask) -> Item:
-    return logical(truth, missing) if np.ndim(truth) else np.nan if missing else bool(truth)
 
 
 def _tidy(item: Item) -> Item:

@@ -6,24 +6,21 @@ fitted levels by label, so the order of their own levels does not matter.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ..._common.types import Codes, Floats
 from ..._errors import LmmError
-from ..._labels import Labels, locate, object_array, spelled
+from ..._labels import Labels, code_objects, locate, object_array, spelled
 from ..._wording import listing, show
 from ...core import require_room
 from ..tables.values import Categorical, Contrast, Numbers, all_finite, cross
-from .numeric_functions import Constant, State, flag
-
-CONTRASTS = {
-    spelling: kind
-    for kind in ("treatment", "sum", "helmert", "poly", "diff", "SAS")
-    for spelling in (kind, f"contr.{kind}", kind.capitalize())
-}
+from ..text.syntax import Node
+from .arguments import MAX_LIST, Constant, Item, State, as_list, check_length, flag, whole
+from .contrasts import as_contrast, default_base, from_matrix, matrix_of
 
 
 def _spellings(factor: Categorical) -> list[str]:
@@ -37,10 +34,6 @@ def _positions(factor: Categorical, labels: Sequence[Hashable]) -> list[int]:
         if label not in positions:
             raise LmmError(f"{show(label)} is not a level. The levels are {listing(spellings, 10)}.")
     return [positions[spelled(label)] for label in labels]
-
-
-def _as_list(values: Constant) -> Sequence[Hashable]:
-    return values if isinstance(values, list) else [values]
 
 
 def _with_levels(x: Categorical, levels: Sequence[Hashable]) -> Categorical:
@@ -61,17 +54,59 @@ def _factor(
     levels: Constant | None = None,
     labels: Constant | None = None,
     ordered: bool = False,
+    *,
+    exclude: Constant | None = np.nan,
 ) -> Categorical:
-    x = x.without_unused().sorted() if levels is None else _with_levels(x, _as_list(levels))
+    if exclude is None:
+        x = _add_na(state, x)
+    elif not isinstance(exclude, float) or not np.isnan(exclude):
+        raise LmmError("exclude may only be NULL, which makes a level of NA. Drop other rows beforehand.")
+    x = x.without_unused().sorted() if levels is None else _with_levels(x, as_list(levels))
     if labels is not None:
-        names = [spelled(label) for label in _as_list(labels)]
+        names = [spelled(label) for label in as_list(labels)]
         known = state.setdefault("levels", x.levels)
-        if not len(names) == len(set(names)) == len(known):
-            raise LmmError(f"give one distinct label for each of the {len(known)} levels.")
-        x = Categorical(_among(x, known), object_array(names), "declared", ordering=x.ordering)
+        if isinstance(labels, str) and len(known) > 1:
+            names = [f"{labels}{position + 1}" for position in range(len(known))]
+        if len(names) != len(known):
+            raise LmmError(f"give one label for each of the {len(known)} levels.")
+        x = relabelled(Categorical(_among(x, known), known, "declared", ordering=x.ordering), names)
     return replace(
         x, origin="declared", contrast=Contrast("poly" if flag(ordered, "ordered") else "treatment")
     )
+
+
+def relabelled(x: Categorical, names: Sequence[Hashable]) -> Categorical:
+    """With a new label for each level. Those with the same label become one."""
+    merged, distinct = code_objects(names)
+    return replace(x, codes=x.lookup(merged, -1), levels=object_array(distinct))
+
+
+def _add_na(state: State, x: Categorical) -> Categorical:
+    """The missing rows get a last level."""
+    x = x.sorted()
+    codes = np.where(x.codes < 0, np.int32(len(x.levels)), x.codes)
+    return relabelled(Categorical(codes, x.levels, "declared"), [*_spellings(x), "<NA>"])
+
+
+def _levels(state: State, x: Categorical) -> Constant:
+    """Those that occur."""
+    if not state:
+        check_length(len(x.levels))
+        state["value"] = _spellings(x.without_unused().sorted())
+    return list(state["value"])
+
+
+def _unique(state: State, x: Categorical) -> Constant:
+    """In order of appearance."""
+    if not state:
+        check_length(len(x.levels))
+        labels = x.levels[pd.unique(x.codes[x.codes >= 0])].tolist()
+        state["value"] = [float(label) if x.origin == "number" else spelled(label) for label in labels]
+    return list(state["value"])
+
+
+def _nlevels(state: State, x: Categorical) -> float:
+    return float(state.setdefault("value", float(len(x.without_unused().levels))))
 
 
 def _among(x: Categorical, known: Labels) -> Codes:
@@ -111,42 +146,102 @@ def _relevel(state: State, x: Categorical, ref: Constant) -> Categorical:
 
 
 def _contrasted(
-    state: State, x: Categorical, contrasts: object = None, *, levels: Constant | None = None
+    state: State,
+    x: Categorical,
+    contrasts: Item = None,
+    how_many: float | None = None,
+    *,
+    levels: Constant | None = None,
+    base: Constant | None = None,
 ) -> Categorical:
-    contrast = x.contrast if contrasts is None else contrasts
-    if not isinstance(contrast, Contrast):
-        known = ", ".join(name for name in CONTRASTS if name.startswith("contr."))
-        raise LmmError(f"the second argument must be one of {known}, or Treatment('level').")
+    contrast = x.contrast if contrasts is None else as_contrast(contrasts, complete=how_many is None)
     x = _factor(state, x, levels)
+    if base is not None:
+        if contrast != Contrast():
+            raise LmmError("base= goes only with contr.treatment, without arguments of its own.")
+        contrast = Contrast(base=base if isinstance(base, str) else whole(base, "base", 1, MAX_LIST) - 1)
     if contrast.base is not None:
         if "base" not in state:
-            state["base"] = x.levels[_positions(x, [contrast.base])[0]]
+            state["base"] = x.levels[base_position(x, contrast.base)]
         contrast = contrast._replace(base=state["base"])
+    if how_many is not None:
+        known = state.setdefault("levels", x.levels)
+        width = whole(how_many, "how.many", 1, len(contrast.fields or known[1:]))
+        check_length(len(known) ** 2)
+        left_out = default_base(contrast, len(known))
+        if contrast.base is not None:
+            left_out = known.tolist().index(contrast.base)
+        matrix, fields = matrix_of(contrast, list(map(str, known.tolist())), left_out)
+        contrast = from_matrix(matrix[:, :width], fields)._replace(size=contrast.size or len(known))
     return replace(x, contrast=contrast)
 
 
-def _interaction(state: State, x: Categorical, *others: Categorical, drop: bool = True) -> Categorical:
+def base_position(x: Categorical, base: Hashable) -> int:
+    """Of the level that a contrast leaves out. As in patsy, a number that is no level counts from 0."""
+    size = len(x.levels)
+    if type(base) is int and base >= size:
+        raise LmmError(f"base is {base + 1}, but there are only {size} levels.")
+    are_numbers = all(isinstance(label, int | float) for label in x.levels.tolist())
+    is_position = type(base) is float and base in range(-size, size) and spelled(base) not in _spellings(x)
+    # Among numbers, one that is no level is more likely a slip.
+    if isinstance(base, int | float) and (
+        type(base) is int or (is_position and not (are_numbers and base > 0))
+    ):
+        return int(base) % size
+    return _positions(x, [base])[0]
+
+
+def _interaction(
+    state: State,
+    x: Categorical,
+    *others: Categorical,
+    drop: bool = True,
+    sep: Constant = ".",
+    lex_order: bool = False,
+) -> Categorical:
     flag(drop, "drop")  # Unused levels go in either case.
     factors = [factor.sorted() for factor in (x, *others)]
     present = np.logical_and.reduce([factor.codes >= 0 for factor in factors])
     codes = np.full(len(present), -1, np.int32)
     if not present.any():
         return Categorical(codes, object_array([]), "declared")
-    # Reversed, so that the first factor varies fastest.
-    codes[present], parts = cross([factor.take(present) for factor in reversed(factors)])
-    labels = [factor.levels[part].tolist() for factor, part in zip(factors, reversed(parts), strict=True)]
-    return Categorical(codes, object_array(list(zip(*labels, strict=True))), "declared")
+    step = 1 if flag(lex_order, "lex.order") else -1  # By default the first factor varies fastest.
+    codes[present], parts = cross([factor.take(present) for factor in factors[::step]])
+    labels = [factor.levels[part].tolist() for factor, part in zip(factors, parts[::step], strict=True)]
+    cells = Categorical(codes, object_array(list(zip(*labels, strict=True))), "declared")
+    return cells if sep == "." else relabelled(cells, _joined(cells, sep))
 
 
-def _as_character(state: State, x: Categorical) -> Categorical:
-    return Categorical(x.codes, object_array(_spellings(x)), "text", in_order=False, complete=x.complete)
+def _joined(cells: Categorical, sep: Constant) -> list[str]:
+    if not isinstance(sep, str):
+        raise LmmError("sep must be text in quotes.")
+    return [sep.join(map(spelled, cell)) for cell in cells.levels.tolist()]
+
+
+def _paste(state: State, x: Categorical, *others: Categorical, sep: Constant = " ") -> Categorical:
+    cells = _interaction(state, x, *others)
+    return as_text(cells, _joined(cells, sep))
+
+
+def as_text(x: Categorical, names: Sequence[str]) -> Categorical:
+    """A column of text, from that of each level."""
+    return relabelled(Categorical(x.codes, x.levels, "text", in_order=False, complete=x.complete), names)
+
+
+def _of_text(change: Callable[[str], str]) -> Callable[..., Categorical]:
+    return lambda state, x: as_text(x, [change(label) for label in _spellings(x)])
+
+
+def _substr(state: State, x: Categorical, start: float, stop: float) -> Categorical:
+    first, last = whole(start, "start", 1, MAX_LIST), whole(stop, "stop", 1, MAX_LIST)
+    return as_text(x, [label[first - 1 : last] for label in _spellings(x)])
 
 
 def _dummy(state: State, x: Categorical, levelsToKeep: Constant | None = None) -> Floats | Numbers:
     """lme4's numeric indicators of the chosen levels; by default of all but the first."""
     if not state:
         x = x.without_unused().sorted()
-        chosen = _spellings(x)[1:] if levelsToKeep is None else _as_list(levelsToKeep)
+        chosen = _spellings(x)[1:] if levelsToKeep is None else as_list(levelsToKeep)
         if not chosen:
             raise LmmError("there is no level to indicate.")
         state.update(levels=x.levels, kept=_positions(x, chosen))
@@ -165,6 +260,11 @@ def level_numbers(state: State, x: Categorical) -> Floats:
         x = x.sorted()
         codes = _among(x, state.setdefault("levels", x.levels))
         return np.where(codes < 0, np.nan, codes + 1.0)
+    return label_numbers(x)
+
+
+def label_numbers(x: Categorical) -> Floats:
+    """The numbers that the labels spell."""
     if x.origin == "time":
         raise LmmError(
             "dates and times have no natural unit. Derive a number beforehand, as with "
@@ -174,25 +274,6 @@ def level_numbers(state: State, x: Categorical) -> Floats:
         return x.lookup(np.array([float(label) for label in x.levels.tolist()]), np.nan)
     except (TypeError, ValueError) as error:
         raise LmmError(f"not every entry is a number ({error}). Convert the column beforehand.") from None
-
-
-def contrast_call(name: str, arguments: Sequence[object], keywords: Mapping[str, object]) -> Contrast:
-    """`contr.sum()`, `Treatment("b")` or `contr.treatment(base="b")`."""
-    kind, given = CONTRASTS[name], [*arguments, *keywords.values()]
-    if not given:
-        return Contrast(kind)
-    if kind != "treatment":
-        raise LmmError(f"{name} takes no arguments.")
-    if (
-        len(given) > 1
-        or set(keywords) - {"base", "reference"}
-        or not isinstance(given[0], str | float | bool)
-    ):
-        raise LmmError(f"{name} takes only the reference level, as in Treatment('b').")
-    if name != "Treatment" and not isinstance(given[0], str):
-        # R reads a number here as a count or a position, and formulaic as a label.
-        raise LmmError(f"a number in {name}() is ambiguous. Put the reference level in quotes.")
-    return Contrast(kind, given[0])
 
 
 ON_LABELS: dict[str, Callable[..., Categorical | Numbers | Floats]] = {
@@ -205,5 +286,22 @@ ON_LABELS: dict[str, Callable[..., Categorical | Numbers | Floats]] = {
     "C": _contrasted,
     "interaction": _interaction,
     "dummy": _dummy,
-    "as.character": _as_character,
+    "addNA": _add_na,
+    "as.character": _of_text(str),
+    "tolower": _of_text(str.lower),
+    "toupper": _of_text(str.upper),
+    "trimws": _of_text(str.strip),
+    "substr": _substr,
+    "paste": _paste,
+    "paste0": lambda state, x, *others: _paste(state, x, *others, sep=""),
 }
+# These give constants.
+OF_LEVELS: dict[str, Callable[..., Constant]] = {"levels": _levels, "unique": _unique, "nlevels": _nlevels}
+
+
+def takes_labels(call: Node, position: int) -> bool:
+    """Whether a function of `ON_LABELS` or `OF_LEVELS` reads that argument as a factor."""
+    keyword = call.tags[position]
+    return keyword == "x" or (
+        not keyword and (position == 0 or call.value in ("interaction", "paste", "paste0"))
+    )

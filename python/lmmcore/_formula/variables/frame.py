@@ -20,6 +20,7 @@ from ..tables.values import Categorical, Numbers, Value
 from ..tables.vectors import to_numbers
 from ..text.syntax import Node
 from ..text.terms import Formula
+from .bins import BINS
 from .expressions import Evaluator, Learned, as_numbers
 
 
@@ -167,7 +168,7 @@ class Frame:
         for name, mask in undefined.items():
             if (mask := mask if rows.keep is None else mask & rows.keep).any():
                 raise LmmError(
-                    f"{name} is undefined in {rows.where(mask)}, like the logarithm of a negative number. "
+                    f"{name} is undefined in {rows.where(mask)}, {self._why_undefined(name)}. "
                     "Mend or drop those rows, or change the expression."
                 )
         if rows.keep is not None:
@@ -181,6 +182,12 @@ class Frame:
                     "to NaN to leave the rows out."
                 )
         return rows
+
+    def _why_undefined(self, name: str) -> str:
+        parts = (part for _, node in self._unchecked if node.name == name for part in node.walk())
+        if any(part.kind == "call" and part.value in BINS for part in parts):
+            return "like a value outside the breaks, or on the lowest one without include.lowest=TRUE"
+        return "like the logarithm of a negative number"
 
     def _gaps(self, optional: Role | None) -> tuple[dict[str, Mask], dict[str, Mask]]:
         """By name, the rows in which a variable lacks an input, and those in which it is undefined."""
