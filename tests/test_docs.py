@@ -91,6 +91,8 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, c
     monkeypatch.setenv("COLUMNS", "110")  # pandas fits its tables to the terminal
     namespace = {"__name__": "__main__"}
     for code, shown in examples(PAGES[page]):
+        for package in re.findall(r"^(?:import|from) (maketables|sklearn)\b", code, re.MULTILINE):
+            pytest.importorskip(package)
         exec(compile(code, str(ROOT / page), "exec"), namespace)
         printed = capsys.readouterr().out
         assert shown is None or reads_the_same(shown, printed), f"{code.strip()}\nprints\n{printed}"

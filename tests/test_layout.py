@@ -23,9 +23,10 @@ PYTHON_LAYERS = [
     "_model_data _kinship",
     "_results _large",
     "_inference _start _summary_residuals",
-    "_intervals _summary",
+    "_intervals _summary _compare _planning",
+    "_table_column",
     "_fit",
-    "_model _compare _lasso efficiency small_area",
+    "_model _comparison _lasso efficiency small_area",
     "plot",
 ]
 # Within `_formula`. Its other modules stand above these.
@@ -46,8 +47,8 @@ CPP_LAYERS = [
 PUBLIC = {
     "lmmcore": "AliasedColumnWarning Bootstrap Control ConvergenceWarning DataWarning Fit FormulaWarning "
     "Kinship Lasso LassoPath LmmError LmmWarning MarginalMeans Model ResidualStructure SingularFitWarning "
-    "UnidentifiedWarning __version__ compare core datasets efficiency fit kinship lasso lasso_path "
-    "plot small_area",
+    "TableColumn UnidentifiedWarning __version__ compare core datasets efficiency fit kinship "
+    "lasso lasso_path plot small_area",
     "lmmcore.core": "Columns CompressedRows Compression ContrastTests Control Design Diagnostics Draws "
     "FTests Grouping Indicators KnownCovariance LassoSolver ManyFits Parameter "
     "PivotedCholesky Prediction Profiles Replicates Residual ResidualEstimate Shard ShardPool "

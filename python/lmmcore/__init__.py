@@ -24,7 +24,7 @@ from ._errors import (
 
 if TYPE_CHECKING:
     from . import core, datasets, efficiency, plot, small_area
-    from ._compare.ratios import compare
+    from ._comparison import compare
     from ._fit import Fit
     from ._inference.means import MarginalMeans
     from ._intervals.bootstrap import Bootstrap
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from ._lasso import Lasso, LassoPath, lasso, lasso_path
     from ._model import Model, fit
     from ._results.residual_structure import ResidualStructure
+    from ._table_column import TableColumn
     from .core import Control
 
     __version__: str
@@ -53,6 +54,7 @@ __all__ = [
     "Model",
     "ResidualStructure",
     "SingularFitWarning",
+    "TableColumn",
     "UnidentifiedWarning",
     "__version__",
     "compare",
@@ -79,7 +81,8 @@ _HOMES = {
     "MarginalMeans": "._inference.means",
     "Model": "._model",
     "ResidualStructure": "._results.residual_structure",
-    "compare": "._compare.ratios",
+    "TableColumn": "._table_column",
+    "compare": "._comparison",
     "fit": "._model",
     "kinship": "._kinship",
     "lasso": "._lasso",

@@ -33,6 +33,7 @@ from .core import Control, Diagnostics, Solution, Tester
 if TYPE_CHECKING:
     from ._inference.means import MarginalMeans
     from ._intervals.bootstrap import Bootstrap
+    from ._table_column import TableColumn
 
 
 class Fit:
@@ -41,14 +42,16 @@ class Fit:
     It never changes. Tables are built when they are read, and each is the reader's own copy.
     """
 
-    __slots__ = ("_model", "_solution")
+    __slots__ = ("_column", "_model", "_solution")
 
     _model: ModelData
     _solution: Solution
+    _column: TableColumn | None
 
     def __init__(self, model: ModelData, solution: Solution) -> None:
         object.__setattr__(self, "_model", model)
         object.__setattr__(self, "_solution", solution)
+        object.__setattr__(self, "_column", None)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A Fit cannot be changed, so {name!r} cannot be set.")
@@ -463,14 +466,51 @@ class Fit:
 
         return heritability(self._model, self._solution, grouping, level)
 
-    def influence(self) -> pd.DataFrame:
+    def influence(
+        self, by: str | ColumnLike | None = None, *, refit: bool | None = None, control: Control | None = None
+    ) -> pd.DataFrame:
         """For each row used: `leverage`, the `studentized` residual and `cooks_distance`, as in lme4.
 
         They say what deleting the row would do at the estimated covariances, also with correlated residuals.
-        """
-        from ._intervals.influence import influence
+        With `by`, the table has a row for each group: `rows`, `cooks_distance`, `change(name)` for each
+        parameter of `confint`, which is the estimate without the group less that with it, and `status`.
 
+        Args:
+            by: The name of a grouping or of a fixed factor, or a label for each row.
+            refit: By default the model is fitted again without each group. False holds the covariances, and
+                gives the fixed effects' changes in one pass. The groups must then hold all others whole.
+            control: The refits' settings.
+        """
+        from ._intervals.influence import group_influence, influence
+
+        if by is not None:
+            return group_influence(self._model, self._solution, by, True if refit is None else refit, control)
+        if refit is not None or control is not None:
+            raise LmmError("refit and control are for the deletion of groups. Name those in by=.")
         return influence(self._model, self._solution)
+
+    def drop1(
+        self,
+        terms: str = "fixed",
+        *,
+        test: str = "auto",
+        n: int = 999,
+        seed: int | np.random.Generator | None = 0,
+        control: Control | None = None,
+    ) -> pd.DataFrame:
+        """The whole model, and then a likelihood-ratio test of each term, with the columns of `compare`.
+
+        Args:
+            terms: `"fixed"` drops each fixed term that is part of no interaction, and fits by ML. `"random"`
+                drops each random slope, and each term that has none, as lmerTest's `ranova`.
+            test: As in `compare`. `"chi-square"` gives `ranova`'s p-values, which are conservative.
+            n: As in `compare`.
+            seed: As in `compare`.
+            control: As in `compare`.
+        """
+        from ._compare.dropping import drop1
+
+        return drop1(self._model, self._solution, terms, test, n, seed, control)
 
     def confint(
         self,
@@ -478,6 +518,7 @@ class Fit:
         method: str = "wald",
         level: float = 0.95,
         parameters: str | Iterable[str] | None = None,
+        criterion: str | None = None,
         n: int | None = None,
         kind: str | None = None,
         seed: int | np.random.Generator | None = None,
@@ -490,6 +531,7 @@ class Fit:
             method: `"wald"`, `"profile"` (of the ML deviance, as in lme4) or `"bootstrap"` (percentiles).
             level: The coverage.
             parameters: The names of the rows wanted; by default all.
+            criterion: For a profile, `"ml"`, the default, or `"reml"`, which has no rows for fixed effects.
             n: For the bootstrap, the number of replicates; by default 1,000.
             kind: For the bootstrap, as in `bootstrap`.
             seed: Likewise.
@@ -499,19 +541,24 @@ class Fit:
         from ._intervals.confint import confint
 
         resampling = {"n": n, "kind": kind, "seed": seed, "cluster": cluster, "control": control}
-        return confint(self._model, self._solution, method, level, parameters, resampling)
+        return confint(self._model, self._solution, method, level, parameters, criterion, resampling)
 
     def profile(
-        self, parameters: str | Iterable[str] | None = None, *, level: float = 0.99, points: int = 8
+        self,
+        parameters: str | Iterable[str] | None = None,
+        *,
+        level: float = 0.99,
+        points: int = 8,
+        criterion: str = "ml",
     ) -> pd.DataFrame:
-        """The profiles of the ML deviance, as a table of `parameter, value, zeta`.
+        """The profiles of the ML deviance, or of the `"reml"` criterion: `parameter, value, zeta`.
 
         `zeta` is the signed square root of the deviance's rise. Each curve has about `points` evenly spaced
-        values on either side of the ML estimate, out to the limits at `level`.
+        values on either side of the estimate, out to the limits at `level`.
         """
         from ._intervals.profile import profile_curves
 
-        return profile_curves(self._model, self._solution, parameters, level, points)
+        return profile_curves(self._model, self._solution, parameters, level, points, criterion)
 
     def variance_table(self) -> pd.DataFrame:
         """`estimate` and `se` of each variance and covariance, from the observed information."""
@@ -549,6 +596,61 @@ class Fit:
 
         return bootstrap(self._model, self._solution, n, kind, seed, cluster, control)
 
+    def tidy(
+        self,
+        *,
+        df: str = "satterthwaite",
+        cov: str = "model",
+        cluster: str | ColumnLike | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """All estimates, as in broom.mixed: `effect, group, term` and the columns of `coef_table`.
+
+        The `"fixed"` rows are those of `coef_table`, whose arguments these are. The `"ran_pars"` are the
+        other rows of `confint`, with the model's standard errors and Wald limits where those exist.
+        """
+        from ._intervals.tidy import tidy
+
+        return tidy(self._model, self._solution, self._any_tester(df, cov, cluster), level)
+
+    def for_table(
+        self,
+        *,
+        df: str = "satterthwaite",
+        cov: str = "model",
+        cluster: str | ColumnLike | None = None,
+        latex: bool = False,
+    ) -> TableColumn:
+        """What to give `maketables.ETable` in place of the fit, for other tests than the default ones.
+
+        Args:
+            df: As in `coef_table`.
+            cov: As in `coef_table`.
+            cluster: As in `coef_table`.
+            latex: Whether to escape `_`, `%` and LaTeX's other signs in the labels. maketables does not.
+        """
+        from ._table_column import TableColumn
+
+        if not isinstance(latex, bool | np.bool_):
+            raise LmmError(f"latex must be True or False, not {show(latex)}.")
+        tester = self._any_tester(df, cov, cluster)
+        return TableColumn(self._model, self._solution, tester, cov.lower(), self._scores(), latex)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self._table_column().__maketables_coef_table__
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._table_column().__maketables_depvar__
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return self._table_column().__maketables_default_stat_keys__
+
+    def __maketables_stat__(self, key: str) -> float | str | None:
+        return self._table_column().__maketables_stat__(key)
+
     def summary(self) -> str:
         """The text that printing the fit shows. At a prompt or in a notebook it displays as the fit does."""
         return displayed(self._sections())
@@ -564,9 +666,25 @@ class Fit:
 
         return read_tester(self._model, self._solution, df, cov, cluster)
 
+    def _any_tester(self, df: str, cov: str, cluster: str | ColumnLike | None) -> Tester | None:
+        """None for a method that has no tests, unless one was asked for."""
+        is_default = (df, cov) == ("satterthwaite", "model") and cluster is None
+        return (
+            None if is_default and self.method not in LIKELIHOOD_METHODS else self._tester(df, cov, cluster)
+        )
+
+    def _table_column(self) -> TableColumn:
+        """It is kept, since maketables reads the attributes again for every cell."""
+        if self._column is None:
+            object.__setattr__(self, "_column", self.for_table())
+        assert self._column is not None
+        return self._column
+
+    def _scores(self) -> dict[str, float]:
+        return {"AIC": self.aic, "BIC": self.bic} if self.method in LIKELIHOOD_METHODS else {}
+
     def _sections(self) -> list[Section]:
-        scores = {"AIC": self.aic, "BIC": self.bic} if self.method in LIKELIHOOD_METHODS else {}
-        return summarize(self._model, self._solution, scores)
+        return summarize(self._model, self._solution, self._scores())
 
     def _by_grouping(self, table: Callable[[Spec, Solution, str], pd.DataFrame]) -> dict[str, pd.DataFrame]:
         return ByGrouping({name: table(self._spec, self._solution, name) for name in self._spec.groups})

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ._common.tasks import is_dask
-from ._common.types import Floats, MatrixLike, Names, Sliceable
+from ._common.types import Floats, MatrixLike, Names, Seed, Sliceable
 from ._errors import LmmError
 from ._fit import Fit
 from ._formula import bind, read_response
@@ -24,6 +24,9 @@ from ._results.notes import warn_about, warn_about_many
 from ._results.tables import with_levels
 from ._start import translate_start
 from .core import Columns, Control, Design, ManyFits
+
+if TYPE_CHECKING:
+    from ._planning import CoefLike, CovariancesLike
 
 
 class Model:
@@ -256,6 +259,68 @@ class Model:
         )
         warn_about_many(model, fits)
         return with_levels(fits, model.bound.spec)
+
+    def simulate(
+        self,
+        n: int = 1,
+        *,
+        coef: CoefLike,
+        cov_re: CovariancesLike | None = None,
+        sigma: float | None = None,
+        residual_cov: MatrixLike | None = None,
+        seed: Seed = None,
+    ) -> pd.DataFrame:
+        """`n` responses from assumed parameters: a column each, on the rows used. No left side is needed.
+
+        Args:
+            n: The number of responses.
+            coef: The fixed effects, in order or by name.
+            cov_re: For each grouping, the covariance of its effects, as in `Fit.cov_re`.
+            sigma: The residual standard deviation at weight 1; by default the model's known one.
+            residual_cov: S, for the residual covariance sigma^2 S. A model with `residual=` needs it. It is
+                between the visits, laid out as `ResidualStructure.cov`, or between all rows, as for `Model`.
+            seed: A whole number or a NumPy generator. Response j depends on the seed and on j alone.
+        """
+        from ._planning import Assumed, simulate
+
+        return simulate(self._model, Assumed(coef, cov_re, sigma, residual_cov), n, seed)
+
+    def power(
+        self,
+        hypothesis: HypothesisLike,
+        *,
+        coef: CoefLike,
+        cov_re: CovariancesLike | None = None,
+        sigma: float | None = None,
+        residual_cov: MatrixLike | None = None,
+        n: int = 1000,
+        seed: Seed = None,
+        level: float = 0.05,
+        method: str = "reml",
+        df: str = "satterthwaite",
+        control: Control | None = None,
+    ) -> pd.Series:
+        """How often `Fit.test` rejects on the responses of `simulate`: `power, lower, upper, failed`.
+
+        The limits are a 95% interval for the simulation's error. The `failed` fits count as not rejecting.
+
+        Args:
+            hypothesis: As for `Fit.test`.
+            coef: As in `simulate`.
+            cov_re: As in `simulate`.
+            sigma: As in `simulate`.
+            residual_cov: As in `simulate`.
+            n: The number of simulated studies.
+            seed: As in `simulate`.
+            level: The test's level of significance.
+            method: `"reml"` or `"ml"`.
+            df: As in `fit_many`.
+            control: The fits' settings, with `threads` and `progress`.
+        """
+        from ._planning import Assumed, power
+
+        assumed = Assumed(coef, cov_re, sigma, residual_cov)
+        return power(self._model, hypothesis, assumed, n, seed, level, method, df, control)
 
     def __repr__(self) -> str:
         return f"<Model {self.formula!r} on {self.nobs:,} rows>"

@@ -48,6 +48,23 @@ class ModelData(NamedTuple):
         """The groupings in `known=`."""
         return list(dict.fromkeys(term.name for term in self.design.terms if term.known is not None))
 
+    def prior_weights(self) -> Floats | None:
+        """As the caller gave them, before they were divided by the variances of any `residual_cov`."""
+        weights, residual = self.design.weights, self.design.residual
+        variances = None if residual is None else residual.known_variances
+        return weights if weights is None or variances is None else weights * variances
+
+    def response_name(self, solution: Solution) -> str:
+        """The formula's left side, unless `Model.fit(y=)` put another response in its place."""
+        bound, formula = self.bound, self.bound.spec.formula
+        if formula.response is None:
+            return "y"
+        if self.has_rows and bound.y is not None:
+            own = bound.y if bound.offset is None else bound.y - bound.offset
+            if not np.array_equal(own, solution.y):
+                return "y"
+        return formula.nodes[formula.response].name
+
     def read_only_design(self) -> Design:
         """For callers. The core reads these arrays in place, so a change would reach every fit."""
         design, residual = self.design, self.design.residual

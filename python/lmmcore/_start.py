@@ -1,4 +1,4 @@
-"""Starting values by grouping name, translated for the core, which wants one matrix for each term."""
+"""Covariances by grouping name, translated for the core, which wants one matrix for each term."""
 
 from __future__ import annotations
 
@@ -32,24 +32,31 @@ def translate_start(control: Control | None, spec: Spec) -> Control | None:
         start = {name: cov / variance for name, cov in start.cov_re.items()}
     elif not isinstance(start, Mapping):
         return control
-    given = ByGrouping({str(name): cov for name, cov in start.items()})
+    return replace(control, start=covariances_by_term(start, spec, "The start"))
+
+
+def covariances_by_term(
+    by_grouping: Mapping[str, ArrayLike | pd.DataFrame], spec: Spec, what: str
+) -> list[Floats]:
+    """From a matrix for each grouping, as in `Fit.cov_re`. `what` is their name in messages."""
+    given = ByGrouping({str(name): cov for name, cov in by_grouping.items()})
     if len(given) != len(spec.groups) or any(name not in given for name in spec.groups):
         raise LmmError(
-            f"The start has covariances for {listing(list(given)) or 'no grouping'}, but the model's "
+            f"{what} has covariances for {listing(list(given)) or 'no grouping'}, but the model's "
             f"groupings are {listing(list(spec.groups)) or 'none'}. Give one covariance for each."
         )
     by_term = {}
     for name in spec.groups:
-        cov = _matrix(given[name], name, spec.effect_names(name))
+        cov = _matrix(given[name], name, spec.effect_names(name), what)
         for term, own in spec.spans(name).items():
             by_term[term] = cov[own, own].copy()
             cov[own, own] = 0
         if cov.any():
             raise LmmError(
-                f"The start for {name!r} has covariances between effects that the formula makes "
+                f"{what} for {name!r} has covariances between effects that the formula makes "
                 "independent. Set those entries to 0."
             )
-    return replace(control, start=[by_term[term] for term in sorted(by_term)])
+    return [by_term[term] for term in sorted(by_term)]
 
 
 def _effects(spec: Spec) -> list[object]:
@@ -62,16 +69,16 @@ def _typical_variance(fit: Any) -> float:
     return float(np.median(residual_sd(fit.solution)) if has_rows else 0.0) ** 2 or float(fit.sigma) ** 2
 
 
-def _matrix(cov: ArrayLike | pd.DataFrame, grouping: str, effects: list[str]) -> Floats:
+def _matrix(cov: ArrayLike | pd.DataFrame, grouping: str, effects: list[str], what: str) -> Floats:
     wanted = f"a {len(effects)} x {len(effects)} covariance of {listing(effects, 10)}"
     if isinstance(cov, pd.DataFrame) and not isinstance(cov.columns, pd.RangeIndex):
         if not set(cov.index) == set(cov.columns) == set(effects):
-            raise LmmError(f"The start for {grouping!r} is for {listing(list(cov.columns))}. Give {wanted}.")
+            raise LmmError(f"{what} for {grouping!r} is for {listing(list(cov.columns))}. Give {wanted}.")
         cov = cov.loc[effects, effects]
     try:
         matrix = np.array(cov, dtype=np.float64, ndmin=2)
     except (TypeError, ValueError):
-        raise LmmError(f"The start for {grouping!r} is not a matrix of numbers. Give {wanted}.") from None
+        raise LmmError(f"{what} for {grouping!r} is not a matrix of numbers. Give {wanted}.") from None
     if matrix.shape != (len(effects), len(effects)):
-        raise LmmError(f"The start for {grouping!r} has shape {matrix.shape}. Give {wanted}.")
+        raise LmmError(f"{what} for {grouping!r} has shape {matrix.shape}. Give {wanted}.")
     return matrix

@@ -98,6 +98,48 @@ def test_trajectories(sleep):
     assert (ax.get_xlabel(), ax.get_ylabel(), title(ax)) == ("Days", "Reaction", "")
 
 
+def test_trajectories_by_a_factor(sleep):
+    data = lmm.datasets.load("Orthodont")
+    fit = lmm.fit("distance ~ age * Sex + (1 | Subject)", data)
+    ax = plot.trajectories(fit, "age", by="Sex")
+    legend = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert sorted(legend) == ["Female", "Male"]
+    for sex, line in zip(legend, ax.lines[-2:], strict=True):
+        assert_allclose(
+            line.get_ydata(), fit.predict({"age": [8, 10, 12, 14], "Sex": [sex] * 4}, random=False)
+        )
+        own = [points for points in ax.lines[:-2:2] if points.get_color() == line.get_color()]
+        assert sorted(np.concatenate([each.get_ydata() for each in own])) == pytest.approx(
+            sorted(data.distance[data.Sex == sex])
+        )
+    ax = plot.trajectories(lmm.fit(SLOPES, sleep), "Days", by=sleep.Days > 4, groups=308)
+    assert [list(line.get_xdata()) for line in ax.lines[1:4:2]] == [[0, 1, 2, 3, 4], [5, 6, 7, 8, 9]]
+    with pytest.raises(lmm.LmmError, match="27 levels"):
+        plot.trajectories(fit, "age", by="Subject")
+
+
+def test_a_sample_of_trajectories_has_every_level():
+    ids = np.arange(200) // 4
+    data = {
+        "id": ids,
+        "t": np.arange(200) % 4,
+        "rare": ids == 7,
+        "y": np.sin(ids) + np.cos(np.arange(200)) / 3,
+    }
+    ax = plot.trajectories(lmm.fit("y ~ t + rare + (1 | id)", data), "t", by="rare")
+    assert [line.get_color() for line in ax.lines[:-2:2]].count(ax.lines[-1].get_color()) == 1
+
+
+def test_slopes_and_a_reml_profile_say_what_they_are(slopes):
+    assert (
+        plot.marginal_means(slopes.marginal_slopes("Days"))
+        .get_ylabel()
+        .startswith("Slope of Reaction in Days")
+    )
+    curve = plot.profile(slopes, "sigma", criterion="reml").lines[0]
+    assert curve.get_xdata()[curve.get_ydata().argmin()] == pytest.approx(slopes.sigma)
+
+
 def test_trajectories_keep_outer_effects_and_leave_out_inner_ones(oats):
     cells = lmm.datasets.load("Oats").groupby(["Variety", "nitro"], observed=True)["yield"].mean()
     block, plot_effect = (

@@ -81,8 +81,8 @@ def bind(
         None if known is None else read_known(known, {name: group.levels for name, group in groups.items()})
     )
     terms = random_terms(formula, groupings, matrices, covariances)
-    errors, labels = (
-        (None, None) if structure is None else bind_residual(structure, frame, rows, residual_cov)
+    errors, labels, places = (
+        (None, None, None) if structure is None else bind_residual(structure, frame, rows, residual_cov)
     )
 
     offset_column = offset if isinstance(offset, str) else None
@@ -93,7 +93,7 @@ def bind(
         formula, learned, *layout, groups, offset_column, offset_is_array, weights_column, weights_are_array
     )
     y, totals = frame.total("response"), (frame.total("weights"), frame.total("offset"))
-    return Bound(spec, rows, y, X, terms, *totals, inputs, errors, labels, frame.option("offset"))
+    return Bound(spec, rows, y, X, terms, *totals, inputs, errors, labels, frame.option("offset"), places)
 
 
 def read_formula(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._common.types import Floats
 from ..core import Columns, Residual, Term
-from .residual_labels import ResidualLabels
+from .residual_labels import ResidualLabels, ResidualPlaces
 from .spec import Spec
 from .tables.values import Value
 from .variables.frame import Rows
@@ -26,3 +26,4 @@ class Bound(NamedTuple):
     residual: Residual | None = None
     residual_labels: ResidualLabels | None = None
     offset_option: Floats | None = None  # the part of `offset` that was given as offset=
+    residual_places: ResidualPlaces | None = None

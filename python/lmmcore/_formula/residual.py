@@ -22,7 +22,7 @@ from .residual_checks import (
     warn_of_coarse_steps,
     warn_of_idle_slash,
 )
-from .residual_labels import ResidualArrays, ResidualLabels, Schedule
+from .residual_labels import ResidualArrays, ResidualLabels, ResidualPlaces, Schedule
 from .tables.table import Table, check_row_order
 from .tables.text_checks import check_labels, check_predictor
 from .tables.times import merge_rounded, visits_in_order, whole_times
@@ -76,7 +76,7 @@ def warn_if_ambiguous(formula: ResidualFormula, table: Table) -> None:
 
 def bind_residual(
     formula: ResidualFormula, frame: Frame, rows: Rows, cov: MatrixLike | None
-) -> tuple[Residual, ResidualLabels]:
+) -> tuple[Residual, ResidualLabels, ResidualPlaces | None]:
     """The arrays on the frame's selected rows."""
     factors, values = frame.factors("residual label"), places_in(frame)
     covariates = read_covariates(formula.functions, frame.values("residual covariate"), rows)
@@ -107,7 +107,7 @@ def bind_residual(
     )
     if formula.name == "arma":
         warn_of_coarse_steps(formula, residual.spacing()[0])
-    return residual, labels
+    return residual, labels, None if grouped is None else ResidualPlaces(groups, arrays.visits)
 
 
 def has_slash(formula: ResidualFormula) -> bool:

@@ -75,6 +75,13 @@ class ResidualLabels:
         return self.strata is not None and self.has_own_scales
 
 
+class ResidualPlaces(NamedTuple):
+    """What only a model with rows knows of its correlated residuals."""
+
+    groups: GroupLevels
+    visits: Codes | None  # each row's position in the schedule
+
+
 class ResidualArrays(NamedTuple):
     """The parts of a `Residual`, while they are collected. Each has an entry for each row."""
 

@@ -1,14 +1,18 @@
-"""What `cluster=` stands for."""
+"""What `cluster=` and `by=` stand for."""
 
 from __future__ import annotations
+
+import numpy as np
+import pandas as pd
 
 from .._errors import LmmError
 from .._formula.response import read_on_rows
 from .._formula.tables.libraries import ColumnLike
 from .._formula.tables.values import Categorical
+from .._formula.tables.vectors import to_factor
 from .._model_data import ModelData
 from .._results.tables import ByGrouping
-from .._wording import listing
+from .._wording import did_you_mean, listing
 from ..core import Grouping
 
 
@@ -41,3 +45,32 @@ def read_cluster(model: ModelData, cluster: str | ColumnLike) -> Grouping:
             f"cluster is missing in {model.bound.rows.where(missing)}. Fill it in, or fit without those rows."
         )
     return Grouping.from_labels(labels.codes)[0]
+
+
+def read_groups(model: ModelData, by: str | ColumnLike, option: str) -> tuple[Grouping, pd.Index]:
+    """Groups of rows, numbered in the order of display, and their labels.
+
+    `by` names a grouping or a column of the fixed effects, or has a label for each row.
+    """
+    bound, groupings = model.bound, model_groupings(model)
+    levels = ByGrouping({name: group.levels for name, group in bound.spec.groups.items()})
+    if (places := bound.residual_places) is not None:
+        levels[levels.spelling(places.groups.name) or places.groups.name] = places.groups
+    if isinstance(by, str) and by in levels:
+        codes = np.argsort(levels[by].order).astype(np.int32)[groupings[by].codes]
+        return Grouping(codes, len(levels[by])), levels[by].index()
+    if isinstance(by, str) and by not in bound.inputs:
+        kept = list({**levels, **bound.inputs})
+        raise LmmError(
+            f"The fit has not kept a column {by!r}.{did_you_mean(by, kept)} It has "
+            f"{listing(kept, 10) or 'none'}. For another, give its labels, as in {option}=data[{by!r}]."
+        )
+    value = bound.inputs[by] if isinstance(by, str) else read_on_rows(by, bound.rows, option, as_labels=True)
+    labels = value if isinstance(value, Categorical) else to_factor(value.columns[0])
+    if (missing := labels.codes < 0).any():
+        raise LmmError(
+            f"{option} is missing in {bound.rows.where(missing)}. Fill it in, or fit without those rows."
+        )
+    labels, name = labels.without_unused().sorted(), by if isinstance(by, str) else getattr(by, "name", None)
+    index = pd.Index(labels.levels.tolist(), name=name, tupleize_cols=False)
+    return Grouping(labels.codes.astype(np.int32), len(index)), index

@@ -11,10 +11,10 @@ from .._common.methods import require_likelihood
 from .._common.types import Names
 from .._errors import LmmError
 from .._model_data import ModelData
-from .._results.parameters import parameter_table, select_parameters
+from .._results.parameters import parameter_table
 from ..core import Solution
 from .bootstrap import bootstrap
-from .profile import profile_limits
+from .profile import profile_limits, with_profiles
 from .wald import wald_limits
 
 
@@ -24,11 +24,15 @@ def confint(
     method: str,
     level: float,
     names: Names | None,
+    criterion: str | None,
     resampling: dict[str, Any],
 ) -> pd.DataFrame:
     """`resampling` has the bootstrap's options, with None for those that were not given."""
     method, level = choice(method, "method", ("wald", "profile", "bootstrap")), read_level(level)
-    parameters = select_parameters(model, names)
+    if criterion is not None and method != "profile":
+        raise LmmError(f"criterion is for method='profile', but the method is {method!r}.")
+    criterion = "ml" if criterion is None else criterion
+    parameters = with_profiles(model, names, criterion)
     given = {name: value for name, value in resampling.items() if value is not None}
     if method == "bootstrap":
         table = bootstrap(model, solution, **given).confint(level=level)
@@ -40,5 +44,5 @@ def confint(
         limits = wald_limits(solution, parameters, level)
     else:
         model.require_rows("A profile")
-        limits = profile_limits(solution, parameters, level)
+        limits = profile_limits(solution, parameters, level, criterion)
     return parameter_table(parameters, ("lower", "upper"), limits)

@@ -45,13 +45,17 @@ def warn_unidentified(parameters: Sequence[Parameter], what: str) -> None:
         )
 
 
-def _standard_errors(solution: Solution, parameters: Sequence[Parameter], what: str) -> list[float]:
-    """NaN, with a warning, where the normal approximation says nothing."""
+def unidentified_among(solution: Solution, parameters: Sequence[Parameter]) -> list[Parameter]:
+    """Those that the design may not tell from others. The residual variance may be one of them."""
     terms = list(solution.diagnostics.unidentified)
     if len(solution.relative_roots) in terms:
         terms += [each.term for each in parameters if each.term > len(solution.relative_roots)]
-    # The residual variance may be among those that are confounded.
-    unknown = [each for each in parameters if terms and each.kind != "coef" and each.term in (-1, *terms)]
+    return [each for each in parameters if terms and each.kind != "coef" and each.term in (-1, *terms)]
+
+
+def _standard_errors(solution: Solution, parameters: Sequence[Parameter], what: str) -> list[float]:
+    """NaN, with a warning, where the normal approximation says nothing."""
+    unknown = unidentified_among(solution, parameters)
     warn_unidentified(unknown, what)
     errors = {each: solution.standard_error(each) for each in parameters if each not in unknown}
     at_bound = [each for each, se in errors.items() if math.isnan(se) and each.kind != "coef"]

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._common.checks import check_count, choice, read_sigma
 from .._common.methods import LIKELIHOOD_METHODS
+from .._common.sharing import data_of
 from .._common.types import Floats, Mask, MatrixLike, Names, Seed, Sliceable, frozen
 from .._errors import LmmError
 from . import _native
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from ._batches.many import ManyFits
     from ._batches.replicates import Replicates
     from ._batches.simulation import Draws
+    from ._intervals.parameters import Parameter
 
 
 class Design:
@@ -286,6 +288,41 @@ class Design:
 
         request = read_request(self._compiled, method, "auto", control)
         return refit_clusters(self._compiled, self._response(y), clusters, n, seed, request)
+
+    def deletion_changes(
+        self,
+        solution: Solution,
+        clusters: ArrayLike | Grouping,
+        parameters: Sequence[Parameter],
+        *,
+        refit: bool = True,
+        control: Control | None = None,
+    ) -> tuple[Floats, NDArray[np.str_]]:
+        """The estimates without each cluster less those with it (clusters x parameters), and its status.
+
+        Args:
+            solution: One of this design.
+            clusters: A label for each row. The results are in ascending order of the labels.
+            parameters: Those to report. A cluster whose status, as in `ManyFits`, is not `"ok"` has NaN.
+            refit: False holds the covariances, and takes one pass over the rows. The clusters must then be
+                independent, and the parameters fixed effects.
+            control: The refits' settings.
+        """
+        from ._batches.deletion import changes_at_fixed_covariances, deletion_changes
+
+        if (
+            not isinstance(solution, Solution)
+            or data_of(solution).compiled.terms is not self.terms
+            or solution.nobs != self.nobs
+        ):
+            raise LmmError("solution must come from this design's fit.")
+        if not isinstance(refit, bool | np.bool_):
+            raise LmmError(f"refit must be True or False, not {refit!r}.")
+        if refit:
+            return deletion_changes(data_of(solution), self._compiled, clusters, parameters, control)
+        if control is not None:
+            raise LmmError("control is for the refits, and refit=False makes none.")
+        return changes_at_fixed_covariances(data_of(solution), clusters, parameters)
 
     def solve(
         self, y: ArrayLike | Columns, covariances: Iterable[ArrayLike], *, method: str = "reml"

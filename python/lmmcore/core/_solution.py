@@ -282,11 +282,14 @@ class Solution:
         """Symmetric in a fixed effect or a covariance, in log variance, and in atanh of a correlation."""
         return self._delta.limits(parameter, tail_of(level))
 
-    def profiles(self) -> Profiles:
-        """The profiles of the ML deviance. A solution by REML is refitted for them."""
+    def profiles(self, *, criterion: str = "ml") -> Profiles:
+        """The profiles of the ML deviance, or with `"reml"` those of the covariances on that criterion.
+
+        A solution by the other method is refitted for them.
+        """
         from ._intervals.profile import Profiles
 
-        return Profiles(self._data)
+        return Profiles(self._data, criterion)
 
     def variance_share(self, term: int, *, level: float = 0.95) -> tuple[float, float, float]:
         """A term's share of the variance of y, and its lower and upper limits on the fit's own criterion.

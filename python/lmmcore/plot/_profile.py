@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 _BEYOND = 0.6
 
 
-def profile(fit: Fit, parameter: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def profile(
+    fit: Fit, parameter: str, *, level: float = 0.95, criterion: str = "ml", ax: Axes | None = None
+) -> Axes:
     """The square root of the ML deviance's rise along one parameter, with its profile interval.
 
     The curve is a symmetric V where a Wald interval would be right. Drawing it takes some 40 refits.
@@ -31,6 +33,7 @@ def profile(fit: Fit, parameter: str, *, level: float = 0.95, ax: Axes | None = 
         fit: A REML or ML fit that has its rows.
         parameter: A row of `fit.confint()`, such as `"Days"`, `"sd(Days | Subject)"` or `"sigma"`.
         level: The coverage of the interval.
+        criterion: As in `Fit.confint`.
         ax: The axes to draw on; by default those of a new figure.
     """
     check_arguments(fit, Fit, "lmm.fit", ax)
@@ -41,13 +44,17 @@ def profile(fit: Fit, parameter: str, *, level: float = 0.95, ax: Axes | None = 
     if parameter in fit.aliased:
         raise LmmError(f"{parameter!r} is aliased, so it has no estimate and no profile. Choose another.")
     height = -NormalDist().inv_cdf(tail_of(level))
-    curve = fit.profile(parameter, level=min(2 * NormalDist().cdf(height + _BEYOND) - 1, 1 - 1e-16))
+    curve = fit.profile(
+        parameter, level=min(2 * NormalDist().cdf(height + _BEYOND) - 1, 1 - 1e-16), criterion=criterion
+    )
     if curve.empty:
         raise LmmError(
             f"There is no profile of {parameter!r} to plot; the warning before this says why. "
             "Use confint(method='bootstrap') for its interval."
         )
-    limits = fit.confint(method="profile", level=level, parameters=parameter).to_numpy()[0]
+    limits = fit.confint(method="profile", level=level, parameters=parameter, criterion=criterion).to_numpy()[
+        0
+    ]
     values, rises = curve["value"].to_numpy(), np.abs(curve["zeta"].to_numpy())
 
     ax = axes_or_new(ax)
@@ -58,7 +65,8 @@ def profile(fit: Fit, parameter: str, *, level: float = 0.95, ax: Axes | None = 
     ax.set_ylim(bottom=-0.02 * height)
     lower, upper = _distinct_digits(*limits)
     note = f"{100 * float(level):g}% interval: {lower} to {upper}"
-    label_axes(ax, name_of(parameter), "√(rise in deviance)", [note])
+    what = "deviance" if criterion.lower() == "ml" else "REML criterion"
+    label_axes(ax, name_of(parameter), f"√(rise in {what})", [note])
     return ax
 
 

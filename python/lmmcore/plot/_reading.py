@@ -142,9 +142,5 @@ def _predictor(model: ModelData, name: str, argument: str) -> Value:
 
 
 def response_name(model: ModelData, solution: Solution) -> str:
-    """The formula's left side, unless `Model.fit(y=)` put another response in its place."""
-    bound, formula = model.bound, model.bound.spec.formula
-    if bound.y is None or formula.response is None:
-        return "y"
-    own = bound.y if bound.offset is None else bound.y - bound.offset
-    return name_of(formula.nodes[formula.response].name) if np.array_equal(own, solution.y) else "y"
+    """As a label of a plot."""
+    return name_of(model.response_name(solution))

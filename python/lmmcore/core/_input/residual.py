@@ -193,6 +193,11 @@ class Residual:
         return self._data.times
 
     @property
+    def known_variances(self) -> Floats | None:
+        """The diagonal of `cov`, or None without that."""
+        return self._data.known_variances
+
+    @property
     def coordinates(self) -> list[Floats]:
         """Those of `"sp_exp"`, if it has several. A single one is `times`."""
         return list(self._data.coordinates)

@@ -1,4 +1,4 @@
-"""Profiles of the ML deviance in each parameter."""
+"""Profiles of the ML deviance, or of the REML criterion, in each parameter."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ..._common.checks import check_count, tail_of
-from ..._common.methods import require_likelihood
+from ..._common.checks import check_count, choice, tail_of
+from ..._common.methods import LIKELIHOOD_METHODS, require_likelihood
 from ..._common.sharing import data_of
 from ..._common.types import Floats
 from ..._errors import LmmError
@@ -37,15 +37,16 @@ class Profiles:
     One that cannot be followed raises an LmmError that says why, and the others can still be had.
     """
 
-    def __init__(self, solution: SolutionData) -> None:
+    def __init__(self, solution: SolutionData, criterion: str) -> None:
         require_likelihood(solution.method, "A profile")
         solution.compiled.require_rows()
         self._compiled, self._y = solution.compiled, solution.y
-        if solution.method != "ml" or not solution.search.converged:
-            solution = _fit(self._compiled, self._y)
+        self._method = choice(criterion, "criterion", LIKELIHOOD_METHODS)
+        if solution.method != self._method or not solution.search.converged:
+            solution = _fit(self._compiled, self._y, self._method)
         if not solution.search.converged:
             raise LmmError(
-                "A profile starts from the ML estimate, and that fit did not converge "
+                f"A profile starts from the {self._method.upper()} estimate, and that fit did not converge "
                 f"({solution.search.stop}). Use the bootstrap, or simpler random terms."
             )
         self._best, self._delta = solution, DeltaMethod(solution)
@@ -97,6 +98,8 @@ class Profiles:
             )
         if kind == "sigma" and compiled.sigma is not None:
             raise LmmError("sigma is known, so it has no profile.")
+        if kind == "coef" and self._method == "reml":
+            raise LmmError("The REML criterion has no fixed effects, so they have no profile of it.")
         if kind == "coef" and np.isnan(self._best.coef[parameter.row]):
             raise LmmError(f"The fixed column {parameter.row} is aliased, so it has no profile.")
         if parameter.kind == "coef":
@@ -116,7 +119,7 @@ class Profiles:
             start = [root @ root.T for root in self._best.roots]
 
         def evaluate(value: float) -> tuple[float, float]:
-            refit = _fit(design, self._y - value * column, start)
+            refit = _fit(design, self._y - value * column, "ml", start)
             return value, self._rise(refit.criterion, refit.search.converged)
 
         return Curve(evaluate, estimate, self._delta.se(parameter))
@@ -181,18 +184,20 @@ class Profiles:
                     term,
                     Term(old.grouping, Z, structure=old.structure, hom=False, known=old.known, name=old.name),
                 )
-            refit = _fit(self._compiled.with_columns(self._compiled.X, tuple(terms)), self._y)
+            refit = _fit(self._compiled.with_columns(self._compiled.X, tuple(terms)), self._y, self._method)
             self._rises_at_zero[term, effect] = self._rise(refit.criterion, refit.search.converged)
         return self._rises_at_zero[term, effect]
 
     def _rise(self, criterion: float, converged: bool) -> float:
         rise = criterion - self._best.criterion
         if rise < -1e-3:
-            raise ProfileError(f"it led to a deviance {-rise:.3g} below that of the ML fit")
+            raise ProfileError(
+                f"it led to a criterion {-rise:.3g} below that of the {self._method.upper()} fit"
+            )
         if not converged:
             raise LostFitError
         return rise
 
 
-def _fit(compiled: Compiled, y: Floats, start: list[Floats] | None = None) -> SolutionData:
-    return fit_response(compiled, y, read_request(compiled, "ml", "auto", Control(start=start or None)))
+def _fit(compiled: Compiled, y: Floats, method: str, start: list[Floats] | None = None) -> SolutionData:
+    return fit_response(compiled, y, read_request(compiled, method, "auto", Control(start=start or None)))

@@ -1,0 +1,152 @@
+"""The likelihood-ratio test of one model within another, and the table that shows such tests."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._common.checks import check_count, choice, read_seed
+from .._common.types import Floats, Seed
+from .._errors import ConvergenceWarning, LmmError, warn
+from .._model_data import ModelData
+from .._wording import count, show
+from ..core import Control, Solution
+from .nesting import Place, mean_is_nested, offset_change
+from .structured_nesting import is_structured, place_structures
+
+Ratio: TypeAlias = tuple[float, float, float, str]
+NO_TEST: Ratio = (math.nan, math.nan, math.nan, "")
+REPLICATES = 999
+_TIE = 1e-6  # Criteria this close are equal.
+
+
+class Request(NamedTuple):
+    """Which distribution to take, and how to run a bootstrap."""
+
+    test: str
+    n: int
+    seed: Seed
+    control: Control | None
+
+
+class Candidate(NamedTuple):
+    """A fitted model, and what messages call it."""
+
+    model: ModelData
+    solution: Solution
+    name: str
+    is_refitted: bool = False
+
+    def row(self, ratio: Ratio) -> tuple[object, ...]:
+        """Its row of `ratio_table`. It warns if that is not reliable."""
+        solution, size = self.solution, self.solution.num_parameters
+        if not solution.converged:
+            warn(
+                f"The {solution.method.upper()} fit of {show(self.name)} did not converge, so its row is not "
+                "reliable. Raise Control(max_iterations=), or simplify its random terms.",
+                ConvergenceWarning,
+            )
+        aic, bic = (solution.criterion + penalty * size for penalty in (2, math.log(solution.nobs)))
+        method = solution.method + (" (refitted)" if self.is_refitted else "")
+        return method, size, aic, bic, -solution.criterion / 2, *ratio
+
+
+def ratio_table(rows: Sequence[tuple[object, ...]], labels: Sequence[Hashable]) -> pd.DataFrame:
+    """From `Candidate.row`."""
+    columns = ["method", "parameters", "aic", "bic", "loglik", "chisq", "df", "p", "test"]
+    return pd.DataFrame(rows, index=labels, columns=columns)
+
+
+def read_request(test: str, n: int, seed: Seed, control: Control | None) -> Request:
+    """Refuses options that do not go together."""
+    request = Request(choice(test, "test", ("auto", "chi-square", "bootstrap")), n, seed, control)
+    check_count(n, "n", 1)
+    if request.test == "chi-square" and n != REPLICATES:
+        raise LmmError("n is the size of a bootstrap, and test='chi-square' runs none.")
+    if not isinstance(seed, np.random.Generator):
+        read_seed(seed)
+    if request.test == "chi-square" and seed != 0:
+        raise LmmError("seed is that of a bootstrap, and test='chi-square' runs none.")
+    if not isinstance(control, Control | None):
+        raise LmmError(f"control must be a Control, such as Control(tolerance=1e-6), not {control!r}.")
+    if control is not None and control.start is not None:
+        raise LmmError("One start cannot suit several models. Leave start out of the control.")
+    return request
+
+
+def refit(
+    model: ModelData, y: Floats, method: str, control: Control | None, name: str, *, is_refitted: bool
+) -> Candidate:
+    """Without a line for each step."""
+    quiet = None if control is None else replace(control, progress=False)
+    return Candidate(model, model.design.fit(y, method=method, control=quiet), name, is_refitted)
+
+
+def likelihood_ratio(
+    small: Candidate, large: Candidate, request: Request, place: Place | None = None
+) -> Ratio:
+    """The statistic, its degrees of freedom, the p-value and the name of the test.
+
+    With a `place`, the models are known to be nested, and the smaller's covariances lie there.
+    """
+    null, full = small.solution, large.solution
+    inner, outer = small.model, large.model
+    shift = offset_change(inner, outer)
+    if place is None and not mean_is_nested(inner, outer, shift):
+        return math.nan, math.nan, math.nan, "none: not nested"
+    place = place or place_structures(inner.design, outer.design)
+    if place is None and not (is_structured(inner.design) or is_structured(outer.design)):
+        return math.nan, math.nan, math.nan, "none: not nested"
+    if place is None and request.test == "auto":
+        return math.nan, math.nan, math.nan, "none: not known to be nested"
+    place = place or Place(0, identified=False)
+    df, statistic = full.num_parameters - null.num_parameters, null.criterion - full.criterion
+    if df == 0:
+        return math.nan, math.nan, math.nan, "none: as many parameters"
+    tie = _TIE + 1e-13 * abs(null.criterion)
+    if statistic < -1e3 * tie:
+        warn(
+            f"{show(large.name)} fits worse, by {-statistic:.3g}, than a special case of it, so it is "
+            "not at its optimum. Refit it from another Control(start=).",
+            ConvergenceWarning,
+        )
+        return statistic, df, math.nan, "none: not at the optimum"
+    statistic = statistic if statistic > tie else 0.0
+
+    only_fixed = df == full.rank - null.rank and not (place.is_widened and null.singular)
+    # The limits of Self and Liang need the parameters that are not tested to lie inside their range.
+    is_identified = place.identified and null.identified and full.identified
+    is_regular = is_identified and not null.singular
+    if request.test == "chi-square" or (
+        request.test == "auto" and (only_fixed or (is_regular and not place.lost_ranks))
+    ):
+        return statistic, df, _upper_tail(statistic, df), "chi-square"
+    if request.test == "auto" and is_regular and place.lost_ranks == 1:
+        p = (_upper_tail(statistic, df - 1) + _upper_tail(statistic, df)) / 2
+        return statistic, df, p, f"chi-square mixture ({df - 1}, {df})"
+    replicates = _bootstrap(small, large, shift, request)
+    valid = replicates[~np.isnan(replicates)]
+    p = (1 + np.sum(valid >= statistic - tie)) / (1 + len(valid)) if len(valid) else math.nan
+    failed = "" if len(valid) == request.n else f", {request.n - len(valid):,} failed"
+    return statistic, df, float(p), f"bootstrap ({count(request.n, 'replicate')}{failed})"
+
+
+def _upper_tail(statistic: float, df: int) -> float:
+    """P(chi-square >= statistic). With no degrees of freedom all mass is at 0."""
+    return float(special.chdtrc(df, statistic)) if df else float(statistic == 0)
+
+
+def _bootstrap(small: Candidate, large: Candidate, shift: Floats, request: Request) -> Floats:
+    """The statistic on responses drawn from the smaller fit; NaN where a fit failed."""
+    draws = small.solution.simulate(request.n, seed=request.seed)
+    null = small.model.design.refit(draws, method=small.solution.method, control=request.control)
+    full = large.model.design.refit(
+        draws, method=large.solution.method, offset=-shift, control=request.control
+    )
+    return np.asarray(np.maximum(null.criterion - full.criterion, 0.0))
