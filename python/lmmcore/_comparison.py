@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ._common.keywords import refuses_unknown
 from ._common.methods import require_likelihood
 from ._common.sharing import data_of
 from ._common.types import Seed
@@ -27,6 +28,7 @@ from ._wording import count, show
 from .core import Control
 
 
+@refuses_unknown
 def compare(
     *fits: Fit,
     names: Sequence[str] | None = None,

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ._common.checks import choice
+from ._common.keywords import refuses_unknown
 from ._common.methods import LIKELIHOOD_METHODS, require_likelihood
 from ._common.types import Names
 from ._errors import LmmError
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from ._table_column import TableColumn
 
 
+@refuses_unknown
 class Fit:
     """A fitted linear mixed model, from `fit` or `Model.fit`. Print it for a summary.
 

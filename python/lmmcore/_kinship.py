@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ._common.keywords import refuses_unknown
 from ._common.limits import always_fits
 from ._common.types import AnyArray, Floats, Positions, Sparse
 from ._errors import LmmError
@@ -37,6 +38,7 @@ class Kinship(NamedTuple):
     labels: pd.Index
 
 
+@refuses_unknown
 def kinship(data: TableLike, *, person: str, mother: str, father: str, twins: str | None = None) -> Kinship:
     """The additive relationship matrix of the people in a table: twice their kinship coefficients.
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ._by_label import ByLabel, read_labelled
 from ._common.checks import finite_array, read_level
 from ._common.distributions import chi2_quantile
+from ._common.keywords import refuses_unknown
 from ._common.limits import MOST_EXACT_SIGNS
 from ._common.sharing import data_of
 from ._common.types import Floats
@@ -68,6 +69,7 @@ def _check_size(penalties: Floats, root: Floats, name: str) -> None:
         raise LmmError(f"{name} reaches {penalties.max():g}, which is beyond double precision. Lower it.")
 
 
+@refuses_unknown
 class Lasso:
     """The result of `lasso`. The confidence set is (coef - beta)' vcov^-1 (coef - beta) <= `kappa`."""
 
@@ -125,6 +127,7 @@ class Lasso:
         return printable_lines(f"{title}\n{self.table()}")
 
 
+@refuses_unknown
 class LassoPath:
     """The result of `lasso_path`, from the largest penalty to the smallest."""
 
@@ -195,6 +198,7 @@ def _read_scale(penalty: object) -> float:
     return float(penalty)
 
 
+@refuses_unknown
 def lasso(fit: Fit, penalty: ByLabel, *, level: float = 0.95) -> Lasso:
     """Minimise (y - X b)' V^-1 (y - X b) + 2 sum of penalty |b|, at the fit's REML estimate V of Cov(y).
 
@@ -224,6 +228,7 @@ def lasso(fit: Fit, penalty: ByLabel, *, level: float = 0.95) -> Lasso:
     return Lasso(start, penalties, solver.path([1.0])[0], solver.noncentrality(), level)
 
 
+@refuses_unknown
 def lasso_path(
     fit: Fit, penalties: ArrayLike | None = None, *, weights: ByLabel | None = None, level: float = 0.95
 ) -> LassoPath:

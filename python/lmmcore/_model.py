@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ._common.keywords import refuses_unknown
 from ._common.tasks import is_dask
 from ._common.types import Floats, MatrixLike, Names, Seed, Sliceable
 from ._errors import LmmError
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from ._planning import CoefLike, CovariancesLike
 
 
+@refuses_unknown
 class Model:
     """A formula bound to a private copy of the data, ready to be fitted any number of times.
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from ._errors import LmmError
-from ._wording import did_you_mean
+from ._common.keywords import unknown_option
 
 MODEL_OPTIONS = ("weights", "offset", "missing", "sigma", "residual", "residual_cov", "known", "contrasts")
 FIT_OPTIONS = ("method", "algorithm", "control")
@@ -51,6 +50,8 @@ _FOR_READING = {
     "resid": "residuals",
     "deviance": "criterion",
     "emmeans": "marginal_means()",
+    "emtrends": "marginal_slopes()",
+    "ranova": "drop1('random')",
 }
 
 
@@ -65,5 +66,4 @@ def refuse_unknown(unknown: dict[str, object], owner: str, known: tuple[str, ...
     for name in unknown:
         hints = _FOR_PREDICTING if known == PREDICT_OPTIONS else _FOR_FITTING
         hint = None if name.lower() in known else hints.get(name.lower().replace(".", "_"))
-        advice = did_you_mean(name, known) if hint is None else f" {hint}"
-        raise LmmError(f"{owner} has no option {name!r}.{advice} Its options are: {', '.join(known)}.")
+        raise unknown_option(owner, name, known, hint)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.checks import choice, read_level
+from .._common.keywords import refuses_unknown
 from .._common.types import Floats, Mask, Names, Positions
 from .._errors import LmmError
 from .._formula.grid import Grid
@@ -57,6 +58,7 @@ class MeansData(NamedTuple):
     slope_in: str | None
 
 
+@refuses_unknown
 class MarginalMeans:
     """The result of `Fit.marginal_means` or `Fit.marginal_slopes`.
 

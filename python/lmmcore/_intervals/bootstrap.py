@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.checks import check_count, choice, tail_of
+from .._common.keywords import refuses_unknown
 from .._common.types import Seed
 from .._errors import ConvergenceWarning, LmmError, warn
 from .._formula.tables.libraries import ColumnLike
@@ -22,6 +23,7 @@ _IN_TABLE = ("coef", "var", "cov", "cor", "sigma2", "rho", "range", "ar", "ma", 
 _COLUMNS = ("estimate", "lower", "upper", "bias", "sd", "rmse", "t", "p", "n")
 
 
+@refuses_unknown
 class Bootstrap:
     """The refits of `Fit.bootstrap`. It never changes, and each table is the reader's own copy."""
 

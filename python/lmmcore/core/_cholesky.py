@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._common.checks import positive_number, real_array
+from .._common.keywords import refuses_unknown
 from .._common.types import Floats
 from .._errors import LmmError
 from . import _native
@@ -25,6 +26,7 @@ class PivotedCholesky(NamedTuple):
     rank: int
 
 
+@refuses_unknown
 def pivoted_cholesky(A: ArrayLike, *, tolerance: float = 1e-11) -> PivotedCholesky:
     """Factorise a positive semi-definite matrix, keeping the earliest independent columns.
 

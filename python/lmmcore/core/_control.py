@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._common.checks import check_count, positive_number
+from .._common.keywords import refuses_unknown
 from .._errors import LmmError
 
 
+@refuses_unknown
 @dataclass(frozen=True, kw_only=True)
 class Control:
     """How a fit is run.

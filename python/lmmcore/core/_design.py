@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._common.checks import check_count, choice, read_sigma
+from .._common.keywords import refuses_unknown
 from .._common.methods import LIKELIHOOD_METHODS
 from .._common.sharing import data_of
 from .._common.types import Floats, Mask, MatrixLike, Names, Seed, Sliceable, frozen
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from ._intervals.parameters import Parameter
 
 
+@refuses_unknown
 class Design:
     """y = X coef + the terms' effects + a residual of variance sigma^2 / weights.
 

@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._common.checks import finite_array
+from .._common.keywords import refuses_unknown
 from .._common.limits import MOST_EXACT_SIGNS
 from .._common.types import Floats, Mask
 from .._errors import LmmError
 from . import _native
 
 
+@refuses_unknown
 class LassoSolver:
     """Minimises |root^-1 (b - coef)|^2 + 2 t sum of weights |b|, which for an estimate `coef` with the
     covariance root root' is its generalised least-squares criterion with a penalty.

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._common.keywords import refuses_unknown
 from .._common.limits import always_fits
 from . import _native
 
 
+@refuses_unknown
 def require_room(numbers: float, work: str, advice: str) -> None:
     """Raise an LmmError unless so many float64 numbers fit in the memory that the process has left.
 

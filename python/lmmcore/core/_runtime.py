@@ -7,6 +7,7 @@ import re
 from contextlib import AbstractContextManager
 from functools import cache
 
+from .._common.keywords import refuses_unknown
 from .._common.threads import asked_threads, blas_controller, hold_blas
 from .._errors import LmmError
 from . import _native
@@ -15,6 +16,7 @@ _MOST_THREADS = 256
 _SHORT_PASS = 4096
 
 
+@refuses_unknown
 def kernel() -> str:
     """The name of the vector instructions in use. The environment variable `LMMCORE_KERNEL` overrides it."""
     return _native.kernel()

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._common.checks import choice, tail_of
+from .._common.keywords import refuses_unknown
 from .._common.methods import LIKELIHOOD_METHODS
 from .._common.types import Floats, MatrixLike, Seed, frozen
 from .._errors import LmmError
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from ._intervals.wald import DeltaMethod
 
 
+@refuses_unknown
 class Solution:
     """Estimates from `Design.fit` or `Design.solve`. Lists are by term, and arrays are read-only."""
 

@@ -12,6 +12,7 @@ from typing import NamedTuple as _NamedTuple
 
 import pandas as _pd
 
+from .._common.keywords import refuses_unknown as _refuses_unknown
 from .._errors import LmmError as _LmmError
 from .._wording import did_you_mean as _did_you_mean
 
@@ -64,17 +65,20 @@ _DATASETS = {
 }
 
 
+@_refuses_unknown
 def names() -> list[str]:
     """The names that `load` and `describe` accept."""
     return list(_DATASETS)
 
 
+@_refuses_unknown
 def load(name: str) -> _pd.DataFrame:
     """A new copy of a table. The name may be in any letter case."""
     with (_resources.files(__name__) / f"{_resolve(name)}.csv").open("rb") as file:
         return _pd.read_csv(file)
 
 
+@_refuses_unknown
 def describe(name: str) -> str:
     """What a table holds, whom to credit for it, and a model to try."""
     name = _resolve(name)

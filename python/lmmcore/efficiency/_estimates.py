@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
+from .._common.keywords import refuses_unknown
 from .._common.sharing import data_of
 from .._errors import LmmError
 from .._fit import Fit
@@ -16,6 +17,7 @@ from ._one_way import OneWay
 _COLUMNS = ["variance", "ratio", "residual", "variance_improper", "ratio_improper", "residual_improper"]
 
 
+@refuses_unknown
 def estimates(fit: Fit) -> pd.DataFrame:
     """Longford's estimators for a model with one random intercept, whatever method fitted it.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.checks import check_count
+from .._common.keywords import refuses_unknown
 from .._common.sharing import data_of
 from .._common.types import Floats, Seed
 from .._errors import ConvergenceWarning, LmmError, warn
@@ -18,6 +19,7 @@ from ..core import Control, Parameter
 from ._one_way import require_fit
 
 
+@refuses_unknown
 def simulate(fit: Fit, n: int = 1000, seed: Seed = None, *, control: Control | None = None) -> pd.DataFrame:
     """Compare the errors of ML and REML on `n` normal responses drawn from a fit, of any design.
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import betainc
 
 from .._common.checks import check_count, positive_number
+from .._common.keywords import refuses_unknown
 from .._errors import LmmError
 from .._fit import Fit
 from ._one_way import Balanced, OneWay
@@ -16,6 +17,7 @@ from ._one_way import Balanced, OneWay
 _QUANTITIES = ("variance", "ratio", "variance_improper", "ratio_improper")
 
 
+@refuses_unknown
 def risk(
     fit: Fit | None = None,
     *,

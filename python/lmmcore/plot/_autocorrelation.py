@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._common.checks import check_count, read_level
+from .._common.keywords import refuses_unknown
 from .._common.sharing import data_of
 from .._common.types import Codes, Floats
 from .._errors import LmmError
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 _NUMBERS_SIMULATED, _LEAST_DRAWS, _MOST_DRAWS = 4_000_000, 40, 1000
 
 
+@refuses_unknown
 def acf(
     fit: Fit,
     grouping: str | None = None,

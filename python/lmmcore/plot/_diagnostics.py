@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._common.keywords import refuses_unknown
 from .._common.sharing import data_of
 from .._common.types import Floats, Mask
 from .._errors import LmmError
@@ -30,6 +31,7 @@ _QQ_TAILS, _QQ_BETWEEN = 500, 1000
 _NO_INFORMATION = 1e-12
 
 
+@refuses_unknown
 def residuals(fit: Fit, x: str | ColumnLike | None = None, *, ax: Axes | None = None) -> Axes:
     """Scaled residuals against the fitted values, with a line through their local means.
 
@@ -49,6 +51,7 @@ def residuals(fit: Fit, x: str | ColumnLike | None = None, *, ax: Axes | None = 
     return ax
 
 
+@refuses_unknown
 def scale_location(fit: Fit, x: str | ColumnLike | None = None, *, ax: Axes | None = None) -> Axes:
     """The square root of each studentized residual's size. The line is level if the variance is as modelled.
 
@@ -60,6 +63,7 @@ def scale_location(fit: Fit, x: str | ColumnLike | None = None, *, ax: Axes | No
     return _cloud(np.sqrt(np.abs(values)), along, "√|studentized residual|", ax, _exact_rows(kept))
 
 
+@refuses_unknown
 def qq(fit: Fit, grouping: str | None = None, effect: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A normal Q-Q plot of the residuals or of a random effect, with a line through the quartiles.
 

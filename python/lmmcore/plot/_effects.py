@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.checks import tail_of
+from .._common.keywords import refuses_unknown
 from .._common.types import Positions
 from .._fit import Fit
 from ._canvas import GUIDE, axes_or_new, check_arguments, colour, font_points, setting, size_in_points
@@ -27,6 +28,7 @@ _SMALLEST_FONT = 6.5
 _EXTREMES_NAMED, _POINTS_FOR_AN_EXTREME = 3, 80
 
 
+@refuses_unknown
 def caterpillar(
     fit: Fit,
     grouping: str | None = None,

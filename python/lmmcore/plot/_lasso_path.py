@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._common.keywords import refuses_unknown
 from .._lasso import LassoPath
 from ._canvas import GUIDE, axes_or_new, check_arguments, colour
 from ._labelling import label_axes, name_lines, room_for_names
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _MOST_NAMED = 10
 
 
+@refuses_unknown
 def lasso_path(path: LassoPath, *, ax: Axes | None = None) -> Axes:
     """Each penalised coefficient as the penalty falls, on a log scale.
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from .._common.keywords import refuses_unknown
 from .._common.sharing import data_of
 from .._errors import LmmError
 from .._inference.means import MarginalMeans
@@ -25,6 +26,7 @@ _MARKERS = "osD^vP<X>*"
 _MANY = 60
 
 
+@refuses_unknown
 def marginal_means(means: MarginalMeans, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """The means and intervals of `means.table()`: the first column of `by` along x, the others as series.
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._common.checks import tail_of
+from .._common.keywords import refuses_unknown
 from .._errors import LmmError
 from .._fit import Fit
 from .._wording import show
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _BEYOND = 0.6
 
 
+@refuses_unknown
 def profile(
     fit: Fit, parameter: str, *, level: float = 0.95, criterion: str = "ml", ax: Axes | None = None
 ) -> Axes:

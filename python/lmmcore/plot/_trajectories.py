@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._common.keywords import refuses_unknown
 from .._common.sharing import data_of
 from .._common.types import AnyArray, Codes, Floats, Positions
 from .._errors import LmmError
@@ -33,6 +34,7 @@ _ROWS_IN_A_MEAN, _MOST_MEANS = 10, 50
 _INCHES_A_NAME = 0.17
 
 
+@refuses_unknown
 def trajectories(
     fit: Fit,
     x: str | ColumnLike,

@@ -13,6 +13,7 @@ from scipy import linalg, special
 from .._by_label import ByLabel, find_labels, read_labelled
 from .._common.checks import choice, read_level
 from .._common.distributions import chi2_quantile
+from .._common.keywords import refuses_unknown
 from .._common.ranges import range_quantile, range_tail
 from .._common.sharing import data_of
 from .._common.types import AnyArray, Floats, Sparse
@@ -32,6 +33,7 @@ _LAWS = ("marginal", "conditional")
 _MOST_EFFECTS, _MOST_COMPARED = 40, 1000
 
 
+@refuses_unknown
 class Eblup:
     """The result of `eblup`: predictors of one mixed parameter mu for each cluster.
 
@@ -246,6 +248,7 @@ class Eblup:
         return float(departure @ linalg.cho_solve(factor, departure)), len(departure), noncentrality
 
 
+@refuses_unknown
 def eblup(
     fit: Fit,
     population: TableLike | None = None,

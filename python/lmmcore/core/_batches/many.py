@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._common.keywords import refuses_unknown
 from ..._common.types import AnyArray, Floats, Positions, frozen
 from ..._errors import LmmError
 from .._compiled import Compiled
@@ -51,6 +52,7 @@ def label_terms(compiled: Compiled) -> list[TermLabels]:
     return labels
 
 
+@refuses_unknown
 class ManyFits:
     """From `fit_many`. Arrays are read-only, with a row for each response and NaN where there is no value."""
 

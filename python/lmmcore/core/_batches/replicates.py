@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._common.checks import check_count
+from ..._common.keywords import refuses_unknown
 from ..._common.types import Floats, Mask, Seed
 from ..._errors import LmmError
 from .._compiled import Compiled
@@ -23,6 +24,7 @@ from .extras import Extras
 from .simulation import Draws, random_rows
 
 
+@refuses_unknown
 class Replicates:
     """From `Design.refit` and `Design.refit_clusters`. Arrays have an entry for each replicate."""
 

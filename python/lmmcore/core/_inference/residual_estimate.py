@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._common.checks import check_count, finite_array, positive_number
+from ..._common.keywords import refuses_unknown
 from ..._common.types import Floats, frozen
 from ..._errors import LmmError
 from .._input.reading import read_codes
@@ -18,6 +19,7 @@ from .residual_parts import describe, places_of, residual_parameters, row_residu
 _WHOLE = 1e-6
 
 
+@refuses_unknown
 class ResidualEstimate:
     """From `Solution.residual`: the parts of the residuals' covariance, in the terms of `Residual`.
 

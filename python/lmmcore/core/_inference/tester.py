@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._common.checks import choice, read_mask, real_array
+from ..._common.keywords import refuses_unknown
 from ..._common.methods import COVARIANCES, COVARIANCES_ELSEWHERE
 from ..._common.types import Floats, Mask
 from ..._errors import LmmError
@@ -41,6 +42,7 @@ class FTests(NamedTuple):
     understated: Mask
 
 
+@refuses_unknown
 class Tester:
     """From `Solution.tester`. Contrasts have a column for each column of X.
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._common.checks import widened
+from ..._common.keywords import refuses_unknown
 from ..._common.types import AnyArray, Codes, Floats, Mask
 from ..._errors import LmmError
 from .. import _native
@@ -34,6 +35,7 @@ class Indicators(HoldsAligned):
         vars(self).update(codes=aligned(self.codes), values=aligned(self.values))
 
 
+@refuses_unknown
 @dataclass(frozen=True)
 class Columns(HoldsAligned):
     """A matrix held by columns. Give one as X, Z or y, and the core reads its arrays in place.
@@ -132,6 +134,7 @@ def without_columns(X: Columns, dropped: Mask) -> Columns:
 _NATIVE = (np.dtype(np.float64), np.dtype(np.int64))
 
 
+@refuses_unknown
 def copy_columns(columns: Sequence[AnyArray], threads: int | None = None) -> tuple[list[Floats], list[bool]]:
     """Contiguous float64 copies of equally long vectors of real numbers, and whether each is all finite."""
     size = len(columns) * len(columns[0]) if columns else 0

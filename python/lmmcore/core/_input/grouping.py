@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._common.checks import as_array
+from ..._common.keywords import refuses_unknown
 from ..._common.limits import always_fits
 from ..._common.types import AnyArray, Codes, frozen
 from ..._errors import LmmError
@@ -17,6 +18,7 @@ from .._runtime import threads_for_pass
 from .alignment import HoldsAligned, aligned
 
 
+@refuses_unknown
 @dataclass(frozen=True)
 class Grouping(HoldsAligned):
     """The level of each row. Give one in place of labels, and the core reads its codes in place.

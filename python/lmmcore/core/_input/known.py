@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._common.checks import real_array
+from ..._common.keywords import refuses_unknown
 from ..._common.types import AnyArray, Floats, MatrixLike, Sparse
 from ..._errors import LmmError
 from ..._wording import count, listing, show
@@ -19,6 +20,7 @@ _ROUNDING = 1e-8
 _MAX_LINKED = 10_000
 
 
+@refuses_unknown
 class KnownCovariance:
     """A checked copy of a covariance between levels, for `Term(known=)`. Terms on one grouping may share it.
 

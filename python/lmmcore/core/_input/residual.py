@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._common.checks import check_count, choice
+from ..._common.keywords import refuses_unknown
 from ..._common.limits import MAX_ARMA_ORDER, MAX_COVARIATES, MAX_STRATA, MAX_VISITS
 from ..._common.methods import HETEROGENEOUS, ON_DISTANCES, RESIDUAL_STRUCTURES
 from ..._common.types import Floats, MatrixLike, Sparse, frozen
@@ -75,6 +76,7 @@ class ResidualData(NamedTuple):
         return self.structure, self.order, len(self.coordinates), *counts
 
 
+@refuses_unknown
 class Residual:
     """Residuals that are correlated within groups, have unequal variances, or both. It copies its arrays.
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._common.checks import choice, real_array
+from ..._common.keywords import refuses_unknown
 from ..._common.limits import MAX_EFFECTS
 from ..._common.methods import STRUCTURES
 from ..._common.types import AnyArray, Floats, MatrixLike
@@ -23,6 +24,7 @@ from .reading import read_matrix
 Key = TypeVar("Key", bound=Hashable)
 
 
+@refuses_unknown
 class Term:
     """Random effects b[groups[i]] that add Z[i] @ b[groups[i]] to row i. It copies its arrays.
 

@@ -8,6 +8,7 @@ from statistics import NormalDist
 import numpy as np
 
 from ..._common.checks import check_count, choice, tail_of
+from ..._common.keywords import refuses_unknown
 from ..._common.methods import LIKELIHOOD_METHODS, require_likelihood
 from ..._common.sharing import data_of
 from ..._common.types import Floats
@@ -30,6 +31,7 @@ from .wald import DeltaMethod
 _MANY_ROWS = 20_000
 
 
+@refuses_unknown
 class Profiles:
     """From `Solution.profiles`: those of the fixed effects, `"sigma"`, each `"sd"` and `"cor"`, and the
     residuals' `"range"`, `"ar"`, `"ma"` and `"exponent"`.

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._common.checks import check_count, real_array
+from ..._common.keywords import refuses_unknown
 from ..._common.types import AnyArray, Floats, Positions
 from ..._errors import LmmError
 from .. import _native
@@ -22,6 +23,7 @@ _CARRIER_STEP = 8
 _LEAST_CARRIERS = 1024
 
 
+@refuses_unknown
 class Compression(NamedTuple):
     """What a design on compressed rows knows of the rows as they were.
 
@@ -59,6 +61,7 @@ def check_compression(compression: Compression | None, weights: Floats | None, l
         raise LmmError("Compressed rows stand for others through their weights. Give those too.")
 
 
+@refuses_unknown
 @dataclass(eq=False)
 class CompressedRows:
     """Weighted rows and pooled rows, which together have the cross-products of the rows that were given.
@@ -101,6 +104,7 @@ class CompressedRows:
         self.sources, self.pool = np.repeat(self.sources, copies), self.pool[:0]
 
 
+@refuses_unknown
 def compress_rows(
     keys: Sequence[ArrayLike],
     columns: Iterable[ArrayLike],

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._common.keywords import refuses_unknown
 from ..._common.sharing import data_of
 from ..._common.types import Floats, MatrixLike
 from ..._errors import LmmError
@@ -31,6 +32,7 @@ from .._runtime import limit_blas, load_lapack, num_threads
 from .compression import Compression, check_compression
 
 
+@refuses_unknown
 class Shard:
     """Some rows of a model with their response, for a `ShardedDesign`. It copies its arrays, and pickles.
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._common.checks import check_count, read_sigma
+from ..._common.keywords import refuses_unknown
 from ..._common.methods import LIKELIHOOD_METHODS, ON_DISTANCES
 from ..._common.sharing import data_of
 from ..._common.threads import asked_threads, using_threads
@@ -63,6 +64,7 @@ class _InProcess:
         return [function(shard) for shard in self._shards]
 
 
+@refuses_unknown
 class ShardedDesign(Design):
     """A `Design` whose rows and response are in shards. It fits as one with all their rows would.
 
