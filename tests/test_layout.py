@@ -50,7 +50,7 @@ PUBLIC = {
     "TableColumn UnidentifiedWarning __version__ compare core datasets efficiency fit kinship "
     "lasso lasso_path plot small_area",
     "lmmcore.core": "Columns CompressedRows Compression ContrastTests Control Design Diagnostics Draws "
-    "FTests Grouping Indicators KnownCovariance LassoSolver ManyFits Parameter "
+    "Entries FTests Grouping Indicators KnownCovariance LassoSolver ManyFits Parameter "
     "PivotedCholesky Prediction Profiles Replicates Residual ResidualEstimate Shard ShardPool "
     "ShardedDesign Solution StandardErrors Term Tester compress_rows copy_columns kernel "
     "pivoted_cholesky require_room",

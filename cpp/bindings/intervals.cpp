@@ -17,9 +17,19 @@ PredictedRows to_predicted_rows(const DesignSpec& spec, py::handle target) {
     for (Index row = 0; row < count; ++row) fits &= part.codes[row] < spec.fixed.num_columns - part.start;
   }
   for (std::size_t t = 0; fits && t < terms.size(); ++t) {
-    rows.terms.push_back(
-        {borrow<int32_t>(terms[t].attr("codes"), count), to_dense_columns(terms[t].attr("Z"), count)});
-    fits = rows.terms[t].columns.size() == spec.terms[t].columns.size();
+    const TermSpec& term = spec.terms[t];
+    const int64_t* starts = to_starts(terms[t], count);
+    const Index num_entries = starts ? starts[count] : count;
+    const int32_t* codes = borrow<int32_t>(terms[t].attr("codes"), num_entries);
+    check_codes(codes, num_entries, -1, term.num_levels);
+    if (term.known && rows.with_new_effects && std::count(codes, codes + num_entries, -1) > 0) {
+      throw Error(
+          "A new level of '" + term.name +
+          "' has no known covariance, so its effect has no variance. Use random=False, or levels that "
+          "known= has.");
+    }
+    rows.terms.push_back({codes, to_dense_columns(terms[t].attr("Z"), num_entries), starts});
+    fits = rows.terms[t].columns.size() == term.columns.size() && (!starts || term.starts);
   }
   if (!fits) throw py::type_error("the rows do not have this model's columns");
   return rows;

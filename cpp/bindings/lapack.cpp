@@ -71,6 +71,7 @@ void lend_lapack(const py::dict& capsules) {
   take_routine<&Lapack::dtrsm>(capsules, "dtrsm");
   take_routine<&Lapack::dgemm>(capsules, "dgemm");
   take_routine<&Lapack::dsyrk>(capsules, "dsyrk");
+  take_routine<&Lapack::dsyevd>(capsules, "dsyevd");
 #if defined(__unix__) || defined(__APPLE__)
   // The handler that is registered last runs first, and the library has registered its own by now.
   pthread_atfork([] { gate.close(); }, [] { gate.reopen(); }, [] { gate.forget_other_threads(); });

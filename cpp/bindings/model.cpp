@@ -93,14 +93,6 @@ Vector basis_parameters(const Model& model, const OpaquePoint& estimate) {
   return to_point(model, estimate).at(model.parameters().space().first_residual() - 1).values;
 }
 
-void correlate(const Model& model, const CallArguments& arguments, const OpaquePoint& estimate,
-               Array<double> normals) {
-  const Point& point = to_point(model, estimate);
-  const MatrixView columns = vectors_of(model.design().num_rows(), normals);
-  Call(model,
-       arguments)([&](const Context& context) { model.preparation().correlate(context, point, columns); });
-}
-
 void project(const Model& model, const CallArguments& arguments, const OpaquePoint& estimate,
              Array<double> vectors) {
   const Point& point = to_point(model, estimate);
@@ -109,16 +101,17 @@ void project(const Model& model, const CallArguments& arguments, const OpaquePoi
        arguments)([&](const Context& context) { model.preparation().project(context, point, columns); });
 }
 
-std::unique_ptr<Model> with_weights(const Model& model, py::handle weights, int threads) {
+std::unique_ptr<Model> with_weights(const Model& model, py::handle weights, int threads, bool use_lapack) {
   const double* values = borrow_or_null<double>(weights, model.design().num_rows());
-  return run(threads, false,
+  return run(threads, use_lapack,
              [&](const Context& context) { return std::make_unique<Model>(context, model, values); });
 }
 
 Conditioning conditioning_of_factors(const Model& model) { return {model.design().conditioning().factors}; }
 
-std::unique_ptr<Model> make_model(const DesignSpec& spec, int threads, const Conditioning* conditioning) {
-  return run(threads, false,
+std::unique_ptr<Model> make_model(const DesignSpec& spec, int threads, const Conditioning* conditioning,
+                                  bool use_lapack) {
+  return run(threads, use_lapack,
              [&](const Context& context) { return std::make_unique<Model>(context, spec, conditioning); });
 }
 
@@ -129,7 +122,8 @@ const Binder kModel([](py::module_& module) {
       .value("observed", Derivative::observed)
       .value("average", Derivative::average);
   py::class_<Model>(module, "Model")
-      .def(py::init(&make_model))
+      .def(py::init(&make_model), py::arg("spec"), py::arg("threads"), py::arg("conditioning"),
+           py::arg("use_lapack") = false)
       .def("with_weights", with_weights)
       .def("conditioning_of_factors", conditioning_of_factors)
       .def_property_readonly("engine", [](const Model& model) { return model.preparation().kind(); })
@@ -153,7 +147,6 @@ const Binder kModel([](py::module_& module) {
            py::arg("vectors"), py::arg("rows") = py::none())
       .def("basis_parameters", basis_parameters)
       .def("describe_residual", describe_residual)
-      .def("correlate", correlate)
       .def("project", project)
       .def("conditional_modes", modes_at)
       .def("conditional_covariances", effect_covariances);

@@ -8,25 +8,6 @@
 namespace lmmcore::bindings {
 namespace {
 
-template <class T>
-std::vector<T> copy_of(py::handle given) {
-  const auto array = given.cast<py::array_t<T, py::array::c_style | py::array::forcecast | kAligned>>();
-  return {array.data(), array.data() + array.size()};
-}
-
-// From a SciPy CSR matrix.
-std::shared_ptr<const Known> to_known(py::handle rows, int num_levels) {
-  Known known{copy_of<int64_t>(rows.attr("indptr")), copy_of<int32_t>(rows.attr("indices")),
-              copy_of<double>(rows.attr("data"))};
-  if (count_of(known.start) != num_levels + 1 || known.start[0] != 0 ||
-      !std::ranges::is_sorted(known.start) || known.start.back() != std::ssize(known.columns) ||
-      known.values.size() != known.columns.size() ||
-      !std::ranges::all_of(known.columns, [&](int32_t at) { return at >= 0 && at < num_levels; })) {
-    throw py::index_error("a sparse matrix is corrupt");
-  }
-  return std::make_shared<Known>(std::move(known));
-}
-
 // In UTF-8, with a question mark for what that cannot hold.
 std::string to_text(py::handle given) {
   PyObject* bytes = PyUnicode_AsEncodedString(given.ptr(), "utf-8", "replace");
@@ -35,11 +16,13 @@ std::string to_text(py::handle given) {
 }
 
 TermSpec to_term(py::handle given, Index num_rows, const py::dict& basis_numbers) {
-  const py::object grouping = given.attr("grouping"_interned);
+  const py::object entries = given.attr("entries"_interned), grouping = entries.attr("grouping"_interned);
+  const int64_t* starts = to_starts(entries, num_rows);
+  const Index count = starts ? starts[num_rows] : num_rows;
   TermSpec term{to_text(given.attr("name"_interned)),
-                borrow<int32_t>(grouping.attr("codes"_interned), num_rows),
+                borrow<int32_t>(grouping.attr("codes"_interned), count),
                 grouping.attr("num_levels"_interned).cast<int>(),
-                to_dense_columns(given.attr("Z"_interned), num_rows),
+                to_dense_columns(entries.attr("Z"_interned), count),
                 given.attr("structure"_interned).cast<std::string>(),
                 given.attr("hom"_interned).cast<bool>()};
   for (const auto [key, values] : py::dict(given.attr("basis"_interned))) {
@@ -49,6 +32,9 @@ TermSpec to_term(py::handle given, Index num_rows, const py::dict& basis_numbers
       throw py::type_error("expected a basis of the term's size");
     term.basis.push_back(std::move(part));
   }
+  term.starts = starts;
+  if (const py::object known = given.attr("known"_interned); !known.is_none())
+    term.known = known.cast<std::shared_ptr<KnownLevels>>();
   return term;
 }
 
@@ -59,16 +45,7 @@ DesignSpec make_spec(py::handle fixed, const py::sequence& terms, const py::dict
   DesignSpec spec{
       num_rows, to_columns(fixed, num_rows), {}, borrow_or_null<double>(weights, num_rows), sigma};
   spec.engines = std::move(engines);
-  // Terms that share a known covariance in Python share it here.
-  std::map<PyObject*, std::shared_ptr<const Known>> read;
-  for (const py::object term : terms) {
-    TermSpec& added = spec.terms.emplace_back(to_term(term, num_rows, basis_numbers));
-    const py::object known = term.attr("known"_interned);
-    if (known.is_none()) continue;
-    std::shared_ptr<const Known>& shared = read[known.ptr()];
-    if (!shared) shared = to_known(call_python(known.attr("matrix")), added.num_levels);
-    added.known = shared;
-  }
+  for (const py::object term : terms) spec.terms.push_back(to_term(term, num_rows, basis_numbers));
   if (!residual.is_none()) spec.residual = to_residual(residual, num_rows);
   if (!compression.is_none()) {
     spec.num_original_rows = compression.attr("num_rows").cast<Index>();
@@ -82,6 +59,7 @@ const Binder kSpec([](py::module_& module) {
   py::enum_<EngineKind>(module, "EngineKind")
       .value("henderson", EngineKind::henderson)
       .value("marginal", EngineKind::marginal)
+      .value("spectral", EngineKind::spectral)
       .value("sharded", EngineKind::sharded);
   py::class_<DesignSpec>(module, "DesignSpec")
       .def(py::init(&make_spec), "X"_a, "terms"_a, "basis_numbers"_a, "weights"_a, "sigma"_a, "residual"_a,
@@ -112,8 +90,15 @@ ResidualSpec to_residual(py::handle given, Index num_rows) {
   read_levels("arms", spec.arms, spec.num_arms);
   read_columns("coordinates", spec.coordinates);
   if (const py::object cov = given.attr("cov"); !cov.is_none())
-    spec.known = to_known(cov, cov.attr("shape").cast<std::pair<int, int>>().first);
+    spec.known = std::make_shared<SparseRows>(to_sparse_rows(cov));
   return spec;
+}
+
+const int64_t* to_starts(py::handle entries, Index num_rows) {
+  const int64_t* starts = borrow_or_null<int64_t>(entries.attr("starts"_interned), num_rows + 1);
+  if (starts && (starts[0] != 0 || !std::is_sorted(starts, starts + num_rows + 1)))
+    throw py::index_error("the starts of the rows' entries do not ascend from 0");
+  return starts;
 }
 
 Columns to_columns(py::handle given, Index num_rows) {

@@ -40,7 +40,7 @@ Parameters::Parameters(const Design& design)
         linear.push_back({t, f, loadings_[t], {}});
       } else {
         add_term(term, t, {loadings_[t], {is_dependent, is_dependent + k}, term.homogeneous},
-                 cone_like(t, f, factor.num_levels));
+                 cone_like(t, f, factor.num_seen));
       }
       is_dependent += k;
     }
@@ -49,7 +49,7 @@ Parameters::Parameters(const Design& design)
   for (Space* space : {&space_, &given_space_}) {
     if (!linear.empty()) {
       Cone& cone = space->cones.emplace_back(
-          cone_like(linear[0].term, linear[0].factor, terms[linear[0].term].num_levels));
+          cone_like(linear[0].term, linear[0].factor, design.factors()[linear[0].factor].num_seen));
       std::vector<std::vector<BasisMatrix>> bases;
       for (const TermSpec& term : terms) bases.push_back(term.basis);
       cone.curve = linear_cone(bases, linear, space == &space_).curve;
@@ -58,7 +58,7 @@ Parameters::Parameters(const Design& design)
   if (design.residual_extent()) add_residual(design, count_of(terms));
   double num_effects = design.fixed().rank();
   for (const Factor& factor : design.factors())
-    num_effects += static_cast<double>(factor.num_levels) * factor.size();
+    num_effects += static_cast<double>(factor.num_seen) * factor.size();
   space_.num_rows = static_cast<double>(design.num_observations());
   space_.sigma_is_known = design.spec().sigma.has_value();
   space_.is_saturated = !space_.sigma_is_known && num_effects >= space_.num_rows;

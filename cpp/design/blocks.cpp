@@ -46,7 +46,7 @@ class PatternWriter {
       }
       for (Index j = 0; factor.known && j < size; ++j) {
         for (Index i = 0; i < size; ++i)
-          out.push_back((*factor.known)(factor.codes[rows[j]], factor.codes[rows[i]]));
+          out.push_back((*factor.known->covariance())(factor.codes[rows[j]], factor.codes[rows[i]]));
       }
     }
   }

@@ -24,9 +24,16 @@ DesignSpec checked(DesignSpec spec) {
       "Use fewer, or make a factor with many levels a random effect.");
   check_residual(spec.residual, spec.num_rows);
   for (const TermSpec& term : spec.terms) {
-    if (spec.part != Part::outline) check_codes(term.codes, spec.num_rows, 0, term.num_levels);
+    const Index num_entries = term.num_entries(spec.num_rows);
+    if (num_entries < 1 || num_entries > std::numeric_limits<int32_t>::max())
+      throw Error("The term '" + term.name + "' must have from 1 to 2147483647 entries.");
+    if (term.known && term.known->size() != term.num_levels)
+      throw Error("The known covariance of '" + term.name + "' has other levels than the term.");
+    if (spec.part != Part::outline) check_codes(term.codes, num_entries, 0, term.num_levels);
     if (spec.part == Part::shard) continue;
-    if (term.num_levels < 2) {
+    const int32_t* end = term.codes + num_entries;
+    if (term.is_plain() ? term.num_levels < 2
+                        : std::adjacent_find(term.codes, end, std::not_equal_to()) == end) {
       throw Error("The grouping '" + term.name + "' has only one level in the " + rows +
                   " used, so its variance " +
                   "cannot be estimated. Take the term out, or add data from other groups.");

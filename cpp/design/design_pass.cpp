@@ -28,14 +28,14 @@ Matrix factor_levels(const Context& context, const Design& design, const LevelRu
                      Products& products) {
   const Layout& layout = products.layout;
   const ColumnMap &leaf = design.factors()[0].conditioned, &fixed = design.dense_fixed();
-  const int k = leaf.width(), p = fixed.width(), num_slots = Entries::num_slots(design);
+  const int k = leaf.width(), p = fixed.width();
   const Index ld = runs.buffer_rows(), stride = layout.stride();
   const Index width = k + p + std::max({4, leaf.scratch_columns(), fixed.scratch_columns()});
   PerWorker<double> buffers(context, ld * width + (2 * k + p) * kSpanRows);
   PerWorker<int64_t> link_of(context, layout.first_border());
   std::vector<std::optional<Entries>> loaded(context.threads);
 
-  const double work = static_cast<double>(design.num_rows()) * (k + p) * (k + p + 8 * num_slots + 8);
+  const double work = static_cast<double>(design.num_rows()) * (k + p) * (k + p + 8 * layout.usual_slots + 8);
   const Vector sums = sum_over(
       context, runs.num_runs(), work, Index{p} * layout.order(), [&](Index item, int worker, double* sum) {
         const int run = static_cast<int>(item), first = runs.first_level(run),
@@ -49,12 +49,12 @@ Matrix factor_levels(const Context& context, const Design& design, const LevelRu
                                         products.root.data() + first, projections, stride, q + ld * width});
         context.kernels->cross(
             {span.count, x, ld, p, x, ld, p, sum + Index{layout.order() - p} * p, p, true});
-        if (num_slots == 0) return;
+        if (layout.num_slots == 0) return;
 
         Entries& entries = loaded[worker] ? *loaded[worker] : loaded[worker].emplace(design, layout, ld);
         entries.load(context, span);
         project_entries(design, runs, entries, first, end, q, ld, link_of[worker], products);
-        for (int slot = 0; slot < num_slots; ++slot) {
+        for (int slot = 0; slot < entries.num_slots(); ++slot) {
           entries.add_products(context, slot, span.count, x, p, sum);
         }
       });
@@ -67,7 +67,7 @@ void add_raw_products(const Context& context, const Design& design, Products& pr
   for (const Span& span : all_spans(design.num_rows())) {
     if (span.first % (256 * kSpanRows) == 0) context.poll();
     entries.load(context, span);
-    entries.add_squares(span.count, 0, nullptr, products.within);
+    entries.add_squares(context, span.count, 0, nullptr, products.within);
   }
 }
 
@@ -83,8 +83,7 @@ Products::Products(const Layout& given, int num_spare)
 void project_entries(const Design& design, const LevelRuns& runs, const Entries& entries, int first, int end,
                      const double* q, Index ld, int64_t* link_of, Products& products) {
   const Layout& layout = products.layout;
-  const int k = layout.leaf_size(), first_border = layout.first_border(),
-            num_slots = Entries::num_slots(design);
+  const int k = layout.leaf_size(), first_border = layout.first_border(), num_slots = entries.num_slots();
   const Index stride = layout.stride();
   const int64_t* starts = runs.level_start();
   for (Index row = 0; row < Index{k} * (layout.num_border - design.dense_fixed().width()); ++row) {

@@ -11,21 +11,50 @@ namespace {
 // products are within this factor of 1, so that the search still starts at a sensible scale.
 constexpr double kMostScaleDrift = 30;
 
+// The weights of a factor's entries, which are those of their rows.
+class EntryWeights {
+ public:
+  EntryWeights(const Context& context, const DesignSpec& spec, const RootWeights& of_rows,
+               const Factor& factor)
+      : count(factor.starts ? factor.starts[spec.num_rows] : spec.num_rows), of_rows_(of_rows) {
+    if (!factor.starts || !spec.weights) return;
+    std::vector<double> weights(count);
+    for (Index row = 0; row < spec.num_rows; ++row) {
+      for (const Index entry : entries_of(factor.starts, row)) weights[entry] = spec.weights[row];
+    }
+    own_.emplace(context, count, weights.data());
+  }
+  const RootWeights& roots() const { return own_ ? *own_ : of_rows_; }
+
+  const Index count;
+
+ private:
+  const RootWeights& of_rows_;
+  std::optional<RootWeights> own_;
+};
+
+double mean_known_variance(const DesignSpec& spec, const Factor& factor) {
+  const std::vector<bool> is_seen = seen_levels(spec, factor);
+  double sum = 0;
+  for (int level = 0; level < factor.num_levels; ++level)
+    sum += is_seen[level] * factor.known->variances()[level];
+  if (!(sum > 0))
+    throw Error("The known covariance of '" + factor.name + "' is zero for all levels of the data.");
+  return sum / factor.num_seen;
+}
+
 FactorConditioning condition(const Context& context, const DesignSpec& spec, const RootWeights& weights,
                              const Factor& factor) {
   const Columns& columns = *factor.columns;
-  if (columns.num_columns == 1 && !columns.dense[0] && weights.empty() && !factor.known)
+  if (columns.num_columns == 1 && !columns.dense[0] && weights.empty() && factor.is_plain())
     return {factor.terms, Matrix::Ones(1, 1), Matrix::Ones(1, 1), {false}};
-  Whitening whitening = whiten(context, columns, spec.num_rows, weights, false);
+  const EntryWeights entries(context, spec, weights, factor);
+  Whitening whitening = whiten(context, columns, entries.count, entries.roots(), false);
+  if (factor.starts) whitening.map *= std::sqrt(static_cast<double>(spec.num_rows) / entries.count);
   // The mean square is to be 1 over the rows as they were, so that the search starts where theirs would.
   if (spec.num_original_rows)
     whitening.map *= std::sqrt(static_cast<double>(spec.num_original_rows) / spec.num_rows);
-
-  if (factor.known) {
-    double trace = 0;
-    for (int level = 0; level < factor.num_levels; ++level) trace += (*factor.known)(level, level);
-    whitening.map *= std::sqrt(factor.num_levels / trace);
-  }
+  if (factor.known) whitening.map /= std::sqrt(mean_known_variance(spec, factor));
   const int k = whitening.rank();
   if (k == 0) {
     throw Error("The random effects of '" + factor.name + "' multiply columns that are zero in every row. " +
@@ -55,27 +84,6 @@ bool still_serves(const FactorConditioning& old, const FactorConditioning& fresh
   return scales.maxCoeff() <= kMostScaleDrift && scales.minCoeff() >= 1 / kMostScaleDrift;
 }
 
-// In a large table, several effects of a level are measured by its weight alone. Shards, whatever their
-// sizes, must all use one measure.
-Vector sizes_by_level(const Context& context, const DesignSpec& spec, const RootWeights& weights,
-                      const Factor& factor) {
-  constexpr Index kManyRows = 100'000;
-  const int k = factor.size();
-  Vector sizes = Vector::Zero(factor.num_levels);
-  if (k == 1 ? !factor.columns->dense[0] : spec.num_rows > kManyRows && spec.part == Part::whole) {
-    for (Index row = 0; row < spec.num_rows; ++row)
-      sizes[factor.codes[row]] += spec.weights ? spec.weights[row] : 1;
-    return sizes;
-  }
-  Matrix buffer(kSpanRows, k + factor.conditioned.scratch_columns());
-  for (const Span& span : all_spans(spec.num_rows)) {
-    factor.conditioned.apply(context, span, weights, buffer.data(), kSpanRows, &buffer(0, k));
-    for (Index i = 0; i < span.count; ++i)
-      sizes[factor.codes[span.first + i]] += buffer.row(i).head(k).squaredNorm();
-  }
-  return sizes;
-}
-
 void measure_levels(const Context& context, const DesignSpec& spec, const RootWeights& weights,
                     Factor& factor) {
   if (spec.part == Part::outline) return;
@@ -89,7 +97,10 @@ void add_term(const DesignSpec& spec, int t, Factor& factor) {
   if (factor.terms.empty()) factor.name = term.name;
   factor.codes = term.codes;
   factor.known = term.known;
-  factor.num_levels = term.num_levels;
+  factor.starts = term.starts;
+  factor.num_levels = factor.num_seen = term.num_levels;
+  if (!term.is_plain())
+    factor.num_seen = static_cast<int>(std::ranges::count(seen_levels(spec, factor), true));
   factor.terms.push_back(t);
   for (const double* column : term.columns) factor.columns->append(column);
 }
@@ -99,13 +110,56 @@ void set_conditioning(Factor& factor, FactorConditioning conditioning) {
   factor.conditioned = ColumnMap(*factor.columns, factor.map);
 }
 
+// Of equals, the spectral engine's leaf comes first, and then Henderson's.
 void put_leaf_first(std::vector<Factor>& factors) {
-  std::stable_sort(factors.begin(), factors.end(), [](const Factor& a, const Factor& b) {
-    return Index{a.num_levels} * a.size() > Index{b.num_levels} * b.size();
-  });
+  const auto rank = [](const Factor& factor) {
+    return std::tuple(Index{factor.num_seen} * factor.size(),
+                      factor.known && factor.known->is_given_as_covariance(), factor.is_plain());
+  };
+  std::stable_sort(factors.begin(), factors.end(),
+                   [&](const Factor& a, const Factor& b) { return rank(a) > rank(b); });
+}
+
+bool has_levels_of(const Factor& factor, const TermSpec& term, Index num_rows) {
+  const auto are_equal = [](const auto* a, const auto* b, Index count) {
+    return a == b || (a && b && std::equal(a, a + count, b));
+  };
+  return factor.num_levels == term.num_levels && factor.known == term.known &&
+         are_equal(factor.starts, term.starts, num_rows + 1) &&
+         are_equal(factor.codes, term.codes, term.num_entries(num_rows));
 }
 
 }  // namespace
+
+std::vector<bool> seen_levels(const DesignSpec& spec, const Factor& factor) {
+  std::vector<bool> is_seen(factor.num_levels);
+  const Index count = factor.starts ? factor.starts[spec.num_rows] : spec.num_rows;
+  for (Index entry = 0; entry < count; ++entry) is_seen[factor.codes[entry]] = true;
+  return is_seen;
+}
+
+// In a large table, several effects of a level are measured by its weight alone. Shards, whatever their
+// sizes, must all use one measure.
+Vector sizes_by_level(const Context& context, const DesignSpec& spec, const RootWeights& weights,
+                      const Factor& factor) {
+  constexpr Index kManyRows = 100'000;
+  const int k = factor.size();
+  Vector sizes = Vector::Zero(factor.num_levels);
+  if (!factor.starts &&
+      (k == 1 ? !factor.columns->dense[0] : spec.num_rows > kManyRows && spec.part == Part::whole)) {
+    for (Index row = 0; row < spec.num_rows; ++row)
+      sizes[factor.codes[row]] += spec.weights ? spec.weights[row] : 1;
+    return sizes;
+  }
+  const EntryWeights entries(context, spec, weights, factor);
+  Matrix buffer(kSpanRows, k + factor.conditioned.scratch_columns());
+  for (const Span& span : all_spans(entries.count)) {
+    factor.conditioned.apply(context, span, entries.roots(), buffer.data(), kSpanRows, &buffer(0, k));
+    for (Index i = 0; i < span.count; ++i)
+      sizes[factor.codes[span.first + i]] += buffer.row(i).head(k).squaredNorm();
+  }
+  return sizes;
+}
 
 LevelTotals::LevelTotals(const Vector& sizes) : total(sizes.sum()), greatest(sizes.maxCoeff()) {
   // A level that is smaller than this share of the greatest says nothing.
@@ -134,10 +188,8 @@ std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, 
   std::vector<Factor> factors;
   for (int t = 0; t < count_of(spec.terms); ++t) {
     const TermSpec& term = spec.terms[t];
-    auto same = std::find_if(factors.begin(), factors.end(), [&](const Factor& factor) {
-      return factor.num_levels == term.num_levels && factor.known == term.known &&
-             (factor.codes == term.codes || std::equal(term.codes, term.codes + spec.num_rows, factor.codes));
-    });
+    auto same = std::ranges::find_if(
+        factors, [&](const Factor& factor) { return has_levels_of(factor, term, spec.num_rows); });
     add_term(spec, t, same == factors.end() ? factors.emplace_back() : *same);
   }
   for (Factor& factor : factors) {

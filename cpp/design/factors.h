@@ -3,6 +3,7 @@
 
 #include <memory>
 
+#include "design/known_levels.h"
 #include "design/whitening.h"
 
 namespace lmmcore {
@@ -30,21 +31,29 @@ struct LevelTotals {
 struct Factor : FactorConditioning {
   std::string name;
   const int32_t* codes = nullptr;
-  int num_levels = 0;
-  std::shared_ptr<const Known> known;
+  const int64_t* starts = nullptr;   // as in TermSpec
+  int num_levels = 0, num_seen = 0;  // all, and those with rows
+  std::shared_ptr<const KnownLevels> known;
   std::shared_ptr<Columns> columns = std::make_shared<Columns>();
   ColumnMap conditioned;
   LevelTotals level_totals;  // of the design's own rows
   LevelSizes level_sizes;    // of all shards, where the design is a part
 
   int size() const { return conditioned.width(); }
+  bool is_plain() const { return !known && !starts; }
 };
 
-// The leaf comes first: the factor with the most effects, which is eliminated level by level.
-// A model without random terms gets a leaf that has no terms, no codes and one column of zeros.
+// The factor with the most effects comes first. If it is plain it is the leaf, which is eliminated level by
+// level. A model without random terms gets a leaf that has no terms, no codes and one column of zeros.
 std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, const RootWeights& weights);
 
 Factor empty_leaf();
+
+// For each level, whether it has rows.
+std::vector<bool> seen_levels(const DesignSpec& spec, const Factor& factor);
+// The sum of each level's weighted squares in the conditioned columns.
+Vector sizes_by_level(const Context& context, const DesignSpec& spec, const RootWeights& weights,
+                      const Factor& factor);
 
 // The factors that `given` describes, in its order and its coordinates.
 std::vector<Factor> merge_terms(const Context& context, const DesignSpec& spec, const RootWeights& weights,

@@ -1,5 +1,6 @@
 #include "design/layout.h"
 
+#include <cmath>
 #include <numeric>
 
 #include "linalg/lists.h"
@@ -10,6 +11,7 @@ namespace lmmcore {
 namespace {
 
 constexpr int kAlwaysDense = 200, kProbes = 32;
+constexpr double kMostSlots = 1e6;
 // Beyond these shares, of the possible pairs of a leaf level and a node, and of two nodes, dense is faster.
 constexpr double kBorderShare = 1.0 / 3, kDenseShare = 0.5;
 
@@ -51,22 +53,27 @@ void require_room_for_system(double bytes, const std::vector<Factor>& factors, i
 double leaf_bytes(const Layout& layout, const LevelRuns& runs, double num_links, int num_dense) {
   const double k = layout.leaf_size(), copies = num_links > 0 ? 2 : 1;
   return 8 * k * runs.num_levels() * (2 * k + copies * layout.num_border) + num_links * (16 * k + 12) +
-         8 * static_cast<double>(runs.buffer_rows()) * (k + 2 * num_dense);
+         8 * static_cast<double>(runs.buffer_rows()) * (k + 2 * num_dense + 2 * layout.num_slots);
 }
 
-// Nodes are neighbours if a leaf level touches both. Empty if the matrix is better kept dense.
-Graph connect(const Context& context, const Lists& nodes_of, const Lists& levels_of,
+// Nodes are neighbours if a leaf level touches both, or a prior joins them. Empty if the matrix is better
+// kept dense.
+Graph connect(const Context& context, const Layout& layout, const std::vector<NodeSpec>& nodes,
+              const std::vector<int>& first_node, const Lists& nodes_of, const Lists& levels_of,
               const std::function<void(double)>& check_edges) {
   const int count = levels_of.size();
   std::vector<int32_t> seen_by(count, -1);
   const auto for_each_neighbour = [&](int node, int mark, auto visit) {
     seen_by[node] = mark;
-    levels_of.for_each(node, [&](int level) {
-      nodes_of.for_each(level, [&](int other) {
-        if (seen_by[other] != mark) visit(other);
-        seen_by[other] = mark;
-      });
-    });
+    const auto meet = [&](int other) {
+      if (seen_by[other] != mark) visit(other);
+      seen_by[other] = mark;
+    };
+    levels_of.for_each(node, [&](int level) { nodes_of.for_each(level, meet); });
+    const int f = nodes[node].kind;
+    if (const LevelPrior* prior = layout.factors[f].prior.get())
+      prior->precision->for_each(node - first_node[f],
+                                 [&](int level, double) { meet(first_node[f] + level); });
   };
   double edges = 0;
   for (int probe = 0; probe < kProbes; ++probe) {
@@ -127,17 +134,47 @@ void place_factors(Layout& layout, const std::vector<int>& first_node,
 
 }  // namespace
 
+std::vector<Layout::Block> blocks_of(const Context& context, const std::vector<Factor>& factors,
+                                     int num_leaves) {
+  std::vector<Layout::Block> blocks{{factors[0].size(), num_leaves, {}}};
+  for (const Factor& factor : factors | std::views::drop(1)) {
+    const std::shared_ptr<const LevelPrior> prior = factor.known ? factor.known->prior(context) : nullptr;
+    blocks.push_back({factor.size(), prior ? prior->num_nodes() : factor.num_levels, {}, prior});
+  }
+  return blocks;
+}
+
+void count_slots(Layout& layout, const std::vector<Factor>& factors, const Columns& fixed, Index num_rows) {
+  double most = layout.usual_slots = count_of(fixed.sparse);
+  for (int f = 1; f < count_of(factors); ++f) {
+    const Factor& factor = factors[f];
+    const LevelPrior* prior = layout.factors[f].prior.get();
+    const bool has_loadings = prior && prior->has_loadings(), is_ragged = has_loadings || factor.starts;
+    double longest = !is_ragged, squares = is_ragged ? 0 : static_cast<double>(num_rows);
+    for (Index row = 0; is_ragged && row < num_rows; ++row) {
+      double length = 0;
+      for (const Index entry : entries_of(factor.starts, row))
+        length += has_loadings ? static_cast<double>(prior->loadings.length(factor.codes[entry])) : 1;
+      longest = std::max(longest, length);
+      squares += length * length;
+    }
+    most += longest * factor.size();
+    layout.usual_slots += std::sqrt(squares / static_cast<double>(num_rows)) * factor.size();
+  }
+  if (most > kMostSlots) throw Error("A row has more than a million random effects.");
+  layout.num_slots = static_cast<int>(most);
+}
+
 Layout lay_out(const Context& context, const LevelRuns& runs, const std::vector<Factor>& factors,
                const Columns& fixed, const std::vector<int32_t>& sparse_column, int num_sparse, int num_dense,
                const CoupledRows* coupled) {
   const int num_factors = count_of(factors), num_leaves = runs.num_levels();
   Layout layout;
-  layout.factors.push_back({factors[0].size(), num_leaves, {}});
+  layout.factors = blocks_of(context, factors, num_leaves);
+  count_slots(layout, factors, fixed, runs.all().count);
   double order = num_sparse + num_dense;
-  for (int f = 1; f < num_factors; ++f) {
-    layout.factors.push_back({factors[f].size(), factors[f].num_levels, {}});
-    order += static_cast<double>(factors[f].size()) * factors[f].num_levels;
-  }
+  for (int f = 1; f < num_factors; ++f)
+    order += static_cast<double>(factors[f].size()) * layout.factors[f].num_levels;
   if (order > 1e9) throw Error("The model has more than a billion random effects beside its largest term.");
 
   const CoupledRows stretches =
@@ -146,7 +183,13 @@ Layout lay_out(const Context& context, const LevelRuns& runs, const std::vector<
   const double work =
       8.0 * static_cast<double>(runs.level_start()[num_leaves]) * (num_factors - (num_sparse == 0));
   for_each_item(context, num_factors, work, [&](Index f, int) {
-    if (f != kFixedKind) {
+    if (f != kFixedKind && !factors[f].is_plain()) {
+      touched[f] = distinct_by_level(
+          stretches, runs.all().order, layout.factors[f].num_levels, [&](Index row, auto add) {
+            for (const Index entry : entries_of(factors[f].starts, row))
+              layout.factors[f].for_each_node(factors[f].codes[entry], [&](int node, double) { add(node); });
+          });
+    } else if (f != kFixedKind) {
       const int32_t* codes = factors[f].codes;
       touched[f] = distinct_by_level(stretches, runs.all().order, factors[f].num_levels,
                                      [&](Index row, auto add) { add(codes[row]); });
@@ -164,11 +207,11 @@ Layout lay_out(const Context& context, const LevelRuns& runs, const std::vector<
   std::vector<int> linked, bordering, first_node(num_factors);
   layout.num_border = num_dense;
   for (int f = 1; f < num_factors; ++f) {
-    const double pairs = static_cast<double>(num_leaves) * factors[f].num_levels;
+    const double pairs = static_cast<double>(num_leaves) * layout.factors[f].num_levels;
     const bool is_dense =
         !coupled && num_sparse == 0 && static_cast<double>(touched[f].items.size()) > kBorderShare * pairs;
     (is_dense ? bordering : linked).push_back(f);
-    if (is_dense) layout.num_border += factors[f].size() * factors[f].num_levels;
+    if (is_dense) layout.num_border += factors[f].size() * layout.factors[f].num_levels;
   }
   std::vector<NodeSpec> nodes;
   add_nodes(layout, linked, nodes, first_node);
@@ -192,8 +235,11 @@ Layout lay_out(const Context& context, const LevelRuns& runs, const std::vector<
   const auto check = [&](double entries) {
     require_room_for_system(of_leaf + kBytesPerEntry * entries, factors, num_sparse + num_dense);
   };
-  const Graph graph =
-      order > kAlwaysDense && num_free > 0 ? connect(context, nodes_of, levels_of, check) : Graph();
+  // Even the probes of the graph would take long where one row has very many entries.
+  check(0.5 * layout.usual_slots * layout.usual_slots);
+  const Graph graph = order > kAlwaysDense && num_free > 0
+                          ? connect(context, layout, nodes, first_node, nodes_of, levels_of, check)
+                          : Graph();
 
   std::vector<int32_t> first_column;
   try {

@@ -19,12 +19,23 @@ constexpr int kFixedKind = 0;
 struct Layout {
   struct Block {
     int size, num_levels;
-    std::vector<int32_t> first_column;  // by level; empty for the leaf
+    std::vector<int32_t> first_column;             // by level; empty for the leaf
+    std::shared_ptr<const LevelPrior> prior = {};  // if there is one, its nodes are the levels here
+
+    // Calls visit(level here, loading) for what a level of the factor stands for.
+    template <class Visit>
+    void for_each_node(int level, Visit visit) const {
+      if (prior && prior->has_loadings()) return prior->loadings.for_each(level, visit);
+      visit(level, 1.0);
+    }
   };
   std::vector<Block> factors;
   BlockPattern pattern;
   int num_random = 0;  // the columns before the fixed ones
   int num_border = 0;
+  // A row's entries in the columns that are not dense fixed ones: the most, and about their mean.
+  int num_slots = 0;
+  double usual_slots = 0;
 
   std::vector<int64_t> level_start{0}, column_start{0};
   std::vector<int32_t> link_column, link_level, link_offset;
@@ -34,6 +45,9 @@ struct Layout {
   int num_fixed() const { return order() - num_random; }
   int first_border() const { return order() - num_border; }
   int leaf_size() const { return factors[0].size; }
+  bool has_priors() const {
+    return std::ranges::any_of(factors, [](const Block& block) { return block.prior != nullptr; });
+  }
   Index num_links() const { return level_start.back(); }
   // The distance between the arrays of a level array.
   Index stride() const { return round_up(factors[0].num_levels, kMaxLanes); }
@@ -55,7 +69,12 @@ Layout lay_out(const Context& context, const LevelRuns& runs, const std::vector<
                const Columns& fixed, const std::vector<int32_t>& sparse_column, int num_sparse, int num_dense,
                const CoupledRows* coupled = nullptr);
 
-// A system that is all border, for the factors 1, 2, ... of `factors` and a leaf without levels.
+// The factors' blocks, not yet placed. The leaf has so many levels, and no prior.
+std::vector<Layout::Block> blocks_of(const Context& context, const std::vector<Factor>& factors,
+                                     int num_leaves);
+void count_slots(Layout& layout, const std::vector<Factor>& factors, const Columns& fixed, Index num_rows);
+
+// A system that is all border, for the factors 1, 2, ... of `factors`.
 Layout dense_layout(const Context& context, std::vector<Layout::Block> factors, int num_fixed);
 
 }  // namespace lmmcore

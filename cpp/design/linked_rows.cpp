@@ -1,53 +1,61 @@
 #include "design/linked_rows.h"
 
-#include <numeric>
+#include "linalg/disjoint_sets.h"
 
 namespace lmmcore {
 namespace {
 
-// Disjoint sets of rows, each named by its first row.
-class RowSets {
- public:
-  explicit RowSets(Index num_rows) : parent_(num_rows) { std::iota(parent_.begin(), parent_.end(), 0); }
-  int32_t find(int32_t row) {
-    while (parent_[row] != row) row = parent_[row] = parent_[parent_[row]];
-    return row;
+// Joins the rows of each level. Returns a row of each, or -1. for_each_level(row, visit) visits a row's
+// levels.
+template <class ForEachLevel>
+std::vector<int32_t> join_levels(DisjointSets& rows, Index num_rows, int num_levels,
+                                 ForEachLevel for_each_level) {
+  std::vector<int32_t> first(num_levels, -1);
+  for (int32_t row = 0; row < num_rows; ++row) {
+    for_each_level(row, [&](int level) {
+      if (first[level] < 0) first[level] = row;
+      rows.join(row, first[level]);
+    });
   }
-  void join(int32_t a, int32_t b) {
-    a = find(a), b = find(b);
-    parent_[std::max(a, b)] = std::min(a, b);
-  }
-  // Joins the rows of each level. Returns a row of each.
-  std::vector<int32_t> join_levels(const int32_t* codes, int num_levels) {
-    std::vector<int32_t> first(num_levels, -1);
-    for (int32_t row = 0; row < count_of(parent_); ++row) {
-      if (first[codes[row]] < 0) first[codes[row]] = row;
-      join(row, first[codes[row]]);
-    }
-    return first;
-  }
+  return first;
+}
 
- private:
-  std::vector<int32_t> parent_;
-};
+// Levels that are related only through one without rows are independent, which a sparse covariance shows.
+void join_relatives(DisjointSets& rows, const KnownLevels& known, const std::vector<int32_t>& first) {
+  if (const SparseRows* covariance = known.covariance(); covariance && !covariance->is_dense()) {
+    for (int level = 0; level < known.size(); ++level) {
+      covariance->for_each(level, [&](int other, double) {
+        if (first[level] >= 0 && first[other] >= 0) rows.join(first[level], first[other]);
+      });
+    }
+    return;
+  }
+  for (int set = 0; set < known.sets().size(); ++set) {
+    int32_t earlier = -1;
+    known.sets().for_each(set, [&](int level) {
+      if (first[level] < 0) return;
+      if (earlier >= 0) rows.join(earlier, first[level]);
+      earlier = first[level];
+    });
+  }
+}
 
 // Each row's block. Returns the number of blocks.
 int find_components(const DesignSpec& spec, const std::vector<Factor>& factors,
                     std::vector<int32_t>& block_of) {
-  RowSets sets(spec.num_rows);
-  if (spec.residual.groups) sets.join_levels(spec.residual.groups, spec.residual.num_groups);
+  DisjointSets rows(spec.num_rows);
+  if (const int32_t* groups = spec.residual.groups)
+    join_levels(rows, spec.num_rows, spec.residual.num_groups,
+                [&](Index row, auto visit) { visit(groups[row]); });
   for (const Factor& factor : factors) {
     if (!factor.codes) continue;
-    const std::vector<int32_t> first = sets.join_levels(factor.codes, factor.num_levels);
-    for (int level = 0; factor.known && level < factor.num_levels; ++level) {
-      for (int64_t e = factor.known->start[level]; e < factor.known->start[level + 1]; ++e)
-        sets.join(first[level], first[factor.known->columns[e]]);
-    }
+    const std::vector<int32_t> first =
+        join_levels(rows, spec.num_rows, factor.num_levels, [&](Index row, auto visit) {
+          for (const Index entry : entries_of(factor.starts, row)) visit(factor.codes[entry]);
+        });
+    if (factor.known) join_relatives(rows, *factor.known, first);
   }
-  int count = 0;
-  for (int32_t row = 0; row < spec.num_rows; ++row)
-    block_of[row] = sets.find(row) == row ? count++ : block_of[sets.find(row)];
-  return count;
+  return rows.number(block_of);
 }
 
 }  // namespace

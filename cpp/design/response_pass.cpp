@@ -107,7 +107,7 @@ ResponseProducts reduce_response(const Context& context, const Design& design, c
                                  const Layout& layout, const double* y, const Vector& pilot) {
   const Columns& fixed = design.spec().fixed;
   const ColumnMap& leaf = design.factors()[0].conditioned;
-  const int k = leaf.width(), num_slots = Entries::num_slots(design) - count_of(fixed.sparse);
+  const int k = leaf.width();
   const Index ld = runs.buffer_rows(), stride = layout.stride(), num_dense = count_of(fixed.dense);
 
   ResponseProducts result;
@@ -121,7 +121,8 @@ ResponseProducts reduce_response(const Context& context, const Design& design, c
   std::vector<std::optional<Entries>> loaded(context.threads);
   // The sums: y'y as given, y'y within levels, Z'y, X'y.
   const Index size = 2 + layout.num_random + num_dense + fixed.num_columns;
-  const double work = static_cast<double>(design.num_rows()) * (k * (k + 8) + 4 * num_dense + 8 * num_slots);
+  const double work =
+      static_cast<double>(design.num_rows()) * (k * (k + 8) + 4 * num_dense + 8 * layout.usual_slots);
   const Vector sums =
       sum_over(context, runs.num_runs(), work, size, [&](Index item, int worker, double* sum) {
         const int run = static_cast<int>(item), first = runs.first_level(run);
@@ -139,10 +140,10 @@ ResponseProducts reduce_response(const Context& context, const Design& design, c
                                         q + ld * width});
         sum[0] += VectorView(given, span.count).squaredNorm();
         sum[1] += VectorView(e, span.count).squaredNorm();
-        if (num_slots > 0) {
+        if (layout.num_random > 0) {
           Entries& entries = loaded[worker] ? *loaded[worker] : loaded[worker].emplace(design, layout, ld);
           entries.load(context, span);
-          for (int slot = 0; slot < num_slots; ++slot) {
+          for (int slot = 0; slot < entries.num_random_slots(); ++slot) {
             entries.add_products(context, slot, span.count, e, 1, sum + 2);
           }
         }

@@ -5,10 +5,11 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <ranges>
 #include <string>
 #include <vector>
 
-#include "linalg/types.h"
+#include "linalg/sparse_rows.h"
 
 namespace lmmcore {
 
@@ -32,19 +33,6 @@ struct Columns {
   }
 };
 
-// A symmetric, positive semi-definite covariance between levels or between rows, by sparse rows.
-struct Known {
-  std::vector<int64_t> start{0};
-  std::vector<int32_t> columns;  // ascending in each row
-  std::vector<double> values;
-
-  double operator()(int row, int column) const {
-    const auto end = columns.begin() + start[row + 1],
-               at = std::lower_bound(columns.begin() + start[row], end, column);
-    return at != end && *at == column ? values[at - columns.begin()] : 0;
-  }
-};
-
 // A term of D = sum of theta_j B_j. Terms that use one number j share theta_j.
 struct BasisMatrix {
   int parameter;
@@ -58,15 +46,28 @@ struct LevelSizes {
   double least = 1, greatest = 1;
 };
 
+class KnownLevels;
+
+// The numbers of a row's entries. Without starts, each row has one.
+inline auto entries_of(const int64_t* starts, Index row) {
+  return std::views::iota(starts ? starts[row] : row, starts ? starts[row + 1] : row + 1);
+}
+
+// An entry adds its columns times the effects of its level to its row.
 struct TermSpec {
   std::string name;
-  const int32_t* codes;  // every level in [0, num_levels) occurs
+  const int32_t* codes;  // by entry; every level occurs, unless there are `starts` or `known`
   int num_levels;
-  std::vector<const double*> columns;  // null: ones
+  std::vector<const double*> columns;  // by entry; null: ones
   std::string structure = "us";
   bool homogeneous = false;
-  std::vector<BasisMatrix> basis = {};      // for the structure "linear"
-  std::shared_ptr<const Known> known = {};  // the effects then have covariance known (x) D
+  std::vector<BasisMatrix> basis = {};            // for the structure "linear"
+  std::shared_ptr<const KnownLevels> known = {};  // the effects then have covariance known (x) D
+  const int64_t* starts = nullptr;                // row i has the entries [starts[i], starts[i + 1])
+
+  Index num_entries(Index num_rows) const { return starts ? starts[num_rows] : num_rows; }
+  // Whether each row has one level, and the levels are independent.
+  bool is_plain() const { return !known && !starts; }
 };
 
 // The residuals' covariance is sigma^2 s_i s_j C_ij / sqrt(w_i w_j). Each s is a scale for the row's stratum,
@@ -84,14 +85,14 @@ struct ResidualSpec {
   std::vector<const double*> covariates = {};
   std::vector<const double*> coordinates = {};  // for "sp_exp", if there are several; else they are the times
   int ar_order = 0, ma_order = 0;               // for "arma"
-  std::shared_ptr<const Known> known = {};      // for "known": C, in which a row's time is its place
+  std::shared_ptr<const SparseRows> known = {};  // for "known": C, in which a row's time is its place
 
   bool is_plain() const { return !groups && !strata && covariates.empty(); }
   // Whether C depends on the distances between the rows.
   bool has_distances() const { return structure == "ar1" || structure == "sp_exp" || structure == "arma"; }
 };
 
-enum class EngineKind { henderson, marginal, sharded };
+enum class EngineKind { henderson, marginal, spectral, sharded };
 
 // How a spec's rows stand to the model's. A shard has some of them, and shares no level or residual group
 // with another shard. An outline has a few made-up rows with the cross-products of all. Its terms have the
@@ -120,17 +121,13 @@ struct DesignSpec {
   // That of another design, if the residuals' parameters are to mean what they do there.
   std::shared_ptr<const ResidualExtent> residual_extent = {};
 
-  // Whether the residuals are independent and have no parameters, and the levels are independent.
-  bool is_plain() const { return residual.is_plain() && !has_known_levels(); }
-  bool has_known_levels() const {
-    return std::any_of(terms.begin(), terms.end(),
-                       [](const TermSpec& term) { return term.known != nullptr; });
-  }
+  // Whether the residuals are independent and have no parameters, and all terms are plain.
+  bool is_plain() const { return residual.is_plain() && has_plain_terms(); }
+  bool has_plain_terms() const { return std::ranges::all_of(terms, &TermSpec::is_plain); }
   // Some methods for plain models are tested on Henderson's engine alone.
   bool allows(EngineKind engine) const {
     if (part == Part::outline || engine == EngineKind::sharded)
       return part == Part::outline && engine == EngineKind::sharded;
-    if (engine == EngineKind::henderson && has_known_levels()) return false;
     if (engines.empty()) return engine == EngineKind::henderson || !is_plain();
     return std::find(engines.begin(), engines.end(), engine) != engines.end();
   }

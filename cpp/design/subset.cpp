@@ -18,25 +18,6 @@ int drop_unused(std::vector<int32_t>& codes, int num_levels) {
   return count;
 }
 
-// The known covariance between the levels that occur.
-std::shared_ptr<const Known> restrict_known(const Known& whole, const std::vector<int32_t>& codes,
-                                            int num_levels) {
-  std::vector<int32_t> place(num_levels, -1);
-  for (const int32_t code : codes) place[code] = 0;
-  for (int level = 0, count = 0; level < num_levels; ++level) place[level] = place[level] < 0 ? -1 : count++;
-  auto part = std::make_shared<Known>();
-  for (int level = 0; level < num_levels; ++level) {
-    if (place[level] < 0) continue;
-    for (int64_t e = whole.start[level]; e < whole.start[level + 1]; ++e) {
-      if (place[whole.columns[e]] < 0) continue;
-      part->columns.push_back(place[whole.columns[e]]);
-      part->values.push_back(whole.values[e]);
-    }
-    part->start.push_back(count_of(part->columns));
-  }
-  return part;
-}
-
 int separate_copies(std::vector<int32_t>& codes, int num_levels, const std::vector<int32_t>& copy_of) {
   std::vector<int32_t> place(num_levels), seen_in(num_levels, -1);
   int count = 0;
@@ -87,21 +68,39 @@ Subset::Subset(const DesignSpec& whole, std::vector<int32_t> rows, const std::ve
   for (auto* columns : {&residual.covariates, &residual.coordinates}) {
     for (const double*& column : *columns) column = keep(column);
   }
-  std::map<const Known*, std::shared_ptr<const Known>> known;
   for (int t = 0; t < count_of(spec_.terms); ++t) {
     TermSpec& term = spec_.terms[t];
-    std::vector<int32_t>& codes = codes_.emplace_back(take(term.codes));
-    if (term.known) {
-      if (!copy_of.empty()) throw Error("Clusters cannot be resampled in a model with known=.");
-      std::shared_ptr<const Known>& part = known[term.known.get()];
-      if (!part) part = restrict_known(*term.known, codes, term.num_levels);
-      term.known = part;
+    if (!term.is_plain() && !copy_of.empty())
+      throw Error("Clusters cannot be resampled in a model with known= or with several levels in a row.");
+    if (term.starts) {
+      take_entries(term);
+      continue;
     }
-    term.num_levels = !copy_of.empty() && nested[t] ? separate_copies(codes, term.num_levels, copy_of)
-                                                    : drop_unused(codes, term.num_levels);
+    std::vector<int32_t>& codes = codes_.emplace_back(take(term.codes));
+    if (!term.known) {
+      term.num_levels = !copy_of.empty() && nested[t] ? separate_copies(codes, term.num_levels, copy_of)
+                                                      : drop_unused(codes, term.num_levels);
+    }
     term.codes = codes.data();
     for (const double*& column : term.columns) column = keep(column);
   }
+}
+
+// All levels stay.
+void Subset::take_entries(TermSpec& term) {
+  const auto taken = [&]<class T>(const T* by_entry) {
+    std::vector<T> values;
+    for (const int32_t row : rows_)
+      values.insert(values.end(), by_entry + term.starts[row], by_entry + term.starts[row + 1]);
+    return values;
+  };
+  term.codes = codes_.emplace_back(taken(term.codes)).data();
+  for (const double*& column : term.columns) {
+    if (column) column = entry_values_.emplace_back(taken(column)).data();
+  }
+  std::vector<int64_t>& starts = starts_.emplace_back(1, 0);
+  for (const int32_t row : rows_) starts.push_back(starts.back() + term.starts[row + 1] - term.starts[row]);
+  term.starts = starts.data();
 }
 
 bool Subset::determines_residuals() const {

@@ -33,11 +33,14 @@ class Subset {
 
  private:
   const double* keep(const double* column);
+  void take_entries(TermSpec& term);
 
   std::vector<int32_t> rows_;
   DesignSpec spec_;
   std::map<const double*, std::vector<double>> numbers_;  // by source
   std::deque<std::vector<int32_t>> codes_;
+  std::deque<std::vector<int64_t>> starts_;
+  std::deque<std::vector<double>> entry_values_;
 };
 
 }  // namespace lmmcore

@@ -120,7 +120,8 @@ class Solver : public Engine {
   virtual Matrix fixed_factor() const = 0;
   // By factor, with a row for each level: the u for which the conditional modes are D u.
   virtual std::vector<Matrix> scores() = 0;
-  // By factor: Var(b | y) / phi at known fixed effects, with a column vec(block) for each level.
+  // By factor: Var(b | y) / phi at known fixed effects, with a column vec(block) for each level. That of a
+  // level without rows may be NaN.
   virtual std::vector<Matrix> conditional_covariances() = 0;
   // A far cheaper engine for some factors alone, with the others held at `covariances`; or null if there is
   // none. Its factor 0 is empty, and the chosen ones follow. This engine is left at another point.

@@ -41,6 +41,7 @@ Henderson::Henderson(const Context& context, const Products& products, const Res
       lambda_transposed_(lambda_),
       lambda_inverse_(lambda_),
       scaled_(layout_.pattern, BlockMatrix::Tail::packed),
+      priors_(layout_, scaled_),
       cholesky_(layout_.pattern) {}
 
 void Henderson::set_covariances(const Covariances& covariances) {
@@ -67,7 +68,7 @@ double Henderson::eliminate_leaf(const Matrix& covariance) {
 }
 
 bool Henderson::factorise() {
-  if (!cholesky_.factorise(context_, scaled_, layout_.num_random)) return false;
+  if (!priors_.factorise(context_, cholesky_)) return false;
   forward_ = reduced_response_;
   cholesky_.forward(context_, forward_, layout_.order());
   return true;
@@ -76,6 +77,8 @@ bool Henderson::factorise() {
 void Henderson::add_pivots(int count, double& log_det, double& cancelled) const {
   // The equal terms of a balanced design all round the same way, so what each sum loses is kept (Kahan).
   double lost = 0;
+  log_det -= priors_.log_det();
+  cancelled += priors_.cancelled();
   for (int j = 0; j < count; ++j) {
     const double pivot = cholesky_.pivot(j), term = 2 * std::log(pivot) + lost, sum = log_det + term;
     lost = term - (sum - log_det);
@@ -211,10 +214,11 @@ std::vector<Matrix> Henderson::scores() {
   scale_columns(row, lambda_inverse_);
   for (int f = 1; f < count_of(layout_.factors); ++f) {
     const Layout::Block& factor = layout_.factors[f];
-    Matrix& own = result.emplace_back(factor.num_levels, factor.size);
+    Matrix own(factor.num_levels, factor.size);
     for (int level = 0; level < factor.num_levels; ++level) {
       own.row(level) = row.middleCols(factor.first_column[level], factor.size);
     }
+    result.push_back(on_levels(factor, std::move(own)));
   }
   return result;
 }
@@ -225,14 +229,8 @@ std::vector<Matrix> Henderson::conditional_covariances() {
   const auto [values, vectors] = dense::spectrum(covariances_[0]);
   const Matrix root = vectors * values.cwiseMax(0).cwiseSqrt().asDiagonal();
   std::vector<Matrix> result{leaf_.conditional_covariances(root, inverse_)};
-  for (int f = 1; f < count_of(layout_.factors); ++f) {
-    const Layout::Block& factor = layout_.factors[f];
-    Matrix& own = result.emplace_back(factor.size * factor.size, factor.num_levels);
-    for (int level = 0; level < factor.num_levels; ++level) {
-      const auto& node = layout_.pattern.nodes[layout_.pattern.node_of[factor.first_column[level]]];
-      own.col(level) = inverse_.diagonal_block(node).reshaped();
-    }
-  }
+  for (int f = 1; f < count_of(layout_.factors); ++f)
+    result.push_back(level_covariances(context_, layout_.factors[f], inverse_));
   return result;
 }
 
@@ -258,6 +256,7 @@ std::unique_ptr<Solver> Henderson::restricted_to(const std::vector<int>& factors
   std::vector<int> columns;
   for (const int f : factors) {
     if (f == 0) return nullptr;  // the leaf has no columns in the reduced system
+    if (layout_.factors[f].prior) return nullptr;
     const Layout::Block& block = blocks.emplace_back(layout_.factors[f]);
     for (const int first : block.first_column) {
       for (int u = 0; u < block.size; ++u) columns.push_back(first + u);

@@ -8,7 +8,11 @@
 //     P = V1^-1 - V1^-1 W Omega W'V1^-1   Omega = Lambda Sigma Lambda'
 //     Lambda' Z2'P Z2 Lambda = E Sigma    Lambda' Z2'P y = v        (both on the rows and columns of Z2)
 //
-// The last line says nothing along the null directions of D2, and the boundary test needs those. So a
+// A factor whose levels have the precision Q has Q (x) I in J (engine/priors.h). The last line is then J
+// Sigma E and J v, and its directions are Q^-1 (x) E. So the traces and the moved columns keep their form,
+// and each product of two scores gains a J.
+//
+// That line says nothing along the null directions of D2, and the boundary test needs those. So a
 // zero eigenvalue is replaced by 2^-100. That changes no digit of any result, while rows and columns
 // of that scale keep their relative accuracy through the factorisation, and dividing recovers them.
 #pragma once
@@ -16,7 +20,7 @@
 #include "design/products.h"
 #include "engine/engine.h"
 #include "engine/leaf.h"
-#include "linalg/block_cholesky.h"
+#include "engine/priors.h"
 
 namespace lmmcore {
 
@@ -45,6 +49,7 @@ class Henderson : public Solver {
   std::unique_ptr<Solver> restricted_to(const std::vector<int>& factors, Covariances covariances) override;
 
   const Layout& layout() const { return layout_; }
+  const Covariances& covariances() const { return covariances_; }
   // The size of the residual variances before the rows were whitened, to which covariances are relative.
   void set_variance_unit(double unit) { variance_unit_ = unit; }
   Vector coefficients();  // (b2, beta)
@@ -56,7 +61,7 @@ class Henderson : public Solver {
   struct Explained {
     Matrix spherical;             // v, as rows
     Matrix squares;               // h'V1^-1 h - h'P h
-    Matrix coefficients, scores;  // a column for each: Lambda v, and Z2'P h
+    Matrix coefficients, scores;  // a column for each: Lambda v, and the u of `scores`
   };
   Explained explain(Matrix reduced);
   // h'P Z E u, for each direction of the last derivatives, less h'V1^-1 Z E u for those of the leaf.
@@ -117,6 +122,7 @@ class Henderson : public Solver {
   Covariances covariances_;
   std::vector<Matrix> lambda_, lambda_transposed_, lambda_inverse_;  // by kind of node
   BlockMatrix scaled_;                                               // E
+  Priors priors_;
   BlockCholesky cholesky_;
   BlockMatrix inverse_;  // Sigma, then Omega
   Matrix reduced_response_, forward_, spherical_;

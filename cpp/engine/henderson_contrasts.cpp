@@ -24,7 +24,7 @@ Matrix Henderson::projected_products(const std::vector<Matrix>& effects) {
   Matrix moved = scaled_.multiply(context_, others);
   cholesky_.solve(context_, moved, layout_.order());
   moved += 2 * solved;
-  products += moved * others.transpose();
+  products += moved * priors_.times(std::move(others)).transpose();
   return (products + products.transpose()) / 2;
 }
 
@@ -54,7 +54,11 @@ ContrastDerivatives Henderson::differentiate_contrasts(const Directions& directi
   for (int f = 0; f < count_of(scaled); ++f) {
     const Index k = layout_.factors[f].size;
     Matrix squares(k * count, k * count);
-    dense::transpose_times(context_, scores[f], scores[f], squares.data());
+    if (const LevelPrior* prior = layout_.factors[f].prior.get()) {
+      dense::transpose_times(context_, scores[f], prior->precision->times(scores[f]), squares.data());
+    } else {
+      dense::transpose_times(context_, scores[f], scores[f], squares.data());
+    }
     for (Index a = 0; a < scaled[f].cols(); ++a) {
       const ConstMatrixView direction(&scaled[f](0, a), k, k);
       Matrix& first = result.first.emplace_back(count, count);

@@ -48,15 +48,19 @@ Henderson::Sums Henderson::sum_levels(const Matrix& leaf_directions, Matrix* den
   sums.squares.push_back(std::move(leaf.squares));
   sums.leaf_moved = std::move(leaf.moved);
   sums.reduced_moved = std::move(leaf.reduced);
+  const Matrix weighted = priors_.times(spherical());
   for (int f = 1; f < count_of(layout_.factors); ++f) {
     const int k = layout_.factors[f].size;
     Matrix& squares = sums.squares.emplace_back(Matrix::Zero(k, k));
     Matrix& traces = sums.traces.emplace_back(Matrix::Zero(k, k));
     for (const int column : layout_.factors[f].first_column) {
       traces += blocks.block(0, column, k, k);
-      const auto v = spherical().middleCols(column, k);
-      squares.noalias() += v.transpose().lazyProduct(v);
+      squares.noalias() +=
+          spherical().middleCols(column, k).transpose().lazyProduct(weighted.middleCols(column, k));
     }
+    if (!layout_.factors[f].prior) continue;
+    // Only the sums over all levels are symmetric.
+    for (Matrix* sum : {&traces, &squares}) *sum = Matrix((*sum + sum->transpose()) / 2);
   }
   return sums;
 }
@@ -76,7 +80,7 @@ Derivatives Henderson::differentiate(const Directions& directions, Detail detail
   const Directions scaled = scaled_directions(directions);
   Index m = 0;
   for (const Matrix& of_factor : directions) m += of_factor.cols();
-  const bool rough = detail == Detail::rough &&
+  const bool rough = detail == Detail::rough && !layout_.has_priors() &&
                      std::all_of(layout_.factors.begin(), layout_.factors.end(),
                                  [](const Layout::Block& factor) { return factor.size <= kWidestRough; });
   const bool densely =
@@ -109,11 +113,12 @@ Derivatives Henderson::differentiate(const Directions& directions, Detail detail
     }
   }
 
-  // With g = Lambda'W'V1^-1 h, h_a'P h_b is h_a'V1^-1 h_b - g_a'Sigma g_b, which is g_a'Sigma x_b.
+  // With g = Lambda'W'V1^-1 h, h_a'P h_b is h_a'V1^-1 h_b - g_a'Sigma g_b, which is g_a'Sigma J x_b.
   scale_columns(sums.reduced_moved, lambda_);
   Matrix solved(m, layout_.order());
   solved.topRows(num_leaf) = sums.reduced_moved;
   if (num_others > 0) solved.bottomRows(num_others) = scaled_.multiply(context_, others);
+  others = priors_.times(std::move(others));
   cholesky_.solve(context_, solved, layout_.order());
   Matrix explained(num_leaf, num_leaf), lower(num_others, m);
   dense::times_transpose(context_, solved.topRows(num_leaf), sums.reduced_moved, explained.data());

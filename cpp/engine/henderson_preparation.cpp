@@ -37,6 +37,24 @@ void subtract_effects(const Context& context, const Design& design, const Factor
 
 }  // namespace
 
+ResponseProducts zero_response(const Layout& layout) {
+  return {Buffer<double>(layout.leaf_size() * layout.stride(), 0.0), Vector::Zero(layout.order())};
+}
+
+void subtract_other_factors(const Context& context, const Design& design, const Layout& layout,
+                            const Vector& coefficients, double* residuals) {
+  if (layout.num_random == 0) return;
+  Entries entries(design, layout, kSpanRows);
+  for (const Span& span : all_spans(design.num_rows())) {
+    entries.load(context, span);
+    for (int slot = 0; slot < entries.num_random_slots(); ++slot) {
+      for (Index i = 0; i < span.count; ++i)
+        residuals[span.first + i] -=
+            entries.values(slot)[i] * coefficients[std::max(entries.columns(slot)[i], 0)];
+    }
+  }
+}
+
 HendersonPreparation::Structure::Structure(const Context& context, const Design& design)
     : runs(design.num_rows(), design.factors()[0].codes, design.factors()[0].num_levels),
       layout(lay_out(context, runs, design.factors(), design.spec().fixed, design.sparse_column(),
@@ -75,21 +93,17 @@ bool HendersonPreparation::is_fixed_conditioned(const Context& context) const {
   return products.allFinite() && count_of(pivoted_cholesky(products, kLeastPivot).kept) == p;
 }
 
-ResponseProducts HendersonPreparation::zero_response() const {
-  return {Buffer<double>(layout_.leaf_size() * layout_.stride(), 0.0), Vector::Zero(layout_.order())};
-}
-
 std::unique_ptr<ReducedResponse> HendersonPreparation::reduce(const Context& context, const double* y,
                                                               const Vector& pilot) const {
   return std::make_unique<HendersonResponse>(
       *products_,
-      y ? reduce_response(context, design_, structure_->runs, layout_, y, pilot) : zero_response());
+      y ? reduce_response(context, design_, structure_->runs, layout_, y, pilot) : zero_response(layout_));
 }
 
 // sigma^2 P m is the weights times the residuals of Henderson's equations for the response m.
 void HendersonPreparation::project(const Context& context, const Point& point, MatrixView columns) const {
   const Covariances covariances = parameters_.space().covariances(point);
-  ResponseProducts response = zero_response();
+  ResponseProducts response = zero_response(layout_);
   Henderson engine(context, *products_, response, kAnyCriterion);
   if (engine.evaluate(covariances) == kInfinity) throw OverflowError();
   Vector residuals(design_.num_rows());
@@ -101,11 +115,10 @@ void HendersonPreparation::project(const Context& context, const Point& point, M
     engine.solve_again();
     subtract_pilot(context, design_, nullptr, column, pilot + design_.fixed().map * engine.fixed_effects(),
                    residuals.data());
-    const std::vector<Matrix> scores = engine.scores();
-    for (int f = 0; f < count_of(scores) && design_.factors()[f].codes; ++f) {
-      subtract_effects(context, design_, design_.factors()[f], scores[f].lazyProduct(covariances[f]),
+    if (const Factor& leaf = design_.factors()[0]; leaf.codes)
+      subtract_effects(context, design_, leaf, engine.scores()[0].lazyProduct(covariances[0]),
                        residuals.data());
-    }
+    subtract_other_factors(context, design_, layout_, engine.coefficients(), residuals.data());
     for (Index row = 0; row < columns.rows(); ++row) column[row] = design_.weights()[row] * residuals[row];
   }
 }

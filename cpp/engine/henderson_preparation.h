@@ -32,8 +32,6 @@ class HendersonPreparation final : public Preparation {
   void project(const Context& context, const Point& point, MatrixView columns) const override;
 
  private:
-  ResponseProducts zero_response() const;
-
   const Design& design_;
   const Parameters& parameters_;
   std::shared_ptr<const Structure> structure_;
@@ -41,9 +39,23 @@ class HendersonPreparation final : public Preparation {
   std::optional<Products> products_;
 };
 
-// Preparation::row_variances, from an engine on these products. It spoils the engine's last evaluation.
+ResponseProducts zero_response(const Layout& layout);
+// residuals -= the weighted columns of all factors but the leaf, times the reduced system's coefficients.
+void subtract_other_factors(const Context& context, const Design& design, const Layout& layout,
+                            const Vector& coefficients, double* residuals);
+
+// For each level of a leaf with one spherical effect: its variance given the reduced system's unknowns, and a
+// column that says by how much its mean falls with each of them.
+struct LeafPosteriors {
+  Vector variances;
+  Matrix moved;
+};
+
+// Preparation::row_variances, from an engine on these products. It spoils the engine's last evaluation. Where
+// the products' levels are not the leaf's, `of_leaf` gives the leaf's for the root of their variance.
 Vector variances_from_equations(const Context& context, const Design& design, const Products& products,
                                 Henderson& engine, const std::vector<TermRoot>& roots,
-                                const PredictedRows& rows);
+                                const PredictedRows& rows,
+                                const std::function<LeafPosteriors(double)>& of_leaf = {});
 
 }  // namespace lmmcore

@@ -63,7 +63,7 @@ Matrix block_products(const Context& context, const Matrix& matrix, const Tiling
   return sums;
 }
 
-Tiling blocks_of(const Layout::Block& factor) {
+Tiling tiling_of(const Layout::Block& factor) {
   return {factor.size, factor.num_levels, 1, 0, factor.first_column.data()};
 }
 
@@ -116,6 +116,7 @@ Matrix Henderson::rough_products(const Directions& scaled, const Matrix& diagona
 }
 
 double Henderson::dense_products_work(const Layout& layout) {
+  if (layout.has_priors()) return kInfinity;  // E Sigma is then not symmetric
   const double k = layout.leaf_size(), levels = static_cast<double>(layout.stride()), order = layout.order();
   double total = std::min(work_by_pairs(k, levels, order), work_by_columns(k, levels, order));
   total += levels * k * order * ((layout.num_random > 0 ? order : order / 2) + 8 * k + 16);
@@ -178,7 +179,7 @@ Matrix Henderson::dense_products(const Directions& scaled, const Matrix& inverse
     }
     if (num_factors > 1) cholesky_.backward(context_, y, limit());
     for (int f = 1; f < num_factors; ++f)
-      with_leaf[f] += block_products(context_, y, levels, blocks_of(layout_.factors[f]));
+      with_leaf[f] += block_products(context_, y, levels, tiling_of(layout_.factors[f]));
   }
 
   // Off its diagonal blocks E Sigma is -Sigma. The sign does not matter, as entries come in pairs.
@@ -199,7 +200,7 @@ Matrix Henderson::dense_products(const Directions& scaled, const Matrix& inverse
   for (int f = 0; f < num_factors; ++f) {
     for (int g = f; g < num_factors; ++g) {
       const Layout::Block &a = layout_.factors[f], &b = layout_.factors[g];
-      Matrix m = regroup(f == 0 ? with_leaf[g] : block_products(context_, others, blocks_of(a), blocks_of(b)),
+      Matrix m = regroup(f == 0 ? with_leaf[g] : block_products(context_, others, tiling_of(a), tiling_of(b)),
                          a.size, b.size);
       if (g == 0 && !by_pairs) m += block_products(context_, by_columns, {k, order, 1, k}, {k, order, 1, k});
       products.block(first[g], first[f], scaled[g].cols(), scaled[f].cols()) =

@@ -257,17 +257,18 @@ std::vector<Matrix> Marginal::scores() {
     for (int f = 0; f < count_of(result) && design_.factors()[f].codes; ++f) {
       const Pattern::Effects& effects = task.pattern.effects[f];
       for (Index i = 0; i < size; ++i) {
-        for (Index j = 0; j < size && effects.levels[i] == static_cast<double>(i); ++j) {
-          const double link = effects.link(j, i);
-          for (Index b = 0; b < count && link != 0; ++b) {
-            const int32_t level = design_.factors()[f].codes[rows[i * count + b]];
-            for (Index u = 0; u < result[f].cols(); ++u)
-              result[f](level, u) += link * effects.z[u * size + j] * e[j * ld + b];
-          }
+        for (Index b = 0; b < count; ++b) {
+          const int32_t level = design_.factors()[f].codes[rows[i * count + b]];
+          for (Index u = 0; u < result[f].cols(); ++u)
+            result[f](level, u) += effects.z[u * size + i] * e[i * ld + b];
         }
       }
     }
   });
+  for (int f = 0; f < count_of(result); ++f) {
+    if (const KnownLevels* known = design_.factors()[f].known.get())
+      result[f] = known->covariance()->times(result[f]);
+  }
   return result;
 }
 
@@ -275,7 +276,7 @@ std::vector<Matrix> Marginal::scores() {
 std::vector<Matrix> Marginal::conditional_covariances() {
   std::vector<Matrix> result;
   for (const Factor& factor : design_.factors())
-    result.emplace_back(factor.size() * factor.size(), factor.num_levels);
+    result.push_back(Matrix::Constant(factor.size() * factor.size(), factor.num_levels, kNaN));
   sum_chunks(work(1).iteration, 0, [&](Task& task, double*) {
     const Index size = task.size;
     const int32_t* rows = blocks_.order().data() + task.chunk->first;
@@ -310,23 +311,32 @@ std::vector<Matrix> Marginal::conditional_covariances() {
 }
 
 void Marginal::condition(const std::vector<Target>& targets, Matrix& x, Vector& variances) {
-  // Each new row's parts, at the place in the blocks' order of a row of their level.
+  // Each new row's parts, by the place in the blocks' order of a block that its level is related to.
   struct Part {
-    Index block, row, position;
+    Index block, row;
     const Target* target;
   };
   std::vector<Part> parts;
+  std::vector<Index> related;
   for (const Target& target : targets) {
     const Factor& factor = design_.factors()[target.factor];
-    std::vector<std::pair<Index, Index>> places(factor.num_levels);
+    std::vector<Index> block_of(factor.num_levels, -1);
     for (const Blocks::Chunk& chunk : blocks_.chunks()) {
       for (Index i = 0; i < chunk.size * chunk.count; ++i)
-        places[factor.codes[blocks_.order()[chunk.first + i]]] = {chunk.first + i % chunk.count,
-                                                                  i / chunk.count};
+        block_of[factor.codes[blocks_.order()[chunk.first + i]]] = chunk.first + i % chunk.count;
     }
     for (Index row = 0; row < x.rows(); ++row) {
-      if (target.codes[row] >= 0)
-        parts.push_back({places[target.codes[row]].first, row, places[target.codes[row]].second, &target});
+      const int level = target.codes[row];
+      if (level < 0) continue;
+      related.assign(1, block_of[level]);
+      if (block_of[level] < 0)
+        factor.known->covariance()->for_each(level,
+                                             [&](int other, double) { related.push_back(block_of[other]); });
+      std::ranges::sort(related);
+      for (int i = 0; i < count_of(related); ++i) {
+        if (related[i] >= 0 && (i == 0 || related[i] != related[i - 1]))
+          parts.push_back({related[i], row, &target});
+      }
     }
   }
   std::stable_sort(parts.begin(), parts.end(), [](const Part& a, const Part& b) {
@@ -341,10 +351,13 @@ void Marginal::condition(const std::vector<Target>& targets, Matrix& x, Vector& 
       const Index block = next->block, row = next->row;
       for (c.setZero(); next != parts.end() && next->block == block && next->row == row; ++next) {
         const Pattern::Effects& effects = task.pattern.effects[next->target->factor];
-        for (Index u = 0; u < next->target->loadings.cols(); ++u) {
-          for (Index j = 0; j < size; ++j)
-            c[j] +=
-                effects.link(j, next->position) * effects.z[u * size + j] * next->target->loadings(row, u);
+        const Factor& factor = design_.factors()[next->target->factor];
+        const int level = next->target->codes[row];
+        for (Index j = 0; j < size; ++j) {
+          const int other = factor.codes[blocks_.order()[block + j * task.count]];
+          const double link = factor.known ? (*factor.known->covariance())(level, other) : level == other;
+          for (Index u = 0; u < factor.size(); ++u)
+            c[j] += link * effects.z[u * size + j] * next->target->loadings(row, u);
         }
       }
       task.multiply(w, size, c.data(), 1, weighted.data());
@@ -408,26 +421,6 @@ Vector Marginal::projection_diagonal() {
     }
   });
   return diagonal;
-}
-
-void Marginal::correlate(double* normals, Index num_columns) {
-  const Index n = design_.num_rows();
-  const double* weights = design_.weights().empty() ? nullptr : design_.weights().data();
-  sum_chunks(size_sums_.cubes + size_sums_.squares * static_cast<double>(num_columns), 0,
-             [&](Task& task, double*) {
-               const Index size = task.size, count = task.count;
-               const int32_t* rows = blocks_.order().data() + task.chunk->first;
-               for (double* column = normals; column < normals + n * num_columns; column += n) {
-                 for (Index b = 0; b < count; ++b) {
-                   for (Index i = size - 1; i >= 0; --i) {
-                     double sum = 0;
-                     for (Index j = 0; j <= i; ++j)
-                       sum += task.factor[j * size + i] * column[rows[j * count + b]];
-                     column[rows[i * count + b]] = weights ? sum / weights[rows[i * count + b]] : sum;
-                   }
-                 }
-               }
-             });
 }
 
 }  // namespace lmmcore

@@ -46,8 +46,6 @@ class Marginal final : public Solver {
   // As Preparation::project.
   void project(MatrixView columns);
   Vector projection_diagonal();
-  // Gives `count` columns of independent standard normal numbers, one a row, the covariance of y / sigma.
-  void correlate(double* normals, Index count);
 
   // A part of some new rows: the covariance of row i with the effects of level codes[i] (-1: none).
   struct Target {

@@ -36,12 +36,8 @@ const Design& with_small_blocks(const Design& design) {
               p = design.fixed().rank();
   const std::vector<Factor>& factors = design.factors();
   if (largest > kMostBlockRows) {
-    std::string names;
-    for (const Factor& factor : factors) names += factor.codes ? " '" + factor.name + "'" : "";
-    throw Error("With known=, rows that are linked by a group form one dense block. Here " +
-                std::to_string(largest) + " rows are linked" +
-                (names.empty() ? "" : " (the random terms are on" + names + ")") + ", and the limit is " +
-                std::to_string(kMostBlockRows) + ". Use smaller groups, and no crossed ones.");
+    throw Error("The marginal engine takes blocks of up to " + std::to_string(kMostBlockRows) +
+                " linked rows, not " + std::to_string(largest) + ".");
   }
   const bool has_known =
       std::any_of(factors.begin(), factors.end(), [](const Factor& f) { return f.known != nullptr; });
@@ -110,10 +106,6 @@ Vector MarginalPreparation::projection_diagonal(const Context& context, const Po
   return diagonal;
 }
 
-void MarginalPreparation::correlate(const Context& context, const Point& point, MatrixView normals) const {
-  with_engine(context, point, [&](Marginal& engine) { engine.correlate(normals.data(), normals.cols()); });
-}
-
 // With c the covariance of a row's z'b with y, the variance is Var(z'b) - c'Wc + |L^-1 (x - X'Wc)|^2, where
 // W = V^-1 and L L' = X'WX.
 Vector MarginalPreparation::row_variances(const Context& given, const Point& point,
@@ -121,7 +113,7 @@ Vector MarginalPreparation::row_variances(const Context& given, const Point& poi
   // That difference cancels as the square of the effects' variance over the residuals'. Henderson's does not.
   constexpr double kLargeRatio = 1e4;
   const Space& space = parameters_.space();
-  if (!design_.spec().has_known_levels() && !space.is_residual_singular(point) && !space.is_saturated &&
+  if (design_.spec().has_plain_terms() && !space.is_residual_singular(point) && !space.is_saturated &&
       space.largest_variance(point) >
           kLargeRatio * parameters_.residual()->usual_variance(space.residual_parameters(point)))
     return ResidualPreparation(given, design_, parameters_).row_variances(given, point, rows);
@@ -134,7 +126,7 @@ Vector MarginalPreparation::row_variances(const Context& given, const Point& poi
   const std::vector<TermRoot> roots = parameters_.roots(point);
   for (int t = 0; t < count_of(rows.terms); ++t) {
     const TermSpec& term = design_.spec().terms[t];
-    const auto& [codes, columns] = rows.terms[t];
+    const auto& [codes, columns, starts] = rows.terms[t];
     Matrix z(rows.count, count_of(columns)), spherical(rows.count, roots[t].given.cols());
     for (Index u = 0; u < z.cols(); ++u) Span{0, rows.count}.load(columns[u], z.col(u).data());
     dense::times_transpose(context, z, roots[t].given.transpose(), spherical.data());
@@ -142,14 +134,8 @@ Vector MarginalPreparation::row_variances(const Context& given, const Point& poi
         Marginal::Target{parameters_.factor_of(t), codes, Matrix(rows.count, roots[t].conditioned.rows())});
     dense::times_transpose(context, spherical, roots[t].conditioned, target.loadings.data());
     for (Index i = 0; i < rows.count; ++i) {
-      if (codes[i] >= term.num_levels) throw Error("A level code is out of range.");
-      if (codes[i] < 0 && rows.with_new_effects && term.known) {
-        throw Error("A new level of '" + term.name +
-                    "' has no known covariance, so its effect has no variance. Use random=False, or the "
-                    "fitted levels.");
-      }
       const double own = codes[i] < 0 ? rows.with_new_effects
-                         : term.known ? (*term.known)(codes[i], codes[i])
+                         : term.known ? term.known->variances()[codes[i]]
                                       : 1;
       for (Index v = 0; v < spherical.cols(); ++v) variances[i] += own * spherical(i, v) * spherical(i, v);
     }

@@ -22,7 +22,6 @@ class MarginalPreparation final : public Preparation {
   Vector row_variances(const Context& context, const Point& point, const PredictedRows& rows) const override;
   void project(const Context& context, const Point& point, MatrixView columns) const override;
   Vector projection_diagonal(const Context& context, const Point& point) const override;
-  void correlate(const Context& context, const Point& point, MatrixView normals) const override;
 
  private:
   // Calls use(engine) with an engine of the zero response, evaluated at the point.

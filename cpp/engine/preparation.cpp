@@ -6,6 +6,7 @@
 #include "engine/marginal_preparation.h"
 #include "engine/residual/preparation.h"
 #include "engine/sharded.h"
+#include "engine/spectral/preparation.h"
 #include "linalg/memory.h"
 
 namespace lmmcore {
@@ -29,47 +30,84 @@ std::unique_ptr<Preparation> prepare_henderson(const Context& context, const Des
 constexpr std::pair<EngineKind, Prepare> kEngines[] = {
     {EngineKind::henderson, prepare_henderson},
     {EngineKind::marginal, prepare_as<MarginalPreparation>},
+    {EngineKind::spectral, prepare_as<SpectralPreparation>},
     {EngineKind::sharded, prepare_as<ShardedPreparation>}};
 
 constexpr double kUsualIterations = 8;
 
-// A fit and its tests take some iterations, and the exact information once. Beside residual parameters, only
-// the marginal engine is exact at a singular R and in the information, which is worth a little more work.
-double work_of_fit(const Preparation& preparation, const Parameters& parameters) {
+// A fit and its tests take some iterations, and the exact information once. Henderson's engine is not exact
+// at a singular R, in the information of the residuals' parameters, and where a term that is not its leaf
+// leaves no residual. That is worth a little more work.
+double work_of_fit(const Preparation& preparation, const Design& design, const Space& space) {
   constexpr double kWorthExactness = 3e7;
-  const Work work = preparation.work(parameters.space().num_parameters());
+  const Work work = preparation.work(space.num_parameters());
   const bool is_inexact =
-      preparation.kind() == EngineKind::henderson && parameters.space().has_residual_parameters();
-  return kUsualIterations * work.iteration + work.products + (is_inexact ? kWorthExactness : 0);
+      preparation.kind() == EngineKind::henderson &&
+      (space.has_residual_parameters() || (space.is_saturated && !design.spec().has_plain_terms()));
+  return preparation.setup_work() + kUsualIterations * work.iteration + work.products +
+         (is_inexact ? kWorthExactness : 0);
 }
 
-// Known before the patterns of the blocks are looked for.
+bool applies(EngineKind kind, const Design& design) {
+  const auto has_covariance = [](const Factor& f) {
+    return !f.starts && (!f.known || f.known->covariance());
+  };
+  return design.spec().allows(kind) &&
+         (kind != EngineKind::spectral || SpectralPreparation::applies_to(design)) &&
+         (kind != EngineKind::marginal || std::ranges::all_of(design.factors(), has_covariance));
+}
+
+// Known before anything is prepared. The inverse of a covariance is taken to be dense on each set of
+// relatives.
 double least_work(EngineKind kind, const Design& design) {
-  return kind == EngineKind::marginal ? kUsualIterations * std::pow(design.linked_rows().largest_block(), 3)
-                                      : 0;
+  constexpr double kWorkPerNode = 2000;
+  if (kind == EngineKind::marginal)
+    return kUsualIterations * std::pow(design.linked_rows().largest_block(), 3);
+  if (kind == EngineKind::spectral) return SpectralPreparation::setup_work_for(design);
+  double work = 0;
+  for (const Factor& factor : design.factors()) {
+    if (!factor.known) continue;
+    work += kUsualIterations * kWorkPerNode * factor.num_levels;
+    if (factor.known->is_given_as_covariance())
+      work += factor.known->cubed_sizes() * (1 + kUsualIterations * std::pow(factor.size(), 3)) / 2;
+  }
+  return work;
 }
 
 }  // namespace
 
-std::unique_ptr<Preparation> choose_engine(const Context& context, const Design& design,
-                                           const Parameters& parameters) {
+std::unique_ptr<Preparation> cheapest_engine(const Context& context, const Design& design,
+                                             const Parameters& parameters) {
+  std::vector<std::pair<double, int>> candidates;  // the least work, and the place in kEngines
+  for (int i = 0; i < std::ssize(kEngines); ++i) {
+    if (applies(kEngines[i].first, design)) candidates.emplace_back(least_work(kEngines[i].first, design), i);
+  }
+  std::ranges::sort(candidates);
   std::unique_ptr<Preparation> best;
-  std::exception_ptr refusal;  // It stands only if no engine takes the model.
-  for (const auto& [kind, prepare] : kEngines) {
-    if (!design.spec().allows(kind) || (best && least_work(kind, design) > work_of_fit(*best, parameters)))
-      continue;
+  double best_work = kInfinity;
+  std::exception_ptr refusals[std::size(kEngines)];  // The first stands if no engine takes the model.
+  for (const auto& [least, i] : candidates) {
+    if (least > best_work) break;
     try {
-      std::unique_ptr<Preparation> candidate = prepare(context, design, parameters);
-      if (!best || work_of_fit(*candidate, parameters) < work_of_fit(*best, parameters))
-        best = std::move(candidate);
+      std::unique_ptr<Preparation> candidate = kEngines[i].second(context, design, parameters);
+      const double work = candidates.size() > 1 ? work_of_fit(*candidate, design, parameters.space()) : 0;
+      if (!best || work < best_work) std::tie(best, best_work) = std::pair(std::move(candidate), work);
     } catch (const Error&) {
-      if (!refusal) refusal = std::current_exception();
+      refusals[i] = std::current_exception();
     } catch (const NoRoom&) {
-      if (!refusal) refusal = std::current_exception();
+      refusals[i] = std::current_exception();
     }
   }
-  if (!best && refusal) std::rethrow_exception(refusal);
-  if (!best) throw Error("None of the engines that were asked for takes this model.");
+  if (best) return best;
+  for (const std::exception_ptr& refusal : refusals) {
+    if (refusal) std::rethrow_exception(refusal);
+  }
+  throw Error("None of the engines that were asked for takes this model.");
+}
+
+std::unique_ptr<Preparation> choose_engine(const Context& context, const Design& design,
+                                           const Parameters& parameters) {
+  std::unique_ptr<Preparation> best = cheapest_engine(context, design, parameters);
   best->fill(context);
   return best;
 }

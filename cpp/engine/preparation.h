@@ -13,6 +13,7 @@ struct PredictedRows {
   struct Effects {
     const int32_t* codes;                // -1 for a level that was not fitted
     std::vector<const double*> columns;  // null: ones
+    const int64_t* starts = nullptr;     // as in TermSpec
   };
   Index count = 0;
   Columns fixed;
@@ -38,6 +39,8 @@ class Preparation {
   virtual EngineKind kind() const = 0;
   // It is known before the numbers are filled.
   virtual Work work(int num_directions) const = 0;
+  // What filling takes, where that can be more than a few iterations.
+  virtual double setup_work() const { return 0; }
   // The order of the largest dense matrix that an evaluation factorises.
   virtual Index dense_order() const = 0;
 
@@ -63,13 +66,11 @@ class Preparation {
   virtual Vector projection_diagonal(const Context&, const Point&) const {
     throw Error("This engine has no diagonal of the projection.");
   }
-  // Gives columns of independent standard normal numbers the covariance of y / sigma, in place.
-  virtual void correlate(const Context&, const Point&, MatrixView) const {
-    throw Error("This engine has no square root of the covariance of y.");
-  }
 };
 
-// Of the engines that the design allows, the one with the least predicted work, filled.
+// Of the engines that the design allows, the one with the least predicted work. The second is filled.
+std::unique_ptr<Preparation> cheapest_engine(const Context& context, const Design& design,
+                                             const Parameters& parameters);
 std::unique_ptr<Preparation> choose_engine(const Context& context, const Design& design,
                                            const Parameters& parameters);
 

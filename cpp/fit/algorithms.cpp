@@ -63,7 +63,7 @@ void AlgorithmRun::check(const Model& model, const Request& request) {
   if (!is_general && !spec.is_plain() &&
       !(spec.residual.is_plain() && (algorithm == Algorithm::tsm || algorithm == Algorithm::csfs))) {
     throw Error(used + " is not defined for a model with " +
-                (spec.residual.is_plain() ? "known=" : "residual=") +
+                (spec.residual.is_plain() ? "known= or several levels in a row" : "residual=") +
                 ". Use REML or ML, with the default algorithm or 'fs'.");
   }
   for (const TermSpec& term : spec.terms) {

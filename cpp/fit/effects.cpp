@@ -7,21 +7,27 @@
 
 namespace lmmcore {
 
+// The entries of a row count as if their levels were unrelated.
 double largest_ratio(const Context& context, const Design& design, const std::vector<TermRoot>& roots) {
   double largest = 0;
   Matrix z, loaded;
   for (const Span& span : all_spans(design.num_rows())) {
     Vector ratios = Vector::Zero(span.count);
     for (int t = 0; t < count_of(roots); ++t) {
-      const std::vector<const double*>& columns = design.spec().terms[t].columns;
-      z.resize(span.count, count_of(columns));
-      for (Index j = 0; j < z.cols(); ++j) span.load(columns[j], &z(0, j));
-      loaded.resize(span.count, roots[t].given.cols());
-      dense::times_transpose(context, z, roots[t].given.transpose(), loaded.data());
       const TermSpec& term = design.spec().terms[t];
-      for (Index i = 0; term.known && i < span.count; ++i)
-        loaded.row(i) *= std::sqrt((*term.known)(term.codes[span.first + i], term.codes[span.first + i]));
-      for (Index j = 0; j < loaded.cols(); ++j) ratios += loaded.col(j).cwiseAbs2();
+      const Index first = term.num_entries(span.first);
+      const Span entries{first, term.num_entries(span.first + span.count) - first};
+      z.resize(entries.count, count_of(term.columns));
+      for (Index j = 0; j < z.cols(); ++j) entries.load(term.columns[j], z.col(j).data());
+      loaded.resize(entries.count, roots[t].given.cols());
+      dense::times_transpose(context, z, roots[t].given.transpose(), loaded.data());
+      for (Index j = 0; j < loaded.cols() && term.is_plain(); ++j) ratios += loaded.col(j).cwiseAbs2();
+      for (Index i = 0; i < span.count && !term.is_plain(); ++i) {
+        for (const Index entry : entries_of(term.starts, span.first + i)) {
+          ratios[i] += loaded.row(entry - first).squaredNorm() *
+                       (term.known ? term.known->variances()[term.codes[entry]] : 1);
+        }
+      }
     }
     largest = std::max(largest, ratios.maxCoeff());
   }
@@ -77,7 +83,8 @@ Matrix conditional_covariances(const Context& context, const Model& model, const
   for (int level = 0; level < result.cols(); ++level) {
     half.noalias() = regress * ConstMatrixView(&conditioned(0, level), factor.size(), factor.size());
     MatrixView(&result(0, level), size, size) =
-        (factor.known ? (*factor.known)(level, level) : 1.0) * prior + half.lazyProduct(regress.transpose());
+        (factor.known ? factor.known->variances()[level] : 1.0) * prior +
+        half.lazyProduct(regress.transpose());
   }
   return result;
 }

@@ -43,7 +43,7 @@ void require_room_for_residual(const Context& context, const Model& model) {
   for (int t = 0; t < count_of(terms); ++t) {
     const TermSpec& term = terms[t];
     // These differ from the residual by their own correlations. What else confounds them draws a warning.
-    const bool is_correlated = term.known || (term.structure == "ar1" && term.columns.size() > 2);
+    const bool is_correlated = !term.is_plain() || (term.structure == "ar1" && term.columns.size() > 2);
     if (is_correlated || Index{term.num_levels} * count_of(term.columns) < num_rows) continue;
     if (!unidentified) {
       const Criterion criterion = model.criterion(Method::reml);

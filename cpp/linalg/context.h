@@ -17,6 +17,7 @@ struct Lapack {
   void (*dgemm)(char*, char*, int*, int*, int*, double*, double*, int*, double*, int*, double*, double*,
                 int*);
   void (*dsyrk)(char*, char*, int*, int*, double*, double*, int*, double*, double*, int*);
+  void (*dsyevd)(char*, char*, int*, double*, int*, double*, double*, int*, int*, int*, int*);
 };
 
 // The order from which LAPACK is used. It is somewhat faster below this too, but its last bits depend on its

@@ -400,6 +400,23 @@ Spectrum spectrum(const Matrix& symmetric) {
   return {solver.eigenvalues().reverse(), solver.eigenvectors().rowwise().reverse()};
 }
 
+Spectrum spectrum(const Context& context, Matrix symmetric) {
+  if (!context.lapack || symmetric.rows() < kLapackSpectrumOrder) return spectrum(symmetric);
+  const Index n = symmetric.rows(), room = 1 + 6 * n + 2 * n * n;
+  if (room > std::numeric_limits<int>::max())
+    throw Error("A matrix of order " + std::to_string(n) + " is too large for LAPACK's eigendecomposition.");
+  int order = static_cast<int>(n), size = static_cast<int>(room), num_integers = 3 + 5 * order, info = 0;
+  Vector values(n), work(room);
+  std::vector<int> integers(num_integers);
+  char with_vectors = 'V', lower = 'L';
+  context.lapack->dsyevd(&with_vectors, &lower, &order, symmetric.data(), &order, values.data(), work.data(),
+                         &size, integers.data(), &num_integers, &info);
+  if (info != 0) throw Error("The eigendecomposition of a matrix of order " + std::to_string(n) + " failed.");
+  context.poll();
+  for (Index j = 0; j < n / 2; ++j) symmetric.col(j).swap(symmetric.col(n - 1 - j));
+  return {values.reverse(), std::move(symmetric)};
+}
+
 bool solve_positive(const Context& context, Matrix matrix, Vector& x) {
   const Index order = matrix.rows();
   if (!dense::cholesky(context, order, matrix.data(), order)) return false;

@@ -42,5 +42,8 @@ struct Spectrum {
   Matrix vectors;
 };
 Spectrum spectrum(const Matrix& symmetric);
+// The same for a matrix that may be large. LAPACK takes those of this order or more, where it is lent.
+constexpr Index kLapackSpectrumOrder = 128;
+Spectrum spectrum(const Context& context, Matrix symmetric);
 
 }  // namespace lmmcore::dense

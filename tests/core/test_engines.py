@@ -100,5 +100,5 @@ def test_an_engine_that_refuses_leaves_the_model_to_the_other():
     n = 10_001
     design = Design(np.ones(n), [Term(np.arange(n) % 41), Term(np.arange(n) % 7)])
     assert engine_of(on_engines(design, *ENGINES)) == "henderson"
-    with pytest.raises(lmm.LmmError, match="10001 rows are linked"):
+    with pytest.raises(lmm.LmmError, match="10000 linked rows, not 10001"):
         on_engines(design, "marginal")

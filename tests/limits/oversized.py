@@ -75,7 +75,7 @@ REFUSED = {
     "parameters": (lambda: fit("(factor(a) | g)", 400_000, a=190), "18,145 covariance parameters"),
     "linked rows": (
         lambda: fit("(1 | row)", 50_000, options={"known": {"row": chain(50_000)}}),
-        "50000 rows are linked",
+        "Inverting the known covariance",
     ),
     "interactions": (lambda: fit(f"({joined('+', 60)})^2", 50_000, 60), "1,770 dense columns", "708 MB"),
     "spline": (lambda: fit("bs(x, df=1000)", 100_000), "bs(x, df=1000)", "1.6 GB"),

@@ -186,11 +186,10 @@ def test_conditional_modes_and_their_covariances(name, known):
 def test_simulated_responses_have_the_fitted_covariance(name):
     model, X, _, covariance, _ = case(name)
     solution = model.fit().solution
-    root = np.eye(len(X))
-    solution._data.compiled.model.correlate(
-        solution._data.compiled.call(None, "ml"), solution._data.point, root
-    )
-    assert_allclose(root.T @ root, covariance(estimate_of(solution)), atol=1e-10)
+    count, root = 4000, solution.sigma * np.linalg.cholesky(covariance(estimate_of(solution)))
+    white = np.linalg.solve(root, (solution.simulate(count, seed=0)[:] - X @ solution.coef).T)
+    assert np.abs(white @ white.T / count - np.eye(len(X))).max() < 5.5 * np.sqrt(2 / count)
+    assert np.mean(white**2) == pytest.approx(1, abs=4 * np.sqrt(2 / white.size))
 
 
 @pytest.mark.filterwarnings("ignore::lmmcore.SingularFitWarning")

@@ -99,11 +99,13 @@ def test_refused_residuals(data, residual, message):
         lmm.fit("distance ~ age", data, residual=residual)
 
 
-def test_known_levels_that_link_too_many_rows_are_refused():
+def test_known_levels_may_link_any_number_of_rows():
     rows = np.arange(20_000)
-    data = {"y": np.sin(rows), "a": rows % 100, "b": rows % 101}
-    with pytest.raises(lmm.LmmError, match="20000 rows are linked"):
-        lmm.fit("y ~ (1 | a) + (1 | b)", data, known={"a": (np.eye(100), range(100))})
+    data = {"y": np.sin(rows) + np.sin(rows % 100) + np.cos(rows % 101), "a": rows % 100, "b": rows % 101}
+    plain = lmm.fit("y ~ (1 | a) + (1 | b)", data)
+    fit = lmm.fit("y ~ (1 | a) + (1 | b)", data, known={"a": (2 * np.eye(100), range(100))})
+    assert fit.criterion == pytest.approx(plain.criterion, abs=1e-6)
+    assert_allclose(2 * fit.cov_re["a"], plain.cov_re["a"], rtol=1e-4)
 
 
 def known_for(data):

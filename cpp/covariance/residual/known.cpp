@@ -21,7 +21,7 @@ class KnownBlocks final : public GroupCorrelation {
   Matrix within(const At&) const override { return Matrix::Ones(1, 1); }
 
  private:
-  std::shared_ptr<const Known> known_;
+  std::shared_ptr<const SparseRows> known_;
 };
 
 }  // namespace

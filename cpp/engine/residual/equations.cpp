@@ -3,11 +3,11 @@
 namespace lmmcore {
 namespace {
 
-// Where each group starts in the order of the runs, and the end of the last.
+// Where each group starts in the order of the runs, and the end of the last. Without groups, each row is one.
 std::vector<int64_t> group_starts(const int32_t* groups, const Span& all) {
   std::vector<int64_t> starts{0};
   for (Index i = 1; i < all.count; ++i) {
-    if (groups[all.row(i)] != groups[all.row(i - 1)]) starts.push_back(i);
+    if (!groups || groups[all.row(i)] != groups[all.row(i - 1)]) starts.push_back(i);
   }
   starts.push_back(all.count);
   return starts;
@@ -27,9 +27,11 @@ Layout layout_of(const Context& context, const Design& design, const LevelRuns& 
                    design.fixed().num_sparse, design.dense_fixed().width(), coupled);
   };
   const int32_t* groups = design.spec().residual.groups;
-  if (design.factors()[0].codes || !groups || Entries::num_slots(design) == 0) return lay_out_with(nullptr);
+  const bool has_others = design.factors().size() > 1;
+  if (design.factors()[0].codes || !(has_others || (groups && !design.spec().fixed.sparse.empty())))
+    return lay_out_with(nullptr);
   const std::vector<int64_t> starts = group_starts(groups, runs.all());
-  if (reach == ResidualEquations::Reach::group) {
+  if (!groups || reach == ResidualEquations::Reach::group) {
     const CoupledRows whole{count_of(starts) - 1, starts.data(), starts.data() + 1};
     return lay_out_with(&whole);
   }
@@ -57,7 +59,7 @@ Matrix map_with_pilot(const Design& design, const PilotedResponse& response) {
 double mean_group_columns(const Context& context, const Design& design, const ResidualEquations& equations) {
   constexpr int kSample = 8;
   const ResidualSpec& spec = design.spec().residual;
-  if (!spec.groups || Entries::num_slots(design) == 0) return 0;
+  if (!spec.groups || equations.layout.num_slots == 0) return 0;
   RunColumns columns(context, design, equations, {});
   Buffer<double> table;
   const int count = std::min(kSample, equations.runs.num_runs());
@@ -75,6 +77,7 @@ double mean_group_columns(const Context& context, const Design& design, const Re
 
 bool keeps_leaf(const Design& design) {
   const int32_t *groups = design.spec().residual.groups, *levels = design.factors()[0].codes;
+  if (!design.factors()[0].is_plain()) return false;
   if (!groups || !levels) return true;
   const Span all = design.linked_rows().in_time_order();
   for (Index i = 1; i < all.count; ++i) {
@@ -88,7 +91,8 @@ ResidualEquations::ResidualEquations(const Context& context, const Design& desig
     : has_leaf(design.factors()[0].codes != nullptr),
       runs(runs_of(design)),
       layout(layout_of(context, design, runs, reach)),
-      holds_groups(has_leaf || reach == Reach::group || layout.pattern.tail == 0),
+      holds_groups(has_leaf || !design.spec().residual.groups || reach == Reach::group ||
+                   layout.pattern.tail == 0),
       group_columns(mean_group_columns(context, design, *this)) {}
 
 double pass_work(const Design& design, const ResidualEquations& equations, const Residual& residual,
@@ -96,7 +100,7 @@ double pass_work(const Design& design, const ResidualEquations& equations, const
   // For each row: reading it and its correlation. For each of its numbers: a step of the recursion.
   constexpr double kPerRow = 150, kPerStep = 12;
   const GroupCorrelation& correlation = residual.correlation();
-  const double n = static_cast<double>(design.num_rows()), slots = Entries::num_slots(design),
+  const double n = static_cast<double>(design.num_rows()), slots = equations.layout.usual_slots,
                r = correlation.state_size, own = static_cast<double>(correlation.size()),
                size = static_cast<double>(design.linked_rows().extent().largest_group);
   const bool is_banded = correlation.is_markov || !design.spec().residual.groups;
@@ -117,7 +121,6 @@ RunColumns::RunColumns(const Context& context, const Design& design, const Resid
     : ld(equations.runs.buffer_rows()),
       k(design.factors()[0].size()),
       p(design.dense_fixed().width()),
-      num_slots(Entries::num_slots(design)),
       entries(design, equations.layout, ld),
       context_(context),
       design_(design),
@@ -157,7 +160,7 @@ void RunColumns::fill_banded_probes(const ColumnBlock& probes) const {
 
 Index RunColumns::find_group_columns(const ResidualRows& rows) {
   place_.resize(equations_.layout.order(), -1);
-  probe_of_.resize(num_slots * ld);
+  probe_of_.resize(entries.num_slots() * ld);
   group_columns_.start.resize(1);
   group_columns_.items.clear();
   group_starts_.assign(1, 0);
@@ -165,7 +168,7 @@ Index RunColumns::find_group_columns(const ResidualRows& rows) {
   for (Index first = 0, end; first < rows.size; first = end) {
     group_starts_.push_back(end = rows.end_of(first));
     int32_t count = 0;
-    for (int slot = 0; slot < num_slots; ++slot) {
+    for (int slot = 0; slot < entries.num_slots(); ++slot) {
       for (Index i = first; i < end; ++i) {
         const int32_t column = entries.columns(slot)[i];
         if (column >= 0 && place_[column] < 0) {
@@ -184,7 +187,7 @@ Index RunColumns::find_group_columns(const ResidualRows& rows) {
 
 void RunColumns::fill_group_probes(Index first_probe, const ColumnBlock& probes) const {
   for (Index c = 0; c < probes.width; ++c) std::fill_n(probes[c], span.count, 0.0);
-  for (int slot = 0; slot < num_slots; ++slot) {
+  for (int slot = 0; slot < entries.num_slots(); ++slot) {
     for (Index i = 0; i < span.count; ++i) {
       const Index c = probe_of_[slot * ld + i] - first_probe;
       if (c >= 0 && c < probes.width) probes[c][i] += entries.values(slot)[i];

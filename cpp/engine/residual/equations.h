@@ -1,4 +1,4 @@
-// The structure of Henderson's equations where the residuals have parameters.
+// The structure of Henderson's equations where the residuals have parameters, or a term is not plain.
 //
 // Whitening mixes the rows of a residual group. Where each group lies within a level of the leaf, the pattern
 // is that of independent residuals. Otherwise no factor is the leaf: all join the reduced system, behind an
@@ -11,7 +11,8 @@
 
 namespace lmmcore {
 
-// Whether the largest factor can be the leaf. A model without random terms has an empty one already.
+// Whether the largest factor can be the leaf: it is plain, and holds the groups. A model without random terms
+// has an empty one already.
 bool keeps_leaf(const Design& design);
 
 struct ResidualEquations {
@@ -68,7 +69,7 @@ class RunColumns {
   static constexpr Index kProbesAtOnce = 16;
 
   const Index ld;
-  const int k, p, num_slots;
+  const int k, p;
   Span span = {};
   int first_level = 0, num_levels = 0;
   Entries entries;

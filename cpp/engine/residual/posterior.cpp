@@ -105,7 +105,7 @@ void RunPosterior::eliminate() {
 }
 
 void RunPosterior::add_sparse_effects(const double* coefficients, double* out) const {
-  for (int slot = 0; slot < columns_.num_slots; ++slot) {
+  for (int slot = 0; slot < columns_.entries.num_slots(); ++slot) {
     const int32_t* columns = columns_.entries.columns(slot);
     const double* values = columns_.entries.values(slot);
     for (Index i = 0; i < span().count; ++i) out[i] += values[i] * coefficients[std::max(columns[i], 0)];
@@ -155,7 +155,7 @@ void RunPosterior::fill_dense_part(const BlockMatrix& omega, const ColumnBlock& 
   const Matrix of_dense = p > 0 ? omega.corner(static_cast<int>(first_dense)) : Matrix();
   for (Index u = 0; u < k; ++u) std::fill_n(y[u], count, 0.0);
   context_.kernels->multiply({count, p, p, 1.0, all[k], all.ld, of_dense.data(), 1, p, y[k], y.ld, false});
-  for (int slot = 0; slot < columns_.num_slots; ++slot) {
+  for (int slot = 0; slot < columns_.entries.num_slots(); ++slot) {
     const double* own = nullptr;
     for (Index i = 0, last = -1; i < count; ++i) {
       const int column = entries.columns(slot)[i];
@@ -193,7 +193,7 @@ void RunPosterior::fill_dense_part(const BlockMatrix& omega, const ColumnBlock& 
     }
     on_leaf.leftCols(k) += Eigen::Map<const Eigen::Matrix<double, K, K>>(&shrinks_[level * k * k], k, k);
     for (Index j = 0; j < (size > 0 ? k + p : k); ++j) add_effects<K>(z, first, end, &on_leaf(0, j), y[j]);
-    for (int slot = 0; slot < columns_.num_slots; ++slot) {
+    for (int slot = 0; slot < columns_.entries.num_slots(); ++slot) {
       for (Index i = first; i < end; ++i) {
         const int column = entries.columns(slot)[i];
         for (Index u = 0; u < k && column >= 0; ++u)
@@ -208,8 +208,8 @@ void RunPosterior::fill_banded_part(const BlockMatrix& omega, const ResidualRows
                                     const ColumnBlock& y) const {
   const Entries& entries = columns_.entries;
   for (Index c = 0; c < y.width; ++c) std::fill_n(y[c], rows.size, 0.0);
-  for (int a = 0; a < columns_.num_slots; ++a) {
-    for (int b = 0; b < columns_.num_slots; ++b) {
+  for (int a = 0; a < columns_.entries.num_slots(); ++a) {
+    for (int b = 0; b < columns_.entries.num_slots(); ++b) {
       const int32_t *left = entries.columns(a), *right = entries.columns(b);
       const double *u = entries.values(a), *v = entries.values(b);
       std::pair<int32_t, int32_t> last{-1, -1};
@@ -235,7 +235,7 @@ void RunPosterior::for_each_hat_part(const BlockMatrix& omega, const ResidualRow
               skipped = num_levels_ == 0 ? k : 0;
   const ColumnBlock room{hat_.reserve(ld * std::max(num_dense, 2 * RunColumns::kProbesAtOnce)), ld,
                          num_dense};
-  const bool has_probes = columns_.num_slots > 0;
+  const bool has_probes = columns_.entries.num_slots() > 0;
   with_leaf_size(columns_.k, [&](auto size) { fill_dense_part<size()>(omega, room); });
   visit(columns_.dense().part(skipped, num_dense - skipped), room.part(skipped, num_dense - skipped));
   if (has_probes && is_banded) {
@@ -251,7 +251,7 @@ void RunPosterior::for_each_hat_part(const BlockMatrix& omega, const ResidualRow
     columns_.fill_group_probes(from, room.part(0, width));
     for (Index c = 0; c < width; ++c) std::fill_n(y[c], rows.size, 0.0);
     columns_.for_each_group(from, width, [&](Index first, Index end, const int32_t* partners, Index count) {
-      for (int slot = 0; slot < columns_.num_slots; ++slot) {
+      for (int slot = 0; slot < columns_.entries.num_slots(); ++slot) {
         const int32_t* own = columns_.entries.columns(slot);
         for (Index c = 0; c < count; ++c) {
           double entry = 0;
@@ -317,7 +317,7 @@ void RunPosterior::add_reduced(const ColumnBlock& x, const Matrix& sums, const I
   for (Index j = 0; j < x.width; ++j) {
     double* own = reduced + places[j];
     for (Index c = 0; c < p; ++c) own[(layout_.order() - p + c) * height] += of_dense(j, c);
-    for (int slot = 0; slot < columns_.num_slots; ++slot) {
+    for (int slot = 0; slot < columns_.entries.num_slots(); ++slot) {
       const int32_t* columns = columns_.entries.columns(slot);
       const double* values = columns_.entries.values(slot);
       for (Index i = 0; i < count; ++i) own[std::max(columns[i], 0) * height] += values[i] * x[j][i];

@@ -1,5 +1,5 @@
-// What Henderson's engine keeps of a design whose residuals have a structure. It has no numbers of its own:
-// they depend on the parameters, so each solver fills its own.
+// What Henderson's engine keeps of a design that is not plain. It has no numbers of its own:
+// they may depend on the parameters, so each solver fills its own.
 #pragma once
 
 #include "engine/preparation.h"

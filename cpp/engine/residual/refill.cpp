@@ -10,7 +10,8 @@ namespace lmmcore {
 namespace {
 
 // within += W'R^-1 W, where R^-1 is tridiagonal.
-void add_banded_squares(RunColumns& columns, ResidualRoot& root, Buffer<double>& room, BlockMatrix& within) {
+void add_banded_squares(const Context& context, RunColumns& columns, ResidualRoot& root, Buffer<double>& room,
+                        BlockMatrix& within) {
   const Index count = columns.span.count, width = columns.num_banded_probes();
   const ColumnBlock probes{room.reserve(count * (width + 1)), count, width};
   columns.fill_banded_probes(probes);
@@ -20,11 +21,12 @@ void add_banded_squares(RunColumns& columns, ResidualRoot& root, Buffer<double>&
     for (Index c = 0; c < width; ++c) {
       for (Index i = c + lag; i < count; i += width) band[i] = probes[c][i];
     }
-    columns.entries.add_squares(count, lag, band, within);
+    columns.entries.add_squares(context, count, lag, band, within);
   }
 }
 
-void add_group_squares(RunColumns& columns, ResidualRoot& root, Buffer<double>& room, BlockMatrix& within) {
+void add_group_squares(const Context&, RunColumns& columns, ResidualRoot& root, Buffer<double>& room,
+                       BlockMatrix& within) {
   const Index count = columns.span.count, num_probes = columns.find_group_columns(root.rows());
   for (Index from = 0; from < num_probes; from += RunColumns::kProbesAtOnce) {
     const Index width = std::min(RunColumns::kProbesAtOnce, num_probes - from);
@@ -32,7 +34,7 @@ void add_group_squares(RunColumns& columns, ResidualRoot& root, Buffer<double>& 
     columns.fill_group_probes(from, probes);
     root.solve(probes);
     columns.for_each_group(from, width, [&](Index first, Index end, const int32_t* partners, Index own) {
-      for (int slot = 0; slot < columns.num_slots; ++slot) {
+      for (int slot = 0; slot < columns.entries.num_slots(); ++slot) {
         const int32_t* rows = columns.entries.columns(slot);
         for (Index c = 0; c < own; ++c) {
           double sum = 0;
@@ -93,13 +95,13 @@ ResidualDeterminant refill(const Context& context, const Design& design, const R
              scratch[number]});
         context.kernels->cross(
             {count, all[k], ld, width, all[k], ld, width, sum + (order - p) * width, width, true});
-        if (columns.num_slots == 0) return;
+        if (layout.num_slots == 0) return;
         root->apply(ResidualMap::whiten_transposed, all);
         if (equations.has_leaf || layout.num_links() > 0) {
           project_entries(design, runs, columns.entries, first, first + columns.num_levels, all.data, ld,
                           link_of[number], products);
         }
-        for (int slot = 0; slot < columns.num_slots; ++slot)
+        for (int slot = 0; slot < columns.entries.num_slots(); ++slot)
           columns.entries.add_products(context, slot, count, all[k], width, sum);
       });
   if (sums[size + 2] > 0) return {kInfinity, 0};
@@ -113,7 +115,7 @@ ResidualDeterminant refill(const Context& context, const Design& design, const R
       if (run % 256 == 255) context.poll();
       columns.load_entries(run);
       root->load(columns.span);
-      (is_banded ? add_banded_squares : add_group_squares)(columns, *root, room, products.within);
+      (is_banded ? add_banded_squares : add_group_squares)(context, columns, *root, room, products.within);
     }
   }
   const ConstMatrixView dense_rows(sums.data(), width, order + 1);

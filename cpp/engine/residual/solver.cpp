@@ -35,6 +35,7 @@ Work ResidualHenderson::work_for(const Rows& rows, int num_directions) {
   const Layout& layout = rows.equations.layout;
   const Index num_own = std::min<Index>(rows.residual.size(), num_directions);
   const Work inner = Henderson::work_for(layout, num_directions - static_cast<int>(num_own));
+  if (rows.residual.size() == 0) return inner;
   const double refill = pass_work(rows.design, rows.equations, rows.residual, 1) + 10 * layout.link_work,
                pass =
                    pass_work(rows.design, rows.equations, rows.residual, 2 * std::min(num_own, kMostInRun)) +

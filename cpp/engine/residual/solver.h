@@ -1,4 +1,4 @@
-// Henderson's equations where the residuals have parameters.
+// Henderson's equations from the rows: where the residuals have a structure, or a term is not plain.
 //
 // With R = L L', the rows L^-1 [Z X y] have independent residuals. So an evaluation refills their products,
 // and adds log|R| to the criterion of engine/henderson.h, which also gives the derivatives in the effects'

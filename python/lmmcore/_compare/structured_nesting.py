@@ -61,4 +61,4 @@ def _is_inside(small: Term, large: Term) -> bool:
 def _same_known(first: KnownCovariance | None, second: KnownCovariance | None) -> bool:
     if first is None or second is None:
         return first is second
-    return first.num_levels == second.num_levels and not (first.matrix() != second.matrix()).nnz
+    return first.is_same(second)

@@ -16,6 +16,7 @@ from ._control import Control
 from ._design import Design
 from ._diagnostics import Diagnostics
 from ._input.columns import Columns, Indicators, copy_columns
+from ._input.entries import Entries
 from ._input.grouping import Grouping
 from ._input.known import KnownCovariance
 from ._input.residual import Residual
@@ -49,6 +50,7 @@ __all__ = [
     "Design",
     "Diagnostics",
     "Draws",
+    "Entries",
     "FTests",
     "Grouping",
     "Indicators",

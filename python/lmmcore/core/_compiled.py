@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._common.checks import check_count
+from .._common.sharing import data_of
 from .._common.types import Floats, Mask
 from .._errors import LmmError
 from . import _native
@@ -46,7 +47,9 @@ def native_spec(
     if residual is not None and not (residual.structure or residual.strata or residual.covariates):
         residual = None  # It depends on the fitted values alone, and there are none yet.
     try:
-        return _native.DesignSpec(X, terms, basis_numbers, weights, sigma, residual, compression, allowed)
+        return _native.DesignSpec(
+            X, list(map(data_of, terms)), basis_numbers, weights, sigma, residual, compression, allowed
+        )
     except (TypeError, IndexError) as error:
         raise LmmError(
             f"A Columns or Grouping cannot be read in place: {error}. Give float64 values and int32 codes, "
@@ -78,6 +81,7 @@ class Compiled:
         self.names = names
         self.threads_for_one_fit = threads or (1 if X.num_rows <= _FEW_ROWS and residual is None else None)
         self.basis_numbers = number_parameters([term.basis for term in terms])
+        self._decomposes = any(term.known is not None and data_of(term.known).uses_lapack for term in terms)
         self._build(X.densified() if X.num_rows * X.num_columns <= _SMALL else X)
 
     def with_weights(self, weights: Floats | None) -> Compiled:
@@ -104,7 +108,8 @@ class Compiled:
 
     def refill(self, like: _native.Model) -> None:
         """Take the structure of a model that differs only in its weights."""
-        model = like.with_weights(self.weights, num_threads(self.threads))
+        with self._limit_while_compiling():
+            model = like.with_weights(self.weights, num_threads(self.threads), self._decomposes)
         self.conditioning = model.conditioning_of_factors()
         self._adopt(model)
 
@@ -123,12 +128,18 @@ class Compiled:
         self._adopt(self._compile(spec))
 
     def _compile(self, spec: _native.DesignSpec) -> _native.Model:
-        return _native.Model(spec, num_threads(self.threads_for_one_fit), self.conditioning)
+        with self._limit_while_compiling():
+            return _native.Model(
+                spec, num_threads(self.threads_for_one_fit), self.conditioning, self._decomposes
+            )
+
+    def _limit_while_compiling(self) -> AbstractContextManager[None]:
+        return limit_blas(self.threads) if self._decomposes else _UNLIMITED
 
     def _adopt(self, model: _native.Model) -> None:
         """Builds again with dense columns if the sparse ones are too close to aliased to be trusted."""
         self.model, self.kept = model, model.kept
-        self.uses_lapack = model.dense_order >= _native.lapack_order() and load_lapack()
+        self.uses_lapack = self._decomposes or (model.dense_order >= _native.lapack_order() and load_lapack())
         if not model.is_imprecise:
             return
         if self.X.num_rows * self.X.num_columns > _MOST_DENSE:
@@ -163,10 +174,15 @@ class Compiled:
             raise LmmError("This needs the rows, and a model from chunks or from Dask does not keep them.")
 
     def require_independent_levels(self, what: str) -> None:
-        """Refuse what needs the observations, and assumes that the levels of a grouping are independent."""
+        """Refuse what needs the observations, and assumes that rows of different levels are independent."""
         self.require_rows()
         if self.has_known:
             raise LmmError(f"{what} assumes independent levels, so it does not go with known=.")
+        for term in self.terms:
+            if term.entries.starts is not None:
+                raise LmmError(
+                    f"{what} needs one level of each grouping in a row, and {term.name!r} has several."
+                )
 
     def with_levels(self) -> Compiled:
         """The same model with rows for every level in this process, which here it has already."""

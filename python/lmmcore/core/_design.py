@@ -397,7 +397,7 @@ def read_arrays(
     if listed is None or not all(isinstance(term, Term) for term in listed):
         raise LmmError("terms must be a list of Term objects, such as [Term(groups)].")
     for term in listed:
-        if (num_rows := term.Z.num_rows) != columns.num_rows:
+        if (num_rows := term.num_rows) != columns.num_rows:
             raise LmmError(f"The term {term.name!r} has {num_rows} rows, but X has {columns.num_rows}.")
     return columns, listed, read_weights(weights, columns.num_rows, threads)
 

@@ -63,7 +63,7 @@ def load_lapack() -> bool:
     from scipy.linalg import cython_blas, cython_lapack
 
     capsules = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}
-    needed = {name: capsules[name] for name in ("dpotrf", "dpotri", "dtrsm", "dgemm", "dsyrk")}
+    needed = {name: capsules[name] for name in ("dpotrf", "dpotri", "dtrsm", "dgemm", "dsyrk", "dsyevd")}
     # A capsule's name is the routine's signature.
     if not all(re.search(r"char \*, int \*", repr(capsule)) for capsule in needed.values()):
         return False

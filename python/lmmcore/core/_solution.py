@@ -19,6 +19,7 @@ from ._diagnostics import Diagnostics, read_history
 from ._input.basis import stacked
 from ._input.columns import Columns
 from ._input.grouping import Grouping
+from ._input.known import require_whole
 from ._input.reading import read_vectors
 from ._input.residual import Residual
 from ._input.terms import Term
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from ._inference.degrees import StandardErrors
     from ._inference.hypothesis import ContrastTests
     from ._inference.residual_estimate import ResidualEstimate
+    from ._inference.row_variances import GivenTerms
     from ._inference.tester import Tester
     from ._intervals.parameters import Estimates, Parameter
     from ._intervals.profile import Profiles
@@ -139,6 +141,19 @@ class Solution:
         if not listed or not all(_same_codes(listed[0], term) for term in listed):
             raise LmmError("joint_ranef_cov takes one or more terms that have the same groups.")
         return frozen(self._data.joint_ranef_cov(list(terms)))
+
+    def known_ranef(self, term: int) -> Floats:
+        """A term's `ranef`; with a known covariance, for every row of its matrix, also those without data."""
+        term = read_term(self._data.compiled, term)
+        if (known := self._data.compiled.terms[term].known) is not None:
+            require_whole(known, self._data.compiled.terms[term].name)
+        return frozen(self._data.all_modes[term])
+
+    def blup(self, term: int) -> tuple[Floats, Floats]:
+        """`known_ranef`, and the standard errors of its prediction, with those of the fixed effects."""
+        from ._inference.row_variances import effect_errors
+
+        return self.known_ranef(term), effect_errors(self._data, int(term))
 
     @property
     def fitted(self) -> Floats:
@@ -311,7 +326,7 @@ class Solution:
     def prediction_errors(
         self,
         X: MatrixLike | Columns,
-        terms: Sequence[tuple[ArrayLike, MatrixLike | Columns | None]] = (),
+        terms: GivenTerms = (),
         *,
         observed: bool = False,
         weights: ArrayLike | None = None,
@@ -325,7 +340,9 @@ class Solution:
         Args:
             X: The fixed columns of the rows to predict. Those that are not estimable get meaningless errors.
             terms: Nothing for the fixed part alone. Or for each term, the pair of the rows' positions in its
-                `levels` and their Z (None for an intercept). The position -1 gives a row no effects.
+                `levels` and their Z (None for an intercept). The position -1 gives a row no effects, and
+                `num_levels + r` those of row r of a known matrix. A term with several levels in a row takes
+                their `starts` too, as a third part.
             observed: Whether to predict new observations, not means. Then -1 stands for a new level.
             weights: The precision weights of the observations: one number, or one for each row.
             visits: The number of each observation's visit, for the residual structure `"us"`.
@@ -408,4 +425,5 @@ class Solution:
 
 
 def _same_codes(first: Term, second: Term) -> bool:
-    return first.grouping is second.grouping or np.array_equal(first.grouping.codes, second.grouping.codes)
+    mine, theirs = first.entries, second.entries
+    return mine.grouping is theirs.grouping or np.array_equal(mine.grouping.codes, theirs.grouping.codes)

@@ -78,7 +78,12 @@ class SolutionData:
 
     @cached_property
     def ranef(self) -> list[Floats]:
-        """Shards give theirs only when they are read."""
+        pairs = zip(self.compiled.terms, self.all_modes, strict=True)
+        return [modes if term.known is None else modes[term.known.rows] for term, modes in pairs]
+
+    @cached_property
+    def all_modes(self) -> list[Floats]:
+        """With a known covariance, for each row of its matrix. Shards give theirs only when they are read."""
         if len(self._modes) == len(self.roots):
             return self._modes
         call = self.compiled.call(self.y, "ml")
@@ -97,14 +102,15 @@ class SolutionData:
                 compiled.uses_lapack,
             )
         size = sum(len(self.roots[term]) for term in terms)
-        return self.sigma**2 * blocks.T.reshape(-1, size, size)
+        known = compiled.terms[terms[0]].known
+        return self.sigma**2 * (blocks.T if known is None else blocks.T[known.rows]).reshape(-1, size, size)
 
     @cached_property
     def fitted(self) -> Floats:
         self.compiled.require_rows()
         fitted = self.fixed_part()
         for term, modes in zip(self.compiled.terms, self.ranef, strict=True):
-            fitted += term.Z.times_by_level(modes, term.grouping.codes)
+            fitted += term.times(modes)
         return fitted
 
     @cached_property

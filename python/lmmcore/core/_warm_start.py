@@ -58,9 +58,14 @@ def _has_same_rows(first: Compiled, second: Compiled) -> bool:
     def arrays(compiled: Compiled) -> list[AnyArray]:
         assert compiled.residual is not None
         data = data_of(compiled.residual)
-        groupings = [*(term.grouping for term in compiled.terms), data.grouping, data.arms, data.strata]
+        groupings = [
+            *(term.entries.grouping for term in compiled.terms),
+            data.grouping,
+            data.arms,
+            data.strata,
+        ]
         found = [each.codes for each in groupings if each is not None]
-        return [*found, *(term.Z.to_array() for term in compiled.terms), np.asarray(data.times)]
+        return [*found, *(term.entries.Z.to_array() for term in compiled.terms), np.asarray(data.times)]
 
     return first.compression is None and all(map(np.array_equal, arrays(first), arrays(second)))
 

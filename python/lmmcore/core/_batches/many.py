@@ -45,7 +45,7 @@ def label_terms(compiled: Compiled) -> list[TermLabels]:
     """A name that stands for several groupings gets the term's position as a suffix."""
     labels, first = [], {term.name: term for term in reversed(compiled.terms)}
     for position, term in enumerate(compiled.terms):
-        is_own = np.array_equal(first[term.name].grouping.codes, term.grouping.codes)
+        is_own = np.array_equal(first[term.name].entries.grouping.codes, term.entries.grouping.codes)
         labels.append(
             TermLabels(term.name if is_own else f"{term.name}.{position}", term.num_effects, term.levels)
         )

@@ -8,10 +8,14 @@ import numpy as np
 
 from ..._common.checks import check_count, choice, read_seed
 from ..._common.progress import blocks
+from ..._common.sharing import data_of
 from ..._common.types import AnyArray, Floats, Seed
 from ..._errors import LmmError
 from ..._wording import show
 from .._inference.whitening import map_residuals, root_weights
+from .._input.entries import as_sparse
+from .._input.known_matrix import KnownMatrix
+from .._input.terms import Term
 from .._memory import require_room
 from .._solution_data import SolutionData
 
@@ -81,35 +85,47 @@ def random_rows(
 
 def simulate_responses(solution: SolutionData, seed: Seed) -> Callable[[slice], Floats]:
     """New normal effects and residuals: a row for each replicate of a slice, less the offset."""
-    if solution.compiled.has_known:
-        return _simulate_blocks(solution, seed)
     roots = [solution.sigma * _canonical(root) for root in solution.roots]
-    ends = np.cumsum([solution.nobs, *(modes.size for modes in solution.ranef)])
+    terms = solution.compiled.terms
+    levels = [
+        _LevelDraws(term, len(modes), solution.compiled.threads)
+        for term, modes in zip(terms, solution.ranef, strict=True)
+    ]
+    ends = np.cumsum([solution.nobs, *(each.width for each in levels)])
     normals = random_rows(seed, int(ends[-1]), lambda generator, shape: generator.standard_normal(shape))
     mean = solution.fixed_part()
 
     def responses(block: slice) -> Floats:
         residuals, *spherical = np.split(normals(block), ends[:-1], axis=1)
         effects = [
-            np.einsum("jlu,vu->jlv", draws.reshape(len(draws), *modes.shape), root)
-            for draws, modes, root in zip(spherical, solution.ranef, roots, strict=True)
+            np.einsum("jlu,vu->jlv", each.related(draws), root)
+            for draws, each, root in zip(spherical, levels, roots, strict=True)
         ]
         return _assemble(solution, mean, solution.sigma * residuals, effects)
 
     return responses
 
 
-def _simulate_blocks(solution: SolutionData, seed: Seed) -> Callable[[slice], Floats]:
-    compiled, mean = solution.compiled, solution.fixed_part()
-    normals = random_rows(seed, solution.nobs, lambda generator, shape: generator.standard_normal(shape))
+class _LevelDraws:
+    """Gives a term's normal numbers the covariance between its levels. A replicate takes `width` of them."""
 
-    def responses(block: slice) -> Floats:
-        drawn = np.ascontiguousarray(normals(block))
-        with compiled.blas_limit(compiled.threads):
-            compiled.model.correlate(compiled.call(None, "ml"), solution.point, drawn)
-        return np.asarray(mean + solution.sigma * drawn)
+    def __init__(self, term: Term, num_levels: int, threads: int | None) -> None:
+        self._size, self._threads, self._matrix = term.num_effects, threads, None
+        if term.known is not None:
+            self._matrix, self._rows = data_of(term.known), term.known.rows
+            if not self._matrix.is_precision and not np.array_equal(self._rows, np.arange(self._matrix.size)):
+                # The other rows of a covariance would only add work.
+                self._matrix = KnownMatrix(self._matrix.on_rows(self._rows), False)
+                self._rows = np.arange(num_levels, dtype=np.int32)
+        self.width = self._size * (num_levels if self._matrix is None else self._matrix.size)
 
-    return responses
+    def related(self, normals: Floats) -> Floats:
+        """Replicates x levels x effects."""
+        count = len(normals)
+        if self._matrix is None:
+            return normals.reshape(count, self.width // self._size, self._size)
+        drawn = self._matrix.correlate(normals.reshape(count * self._size, self._matrix.size), self._threads)
+        return drawn[:, self._rows].reshape(count, self._size, len(self._rows)).swapaxes(1, 2)
 
 
 def resample_responses(solution: SolutionData, seed: Seed) -> Callable[[slice], Floats]:
@@ -165,8 +181,12 @@ def _assemble(solution: SolutionData, mean: Floats, residuals: Floats, effects: 
     if compiled.weights is not None:
         residuals /= root_weights(solution)
     for term, drawn in zip(compiled.terms, effects, strict=True):
-        for position, column in term.Z.dense.items():
-            picked = np.take(drawn[:, :, position], term.grouping.codes, axis=1)
-            residuals += picked if column is None else picked * column
+        starts, grouping, Z = term.entries
+        for position, column in Z.dense.items():
+            if starts is None:
+                picked = np.take(drawn[:, :, position], grouping.codes, axis=1)
+                residuals += picked if column is None else picked * column
+            else:
+                residuals += (as_sparse(term.entries, Z.column(position)) @ drawn[:, :, position].T).T
     residuals += mean
     return residuals

@@ -10,8 +10,8 @@ from ..._common.sharing import data_of
 from ..._common.types import Codes, Floats, Positions
 from .._compiled import Compiled
 from .._input.columns import Columns
+from .._input.entries import entries_of_rows
 from .._input.grouping import Grouping
-from .._input.known import KnownCovariance
 from .._input.residual import ResidualData, unchecked_residual
 from .._input.terms import Term
 
@@ -37,11 +37,25 @@ def on_subset(
 
     terms = []
     for term in compiled.terms:
-        grouping, levels = regrouped(term.grouping)
-        known = None if term.known is None else KnownCovariance(term.known.matrix(), rows=levels)
-        structure, basis, Z = None if term.basis else term.structure, term.basis or None, _take(term.Z, rows)
+        starts, grouping, Z = term.entries
+        if starts is None:
+            (grouping, levels), Z = regrouped(grouping), _take(Z, rows)
+        else:
+            starts, taken = entries_of_rows(starts, rows)
+            (grouping, levels), Z = Grouping.from_labels(grouping.codes[taken]), _take(Z, taken)
+        known = None if term.known is None else term.known.with_rows(term.known.rows[levels])
+        structure, basis = None if term.basis else term.structure, term.basis or None
         terms.append(
-            Term(grouping, Z, structure=structure, hom=term.hom, basis=basis, known=known, name=term.name)
+            Term(
+                grouping,
+                Z,
+                structure=structure,
+                hom=term.hom,
+                basis=basis,
+                known=known,
+                name=term.name,
+                starts=starts,
+            )
         )
     residual = None
     if compiled.residual is not None:

@@ -96,7 +96,7 @@ def predict_given(
     responses = left[None] if interval is None else np.vstack([left, X.to_array().T])
     found = rows.condition(solution.point, responses, interval is not None)
 
-    for term, (codes, Z) in enumerate(rows.fitted_levels):
+    for term, (codes, Z, _) in enumerate(rows.fitted_levels):
         known += Z.times_by_level(solution.ranef[term], codes)
     estimate, fitted = known + found.means[0], np.concatenate([fixed, known]) + found.effects
     if interval is None:
@@ -129,7 +129,7 @@ class _Rows:
             self._groups = Grouping(*_renumbered(np.where(codes < 0, alone, codes)))
 
         self._terms = [
-            (codes, Z.to_array()) for codes, Z in read_term_rows(compiled, terms, size, _ANY_LEVEL)
+            (codes, Z.to_array()) for codes, Z, _ in read_term_rows(compiled, terms, size, _ANY_LEVEL)
         ]
         self._levels: list[tuple[Codes, int]] = []
         self.fitted_levels: list[TermRows] = []  # of the new rows; empty if none keeps effects of the fit
@@ -183,6 +183,11 @@ def _require_supported(compiled: Compiled, residual: Residual | None, has_groups
     structure = None if compiled.residual is None else compiled.residual.structure
     if structure == "known" or any(term.known is not None for term in compiled.terms):
         raise LmmError("A known covariance holds only the fitted rows or levels, so no others can be given.")
+    for term in compiled.terms:
+        if term.entries.starts is not None:
+            raise LmmError(
+                f"Rows can be given only with one level of each grouping, and {term.name!r} has several."
+            )
     if residual is not None:
         require_same_form(compiled.residual, residual, size)
     elif compiled.residual is not None:

@@ -19,7 +19,7 @@ def influence(solution: SolutionData) -> tuple[Floats, Floats]:
     compiled = solution.compiled
     compiled.require_rows()
     weights = root_weights(solution) ** 2
-    if compiled.residual is None and not compiled.has_known:
+    if compiled.residual is None and compiled.model.engine != _native.EngineKind.marginal:
         leverage = np.minimum(weights * row_variances(solution, fitted_target(solution)), 1.0)
         precisions, projected = weights * (1 - leverage), weights * (solution.y - solution.fitted)
     else:

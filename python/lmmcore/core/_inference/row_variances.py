@@ -9,11 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._common.checks import choice, real_array
+from ..._common.sharing import data_of
 from ..._common.types import Codes, Floats, MatrixLike
 from ..._errors import LmmError
 from .. import _native
 from .._compiled import Compiled
 from .._input.columns import Columns
+from .._input.entries import Starts, read_starts
+from .._input.known import require_whole
 from .._input.reading import read_codes, read_matrix, read_weights
 from .._input.residual import Residual
 from .._solution_data import SolutionData
@@ -25,15 +28,22 @@ from .variability import uncorrelated_changes
 _STEP = 1e-6
 DEGREES = ("satterthwaite", "residual", "normal")
 
-# For each term, the rows' levels and their Z.
-GivenTerms = Sequence[tuple[ArrayLike, "MatrixLike | Columns | None"]]
+# For each term, the rows' levels and their Z, and perhaps the starts of their entries.
+GivenTerms = Sequence[
+    tuple[ArrayLike, "MatrixLike | Columns | None"]
+    | tuple[ArrayLike, "MatrixLike | Columns | None", "ArrayLike | None"]
+]
 
 
 class TermRows(NamedTuple):
-    """For each row, the level whose effects it takes, and what they are multiplied by."""
+    """For each entry, the level whose effects it takes, and what they are multiplied by. As in `Entries`.
+
+    With a known covariance, the levels are the rows of its matrix.
+    """
 
     codes: Codes
     Z: Columns
+    starts: Starts | None = None
 
 
 class Target(NamedTuple):
@@ -47,7 +57,24 @@ class Target(NamedTuple):
 def fitted_target(solution: SolutionData) -> Target:
     """The means of the fitted rows."""
     compiled = solution.compiled
-    return Target(compiled.X, [TermRows(term.grouping.codes, term.Z) for term in compiled.terms])
+    by_term = [data_of(term).entries for term in compiled.terms]
+    return Target(compiled.X, [TermRows(grouping.codes, Z, starts) for starts, grouping, Z in by_term])
+
+
+def effect_errors(solution: SolutionData, term: int) -> Floats:
+    """Those of `Solution.blup`. Each effect of each level is predicted as a row of its own."""
+    compiled, (num_levels, size) = solution.compiled, solution.all_modes[term].shape
+    count = num_levels * size
+    absent, zeros = np.full(count, -1, np.int32), np.zeros(count)
+    terms = [
+        TermRows(absent, Columns(count, each, dict.fromkeys(range(each), zeros))) for each in compiled.sizes()
+    ]
+    units = {effect: np.tile(unit, num_levels) for effect, unit in enumerate(np.eye(size))}
+    terms[term] = TermRows(
+        np.repeat(np.arange(num_levels, dtype=np.int32), size), Columns(count, size, units)
+    )
+    variances = row_variances(solution, Target(Columns(count, compiled.X.num_columns, {}), terms))
+    return solution.sigma * np.sqrt(variances).reshape(num_levels, size)
 
 
 def row_variances(solution: SolutionData, target: Target, shift: Floats | None = None) -> Floats:
@@ -130,14 +157,29 @@ def read_row_weights(compiled: Compiled, weights: ArrayLike, count: int) -> Floa
 def read_term_rows(
     compiled: Compiled, terms: GivenTerms, count: int, levels: range | None = None
 ) -> list[TermRows]:
-    """The levels are by default the fitted ones, and -1."""
+    """The levels are by default the fitted ones, the rows of a known matrix after them, and -1."""
     if len(terms) != len(compiled.terms):
         raise LmmError(f"terms must have a pair (positions, Z) for each of the {len(compiled.terms)} terms.")
     parts = []
-    for term, (codes, values) in zip(compiled.terms, terms, strict=True):
-        Z = Columns(count, 1, {0: None}) if values is None else read_matrix(values, "Z").densified()
-        if (shape := (Z.num_rows, Z.num_columns)) != (count, term.num_effects):
-            raise LmmError(f"Z of {term.name!r} has shape {shape}, not {count, term.num_effects}.")
-        allowed = levels or range(-1, term.grouping.num_levels)
-        parts.append(TermRows(read_codes(codes, f"The levels of {term.name!r}", count, allowed), Z))
+    for term, (positions, values, *rest) in zip(compiled.terms, terms, strict=True):
+        starts, size, known = None, count, term.known
+        if rest and rest[0] is not None:
+            size = np.size(positions)
+            starts = read_starts(rest[0], size, term.name)
+            if len(starts) != count + 1:
+                raise LmmError(f"starts of {term.name!r} is for {len(starts) - 1:,} rows, not {count:,}.")
+            if (np.diff(starts) == 1).all():
+                starts = None
+            elif term.entries.starts is None:
+                raise LmmError(f"{term.name!r} was fitted with one level in each row, so these need one too.")
+        Z = Columns(size, 1, {0: None}) if values is None else read_matrix(values, "Z").densified()
+        if (shape := (Z.num_rows, Z.num_columns)) != (size, term.num_effects):
+            raise LmmError(f"Z of {term.name!r} has shape {shape}, not {size, term.num_effects}.")
+        allowed = levels or range(-1, term.num_levels + (0 if known is None else known.size))
+        codes = read_codes(positions, f"The levels of {term.name!r}", size, allowed)
+        if known is not None:
+            if (codes >= term.num_levels).any():
+                require_whole(known, term.name)
+            codes = np.concatenate([known.rows, np.arange(known.size), [-1]], dtype=np.int32)[codes]
+        parts.append(TermRows(codes, Z, starts))
     return parts

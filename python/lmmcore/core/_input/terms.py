@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,16 +12,30 @@ from ..._common.checks import choice, real_array
 from ..._common.keywords import refuses_unknown
 from ..._common.limits import MAX_EFFECTS
 from ..._common.methods import STRUCTURES
+from ..._common.sharing import data_of
 from ..._common.types import AnyArray, Floats, MatrixLike
 from ..._errors import LmmError
 from ..._wording import count
+from .. import _native
 from .basis import read_basis
 from .columns import Columns
+from .entries import Entries, as_sparse, read_matrix_entries, read_starts, sum_by_row
 from .grouping import Grouping, read_groups
 from .known import KnownCovariance
 from .reading import read_matrix
 
 Key = TypeVar("Key", bound=Hashable)
+
+
+class TermData(NamedTuple):
+    """What the compiled core reads. With `known`, its levels are the rows of that matrix."""
+
+    name: str
+    entries: Entries
+    structure: str
+    hom: bool
+    basis: dict[Hashable, Floats]
+    known: _native.KnownLevels | None
 
 
 @refuses_unknown
@@ -40,9 +54,12 @@ class Term:
         known: A covariance K between the levels, so that the effects have the covariance K (x) D. It is a
             `KnownCovariance`, or a dense or SciPy sparse matrix in the order of `levels`.
         name: What messages call the grouping.
+        starts: For several levels in a row, as in multiple membership. `groups` and `Z` then have a row for
+            each entry, with any weights multiplied into Z, and row i is the sum of the entries `starts[i]` to
+            `starts[i + 1] - 1`.
     """
 
-    __slots__ = ("_Z", "_basis", "_grouping", "_hom", "_known", "_levels", "_name", "_structure")
+    __slots__ = ("_basis", "_entries", "_hom", "_known", "_known_entries", "_levels", "_name", "_structure")
 
     def __init__(
         self,
@@ -54,6 +71,7 @@ class Term:
         basis: Mapping[Key, ArrayLike] | None = None,
         known: MatrixLike | KnownCovariance | None = None,
         name: str = "groups",
+        starts: ArrayLike | None = None,
     ) -> None:
         if basis is None:
             self._structure = "us" if structure is None else choice(structure, "structure", STRUCTURES)
@@ -69,8 +87,8 @@ class Term:
                 f"{self._structure!r}."
             )
         self._hom, self._name = bool(hom), str(name)
-        self._grouping, self._levels = read_groups(groups, "groups")
-        num_rows = len(self._grouping.codes)
+        grouping, self._levels = read_groups(groups, "groups")
+        num_rows = len(grouping.codes)
         columns = Columns(num_rows, 1, {0: None}) if Z is None else read_matrix(Z, "Z")
         if columns.num_rows != num_rows or not 1 <= columns.num_columns <= MAX_EFFECTS:
             raise LmmError(
@@ -78,9 +96,40 @@ class Term:
                 f"each of the {num_rows} labels, and from 1 to {MAX_EFFECTS} columns: one for each effect "
                 "of a single group."
             )
-        self._Z = columns.densified()
-        self._basis = {} if basis is None else read_basis(basis, self._Z.num_columns, self._name)
+        own = None if starts is None else read_starts(starts, num_rows, self._name)
+        if (
+            own is not None
+            and (np.diff(own) == 1).all()
+            and np.unique(grouping.codes).size == grouping.num_levels
+        ):
+            own = None
+        self._entries = self._known_entries = Entries(own, grouping, columns.densified())
+        self._basis = {} if basis is None else read_basis(basis, columns.num_columns, self._name)
         self._known = None if known is None else self._read_known(known)
+        if self._known is not None:
+            rows = Grouping(self._known.rows[grouping.codes], self._known.size)
+            self._known_entries = self._entries._replace(grouping=rows)
+
+    @staticmethod
+    def from_matrix(
+        Z: MatrixLike, precision: MatrixLike | KnownCovariance | None = None, *, name: str = "matrix"
+    ) -> Term:
+        """Effects b that add Z @ b to the rows and share one variance. Each column is a level.
+
+        Args:
+            Z: An array or a SciPy sparse matrix, such as the basis of a penalised spline.
+            precision: The inverse of the effects' covariance, up to that variance; by default the identity.
+                It is positive definite, and has a row for each column of Z.
+            name: What messages call the term.
+        """
+        starts, grouping, values = read_matrix_entries(Z, name)
+        if precision is not None and not isinstance(precision, KnownCovariance):
+            precision = KnownCovariance.from_precision(precision, name=name)
+        return Term(grouping, values, known=precision, name=name, starts=starts)
+
+    def __lmmcore_data__(self) -> TermData:
+        known = None if self._known is None else data_of(self._known).compiled
+        return TermData(self._name, self._known_entries, self._structure, self._hom, self._basis, known)
 
     @property
     def name(self) -> str:
@@ -90,22 +139,38 @@ class Term:
     @property
     def levels(self) -> AnyArray:
         """The distinct labels in ascending order, which is the order of the term's conditional modes."""
-        return np.arange(self._grouping.num_levels) if self._levels is None else self._levels.copy()
+        return np.arange(self.num_levels) if self._levels is None else self._levels.copy()
 
     @property
     def num_effects(self) -> int:
         """The number of effects of each level."""
-        return self._Z.num_columns
+        return self._entries.Z.num_columns
+
+    @property
+    def num_levels(self) -> int:
+        """The number of `levels`."""
+        return self._entries.grouping.num_levels
+
+    @property
+    def num_rows(self) -> int:
+        """The number of observations."""
+        starts = self._entries.starts
+        return self._entries.Z.num_rows if starts is None else len(starts) - 1
+
+    @property
+    def entries(self) -> Entries:
+        """The levels and Z of any term, also of one with several levels in a row."""
+        return self._entries
 
     @property
     def grouping(self) -> Grouping:
-        """The position of each row's label in `levels`."""
-        return self._grouping
+        """The position of each row's label in `levels`. It is refused if a row has several."""
+        return self._by_row().grouping
 
     @property
     def Z(self) -> Columns:
-        """The effects' columns, which are all dense."""
-        return self._Z
+        """The effects' columns, which are all dense. They are refused if a row has several levels."""
+        return self._by_row().Z
 
     @property
     def structure(self) -> str:
@@ -127,11 +192,45 @@ class Term:
         """The covariance between the levels, or None if they are independent."""
         return self._known
 
+    def times(self, effects: ArrayLike) -> Floats:
+        """What the term adds to each row, for effects that are levels x effects."""
+        given = real_array(effects, "effects")
+        if given.shape != (shape := (self.num_levels, self.num_effects)):
+            raise LmmError(f"The effects of {self._name!r} have shape {given.shape}, not {shape}.")
+        starts, grouping, Z = self._entries
+        return sum_by_row(starts, Z.times_by_level(given, grouping.codes))
+
+    def row_variances(self, *, root: ArrayLike) -> Floats:
+        """The variance that the term adds to each row, for effects with the covariance root root'.
+
+        It is refused for a precision with several levels in a row.
+        """
+        matrix, (starts, grouping, Z) = real_array(root, "root"), self._entries
+        if matrix.ndim != 2 or len(matrix) != self.num_effects:
+            raise LmmError(f"root has shape {matrix.shape}. Give a row for each effect of {self._name!r}.")
+        variances = np.zeros(self.num_rows)
+        for column in matrix.T:
+            loaded = Z.times(column)
+            if starts is None:
+                variances += loaded**2 * (
+                    1.0 if self._known is None else self._known.diagonal()[grouping.codes]
+                )
+                continue
+            part = as_sparse(self._entries, loaded)
+            related = part if self._known is None else part @ self._known.matrix()
+            variances += np.asarray(related.multiply(part).sum(axis=1)).ravel()
+        return variances
+
+    def _by_row(self) -> Entries:
+        if self._entries.starts is not None:
+            raise LmmError(f"This needs one level of each grouping in a row, and {self._name!r} has several.")
+        return self._entries
+
     def __repr__(self) -> str:
-        return f"<Term {self._name!r}: {self._grouping.num_levels} x {self.num_effects}, {self._structure}>"
+        return f"<Term {self._name!r}: {self.num_levels} x {self.num_effects}, {self._structure}>"
 
     def _read_known(self, known: MatrixLike | KnownCovariance) -> KnownCovariance:
-        size = self._grouping.num_levels
+        size = self.num_levels
         if not isinstance(known, KnownCovariance):
             axes = [list(getattr(known, axis)) for axis in ("index", "columns") if hasattr(known, "iloc")]
             if any(axis != self.levels.tolist() for axis in axes):

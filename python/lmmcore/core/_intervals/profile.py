@@ -178,13 +178,22 @@ class Profiles:
             terms = list(self._compiled.terms)
             old = terms.pop(term)
             if old.num_effects > 1 and not old.hom:
-                kept = [old.Z.dense[j] for j in range(old.num_effects) if j != effect]
+                starts, grouping, Z = old.entries
+                kept = [Z.dense[j] for j in range(old.num_effects) if j != effect]
                 if old.structure not in ("us", "diag"):
-                    kept.insert(effect, np.zeros(old.Z.num_rows))  # The others keep their lags.
-                Z = Columns(old.Z.num_rows, len(kept), dict(enumerate(kept)))
+                    kept.insert(effect, np.zeros(Z.num_rows))  # The others keep their lags.
+                Z = Columns(Z.num_rows, len(kept), dict(enumerate(kept)))
                 terms.insert(
                     term,
-                    Term(old.grouping, Z, structure=old.structure, hom=False, known=old.known, name=old.name),
+                    Term(
+                        grouping,
+                        Z,
+                        structure=old.structure,
+                        hom=False,
+                        known=old.known,
+                        name=old.name,
+                        starts=starts,
+                    ),
                 )
             refit = _fit(self._compiled.with_columns(self._compiled.X, tuple(terms)), self._y, self._method)
             self._rises_at_zero[term, effect] = self._rise(refit.criterion, refit.search.converged)

@@ -46,11 +46,14 @@ def _require_one_variance(solution: SolutionData) -> None:
     compiled = solution.compiled
     compiled.require_rows()
     require_likelihood(solution.method, "heritability")
-    has_slopes = any(term.num_effects > 1 or term.Z.dense[0] is not None for term in compiled.terms)
+    has_slopes = any(
+        term.entries.starts is not None or term.num_effects > 1 or term.Z.dense[0] is not None
+        for term in compiled.terms
+    )
     if has_slopes or compiled.residual is not None or compiled.weights is not None:
         raise LmmError(
-            "heritability needs one variance for all rows: random intercepts only, and neither weights nor "
-            "residual=. icc() averages over the rows."
+            "heritability needs one variance for all rows: random intercepts only, and no mm(), weights "
+            "or residual=. icc() averages over the rows."
         )
     if not solution.search.converged or solution.search.unidentified:
         raise LmmError("heritability needs a fit that converged and whose variances are identified.")
