@@ -136,10 +136,10 @@ def _errors(model: ModelData, assumed: Assumed, n: int, seed: Seed) -> Draws:
         )
     covariances, weights = covariances_by_term(cov_re, spec, "cov_re"), model.prior_weights()
     # The truth need not have the pattern of correlations that will be fitted.
-    terms = [
-        term if term.structure == "us" else Term(term.grouping, term.Z, known=term.known, name=term.name)
-        for term in design.terms
-    ]
+    terms = []
+    for term in design.terms:
+        starts, grouping, Z = term.entries
+        terms.append(Term(grouping, Z, known=term.known, name=term.name, starts=starts))
     X, residual = Columns(design.nobs, 0, {}), _read_residual(model, assumed.residual_cov)
     # sigma goes into the weights, so that the covariances are checked as they were given.
     precisions = (np.ones(design.nobs) if weights is None else weights) / sigma**2

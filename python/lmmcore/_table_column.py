@@ -13,6 +13,7 @@ from ._formula.residual_labels import name_of
 from ._intervals.tidy import fixed_effects
 from ._model_data import ModelData
 from ._results.parameters import list_parameters
+from ._summary_residuals import reference_of_sigma
 from ._wording import printable
 from .core import Parameter, Solution, Tester
 
@@ -63,7 +64,7 @@ class TableColumn:
         if solution.method in LIKELIHOOD_METHODS:
             others |= {"bic": scores["BIC"], "ll": -solution.criterion / 2}
         if model.sigma_is_known:
-            shown["Residual: var (known)"] = solution.sigma**2
+            shown[text(f"{_label(model, Parameter('sigma2'))} (known)")] = solution.sigma**2
         parameters = list_parameters(model, (*_SHOWN, "sd", "cov", "sigma"))
         for each in sorted(parameters, key=lambda each: each.kind != "sigma2"):
             (shown if each.kind in _SHOWN else others)[text(_label(model, each))] = solution.value(each)
@@ -92,7 +93,8 @@ def _label(model: ModelData, parameter: Parameter) -> str:
     """`Subject: var(Days)` for `var(Days | Subject)`. LaTeX would print the bar as a dash."""
     name, terms = parameter.name.rstrip("_"), model.bound.terms
     if parameter.term < 0:
-        return "Residual: var" if parameter.kind == "sigma2" else "Residual: sd"
+        kind = "var" if parameter.kind == "sigma2" else "sd"
+        return f"Residual: {kind}{reference_of_sigma(model.bound.residual_labels)}"
     if parameter.term < len(terms):
         grouping = terms[parameter.term].name
         return f"{grouping}: {name.removesuffix(f' | {grouping})')})"

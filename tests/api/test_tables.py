@@ -65,6 +65,7 @@ def test_fits_stand_side_by_side(maketables, fits):
     assert list(cells.loc["Method"]) == ["ML", "REML", "REML"]
     assert list(cells.loc["Subject: var(Days)"]) == ["-", "35.072", "-"]
     assert list(cells.loc["Residual: cor"]) == ["-", "-", f"{fits[2].residual_structure.rho:.3f}".rstrip("0")]
+    assert list(cells.loc["Residual: var (before the variance functions)"] == "-") == [True, True, False]
     assert cells.loc["Residual: var"].iloc[1] == f"{fits[1].sigma ** 2:.3f}"
 
 

@@ -46,6 +46,18 @@ def test_drop1_is_compare_with_the_shorter_formula(name):
         pd.testing.assert_series_equal(found.loc[row][5:], wanted.iloc[1, 5:], check_names=False, atol=1e-6)
 
 
+def test_drop1_with_sparse_columns_and_long_labels():
+    data, terms = (
+        DATA.assign(id=2**60 + DATA.g, row=DATA.index % 15),
+        ["a", "factor(id)", "factor(row):x", "z"],
+    )
+    fit = lmm.fit("y ~ " + " + ".join(terms), data, method="ml")
+    shorter = [lmm.fit(f"{fit.formula} - {term}", data, method="ml").loglik for term in terms]
+    assert_allclose(fit.drop1().loglik[terms], shorter)
+    with pytest.raises(lmm.LmmError, match="give its labels"):
+        fit.influence("id")
+
+
 def test_random_terms_get_the_test_that_is_valid():
     sleep = lmm.datasets.load("sleepstudy").assign(half=lambda d: d.Days // 5)
 

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from .._common.checks import choice
 from .._common.methods import require_likelihood
 from .._common.types import Seed
 from .._errors import LmmError
+from .._formula import Bound
 from .._formula.matrices.layout import ColumnLayout, TermColumns, lay_out
 from .._formula.matrices.matrix import MatrixBuilder
 from .._formula.tables.table import VectorTable
@@ -58,20 +61,35 @@ def _outermost(layout: ColumnLayout) -> list[TermColumns]:
 
 
 def _without_fixed(model: ModelData) -> Iterator[tuple[str, ModelData]]:
-    """The other terms are coded anew, as they would be in the shorter formula."""
+    """The columns are those of the shorter formula. In 0 + a + b, b takes over the constant from a."""
     bound, spec = model.bound, model.bound.spec
+    for term in _outermost(spec.fixed):
+        others = tuple(product for product in spec.formula.fixed if product != term.variables)
+        layout = lay_out(spec.formula, others, spec.predictors)
+        is_recoded = len(layout.names) + len(term.columns) != len(spec.fixed.names)
+        X = _built_again(bound, layout) if is_recoded else _without_columns(bound.X, term.columns)
+        yield term.name, _with(model, X, bound.terms)
+
+
+def _without_columns(X: Columns, term: range) -> Columns:
+    def moved(position: int) -> int:
+        return position if position < term.start else position - len(term)
+
+    dense = {moved(position): values for position, values in X.dense.items() if position not in term}
+    sparse = tuple(replace(part, start=moved(part.start)) for part in X.sparse if part.start not in term)
+    return Columns(X.num_rows, X.num_columns - len(term), dense, sparse)
+
+
+def _built_again(bound: Bound, layout: ColumnLayout) -> Columns:
+    spec, values = bound.spec, {}
     columns = {
         name: own.columns[0] if isinstance(own, Numbers) else own for name, own in bound.inputs.items()
     }
-    evaluator, values = Evaluator(VectorTable(columns, bound.rows.used), spec.learned), {}
-    for key in variables_of(spec.formula.fixed):
+    evaluator = Evaluator(VectorTable(columns, bound.rows.used), spec.learned)
+    for key in variables_of(term.variables for term in layout.terms):
         read = evaluator.value if spec.predictors[key].levels is None else evaluator.labels
         values[key] = spec.conform(key, read(spec.formula.nodes[key]))
-    builder = MatrixBuilder(values, bound.rows.used)
-    for term in _outermost(spec.fixed):
-        others = tuple(product for product in spec.formula.fixed if product != term.variables)
-        X = builder.build(lay_out(spec.formula, others, spec.predictors), sparse=True)
-        yield term.name, _with(model, X, bound.terms)
+    return MatrixBuilder(values, bound.rows.used).build(layout, sparse=True)
 
 
 def _without_random(model: ModelData) -> Iterator[tuple[str, ModelData]]:
@@ -97,18 +115,19 @@ def _without_random(model: ModelData) -> Iterator[tuple[str, ModelData]]:
 
 def _without_effect(model: ModelData, term: Term, layout: ColumnLayout, effect: TermColumns) -> list[Term]:
     """The term that is left, if any. (0 + f | g) leaves (1 | g), since the levels of f add up to that."""
-    kept = [term.Z.dense[j] for j in range(term.num_effects) if j not in effect.columns]
+    starts, grouping, old = term.entries
+    kept = [old.dense[j] for j in range(term.num_effects) if j not in effect.columns]
     predictors = model.bound.spec.predictors
     # Of the terms without numbers, the intercept among them, the first spans the constant.
     by_level = [
         each for each in layout.terms if all(predictors[key].levels is not None for key in each.variables)
     ]
     if term.structure == "us" and by_level[:1] == [effect] and (not kept or len(by_level) > 1):
-        kept.insert(0, None)
+        kept.insert(0, old.times(np.isin(range(old.num_columns), effect.columns).astype(np.float64)))
     if not kept:
         return []
-    Z = Columns(term.Z.num_rows, len(kept), dict(enumerate(kept)))
-    return [Term(term.grouping, Z, structure=term.structure, known=term.known, name=term.name)]
+    Z = Columns(old.num_rows, len(kept), dict(enumerate(kept)))
+    return [Term(grouping, Z, structure=term.structure, known=term.known, name=term.name, starts=starts)]
 
 
 def _with(model: ModelData, X: Columns, terms: Sequence[Term]) -> ModelData:

@@ -10,6 +10,7 @@ from .._formula.response import read_on_rows
 from .._formula.tables.libraries import ColumnLike
 from .._formula.tables.values import Categorical
 from .._formula.tables.vectors import to_factor
+from .._formula.variables.groups import GroupLevels
 from .._model_data import ModelData
 from .._results.tables import ByGrouping
 from .._wording import did_you_mean, listing
@@ -52,20 +53,28 @@ def read_groups(model: ModelData, by: str | ColumnLike, option: str) -> tuple[Gr
 
     `by` names a grouping or a column of the fixed effects, or has a label for each row.
     """
-    bound, groupings = model.bound, model_groupings(model)
+    bound, residual = model.bound, model.design.residual
     levels = ByGrouping({name: group.levels for name, group in bound.spec.groups.items()})
-    if (places := bound.residual_places) is not None:
-        levels[levels.spelling(places.groups.name) or places.groups.name] = places.groups
     if isinstance(by, str) and by in levels:
-        codes = np.argsort(levels[by].order).astype(np.int32)[groupings[by].codes]
-        return Grouping(codes, len(levels[by])), levels[by].index()
-    if isinstance(by, str) and by not in bound.inputs:
-        kept = list({**levels, **bound.inputs})
+        return _in_order(bound.terms[ByGrouping(bound.spec.groups)[by].terms[0]].grouping, levels[by])
+    if (places := bound.residual_places) is not None:
+        assert residual is not None and residual.grouping is not None
+        levels[places.groups.name] = places.groups
+        if isinstance(by, str) and by in levels:
+            return _in_order(residual.grouping, places.groups)
+    # A column is kept as floats, in which larger whole numbers have merged.
+    inputs = {
+        name: value
+        for name, value in bound.inputs.items()
+        if isinstance(value, Categorical) or not (np.abs(value.columns[0]) >= 2**53).any()
+    }
+    if isinstance(by, str) and by not in inputs:
+        kept = list({**levels, **inputs})
         raise LmmError(
             f"The fit has not kept a column {by!r}.{did_you_mean(by, kept)} It has "
             f"{listing(kept, 10) or 'none'}. For another, give its labels, as in {option}=data[{by!r}]."
         )
-    value = bound.inputs[by] if isinstance(by, str) else read_on_rows(by, bound.rows, option, as_labels=True)
+    value = inputs[by] if isinstance(by, str) else read_on_rows(by, bound.rows, option, as_labels=True)
     labels = value if isinstance(value, Categorical) else to_factor(value.columns[0])
     if (missing := labels.codes < 0).any():
         raise LmmError(
@@ -74,3 +83,7 @@ def read_groups(model: ModelData, by: str | ColumnLike, option: str) -> tuple[Gr
     labels, name = labels.without_unused().sorted(), by if isinstance(by, str) else getattr(by, "name", None)
     index = pd.Index(labels.levels.tolist(), name=name, tupleize_cols=False)
     return Grouping(labels.codes.astype(np.int32), len(index)), index
+
+
+def _in_order(grouping: Grouping, levels: GroupLevels) -> tuple[Grouping, pd.Index]:
+    return Grouping(np.argsort(levels.order).astype(np.int32)[grouping.codes], len(levels)), levels.index()
