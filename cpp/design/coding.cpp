@@ -1,5 +1,6 @@
 #include "design/coding.h"
 
+#include <bit>
 #include <cstring>
 #include <numeric>
 #include <utility>
@@ -15,17 +16,84 @@ uint64_t mix(uint64_t value) {
   return value ^ (value >> 29);
 }
 
-// Codes rows in order of appearance and returns each level's first row. Equal rows have equal keys.
-// Rows with equal keys are compared by same(row, code), and keep(row) is told of each new level.
-template <class Key, class Same, class Keep>
-std::vector<int64_t> code_by_key(const Context& context, Index num_rows, int32_t* codes, Key key_of,
-                                 Same same, Keep keep) {
+// Integers are their own keys, and need no copy.
+struct IntegerLabels {
+  const int64_t* labels;
+
+  uint64_t key(Index row) const { return static_cast<uint64_t>(labels[row]); }
+  uint32_t keep(Index) { return 0; }
+  bool has_copies() const { return false; }
+  const void* copy(uint32_t) const { return nullptr; }
+  bool same(Index, uint32_t) const { return true; }
+};
+
+// A string of up to 7 bytes is its own key, with its length in the last byte. Others have 255 there, and each
+// level keeps a copy: the copies lie together, while the levels' first rows are scattered over the column.
+class TextLabels {
+ public:
+  TextLabels(Index num_rows, const int64_t* offsets, const char* bytes)
+      : offsets_(offsets), bytes_(bytes), num_bytes_(offsets[num_rows]) {}
+
+  uint64_t key(Index row) const {
+    constexpr int kLastByte = std::endian::native == std::endian::little ? 56 : 0;
+    const int64_t size = size_of(row);
+    uint64_t key = word(row, 0);
+    if (size < 8) return key | static_cast<uint64_t>(size) << kLastByte;
+    for (int64_t done = 8; done < size; done += 8) key = mix(key) + word(row, done);
+    return mix(key) | uint64_t{255} << kLastByte;
+  }
+  // Returns the place of the copy, which is the length and then the bytes.
+  uint32_t keep(Index row) {
+    if (size_of(row) < 8) return 0;
+    const auto place = static_cast<uint32_t>(copies_.size());
+    if (place != copies_.size()) throw Error("A column's distinct labels take more than 32 GB.");
+    copies_.push_back(size_of(row));
+    for (int64_t done = 0; done < size_of(row); done += 8) copies_.push_back(word(row, done));
+    return place;
+  }
+  bool has_copies() const { return !copies_.empty(); }
+  const uint64_t* copy(uint32_t place) const { return copies_.data() + place; }
+  // For a row that has the key of that copy.
+  bool same(Index row, uint32_t place) const {
+    const int64_t size = size_of(row);
+    if (size < 8) return true;
+    const uint64_t* kept = copy(place);
+    return *kept == static_cast<uint64_t>(size) && std::memcmp(kept + 1, bytes_ + offsets_[row], size) == 0;
+  }
+
+ private:
+  int64_t size_of(Index row) const { return offsets_[row + 1] - offsets_[row]; }
+  // The next 8 bytes of a row after `done`, padded with zeros.
+  uint64_t word(Index row, int64_t done) const {
+    static constexpr unsigned char kMask[16] = {255, 255, 255, 255, 255, 255, 255, 255};
+    const int64_t start = offsets_[row] + done, size = std::min<int64_t>(size_of(row) - done, 8);
+    if (start + 8 <= num_bytes_) {
+      uint64_t word, mask;
+      std::memcpy(&mask, kMask + 8 - size, 8);
+      std::memcpy(&word, bytes_ + start, 8);
+      return word & mask;
+    }
+    uint64_t last = 0;
+    if (size > 0) std::memcpy(&last, bytes_ + start, size);
+    return last;
+  }
+
+  const int64_t* offsets_;
+  const char* bytes_;
+  int64_t num_bytes_;
+  std::vector<uint64_t> copies_;
+};
+
+// Codes rows in order of appearance and returns each level's first row. Equal labels have equal keys.
+template <class Labels>
+std::vector<int64_t> code_by_key(const Context& context, Index num_rows, int32_t* codes, Labels labels) {
   struct Slot {
     uint64_t key;
     int32_t code;
+    uint32_t copy;
   };
   constexpr Index kBatch = 64;
-  constexpr Slot kEmpty{0, -1};
+  constexpr Slot kEmpty{0, -1, 0};
   Buffer<Slot> table(1024, kEmpty);
   const auto home = [&](uint64_t key) { return static_cast<Index>(mix(mix(key)) & (table.size() - 1)); };
   std::vector<int64_t> first_rows;
@@ -40,19 +108,20 @@ std::vector<int64_t> code_by_key(const Context& context, Index num_rows, int32_t
         table[at] = old[i];
       }
     }
-    // The table outgrows the cache, so a batch's slots are asked for before they are needed.
+    // The table outgrows the cache, so a batch's slots, and then its copies, are asked for before they are
+    // needed.
     const Index count = std::min(kBatch, num_rows - first);
     uint64_t keys[kBatch];
     Index homes[kBatch];
-    for (Index i = 0; i < count; ++i) prefetch(&table[homes[i] = home(keys[i] = key_of(first + i))]);
+    for (Index i = 0; i < count; ++i) prefetch(&table[homes[i] = home(keys[i] = labels.key(first + i))]);
+    for (Index i = 0; i < count && labels.has_copies(); ++i) prefetch(labels.copy(table[homes[i]].copy));
     for (Index i = 0; i < count; ++i) {
       Index at = homes[i];
-      while (table[at].code >= 0 && !(table[at].key == keys[i] && same(first + i, table[at].code))) {
+      while (table[at].code >= 0 && !(table[at].key == keys[i] && labels.same(first + i, table[at].copy))) {
         at = (at + 1) & (table.size() - 1);
       }
       if (table[at].code < 0) {
-        table[at] = {keys[i], count_of(first_rows)};
-        keep(first + i);
+        table[at] = {keys[i], count_of(first_rows), labels.keep(first + i)};
         first_rows.push_back(first + i);
       }
       codes[first + i] = table[at].code;
@@ -63,9 +132,7 @@ std::vector<int64_t> code_by_key(const Context& context, Index num_rows, int32_t
 
 std::vector<int64_t> code_scattered(const Context& context, Index num_rows, const int64_t* labels,
                                     int32_t* codes) {
-  const std::vector<int64_t> first_rows = code_by_key(
-      context, num_rows, codes, [&](Index row) { return static_cast<uint64_t>(labels[row]); },
-      [](Index, Index) { return true; }, [](Index) {});
+  const std::vector<int64_t> first_rows = code_by_key(context, num_rows, codes, IntegerLabels{labels});
   std::vector<std::pair<int64_t, int32_t>> sorted;
   for (const int64_t row : first_rows) sorted.emplace_back(labels[row], count_of(sorted));
   std::sort(sorted.begin(), sorted.end());
@@ -131,48 +198,7 @@ std::vector<int64_t> code_integers(const Context& context, Index num_rows, const
 
 std::vector<int64_t> code_strings(const Context& context, Index num_rows, const int64_t* offsets,
                                   const char* bytes, int32_t* codes) {
-  // The first `size` bytes, at most 8, as a number.
-  const auto word_at = [&](int64_t start, int64_t size) {
-    static constexpr unsigned char kMask[16] = {255, 255, 255, 255, 255, 255, 255, 255};
-    uint64_t word = 0, mask;
-    std::memcpy(&mask, kMask + 8 - size, 8);
-    if (start + 8 <= offsets[num_rows]) {
-      std::memcpy(&word, bytes + start, 8);
-    } else if (size > 0) {
-      std::memcpy(&word, bytes + start, size);
-    }
-    return word & mask;
-  };
-  // A string of up to 7 bytes is its own key, with its length in the last byte. Others have 255 there.
-  const auto key_of = [&](Index row) {
-    const int64_t size = offsets[row + 1] - offsets[row];
-    uint64_t key = word_at(offsets[row], std::min<int64_t>(size, 8));
-    for (int64_t done = 8; done < size; done += 8)
-      key = mix(key) + word_at(offsets[row] + done, std::min<int64_t>(size - done, 8));
-    const unsigned char last[8] = {0, 0, 0, 0, 0, 0, 0, static_cast<unsigned char>(size < 8 ? size : 255)};
-    uint64_t tag;
-    std::memcpy(&tag, last, 8);
-    return (size < 8 ? key : mix(key)) | tag;
-  };
-  // The levels' first 16 bytes and lengths are kept together, as their rows are scattered over the column.
-  struct Head {
-    uint64_t first, rest;
-    int64_t size, start;
-  };
-  const auto head_of = [&](Index row) {
-    const int64_t start = offsets[row], size = offsets[row + 1] - start;
-    return Head{word_at(start, 8), word_at(start + 8, std::min<int64_t>(size - 8, 8)), size, start};
-  };
-  std::vector<Head> heads;
-  const auto is_short = [&](Index row) { return offsets[row + 1] - offsets[row] < 8; };
-  const auto same = [&](Index row, int32_t code) {
-    if (is_short(row)) return true;
-    const Head own = head_of(row), &level = heads[code];
-    return own.first == level.first && own.rest == level.rest && own.size == level.size &&
-           (own.size <= 16 || std::memcmp(bytes + own.start, bytes + level.start, own.size) == 0);
-  };
-  return code_by_key(context, num_rows, codes, key_of, same,
-                     [&](Index row) { heads.push_back(is_short(row) ? Head{} : head_of(row)); });
+  return code_by_key(context, num_rows, codes, TextLabels(num_rows, offsets, bytes));
 }
 
 }  // namespace lmmcore

@@ -8,6 +8,7 @@ from lmmcore._formula import bind
 from lmmcore._formula.tables import arrays
 from lmmcore._formula.tables.libraries import read_vector
 from lmmcore._formula.tables.vectors import to_factor
+from lmmcore.core import Grouping
 
 ROWS = arrays.MANY_ROWS + 1000
 PATTERNS = [
@@ -32,7 +33,25 @@ def test_many_strings_are_coded_in_order_of_appearance(pattern, kind):
     codes, levels = arrays.code_strings(pa.array(labels, kind)[7:])
     expected_codes, expected_levels = pd.factorize(labels[7:])
     assert_array_equal(codes, expected_codes)
-    assert_array_equal(levels, expected_levels)
+    assert levels.to_pylist() == list(expected_levels)
+
+
+@pytest.mark.parametrize("blank", ["", " ", "\t ", "\xa0", "\u3000"])
+def test_a_blank_among_many_labels_is_missing(blank):
+    factor = read_vector(pa.array([*(f"s{i}" for i in range(2_000)), blank]), "g")
+    assert_array_equal(factor.codes, [*range(2_000), -1])
+
+
+def test_long_labels_with_one_key_stay_apart():
+    """The key of 16 bytes is a mix of the first eight plus the second, so the second can make up for it."""
+
+    def mix(value):
+        value = (value ^ value >> 32) * 0x9E3779B97F4A7C15 % 2**64
+        return value ^ value >> 29
+
+    words = np.array([[first, -mix(first) % 2**64] for first in (1, 2, 3, 2, 1)], np.uint64)
+    grouping, first_rows = Grouping.from_text(np.arange(0, 81, 16), words.ravel().view(np.uint8))
+    assert (grouping.codes.tolist(), first_rows.tolist()) == ([0, 1, 2, 1, 0], [0, 1, 2])
 
 
 def test_many_objects_with_gaps():

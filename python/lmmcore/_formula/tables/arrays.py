@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 _REALS = (Real, Decimal, np.bool_)
 # From this many rows on, Python strings are worth converting to Arrow.
 MANY_ROWS = 50_000
+# Above this many labels, looking at their bytes is faster than visiting each.
+_MANY_LABELS = 1_000
 
 
 def unusable(name: str, holds: object) -> LmmError:
@@ -127,21 +129,33 @@ def _labels_from_objects(items: list[Hashable], name: str, *, all_text: bool) ->
 
 def from_strings(array: pa.Array) -> Categorical:
     """An Arrow array of `string` or `large_string`."""
-    codes, levels = code_strings(array)
-    return without_blanks(Categorical(codes, levels, "text", in_order=False, complete=not array.null_count))
+    codes, distinct = code_strings(array)
+    levels = distinct.to_numpy(zero_copy_only=False)
+    factor = Categorical(codes, levels, "text", in_order=False, complete=not array.null_count)
+    return factor if len(levels) > _MANY_LABELS and _all_begin_visibly(distinct) else without_blanks(factor)
 
 
-def code_strings(array: pa.Array) -> tuple[Codes, Labels]:
+def code_strings(array: pa.Array) -> tuple[Codes, pa.Array]:
     """Codes (-1 for null) and the distinct strings in order of appearance."""
     if array.null_count or not len(array):
         encoded = array.dictionary_encode()
-        codes = encoded.indices.fill_null(-1).to_numpy().astype(np.int32)
-        return codes, encoded.dictionary.to_numpy(zero_copy_only=False)
+        return encoded.indices.fill_null(-1).to_numpy().astype(np.int32), encoded.dictionary
+    grouping, first_rows = Grouping.from_text(*_offsets_and_bytes(array))
+    return grouping.codes, array.take(first_rows)
+
+
+def _offsets_and_bytes(array: pa.Array) -> tuple[NDArray[np.integer[Any]], NDArray[np.uint8]]:
     _, offset_buffer, text = array.buffers()
     width = np.dtype(np.int64 if str(array.type) == "large_string" else np.int32)
     offsets = np.frombuffer(offset_buffer, width, len(array) + 1, array.offset * width.itemsize)
-    grouping, first_rows = Grouping.from_text(offsets, np.frombuffer(b"" if text is None else text, np.uint8))
-    return grouping.codes, array.take(first_rows).to_numpy(zero_copy_only=False)
+    return offsets, np.frombuffer(b"" if text is None else text, np.uint8)
+
+
+def _all_begin_visibly(array: pa.Array) -> bool:
+    """With an ASCII character that is no space, so that none is blank."""
+    offsets, text = _offsets_and_bytes(array)
+    # As signed bytes, those beyond ASCII are negative.
+    return bool(np.diff(offsets).all() and text[offsets[:-1]].view(np.int8).min() > ord(" "))
 
 
 def without_blanks(factor: Categorical) -> Categorical:

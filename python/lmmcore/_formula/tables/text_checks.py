@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import string
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable
@@ -106,10 +107,10 @@ def check_labels(factor: Categorical, name: str) -> None:
         labels = [label for label in labels if isinstance(label, str)]
     # Searching the joined text is much faster than visiting very many labels.
     text = "".join(labels)
-    if factor.origin == "text" and ("NA" in text or any(marker in text for marker in _SURE_GAP_MARKERS)):
+    if factor.origin == "text" and any(_holds(text, marker) for marker in ("NA", *_SURE_GAP_MARKERS)):
         _warn_of_gap_markers(labels, name)
     is_simple = (
-        text.isascii() and "  " not in text and not ("." in text and ".\0" in "\0".join([*labels, ""]))
+        text.isascii() and not _holds(text, "  ") and not ("." in text and ".\0" in "\0".join([*labels, ""]))
     )
     if not is_simple or len(labels) <= _SAMPLE or _could_clash(text):
         folded = list(map(str.casefold, map(str.strip, labels)) if is_simple else map(_fold, labels))
@@ -235,8 +236,14 @@ def _warn_of_debris(labels: list[str], name: str) -> None:
 
 def _could_clash(text: str) -> bool:
     """For ASCII. False if it has no spaces, and no letter occurs in both cases."""
-    seen = np.bincount(np.frombuffer(text.encode(), np.uint8), minlength=128) > 0
-    return bool(seen[: ord(" ") + 1].any() or (seen[ord("A") :][:26] & seen[ord("a") :][:26]).any())
+    if np.frombuffer(text.encode(), np.uint8).min(initial=127) <= ord(" "):
+        return True
+    return any(letter in text and letter.lower() in text for letter in string.ascii_uppercase)
+
+
+def _holds(text: str, part: str) -> bool:
+    """A search for one character is some thirty times as fast as one for several, and mostly settles it."""
+    return all(character in text for character in part) and part in text
 
 
 def _split(labels: list[str]) -> tuple[list[str], list[str]]:
