@@ -138,7 +138,7 @@ class _Rows:
             self._levels.append(_renumbered(np.where(is_fitted, -1, codes)))
             kept = np.where(is_fitted, codes, np.int32(-1))[self._first :]
             self.fitted_levels.append(TermRows(kept, read_matrix(Z[self._first :], "Z")))
-        if not any((codes >= 0).any() for codes, _ in self.fitted_levels):
+        if not any((codes >= 0).any() for codes, _, _ in self.fitted_levels):
             self.fitted_levels = []
 
     def condition(self, point: _native.Point, responses: Floats, with_variances: bool) -> _native.Conditional:
