@@ -24,7 +24,7 @@ PYTHON_LAYERS = [
     "_results _large",
     "_inference _start _summary_residuals",
     "_intervals _summary _compare _planning",
-    "_table_column",
+    "_table_column _saved",
     "_fit",
     "_model _comparison _lasso efficiency small_area",
     "plot",
@@ -48,12 +48,12 @@ PUBLIC = {
     "lmmcore": "AliasedColumnWarning Bootstrap Control ConvergenceWarning DataWarning Fit FormulaWarning "
     "Kinship Lasso LassoPath LmmError LmmWarning MarginalMeans Model ResidualStructure SingularFitWarning "
     "TableColumn UnidentifiedWarning __version__ compare core datasets efficiency fit kinship "
-    "lasso lasso_path plot small_area",
+    "lasso lasso_path load plot small_area",
     "lmmcore.core": "Columns CompressedRows Compression ContrastTests Control Design Diagnostics Draws "
     "Entries FTests Grouping Indicators KnownCovariance LassoSolver ManyFits Parameter "
     "PivotedCholesky Prediction Profiles Replicates Residual ResidualEstimate Shard ShardPool "
     "ShardedDesign Solution StandardErrors Term Tester compress_rows copy_columns kernel "
-    "pivoted_cholesky require_room",
+    "pivoted_cholesky require_room restore",
     "lmmcore.datasets": "describe load names",
     "lmmcore.efficiency": "estimates risk simulate",
     "lmmcore.plot": "acf caterpillar lasso_path marginal_means profile qq residuals scale_location "

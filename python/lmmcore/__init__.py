@@ -25,7 +25,7 @@ from ._errors import (
 if TYPE_CHECKING:
     from . import core, datasets, efficiency, plot, small_area
     from ._comparison import compare
-    from ._fit import Fit
+    from ._fit import Fit, load
     from ._inference.means import MarginalMeans
     from ._intervals.bootstrap import Bootstrap
     from ._kinship import Kinship, kinship
@@ -65,6 +65,7 @@ __all__ = [
     "kinship",
     "lasso",
     "lasso_path",
+    "load",
     "plot",
     "small_area",
 ]
@@ -87,6 +88,7 @@ _HOMES = {
     "kinship": "._kinship",
     "lasso": "._lasso",
     "lasso_path": "._lasso",
+    "load": "._fit",
 }
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -417,7 +418,6 @@ class Fit:
         """
         from ._inference.means import MarginalMeans
 
-        self._model.require_rows("marginal_means")
         return MarginalMeans(self._model, self._solution, by, at, weights, self._tester(df, cov, cluster))
 
     def marginal_slopes(
@@ -438,7 +438,6 @@ class Fit:
         """
         from ._inference.means import MarginalMeans
 
-        self._model.require_rows("marginal_slopes")
         if not isinstance(x, str):
             raise LmmError(f"x must be the name of one covariate, not {show(x)}.")
         return MarginalMeans(self._model, self._solution, by, at, weights, self._tester(df, cov, cluster), x)
@@ -653,6 +652,20 @@ class Fit:
     def __maketables_stat__(self, key: str) -> float | str | None:
         return self._table_column().__maketables_stat__(key)
 
+    def save(self, path: str | os.PathLike[str], *, ranef: bool = True) -> None:
+        """Write the fit to a file that `load` opens, in this version and every later one. It holds no rows.
+
+        The file is a zip of JSON and `.npy` arrays. It is written whole or not at all, and replaces any that
+        is there.
+
+        Args:
+            path: The file's name, such as `"fit.lmm"`.
+            ranef: False leaves out the groups' labels, and their effects with the errors of those.
+        """
+        from ._saved.fit import save
+
+        save(self._model, self._solution, path, ranef)
+
     def summary(self) -> str:
         """The text that printing the fit shows. At a prompt or in a notebook it displays as the fit does."""
         return displayed(self._sections())
@@ -690,3 +703,17 @@ class Fit:
 
     def _by_grouping(self, table: Callable[[Spec, Solution, str], pd.DataFrame]) -> dict[str, pd.DataFrame]:
         return ByGrouping({name: table(self._spec, self._solution, name) for name in self._spec.groups})
+
+
+@refuses_unknown
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a file from `Fit.save`, which runs no code.
+
+    The fit answers as the original did, or says that it needs the rows.
+
+    Raises:
+        LmmError: If the file is absent, damaged, of another kind, or of a newer format.
+    """
+    from ._saved.fit import read_file
+
+    return Fit(*read_file(path))

@@ -13,15 +13,35 @@ from ._formula.tables.sources import Collected, Data, collected
 from .core import Design, Solution
 
 
+class VarianceParts(NamedTuple):
+    """Over the rows: the variance of the fixed part, and the mean variances of the others."""
+
+    fixed: float
+    random: dict[str, float]  # by grouping
+    residual: float
+
+
+class RowSummaries(NamedTuple):
+    """What a saved fit knows of its rows. None stands for what the original did not know either."""
+
+    response_name: str
+    residual_quartiles: Floats | None
+    variances: VarianceParts | None
+    unweighted_root: Floats | None
+    by_is_a_visit: bool
+    has_extreme_variances: bool
+
+
 class ModelData(NamedTuple):
     """The arrays of a formula, and the core's design that reads them in place."""
 
     bound: Bound
     design: Design
+    saved: RowSummaries | None = None  # for a fit from a file
 
     @property
     def has_rows(self) -> bool:
-        """False for chunks and Dask. `bound` then holds compressed rows, which are not observations."""
+        """False for chunks, Dask and saved fits. `bound` then holds compressed rows, or none."""
         return self.design.has_rows
 
     @property
@@ -31,7 +51,19 @@ class ModelData(NamedTuple):
     @property
     def is_weighted(self) -> bool:
         """Whether the caller gave weights. Compressed rows have some in any case."""
-        return self.bound.weights is not None if self.has_rows else self.bound.spec.weights_column is not None
+        spec, labels = self.bound.spec, self.bound.residual_labels
+        if self.has_rows:
+            return self.bound.weights is not None
+        return (
+            spec.weights_column is not None or spec.weights_are_array or bool(labels and labels.has_known_cov)
+        )
+
+    @property
+    def has_unweighted_rows(self) -> bool:
+        """Whether there is an `unweighted_root`. Compressed rows cannot shed the user's weights."""
+        if self.saved is not None:
+            return self.saved.unweighted_root is not None
+        return self.has_rows or not self.is_weighted
 
     @property
     def is_plain(self) -> bool:
@@ -57,6 +89,8 @@ class ModelData(NamedTuple):
     def response_name(self, solution: Solution) -> str:
         """The formula's left side, unless `Model.fit(y=)` put another response in its place."""
         bound, formula = self.bound, self.bound.spec.formula
+        if self.saved is not None:
+            return self.saved.response_name
         if formula.response is None:
             return "y"
         if self.has_rows and bound.y is not None:
@@ -86,8 +120,7 @@ class ModelData(NamedTuple):
     def least_squares(self, y: Floats | None = None) -> Solution:
         """The unweighted fit of y, or of zeros, on the fixed columns alone. Its vcov is (X'X)^-1."""
         design = self.design
-        # Compressed rows stand for many through their weights, and cannot shed those that the user gave.
-        if self.is_weighted and not self.has_rows:
+        if not self.has_unweighted_rows:
             raise LmmError(
                 "These hypotheses need the rows without their weights, which a model from chunks or from "
                 "Dask does not keep. Use test(), or fit a table in memory."
@@ -97,8 +130,18 @@ class ModelData(NamedTuple):
         )
         return plain.solve(np.zeros(plain.nobs) if y is None else y, [], method="ml")
 
+    def unweighted_root(self) -> Floats:
+        """S with S S' = (X'X)^-1. It has a column for each that is not aliased without the weights."""
+        if self.saved is not None and self.saved.unweighted_root is not None:
+            return self.saved.unweighted_root
+        return self.least_squares().vcov_root()
+
     def require_rows(self, what: str) -> None:
         """Refuse what needs the observations, if they were not kept."""
+        if self.saved is not None:
+            raise LmmError(
+                f"{what} needs the rows, and a saved fit does not keep them. Fit the model again for it."
+            )
         if not self.has_rows:
             raise LmmError(
                 f"{what} needs the rows, and a model from chunks or from Dask does not keep them. "

@@ -26,7 +26,7 @@ def translate_start(control: Control | None, spec: Spec) -> Control | None:
         return control
     start: Any = control.start
     if isinstance(getattr(start, "cov_re", None), ByGrouping):  # a Fit
-        if _effects(data_of(start).bound.spec) == _effects(spec):
+        if _effects(data_of(start).bound.spec) == _effects(spec) and _saved_variance(start) is None:
             return replace(control, start=start.solution)
         variance = _typical_variance(start)
         start = {name: cov / variance for name, cov in start.cov_re.items()}
@@ -65,8 +65,18 @@ def _effects(spec: Spec) -> list[object]:
 
 def _typical_variance(fit: Any) -> float:
     """That of the residuals. They start with equal ones, and sigma^2 may be far from all that the fit has."""
+    if saved := _saved_variance(fit):
+        return saved
     has_rows = data_of(fit).has_rows
     return float(np.median(residual_sd(fit.solution)) if has_rows else 0.0) ** 2 or float(fit.sigma) ** 2
+
+
+def _saved_variance(fit: Any) -> float | None:
+    """The mean residual variance of a loaded fit, if a variance function may put sigma^2 far from it."""
+    model = data_of(fit)
+    if model.saved is None or model.saved.variances is None or model.design.residual is None:
+        return None
+    return float(model.saved.variances.residual) if model.design.residual.covariates else None
 
 
 def _matrix(cov: ArrayLike | pd.DataFrame, grouping: str, effects: list[str], what: str) -> Floats:

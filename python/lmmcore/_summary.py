@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from ._common.distributions import two_sided
 from ._common.methods import LIKELIHOOD_METHODS, TITLES
 from ._formula.residual_labels import name_of
 from ._model_data import ModelData
 from ._results.notes import remarks, troubles
-from ._results.residual_structure import scaled_residuals
+from ._results.residual_structure import residual_quartiles
 from ._summary_layout import Code, Figures, Grid, Heading, Note, Section, as_column, as_correlation
 from ._summary_residuals import reference_of_sigma, residual_section
 from ._wording import count
@@ -24,7 +22,7 @@ def summarize(model: ModelData, solution: Solution, scores: dict[str, float]) ->
     """`scores` has AIC and BIC, or nothing if there is no likelihood."""
     sections = [
         _heading(model, solution, scores),
-        _residual_quartiles(model, solution) if model.has_rows else [],
+        _residual_quartiles(model, solution),
         _random_effects(model, solution) + _sizes(model),
         residual_section(model, solution),
         _fixed_effects(model, solution),
@@ -73,8 +71,9 @@ def _weights_and_offset(model: ModelData) -> Section:
 
 
 def _residual_quartiles(model: ModelData, solution: Solution) -> Section:
-    scaled = scaled_residuals(model, solution)
-    quartiles = [f"{value:.4f}" for value in np.quantile(scaled, [0, 0.25, 0.5, 0.75, 1])]
+    if (values := residual_quartiles(model, solution)) is None:
+        return []
+    quartiles = [f"{value:.4f}" for value in values]
     return [Heading("Scaled residuals:"), Grid([["Min", "1Q", "Median", "3Q", "Max"], quartiles], num_left=0)]
 
 

@@ -16,6 +16,7 @@ WITHOUT_ROWS = {
     "anova_2": lambda fit: fit.anova(type=2),
     "anova_3": lambda fit: fit.anova(),
     "test": lambda fit: fit.test("age = 0.5"),
+    "marginal_means": lambda fit: fit.marginal_means("Sex", weights="proportional").table(),
     "wald": lambda fit: fit.confint(),
     "lasso": lambda fit: lmm.lasso(fit, 1.0).table(),
     "variance_table": lambda fit: fit.variance_table(),
@@ -23,7 +24,6 @@ WITHOUT_ROWS = {
 }
 WITH_ROWS = {
     "robust": lambda fit: fit.coef_table(cov="cr2"),
-    "marginal_means": lambda fit: fit.marginal_means("Sex").table(),
     "compare": lambda fit: lmm.compare(fit, fit),
     "profile": lambda fit: fit.confint(method="profile"),
     "profile_curves": lambda fit: fit.profile(),

@@ -9,7 +9,7 @@ import designs
 import lmmcore as lmm
 from lmmcore.core import Design, Term
 from lmmcore.core._compiled import Compiled
-from lmmcore.core._inference.row_variances import fitted_target, row_variances
+from lmmcore.core._inference.row_variances import fitted_target
 
 ENGINES = ("henderson", "marginal")
 SHAPES = [name for name in designs.NAMES if name != "crossed_for_lapack"]
@@ -82,7 +82,7 @@ def test_the_engines_agree(name):
     assert_allclose(one.criterion, other.criterion, rtol=1e-10)
     assert_allclose(one.coef, other.coef, atol=1e-5)
     assert_allclose(
-        *(row_variances(each._data, fitted_target(each._data)) for each in (one, other)), rtol=1e-4
+        *(each._data.row_variances(fitted_target(each._data)) for each in (one, other)), rtol=1e-4
     )
 
 

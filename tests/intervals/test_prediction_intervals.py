@@ -12,8 +12,9 @@ import designs
 import lmmcore as lmm
 from lmmcore._common.distributions import t_quantile
 from lmmcore.core import Columns
-from lmmcore.core._inference.row_variances import Target, TermRows, fitted_target, row_variances
+from lmmcore.core._inference.row_variances import fitted_target
 from lmmcore.core._input.reading import read_matrix
+from lmmcore.core._input.target import Target, TermRows
 
 
 def new_rows(problem, rng, count):
@@ -45,7 +46,7 @@ def test_row_variances_against_the_dense_formula(name, lost_rank):
         with_new_effects=not lost_rank,
     )
     found = np.concatenate(
-        [row_variances(solution._data, each) for each in (target, fitted_target(solution._data))]
+        [solution._data.row_variances(each) for each in (target, fitted_target(solution._data))]
     )
     stacked = [
         (np.append(codes, np.unique(term["groups"], return_inverse=True)[1]), np.vstack([Z, term["Z"]]))
@@ -59,7 +60,7 @@ def test_threads_do_not_change_row_variances():
     problem = designs.make("nested")
     X, terms = new_rows(problem, np.random.default_rng(0), 9000)
     target = Target(read_matrix(X, "X"), [TermRows(codes, read_matrix(Z, "Z")) for codes, Z in terms])
-    one, three = (row_variances(problem.design(threads=n).fit(problem.y)._data, target) for n in (1, 3))
+    one, three = (problem.design(threads=n).fit(problem.y)._data.row_variances(target) for n in (1, 3))
     assert_array_equal(one, three)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from .._common.types import Floats
 from ..core import Columns, Residual, Term
+from .margins import Margins
 from .residual_labels import ResidualLabels, ResidualPlaces
 from .spec import Spec
 from .tables.values import Value
@@ -27,3 +28,4 @@ class Bound(NamedTuple):
     residual_labels: ResidualLabels | None = None
     offset_option: Floats | None = None  # the part of `offset` that was given as offset=
     residual_places: ResidualPlaces | None = None
+    margins: Margins | None = None  # in place of `inputs`, if the rows were not kept

@@ -16,9 +16,11 @@ from .._labels import Labels, locate, object_array
 from .._wording import did_you_mean, listing, show
 from ..core import Columns, require_room
 from .bound import Bound
-from .grid_variables import grid_variables, has_two_values, plain_spelling
+from .grid_reading import margins_of
+from .grid_variables import grid_variables, plain_spelling
+from .margins import Spread, Variable
 from .spec import NewRows
-from .tables.values import Categorical, Numbers, Value
+from .tables.values import Categorical, Value
 from .text.syntax import Node, names_in
 
 _MAX_CELLS = 1_000_000
@@ -30,7 +32,7 @@ class Axis(NamedTuple):
     """A variable, and the values that it takes in the grid."""
 
     values: Labels
-    observed: Value  # on the rows used
+    observed: Categorical | Spread
     is_discrete: bool  # whether its values are levels, and not points on a scale
     is_counted: bool  # whether proportional weights go by the rows that have each value
 
@@ -50,19 +52,21 @@ class Grid:
 
     def __init__(self, bound: Bound, by: Sequence[Any], at: Mapping[str, Any]) -> None:
         named = ([name for name in names if isinstance(name, str)] for names in (by, at))
-        self._spec, self._observed, as_labels, self._aliases = grid_variables(bound, *named)
-        self._weights, self.factors = bound.weights, as_labels
+        self._margins = margins = margins_of(bound)
+        self._spec, self._observed, as_labels, self._aliases = grid_variables(bound.spec, margins, *named)
+        self.factors = as_labels
         chosen = {self.column(name, "at"): values for name, values in at.items()}
         if len(chosen) < len(at):
             raise LmmError(f"at names a column twice: {listing(list(at))}. Name each once.")
         self.axes: dict[str, Axis] = {}
-        for name, value in self._observed.items():
-            axis = _default_axis(value, name in as_labels)
+        for name, variable in self._observed.items():
+            axis = self._default_axis(variable, name in as_labels)
             self.axes[name] = (
                 _chosen_axis(name, axis, chosen[name], name in as_labels) if name in chosen else axis
             )
-        if bound.offset_option is not None:
-            self.axes[_OFFSET_OPTION] = _default_axis(Numbers([bound.offset_option], True), False)
+        self._variables = {**self._observed, _OFFSET_OPTION: Variable("offset")}
+        if Variable("offset") in margins.spreads:
+            self.axes[_OFFSET_OPTION] = self._default_axis(Variable("offset"), False)
         self._limited = [name for name in chosen if self.axes[name].is_counted]
 
     def column(self, name: Any, option: str) -> str:
@@ -158,7 +162,8 @@ class Grid:
         formula = replace(self._spec.formula, offsets=offsets)
         spec = replace(self._spec, formula=formula, offset_column=None, offset_is_array=False)
         table = {}
-        for name, observed in self._observed.items():
+        for name in self._observed:
+            observed = self.axes[name].observed
             values = (
                 self.axes[name].values + shift[name] if shift and name in shift else self.axes[name].values
             )
@@ -179,32 +184,42 @@ class Grid:
         size = self._size(names)
         if not proportional or self._size(counted) == 1:
             return np.full(size, 1 / size)
-        codes = {name: _codes(self.axes[name]) for name in (*counted, *self._limited)}
+        variables = {name: self._variables[name] for name in (*counted, *self._limited)}
+        table = self._margins.table_of(
+            variables.values(), f"weights='proportional' over {listing(list(variables))}"
+        )
+        codes = {
+            name: _codes(self.axes[name], table.values[variable]) for name, variable in variables.items()
+        }
         inside = np.logical_and.reduce([each >= 0 for each in codes.values()])
         if not inside.any():
             raise LmmError(f"No row has the values of {listing(self._limited)} in at=. Use weights='equal'.")
-        weights = None if self._weights is None else self._weights[inside] / self._weights[inside].max()
+        weights = None if table.weights is None else table.weights[inside] / table.weights[inside].max()
         totals = np.bincount(
             self._position(counted, codes, len(inside))[inside], weights, self._size(counted)
         )
         shares = totals[self._position(counted, self._cells(names), size)]
         return np.asarray(shares / shares.sum())
 
-
-def _default_axis(value: Value, as_labels: bool) -> Axis:
-    if isinstance(value, Categorical):
-        return Axis(value.without_unused().sorted().levels, value, is_discrete=True, is_counted=True)
-    column = value.columns[0]
-    column = column if value.finite else column[np.isfinite(column)]
-    if not len(column):
-        return Axis(np.array([np.nan]), value, is_discrete=False, is_counted=False)
-    if as_labels:
-        levels = np.unique(column)
-        is_whole = (levels == np.round(levels)).all() and np.abs(levels).max() < 2**53
-        return Axis(levels.astype(np.int64) if is_whole else levels, value, is_discrete=True, is_counted=True)
-    if has_two_values(column):
-        return Axis(np.unique([column.min(), column.max()]), value, is_discrete=True, is_counted=True)
-    return Axis(np.array([column.mean()]), value, is_discrete=False, is_counted=False)
+    def _default_axis(self, variable: Variable, as_labels: bool) -> Axis:
+        spread = self._margins.spreads[variable]
+        if spread is not None and not (as_labels and spread.size):
+            if spread.has_two_values and spread.size:
+                return Axis(np.unique([spread.least, spread.most]), spread, is_discrete=True, is_counted=True)
+            return Axis(np.array([spread.mean]), spread, is_discrete=False, is_counted=False)
+        value = self._margins.values(variable)
+        if isinstance(value, Categorical):
+            levels = value.without_unused().sorted().levels
+            predictor = self._spec.predictors.get(variable.name) if variable.kind == "expression" else None
+            if predictor is not None and predictor.levels is not None:  # It has the fitted order.
+                levels = levels[np.argsort(locate(levels, predictor.levels))]
+            return Axis(levels, value, is_discrete=True, is_counted=True)
+        assert spread is not None
+        levels = np.unique(value.columns[0][np.isfinite(value.columns[0])])
+        is_whole = (levels == np.round(levels)).all() and np.abs(levels).max(initial=0) < 2**53
+        return Axis(
+            levels.astype(np.int64) if is_whole else levels, spread, is_discrete=True, is_counted=True
+        )
 
 
 def _chosen_axis(name: str, axis: Axis, given: Any, as_labels: bool) -> Axis:
@@ -232,11 +247,11 @@ def _chosen_axis(name: str, axis: Axis, given: Any, as_labels: bool) -> Axis:
     return Axis(numbers.astype(np.float64), axis.observed, is_discrete, is_counted=False)
 
 
-def _codes(axis: Axis) -> Any:
-    """Each row's position among the axis's values, or -1."""
-    if isinstance(axis.observed, Categorical):
-        return axis.observed.lookup(locate(axis.observed.levels, axis.values), -1)
-    return pd.Index(axis.values.astype(np.float64)).get_indexer(axis.observed.columns[0])
+def _codes(axis: Axis, value: Value) -> Any:
+    """Each entry's position among the axis's values, or -1."""
+    if isinstance(value, Categorical):
+        return value.lookup(locate(value.levels, axis.values), -1)
+    return pd.Index(axis.values.astype(np.float64)).get_indexer(value.columns[0])
 
 
 def _block_means(X: Columns, columns: range, shares: Floats) -> Floats:

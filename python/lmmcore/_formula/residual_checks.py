@@ -261,14 +261,19 @@ def warn_of_coarse_steps(formula: ResidualFormula, unit: float) -> None:
         )
 
 
+def has_even_steps(labels: ResidualLabels, residual: Residual) -> bool:
+    """Whether all steps in time are multiples of the core's unit."""
+    if labels.has_even_steps is not None:
+        return labels.has_even_steps
+    assert residual.times is not None and residual.grouping is not None
+    return whole_times(residual.times, residual.grouping.codes, residual.spacing()[0]) is not None
+
+
 def why_not_negative(labels: ResidualLabels, residual: Residual) -> str | None:
     """What to say of an `ar1` correlation of 0, if only the unit of time keeps it from being negative."""
-    assert residual.times is not None and residual.grouping is not None and labels.formula.time is not None
+    assert labels.formula.time is not None
     step, _, may_be_negative = residual.spacing()
-    is_even = labels.has_even_steps
-    if is_even is None:
-        is_even = whole_times(residual.times, residual.grouping.codes, step) is not None
-    if may_be_negative or not is_even:
+    if may_be_negative or not has_even_steps(labels, residual):
         return None
     time = labels.formula.time.text
     return (

@@ -12,6 +12,7 @@ from .._errors import LmmError
 from .._wording import listing
 from .grid import Averages, Grid
 from .grid_variables import plain_spelling
+from .margins import Spread
 from .spec import Spec
 from .tables.table import VectorTable
 from .tables.values import Numbers
@@ -29,13 +30,12 @@ def marginal_slopes(spec: Spec, grid: Grid, x: str, by: Sequence[str], *, propor
     """`x` is a numeric column, or a variable such as `log(dose)`, for the slope per unit of that."""
     name = grid.column(x, "x")
     axis = grid.axes[name]
-    if not isinstance(axis.observed, Numbers) or name in grid.factors:
+    if not isinstance(axis.observed, Spread) or name in grid.factors:
         raise LmmError(
             f"{x!r} is a factor in the model, so it has no slope. Compare its levels with marginal_means()."
         )
-    observed = axis.observed.columns[0][np.isfinite(axis.observed.columns[0])]
     size = float(np.abs(axis.values).max())
-    extent = float(np.ptp(observed)) or size or 1.0
+    extent = axis.observed.most - axis.observed.least or size or 1.0
     where = f"in {x!r} at {name} = {listing(axis.values.tolist())}"
     rates = np.ones(len(axis.values))
     if x != name:

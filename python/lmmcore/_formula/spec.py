@@ -158,9 +158,14 @@ class Spec:
         predictor = self.predictors[key]
         if predictor.levels is None:
             try:
-                return as_numbers(value, predictor.name)
+                numbers = as_numbers(value, predictor.name)
             except LmmError as error:
                 raise LmmError(f"{predictor.name!r} was numeric in the fit, but now {error}") from None
+            if len(numbers.columns) != predictor.width:
+                raise LmmError(
+                    f"{predictor.name!r} had {predictor.width} columns in the fit, and now has others."
+                )
+            return numbers
         assert isinstance(value, Categorical)
         value = value.without_unused()
         positions = locate(value.levels, predictor.levels)

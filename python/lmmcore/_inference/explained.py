@@ -5,23 +5,33 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._model_data import ModelData, effective_coef
+from .._model_data import ModelData, VarianceParts, effective_coef
 from .._results.residual_structure import residual_sd
 from ..core import Solution
 
 
 def r_squared(model: ModelData, solution: Solution) -> pd.Series:
     """`Fit.r_squared`."""
-    fixed = float(np.var(model.design.X.times(effective_coef(solution)), ddof=min(1, solution.nobs - 1)))
-    random = sum(_random_variances(model, solution).values())
-    total = fixed + random + _residual_variance(model, solution)
+    fixed, by_grouping, residual = variance_parts(model, solution)
+    random = sum(by_grouping.values())
+    total = fixed + random + residual
     return pd.Series({"marginal": fixed / total, "conditional": (fixed + random) / total})
 
 
 def icc(model: ModelData, solution: Solution) -> pd.Series:
     """`Fit.icc`."""
-    variances = pd.Series(_random_variances(model, solution), dtype=np.float64)
-    return variances / (variances.sum() + _residual_variance(model, solution))
+    parts = variance_parts(model, solution)
+    variances = pd.Series(parts.random, dtype=np.float64)
+    return variances / (variances.sum() + parts.residual)
+
+
+def variance_parts(model: ModelData, solution: Solution) -> VarianceParts:
+    """Or an LmmError, for a fit from chunks."""
+    if model.saved is not None and model.saved.variances is not None:
+        return model.saved.variances
+    random = _random_variances(model, solution)
+    fixed = float(np.var(model.design.X.times(effective_coef(solution)), ddof=min(1, solution.nobs - 1)))
+    return VarianceParts(fixed, random, _residual_variance(model, solution))
 
 
 def _random_variances(model: ModelData, solution: Solution) -> dict[str, float]:

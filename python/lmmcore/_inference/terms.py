@@ -98,13 +98,13 @@ class TermHypotheses:
 
     def _gram_root(self) -> Floats:
         """An upper triangular R with R'R = K'K. As in lmerTest, the weights play no part."""
-        plain = self._model.least_squares()
-        if plain.rank != len(self._kept):
+        plain = self._model.unweighted_root()
+        if (rank := plain.shape[1]) != len(self._kept):
             raise LmmError(
-                f"The fixed effects have rank {len(self._kept)} with the weights and {plain.rank} without, "
+                f"The fixed effects have rank {len(self._kept)} with the weights and {rank} without, "
                 "so this type of hypothesis is not defined. Remove the nearly aliased terms, or use test()."
             )
-        root = self._to_treatment @ plain.vcov_root()
+        root = self._to_treatment @ plain
         sizes = np.linalg.norm(root, axis=1)
         upper = rq(root / sizes[:, None], mode="r")
         return np.asarray(solve_triangular(upper, np.eye(len(root))) / sizes)

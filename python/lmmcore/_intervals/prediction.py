@@ -37,7 +37,7 @@ def predict_interval(
     tail, df = tail_of(level), choice(df, "df", ("satterthwaite", "residual", "normal"))
     _check_weights(model, data, is_observed, weights)
     bound = model.bound
-    if data is None or bound.residual is not None:
+    if data is None or (bound.residual is not None and model.saved is None):
         model.require_rows("An interval from predict")
     if data is None:
         if is_observed and random:

@@ -10,7 +10,7 @@ from typing import Any
 
 from .._common.checks import read_sigma
 from .._errors import LmmError
-from .._formula import Bound, Rows
+from .._formula import Bound
 from .._formula.binding import group_all, random_terms, read_formula
 from .._formula.matrices.chosen_contrasts import ChosenContrasts, ContrastsLike
 from .._formula.text.residual_formula import parse_residual
@@ -18,7 +18,7 @@ from .._model_data import ModelData
 from ..core import Design
 from .passes import Chunks, Pass, Request, Source
 from .reduced import Plan, merge_reduced
-from .survey import survey
+from .survey import Findings, survey
 
 _MANY_ROWS = 1_000_000
 
@@ -36,8 +36,8 @@ def model_from_chunks(
     """See `Model.from_chunks`."""
     source, sigma = Chunks(chunks), read_sigma(sigma)
     request = read_request(text, source.column_names, weights, offset, missing, contrasts)
-    spec, rows, _ = survey(request, source, missing)
-    return gathered_model(Plan(request, spec, sparse=True), source, rows, sigma, None)
+    found = survey(request, source, missing)
+    return gathered_model(Plan(request, found.spec, sparse=True), source, found, sigma, None)
 
 
 def refuse_blocks(residual: Any, residual_cov: Any, known: Any) -> None:
@@ -86,7 +86,7 @@ def read_request(
 
 
 def gathered_model(
-    plan: Plan, source: Source, rows: Rows, sigma: float | None, threads: int | None
+    plan: Plan, source: Source, found: Findings, sigma: float | None, threads: int | None
 ) -> ModelData:
     """With all compressed rows in this process."""
     each: Pass[Any] = Pass(plan.request, plan.read, merge_reduced)
@@ -108,7 +108,15 @@ def gathered_model(
     )
     # The offset has been taken out of the response.
     bound = Bound(
-        replace(plan.spec, groups=groups), rows, reduced.columns[-1], X, terms, reduced.weights, None, {}
+        replace(plan.spec, groups=groups),
+        found.rows,
+        reduced.columns[-1],
+        X,
+        terms,
+        reduced.weights,
+        None,
+        {},
+        margins=found.margins,
     )
     return ModelData(bound, design)
 

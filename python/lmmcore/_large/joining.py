@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._common.types import Codes
-from .._formula.tables.values import Categorical
+from .._formula.tables.values import Categorical, Numbers, Value
 from .._formula.tables.vectors import ExactNumbers, Vector, length, to_factor
 from .._labels import Labels, canonical_list, code_objects, kind_of_time
 
@@ -52,6 +52,15 @@ def join_vectors(parts: Sequence[Vector]) -> Vector:
     if values.dtype.kind == "f":
         return np.where(missing, np.nan, values)
     return ExactNumbers(values, missing) if missing.any() or values.dtype == object else values
+
+
+def join_values(parts: Sequence[Value]) -> Value:
+    """The parts are all factors, or all numbers."""
+    if factors := [part for part in parts if isinstance(part, Categorical)]:
+        return join_factors(factors)
+    numbers = [part for part in parts if isinstance(part, Numbers)]
+    stacks = zip(*(part.columns for part in numbers), strict=True)
+    return Numbers([np.concatenate(stack) for stack in stacks], all(part.finite for part in numbers))
 
 
 def join_factors(parts: Sequence[Categorical]) -> Categorical:

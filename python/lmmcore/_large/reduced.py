@@ -19,7 +19,7 @@ from .._formula.residual import places_in, read_covariates
 from .._formula.tables.table import Table
 from .._formula.tables.values import Categorical, Numbers, Value
 from ..core import Columns, CompressedRows, Compression, Indicators, compress_rows
-from .joining import join_factors
+from .joining import join_factors, join_values
 from .passes import SAME_DATA, Request
 
 _NUMBERS_AT_ONCE = 2**22
@@ -99,7 +99,7 @@ def merge_reduced(parts: list[Reduced]) -> Reduced:
         sum(part.log_weights for part in parts),
         (min(part.span[0] for part in parts), max(part.span[1] for part in parts)),
         parts[0].is_compressed,
-        tuple(map(_join_places, zip(*(part.places for part in parts), strict=True))),
+        tuple(map(join_values, zip(*(part.places for part in parts), strict=True))),
         tuple(map(np.concatenate, zip(*(part.covariates for part in parts), strict=True))),
     )
     parts.clear()
@@ -113,13 +113,6 @@ def merge_reduced(parts: list[Reduced]) -> Reduced:
 def _joined(stack: list[Floats]) -> Floats:
     """One part is not copied here, since the core copies what it takes."""
     return stack[0] if len(stack) == 1 else np.concatenate(stack)
-
-
-def _join_places(parts: tuple[Value, ...]) -> Value:
-    if factors := [part for part in parts if isinstance(part, Categorical)]:
-        return join_factors(factors)
-    numbers = [part.columns for part in parts if isinstance(part, Numbers)]
-    return Numbers([np.concatenate(stack) for stack in zip(*numbers, strict=True)], True)
 
 
 class Plan:

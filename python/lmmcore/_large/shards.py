@@ -31,7 +31,7 @@ from .levels import HeldLevels, Variables, levels_of
 from .passes import Pass, Request, Tally, add_tallies
 from .reduced import Plan, merge_reduced
 from .residuals import Numbering, agree_on_residual, inner_variables, residual_of
-from .survey import survey
+from .survey import Findings, survey
 
 # A shard's columns are dense, and its sums take (k p)^2 work a level, for k effects and p fixed columns.
 _MOST_EFFECTS = 24
@@ -63,11 +63,11 @@ def model_from_dask(
     sigma = read_sigma(sigma)
     with using_threads(threads):
         source = Partitions(frame, request)
-        spec, rows, outer = survey(request, source, missing, find_outer=True)
+        spec, rows, outer, _ = found = survey(request, source, missing, find_outer=True)
         plan = Plan(request, spec, sparse=False) if _suits_shards(request, spec) else None
         for variables in outer if request.groupings else [()]:
             if plan is not None and (dealt := _deal_by(variables, plan, source, rows)) is not None:
-                return _sharded_model(plan, dealt, rows, sigma, threads)
+                return _sharded_model(plan, dealt, found, sigma, threads)
         if request.residual is not None:
             names = ", ".join(
                 repr(":".join(request.label_nodes[key].name for key in own)) for own in request.groupings
@@ -76,7 +76,7 @@ def model_from_dask(
                 f"With Dask, residual= needs one grouping that holds the others, and none of {names} does. "
                 "If they nest and their labels repeat, write a/b. For crossed ones, fit a table in memory."
             )
-        return gathered_model(Plan(request, spec, sparse=True), source, rows, sigma, threads)
+        return gathered_model(Plan(request, spec, sparse=True), source, found, sigma, threads)
 
 
 def _suits_shards(request: Request, spec: Spec) -> bool:
@@ -167,7 +167,7 @@ class _LabelledShard(Shard):
 
 
 def _sharded_model(
-    plan: Plan, dealt: _Dealt, rows: Rows, sigma: float | None, threads: int | None
+    plan: Plan, dealt: _Dealt, found: Findings, sigma: float | None, threads: int | None
 ) -> ModelData:
     request, filled = plan.request, [at for at, size in enumerate(dealt.sizes) if size]
     labels: ResidualLabels | None = None
@@ -199,7 +199,16 @@ def _sharded_model(
         fetch = partial(pool.gather, partial(_labels_of, name))
         groups[name] = group._replace(levels=HeldLevels(group.levels, count, fetch))
     arrays = None, design.X, list(design.terms), design.weights
-    bound = Bound(replace(plan.spec, groups=groups), rows, *arrays, None, {}, design.residual, labels)
+    bound = Bound(
+        replace(plan.spec, groups=groups),
+        found.rows,
+        *arrays,
+        None,
+        {},
+        design.residual,
+        labels,
+        margins=found.margins,
+    )
     return ModelData(bound, design)
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._formula import Rows, Spec, bind
+from .._formula.margins import Margins
 from .._formula.tables.table import Table
 from .._formula.tables.values import Categorical
 from .._formula.variables.expressions import Learned
@@ -17,6 +18,7 @@ from .._formula.variables.frame import check_rows_left
 from .levels import Variables, levels_of
 from .passes import Pass, Request, Source, copied
 from .specimen import Specimen, any_row, merge_specimens, pick, specimen_table
+from .totals import Totals, merge_totals, totals_of
 from .transforms import learn_transforms
 
 
@@ -26,6 +28,7 @@ class _Survey:
     specimen: Specimen
     # The groupings that hold all others, with their levels counted chunk by chunk.
     outer: dict[Variables, int]
+    totals: Totals | None  # None without rows
 
 
 class Findings(NamedTuple):
@@ -35,6 +38,7 @@ class Findings(NamedTuple):
     rows: Rows
     # If asked for: the groupings that hold all others in each chunk, the coarsest first.
     outer: list[Variables]
+    margins: Margins
 
 
 def survey(request: Request, source: Source, missing: str, *, find_outer: bool = False) -> Findings:
@@ -54,7 +58,10 @@ def survey(request: Request, source: Source, missing: str, *, find_outer: bool =
         contrasts=request.contrasts,
         learned=learned,
     )
-    return Findings(bound.spec, found.rows, sorted(found.outer, key=found.outer.__getitem__))
+    assert found.totals is not None
+    return Findings(
+        bound.spec, found.rows, sorted(found.outer, key=found.outer.__getitem__), found.totals.margins()
+    )
 
 
 def _most_levels(specimen: Specimen) -> int:
@@ -64,11 +71,13 @@ def _most_levels(specimen: Specimen) -> int:
 def _look(request: Request, learned: Learned, find_outer: bool, table: Table) -> _Survey:
     vectors = request.vectors(table)
     frame = request.frame(table, learned)
+    inputs = {name: table.value(name) for name in request.formula.inner_columns if name in table}
     rows = frame.select_rows()
     factors = {"": any_row(min(rows.used, 1)), **frame.factors("predictor")}
     specimen = pick(request, vectors, factors, None if rows.keep is None else np.flatnonzero(rows.keep))
     outer = _outer_groupings(request.groupings, request.labels(frame)) if find_outer else {}
-    return _Survey(rows._replace(table_index=None, keep=None), specimen, outer)
+    totals = totals_of(frame, inputs, rows, copied(learned)) if rows.used else None
+    return _Survey(rows._replace(table_index=None, keep=None), specimen, outer, totals)
 
 
 def _outer_groupings(groupings: list[Variables], labels: dict[str, Categorical]) -> dict[Variables, int]:
@@ -93,4 +102,10 @@ def _merge(parts: list[_Survey]) -> _Survey:
     )
     shared = [variables for variables in parts[0].outer if all(variables in part.outer for part in parts)]
     outer = {variables: sum(part.outer[variables] for part in parts) for variables in shared}
-    return _Survey(rows, merge_specimens([part.specimen for part in parts]), outer)
+    totals = [part.totals for part in parts if part.totals is not None]
+    return _Survey(
+        rows,
+        merge_specimens([part.specimen for part in parts]),
+        outer,
+        merge_totals(totals) if totals else None,
+    )

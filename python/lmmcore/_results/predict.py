@@ -39,7 +39,8 @@ def new_means(model: ModelData, solution: Solution, new: NewRows) -> Floats:
     if new.offset is not None:
         mean += new.offset
     for name, codes in new.codes.items():
-        for term in model.bound.spec.groups[name].terms:
+        # A fit that was saved without its effects still predicts new groups.
+        for term in model.bound.spec.groups[name].terms if (codes >= 0).any() else ():
             mean += new.Z[term].times_by_level(solution.ranef[term], codes)
     return without_inestimable(model, solution, new, mean)
 

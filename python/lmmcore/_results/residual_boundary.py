@@ -74,8 +74,10 @@ def _is_at_limit(within: Floats) -> bool:
     return not sd.all() or bool(np.linalg.eigvalsh(within / sd[:, None] / sd)[0] < _VANISHING)
 
 
-def _is_extreme(model: ModelData, estimate: ResidualEstimate) -> bool:
+def has_extreme_variances(model: ModelData, estimate: ResidualEstimate) -> bool:
     """Whether the rows' variances span many orders, or nothing else can be the cause."""
+    if model.saved is not None:
+        return model.saved.has_extreme_variances
     if not estimate.rows.structure or not model.has_rows:
         return not estimate.rows.structure
     sd = estimate.sd()
@@ -99,7 +101,7 @@ def describe_residual_limit(model: ModelData, solution: Solution) -> str:
             f"the residual variance at {show(levels.tolist()[variances.argmin()])} of {name!r} went to zero"
         )
         advice = f"The model's effects fit those rows exactly. Merge that level with another, or {remedy}"
-    elif labels.formula.functions and not has_limit and _is_extreme(model, estimate):
+    elif labels.formula.functions and not has_limit and has_extreme_variances(model, estimate):
         cause = "a variance function took the variance of some rows to zero"
         advice = (
             "The model's effects fit the rows at one end of its covariate exactly. Leave that function out"

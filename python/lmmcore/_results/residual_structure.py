@@ -116,7 +116,7 @@ def describe_residual(model: ModelData, solution: Solution) -> ResidualStructure
             pd.DataFrame(np.vstack(matrices), crossed([*outer, visits]), visits.copy())
             for matrices in zip(*pairs, strict=True)
         )
-    elif sd is not None and _by_is_a_visit(model):
+    elif sd is not None and by_is_a_visit(model):
         correlation, cov = (
             pd.DataFrame(np.diag(values), sd.index.copy(), sd.index.copy())
             for values in (np.ones(len(sd)), sd**2)
@@ -185,8 +185,10 @@ def crossed(levels: Sequence[pd.Index]) -> pd.Index:
     )
 
 
-def _by_is_a_visit(model: ModelData) -> bool:
+def by_is_a_visit(model: ModelData) -> bool:
     """Whether `by` stands alone, and no level of some grouping has two rows in one of its strata."""
+    if model.saved is not None:
+        return model.saved.by_is_a_visit
     residual, terms = model.design.residual, model.design.terms
     if residual is None or residual.structure or residual.strata is None:
         return False
@@ -218,6 +220,13 @@ def scaled_residuals(model: ModelData, solution: Solution) -> Floats:
     sd = residual_sd(solution)
     scaled: Floats = (solution.y - solution.fitted) / np.where(sd > 0, sd, np.inf)
     return scaled if model.bound.weights is None else scaled * np.sqrt(model.bound.weights)
+
+
+def residual_quartiles(model: ModelData, solution: Solution) -> Floats | None:
+    """Those of the scaled residuals, with the least and the greatest. None without the rows."""
+    if not model.has_rows:
+        return None if model.saved is None else model.saved.residual_quartiles
+    return np.asarray(np.quantile(scaled_residuals(model, solution), [0, 0.25, 0.5, 0.75, 1]))
 
 
 def residual_sd(solution: Solution) -> Floats | float:

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from ._intervals.parameters import Parameter
     from ._intervals.profile import Profiles
     from ._lasso import LassoSolver
+    from ._records.restore import restore
     from ._shards.shard import Shard
     from ._shards.sharded import ShardedDesign, ShardPool
 
@@ -76,6 +77,7 @@ __all__ = [
     "kernel",
     "pivoted_cholesky",
     "require_room",
+    "restore",
 ]
 
 # What follows a fit is loaded on first use, to keep the import short.
@@ -95,6 +97,7 @@ _HOMES = {
     "ResidualEstimate": "._inference.residual_estimate",
     "StandardErrors": "._inference.degrees",
     "Tester": "._inference.tester",
+    "restore": "._records.restore",
 }
 
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._common.checks import check_count
 from .._common.sharing import data_of
@@ -57,8 +58,19 @@ def native_spec(
         ) from None
 
 
+class SubjectCounts(NamedTuple):
+    """The degrees of freedom between subjects and within them, and the columns that take the second."""
+
+    between: int
+    within: int
+    is_within: Mask
+
+
 class Compiled:
     """What a Design and its Solutions share. It never changes. Unpickling builds it again."""
+
+    is_restored = False  # from a record, and so without `model`
+    subject_counts: SubjectCounts | None = None  # if they are known without the rows
 
     def __init__(
         self,
@@ -184,6 +196,11 @@ class Compiled:
                     f"{what} needs one level of each grouping in a row, and {term.name!r} has several."
                 )
 
+    @property
+    def can_gather_levels(self) -> bool:
+        """Whether `with_levels` has an answer."""
+        return True
+
     def with_levels(self) -> Compiled:
         """The same model with rows for every level in this process, which here it has already."""
         return self
@@ -206,6 +223,16 @@ class Compiled:
     def aliasing(self) -> Aliasing:
         """Which combinations of the coefficients are estimable."""
         return Aliasing(self.X, self.null_space(), self.aliased())
+
+    @property
+    def num_estimated(self) -> int:
+        """The number of covariance parameters, without sigma."""
+        return self.model.num_estimated
+
+    def describe_residual(self, theta: Floats) -> Sequence[ArrayLike]:
+        """The entries of each of the `ResidualParts`, at some parameters of the residuals."""
+        found = self.model.describe_residual(theta)
+        return found.within, found.values, found.stratum_variances, found.exponents
 
     def largest_ratio(self, roots: list[Floats]) -> float:
         """As `Diagnostics.rho`."""

@@ -145,6 +145,9 @@ class Search:
         unread = ("stop", "residual_is_zero", "residual_is_singular", "findings", "_course")
         return {**vars(self), **{name: getattr(self, name) for name in unread}, "_fit": None}
 
+    def history(self, method: str, sizes: Sequence[int]) -> tuple[dict[str, AnyArray], list[Floats]]:
+        return read_history(self.findings, method, sizes)
+
     def diagnostics(self, method: str, roots: Sequence[Floats], rho: float, is_aliased: bool) -> Diagnostics:
         findings, sizes = self.findings, [len(root) for root in roots]
         keep = raw = None

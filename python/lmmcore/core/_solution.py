@@ -15,7 +15,7 @@ from .._common.methods import LIKELIHOOD_METHODS
 from .._common.types import Floats, MatrixLike, Seed, frozen
 from .._errors import LmmError
 from ._compiled import read_term
-from ._diagnostics import Diagnostics, read_history
+from ._diagnostics import Diagnostics
 from ._input.basis import stacked
 from ._input.columns import Columns
 from ._input.grouping import Grouping
@@ -151,9 +151,7 @@ class Solution:
 
     def blup(self, term: int) -> tuple[Floats, Floats]:
         """`known_ranef`, and the standard errors of its prediction, with those of the fixed effects."""
-        from ._inference.row_variances import effect_errors
-
-        return self.known_ranef(term), effect_errors(self._data, int(term))
+        return self.known_ranef(term), self._data.effect_errors(int(term))
 
     @property
     def fitted(self) -> Floats:
@@ -205,7 +203,7 @@ class Solution:
     @property
     def num_parameters(self) -> int:
         """The count that AIC uses: fixed effects, covariance parameters, and sigma unless it is known."""
-        return self.rank + self._data.compiled.model.num_estimated + (self._data.compiled.sigma is None)
+        return self.rank + self._data.compiled.num_estimated + (self._data.compiled.sigma is None)
 
     @property
     def converged(self) -> bool:
@@ -234,7 +232,7 @@ class Solution:
     def history(self) -> dict[str, Any]:
         """The columns of `Fit.history`. `"cov_re"`, if there, is by term: steps x effects x effects."""
         sizes = [len(root) for root in self._data.roots]
-        columns, covariances = read_history(self._data.search.findings, self._data.method, sizes)
+        columns, covariances = self._data.search.history(self._data.method, sizes)
         return {**columns, "cov_re": covariances} if covariances else columns
 
     def test(
@@ -403,6 +401,16 @@ class Solution:
         from ._batches.simulation import Draws
 
         return Draws(self._data, n, seed, kind)
+
+    def record(self, *, ranef: bool = True) -> dict[str, Any]:
+        """All that `restore` needs, in dicts, lists, numbers, text and arrays. It holds no rows.
+
+        It is the part `estimates` of a saved fit, whose format the manual gives. `ranef=False` leaves out all
+        that is known of single levels.
+        """
+        from ._records.solution import record_of
+
+        return record_of(self._data, self.diagnostics, with_levels=ranef)
 
     @cached_property
     def _estimates(self) -> Estimates:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,18 @@ from . import _native
 from ._compiled import Compiled
 from ._diagnostics import Search
 from ._inference.variability import Variability
+from ._input.columns import Columns
+from ._input.target import Target, TermRows
 from ._runtime import num_threads
 
 _READ_LATER = ("vcov", "sigma", "criterion", "roots", "conditioned", "point", "_modes")
+
+
+class Covariances(NamedTuple):
+    """Those of a solution, or some near them."""
+
+    roots: list[Floats]  # as `Solution.relative_roots`
+    residual: Floats  # as `Compiled.describe_residual` takes them; empty without a `Residual`
 
 
 class SolutionData:
@@ -113,9 +123,55 @@ class SolutionData:
             fitted += term.times(modes)
         return fitted
 
-    @cached_property
+    def covariances(self, shift: Floats | None = None) -> Covariances:
+        """At the estimate, or moved by a small `shift` in the coordinates of its `Variability`."""
+        model = self.compiled.model
+        point = self.point if shift is None else _native.shifted_point(model, self.point, shift)
+        residual = np.empty(0) if self.compiled.residual is None else model.residual_parameters(point)
+        return Covariances(_native.roots_at(model, point), residual)
+
+    def residual_parameters(self) -> Floats:
+        """Those of `covariances()`."""
+        compiled = self.compiled
+        return np.empty(0) if compiled.residual is None else compiled.model.residual_parameters(self.point)
+
+    def residual_ranks(self) -> list[int]:
+        """Those of the covariance `"us"` between the visits, by arm."""
+        return self.compiled.model.residual_rank(self.point)
+
+    def row_variances(self, target: Target, shift: Floats | None = None) -> Floats:
+        """Each prediction's error variance over sigma^2, at `covariances(shift)`."""
+        compiled = self.compiled.with_levels()
+        point = self.point if shift is None else _native.shifted_point(compiled.model, self.point, shift)
+        with compiled.blas_limit(compiled.threads):
+            return _native.row_variances(compiled.model, compiled.call(None, "ml"), point, target)
+
+    def effect_errors(self, term: int) -> Floats:
+        """Those of `Solution.blup`. Each effect of each level is predicted as a row of its own."""
+        compiled, (num_levels, size) = self.compiled, self.all_modes[term].shape
+        count = num_levels * size
+        absent, zeros = np.full(count, -1, np.int32), np.zeros(count)
+        terms = [
+            TermRows(absent, Columns(count, each, dict.fromkeys(range(each), zeros)))
+            for each in compiled.sizes()
+        ]
+        units: dict[int, Floats | None] = {
+            effect: np.tile(unit, num_levels) for effect, unit in enumerate(np.eye(size))
+        }
+        terms[term] = TermRows(
+            np.repeat(np.arange(num_levels, dtype=np.int32), size), Columns(count, size, units)
+        )
+        variances = self.row_variances(Target(Columns(count, compiled.X.num_columns, {}), terms))
+        return self.sigma * np.sqrt(variances).reshape(num_levels, size)
+
+    @property
     def variability(self) -> Variability:
         require_likelihood(self.method, "The sampling covariance of the variance parameters")
+        return self.sensitivity
+
+    @cached_property
+    def sensitivity(self) -> Variability:
+        """For any method, `variability` as far as it needs no information matrix."""
         return Variability(self.compiled, self.y, self.method, self.point, self.sigma)
 
 

@@ -39,6 +39,7 @@ def _reads_alike(compiled: Compiled, earlier: SolutionData) -> bool:
         mine is None
         or theirs is None
         or mine.fitted
+        or earlier.compiled.is_restored
         or (compiled.sigma is None) != (earlier.compiled.sigma is None)
     ):
         return False

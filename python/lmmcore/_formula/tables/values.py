@@ -35,7 +35,7 @@ class Numbers(NamedTuple):
         mask: Mask = np.logical_or.reduce([np.isnan(column) for column in self.columns])
         return mask
 
-    def take(self, keep: Mask) -> Numbers:
+    def take(self, keep: Mask | Positions) -> Numbers:
         """The chosen rows."""
         columns = [column[keep] for column in self.columns]
         return Numbers(columns, self.finite or all_finite(columns), self.fields)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._common.types import Floats, Mask
 from ..._errors import LmmError
-from .._compiled import Compiled
+from .._compiled import Compiled, SubjectCounts
 from .._input.columns import Columns
 from .._input.grouping import Grouping
 from .._solution_data import SolutionData
@@ -22,13 +22,8 @@ class BetweenWithin:
     """A column is between subjects if it is constant within each. The intercept is tested as within."""
 
     def __init__(self, solution: SolutionData) -> None:
-        compiled = solution.compiled
-        subjects, is_kept = _subjects(compiled), ~compiled.aliased()
-        is_within = _changes_within(compiled.X, subjects)
-        is_intercept = ~_changes_within(compiled.X, Grouping(np.zeros_like(subjects.codes), 1))
-        self._between = subjects.num_levels - int((is_kept & ~is_within).sum())
-        self._within = solution.nobs - subjects.num_levels - int((is_kept & is_within).sum())
-        self._by_column = np.where(is_within | is_intercept, self._within, self._between).astype(np.float64)
+        self._between, self._within, is_within = count_subjects(solution.compiled)
+        self._by_column = np.where(is_within, self._within, self._between).astype(np.float64)
         self._se = np.nan_to_num(solution.se)
 
     def each(self, L: Floats) -> Floats:
@@ -47,6 +42,18 @@ class BetweenWithin:
         """`each` for the differences of the rows within each matrix, in the order of `triu_indices`."""
         later = [self.each(families[:, i + 1 :] - families[:, [i]]) for i in range(families.shape[1] - 1)]
         return np.hstack(later).ravel()
+
+
+def count_subjects(compiled: Compiled) -> SubjectCounts:
+    """Or an LmmError, if the model does not have one grouping of subjects."""
+    if compiled.subject_counts is not None:
+        return compiled.subject_counts
+    subjects, is_kept = _subjects(compiled), ~compiled.aliased()
+    is_within = _changes_within(compiled.X, subjects)
+    is_intercept = ~_changes_within(compiled.X, Grouping(np.zeros_like(subjects.codes), 1))
+    between = subjects.num_levels - int((is_kept & ~is_within).sum())
+    within = compiled.nobs - subjects.num_levels - int((is_kept & is_within).sum())
+    return SubjectCounts(between, within, is_within | is_intercept)
 
 
 def _subjects(compiled: Compiled) -> Grouping:

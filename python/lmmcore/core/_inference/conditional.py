@@ -19,20 +19,18 @@ from .._input.grouping import Grouping
 from .._input.reading import read_codes, read_matrix, read_vector
 from .._input.residual import Residual
 from .._input.residual_checks import require_same_form
+from .._input.target import Target, TermRows
 from .._runtime import num_threads
-from .._solution_data import SolutionData
-from .fixed_covariance import vcov_root
+from .._solution_data import Covariances, SolutionData
+from .fixed_covariance import vcov_root, whitening_contrasts
 from .residual_parts import ResidualParts, describe, places_of, residual_variances
 from .row_variances import (
     DEGREES,
     GivenTerms,
-    Target,
-    TermRows,
     read_fixed,
     read_row_weights,
     read_term_rows,
     row_degrees,
-    row_variances,
 )
 
 # The step of a difference, in standard errors of the covariance parameters.
@@ -94,7 +92,7 @@ def predict_given(
     left = read_vector(y, "y", X.num_rows) - fixed
     # The fixed columns are carried as the response is, for their share of the error.
     responses = left[None] if interval is None else np.vstack([left, X.to_array().T])
-    found = rows.condition(solution.point, responses, interval is not None)
+    found = rows.condition(solution.covariances(), responses, interval is not None)
 
     for term, (codes, Z, _) in enumerate(rows.fitted_levels):
         known += Z.times_by_level(solution.ranef[term], codes)
@@ -141,30 +139,29 @@ class _Rows:
         if not any((codes >= 0).any() for codes, _, _ in self.fitted_levels):
             self.fitted_levels = []
 
-    def condition(self, point: _native.Point, responses: Floats, with_variances: bool) -> _native.Conditional:
-        """At a point of the design, with a row of `responses` for each response."""
-        roots = _native.roots_at(self._compiled.model, point)
+    def condition(self, at: Covariances, responses: Floats, with_variances: bool) -> _native.Conditional:
+        """With a row of `responses` for each response."""
         terms = [
             _Spherical(*levels, Z @ root)
-            for levels, (_, Z), root in zip(self._levels, self._terms, roots, strict=True)
+            for levels, (_, Z), root in zip(self._levels, self._terms, at.roots, strict=True)
             if root.size
         ]
         threads = num_threads(self._compiled.threads)
-        return _native.condition_rows(self._residuals(point), terms, responses, with_variances, threads)
+        return _native.condition_rows(self._residuals(at.residual), terms, responses, with_variances, threads)
 
-    def new_effects(self, point: _native.Point) -> Floats | float:
+    def new_effects(self, roots: list[Floats]) -> Floats | float:
         """For each new row, the variance of the effects for which it has no level."""
-        roots, first = _native.roots_at(self._compiled.model, point), self._first
+        first = self._first
         return sum(
             (codes[first:] < 0) * np.square(Z[first:] @ root).sum(axis=1)
             for (codes, Z), root in zip(self._terms, roots, strict=True)
         )
 
-    def _residuals(self, point: _native.Point) -> _Residuals:
+    def _residuals(self, theta: Floats) -> _Residuals:
         compiled, own = self._compiled, self._residual
         if own is None:
             return _Residuals(self._weights**-0.5)
-        parts = describe(compiled, compiled.model.residual_parameters(point)[None])
+        parts = describe(compiled, theta[None])
         sd = np.sqrt(residual_variances(_lifted(parts), places_of(own)) / self._weights)
         if not (np.isfinite(sd) & (sd > 0)).all():
             raise LmmError(
@@ -238,24 +235,22 @@ class _Errors:
 
     def of(self, found: _native.Conditional, df: str) -> tuple[Floats, Floats]:
         """The standard errors and their degrees of freedom."""
-        solution, variances = self._solution, self._variances(found)
+        solution, variances = self._solution, self._variances(found, self._solution.covariances())
 
         def slope(change: Floats) -> Floats:
-            point = _native.shifted_point(solution.compiled.model, solution.point, _STEP * change)
-            moved = self._rows.condition(point, self._responses, True)
-            return (self._variances(moved, point, _STEP * change) - variances) / _STEP
+            at = solution.covariances(_STEP * change)
+            moved = self._rows.condition(at, self._responses, True)
+            return (self._variances(moved, at, _STEP * change) - variances) / _STEP
 
         return solution.sigma * np.sqrt(variances), row_degrees(solution, df, variances, slope)
 
-    def _variances(
-        self, found: _native.Conditional, point: _native.Point | None = None, shift: Floats | None = None
-    ) -> Floats:
-        """Over sigma^2, at the estimate or at the point to which it was shifted."""
+    def _variances(self, found: _native.Conditional, at: Covariances, shift: Floats | None = None) -> Floats:
+        """Over sigma^2, at the estimate or at the covariances to which it was shifted."""
         own, a, levels = found.effect_variances, self._X - found.means[1:].T, self._rows.fitted_levels
         if self._is_observed:
-            own = own + found.innovation_variances + self._rows.new_effects(point or self._solution.point)
+            own = own + found.innovation_variances + self._rows.new_effects(at.roots)
         if levels:
-            return own + row_variances(self._solution, Target(read_matrix(a, "X"), levels), shift)
+            return own + self._solution.row_variances(Target(read_matrix(a, "X"), levels), shift)
         white = a @ self._root
         moved = (
             white if shift is None or not white.size else white + white @ np.tensordot(shift, self._slopes, 1)
@@ -270,6 +265,5 @@ class _Errors:
     def _slopes(self) -> Floats:
         """Those of vcov along the chart's coordinates, in the root's columns, where vcov is the identity."""
         solution = self._solution
-        kept, inverse = solution.compiled.kept, np.zeros(self._root.T.shape)
-        inverse[:, kept] = np.linalg.inv(self._root[kept] / solution.se[kept, None]) / solution.se[kept]
+        inverse = whitening_contrasts(solution, self._root)
         return np.asarray(solution.variability.joint(inverse).derivatives[1:] / solution.sigma**2)

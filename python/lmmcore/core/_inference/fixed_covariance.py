@@ -25,5 +25,12 @@ def vcov_root(solution: SolutionData) -> Floats:
     # The core gives the covariance of the nearly independent combinations without cancellation.
     nearly_white = np.zeros_like(root)
     nearly_white[kept] = vectors / sizes / se[:, None]
-    refined: Floats = root @ np.linalg.cholesky(solution.variability.joint(nearly_white.T).covariance)
+    refined: Floats = root @ np.linalg.cholesky(solution.sensitivity.joint(nearly_white.T).covariance)
     return refined
+
+
+def whitening_contrasts(solution: SolutionData, root: Floats) -> Floats:
+    """L, rank x columns, with L root = I. The column of an aliased coefficient is zero."""
+    kept, inverse = solution.compiled.kept, np.zeros(root.T.shape)
+    inverse[:, kept] = np.linalg.inv(root[kept] / solution.se[kept, None]) / solution.se[kept]
+    return inverse

@@ -7,7 +7,7 @@ import numpy as np
 from ..._common.types import Floats
 from .. import _native
 from .._solution_data import SolutionData
-from .row_variances import fitted_target, row_variances
+from .row_variances import fitted_target
 from .whitening import root_weights
 
 # A row with less than this left of 1 - leverage is fitted exactly, and its residual is rounding error.
@@ -20,7 +20,7 @@ def influence(solution: SolutionData) -> tuple[Floats, Floats]:
     compiled.require_rows()
     weights = root_weights(solution) ** 2
     if compiled.residual is None and compiled.model.engine != _native.EngineKind.marginal:
-        leverage = np.minimum(weights * row_variances(solution, fitted_target(solution)), 1.0)
+        leverage = np.minimum(weights * solution.row_variances(fitted_target(solution)), 1.0)
         precisions, projected = weights * (1 - leverage), weights * (solution.y - solution.fitted)
     else:
         call, projected = compiled.call(None, "ml"), solution.y - solution.fixed_part()

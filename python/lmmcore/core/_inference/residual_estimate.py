@@ -82,7 +82,7 @@ class ResidualEstimate:
         """That of `within`. Only `"us"` can lose any."""
         if self._residual.structure != "us":
             return len(self.within)
-        return self._solution.compiled.model.residual_rank(self._solution.point)[self._arm]
+        return self._solution.residual_ranks()[self._arm]
 
     def autocorrelation(self, distance: float) -> float:
         """For `"ar1"`, `"sp_exp"` and `"arma"`. It keeps its digits where rho itself underflows."""

@@ -56,12 +56,7 @@ def shapes_of_parts(residual: Residual) -> list[tuple[int, ...]]:
 
 def residual_parameters(solution: SolutionData) -> Floats:
     """The compiled core's parameters of the residuals, as one row. It is empty without `residual=`."""
-    compiled = solution.compiled
-    return (
-        np.empty((1, 0))
-        if compiled.residual is None
-        else compiled.model.residual_parameters(solution.point)[None]
-    )
+    return solution.residual_parameters()[None]
 
 
 def describe(compiled: Compiled, thetas: Floats) -> ResidualParts:
@@ -71,9 +66,8 @@ def describe(compiled: Compiled, thetas: Floats) -> ResidualParts:
         *(np.full((len(thetas), *own), np.nan) for own in shapes_of_parts(compiled.residual))
     )
     for row in np.flatnonzero(np.isfinite(thetas).all(axis=1)):
-        found = compiled.model.describe_residual(thetas[row])
-        for name, part in zip(parts._fields, parts, strict=True):
-            part[row] = np.reshape(getattr(found, name), part.shape[1:])
+        for part, found in zip(parts, compiled.describe_residual(thetas[row]), strict=True):
+            part[row] = np.reshape(found, part.shape[1:])
     return parts
 
 

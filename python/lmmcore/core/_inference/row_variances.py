@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._common.checks import choice, real_array
 from ..._common.sharing import data_of
-from ..._common.types import Codes, Floats, MatrixLike
+from ..._common.types import Floats, MatrixLike
 from ..._errors import LmmError
-from .. import _native
 from .._compiled import Compiled
 from .._input.columns import Columns
-from .._input.entries import Starts, read_starts
+from .._input.entries import read_starts
 from .._input.known import require_whole
 from .._input.reading import read_codes, read_matrix, read_weights
 from .._input.residual import Residual
+from .._input.target import Target, TermRows
 from .._solution_data import SolutionData
 from .degrees import StandardErrors
 from .residual_parts import read_places, row_residual_slopes, row_residuals
@@ -35,54 +34,11 @@ GivenTerms = Sequence[
 ]
 
 
-class TermRows(NamedTuple):
-    """For each entry, the level whose effects it takes, and what they are multiplied by. As in `Entries`.
-
-    With a known covariance, the levels are the rows of its matrix.
-    """
-
-    codes: Codes
-    Z: Columns
-    starts: Starts | None = None
-
-
-class Target(NamedTuple):
-    """X coef, plus each term's Z times the effects of the level that its code picks."""
-
-    X: Columns
-    terms: list[TermRows]  # none for the fixed part alone
-    with_new_effects: bool = False  # whether code -1 stands for new effects, not for zeros
-
-
 def fitted_target(solution: SolutionData) -> Target:
     """The means of the fitted rows."""
     compiled = solution.compiled
     by_term = [data_of(term).entries for term in compiled.terms]
     return Target(compiled.X, [TermRows(grouping.codes, Z, starts) for starts, grouping, Z in by_term])
-
-
-def effect_errors(solution: SolutionData, term: int) -> Floats:
-    """Those of `Solution.blup`. Each effect of each level is predicted as a row of its own."""
-    compiled, (num_levels, size) = solution.compiled, solution.all_modes[term].shape
-    count = num_levels * size
-    absent, zeros = np.full(count, -1, np.int32), np.zeros(count)
-    terms = [
-        TermRows(absent, Columns(count, each, dict.fromkeys(range(each), zeros))) for each in compiled.sizes()
-    ]
-    units = {effect: np.tile(unit, num_levels) for effect, unit in enumerate(np.eye(size))}
-    terms[term] = TermRows(
-        np.repeat(np.arange(num_levels, dtype=np.int32), size), Columns(count, size, units)
-    )
-    variances = row_variances(solution, Target(Columns(count, compiled.X.num_columns, {}), terms))
-    return solution.sigma * np.sqrt(variances).reshape(num_levels, size)
-
-
-def row_variances(solution: SolutionData, target: Target, shift: Floats | None = None) -> Floats:
-    """Each prediction's error variance over sigma^2, at covariances moved by `shift` in their chart."""
-    compiled = solution.compiled.with_levels()
-    point = solution.point if shift is None else _native.shifted_point(compiled.model, solution.point, shift)
-    with compiled.blas_limit(compiled.threads):
-        return _native.row_variances(compiled.model, compiled.call(None, "ml"), point, target)
 
 
 def row_degrees(
@@ -126,12 +82,12 @@ def prediction_errors(
     target = Target(fixed, read_term_rows(compiled, terms, count) if terms or observed else [], observed)
     unweighting = float(observed) if weights is None else 1 / read_row_weights(compiled, weights, count)
     at = read_places(compiled.residual, places, rows, count) if observed else None
-    variances = row_variances(solution, target)
+    variances = solution.row_variances(target)
     total = variances + unweighting * (1.0 if at is None else row_residuals(solution, at))
     residual_slope = None if at is None or df != "satterthwaite" else row_residual_slopes(solution, at)
 
     def slope(change: Floats) -> Floats:
-        own = (row_variances(solution, target, _STEP * change) - variances) / _STEP
+        own = (solution.row_variances(target, _STEP * change) - variances) / _STEP
         return own if residual_slope is None else own + unweighting * residual_slope(change)
 
     degrees = row_degrees(solution, df, total, slope)
@@ -180,6 +136,8 @@ def read_term_rows(
         if known is not None:
             if (codes >= term.num_levels).any():
                 require_whole(known, term.name)
-            codes = np.concatenate([known.rows, np.arange(known.size), [-1]], dtype=np.int32)[codes]
+            is_level = (codes >= 0) & (codes < term.num_levels)
+            codes = np.where(codes < 0, codes, codes - np.int32(term.num_levels))
+            codes[is_level] = known.rows[codes[is_level] + term.num_levels]
         parts.append(TermRows(codes, Z, starts))
     return parts

@@ -58,6 +58,11 @@ class Variability:
         self._parameters: dict[str, ParameterCovariances] = {}
         self._observed: dict[str, Floats] = {}
 
+    @property
+    def num_coordinates(self) -> int:
+        """m, the number of parameters beside the first."""
+        return self._compiled.model.num_coordinates
+
     def parameters(self, method: str | None = None) -> ParameterCovariances:
         """From the information of the fit's own criterion, or of that of `method` at this estimate."""
         method = method or self._method
@@ -122,14 +127,17 @@ class Variability:
         return np.vstack([np.zeros(len(own)), own.T])
 
     def _blocks(self, L: Floats, size: int, adjust: bool, observed: bool) -> list[Contrasts]:
-        compiled = self._compiled
         # A matrix for each parameter and three more, in the core's results and in their scaled copies.
         require_room(
-            3 * (compiled.model.num_coordinates + 4) * len(L) * min(size, len(L)),
-            f"The degrees of freedom of {len(L):,} contrasts, from {compiled.model.num_coordinates + 1:,} "
+            3 * (self.num_coordinates + 4) * len(L) * min(size, len(L)),
+            f"The degrees of freedom of {len(L):,} contrasts, from {self.num_coordinates + 1:,} "
             "covariance parameters,",
             "Test fewer at once.",
         )
+        return self._differentiate(L, size, adjust, observed)
+
+    def _differentiate(self, L: Floats, size: int, adjust: bool, observed: bool) -> list[Contrasts]:
+        compiled = self._compiled
         if adjust:
             # The second-order term has nothing along sigma, as P X = 0.
             spread = self.observed("reml") if observed else self.parameters("reml").unconstrained

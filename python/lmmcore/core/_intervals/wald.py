@@ -115,7 +115,7 @@ class DeltaMethod:
             return self._residual_gradient(FIRST_VARIANCE._replace(kind="sd" if kind == "sigma" else "var"))
         value, gradient = (
             self.estimate(parameter),
-            np.zeros(1 + self._solution.compiled.model.num_coordinates),
+            np.zeros(1 + self._solution.variability.num_coordinates),
         )
         if kind != "cor":
             gradient[0] = value / 2 if kind in ("sd", "sigma") else value

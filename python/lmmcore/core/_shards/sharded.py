@@ -244,9 +244,14 @@ class _ShardedCompiled(Compiled):
     def __reduce__(self) -> tuple[Any, ...]:
         return _ShardedCompiled, (self._outline, self._agreement, self._exchange, self.threads, self.names)
 
+    @property
+    def can_gather_levels(self) -> bool:
+        """With a residual structure, the shards' rows are all rows."""
+        return self.residual is None
+
     def with_levels(self) -> Compiled:
-        """It gathers the shards' rows. With a residual structure those are all rows, so it refuses."""
-        if self.residual is not None:
+        """It gathers the shards' rows."""
+        if not self.can_gather_levels:
             self.require_rows()
         return self._gathered
 
