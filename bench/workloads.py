@@ -139,6 +139,37 @@ def diaries(rng: np.random.Generator, days: int) -> Workload:
     return "y ~ x + (1 | person)", frame[rng.random(day.size) > 0.02].reset_index(drop=True)
 
 
+def animals(rng: np.random.Generator, size: int) -> Workload:
+    """Ten generations, one sire for 200 calves, each born in its dam's herd. Founders have no record."""
+    each = size // 10
+    herd, male = rng.integers(0, max(each // 100, 2), size), np.arange(size) % 2
+    sire, dam, value = np.full(size, np.nan), np.full(size, np.nan), rng.standard_normal(size)
+    for first in range(each, 10 * each, each):
+        parents, born = np.arange(first - each, first), slice(first, first + each)
+        s = rng.choice(rng.choice(parents[male[parents] == 1], max(each // 200, 4), replace=False), each)
+        d = rng.choice(parents[male[parents] == 0], each)
+        sire[born], dam[born], herd[born] = s, d, herd[d]
+        value[born] = (value[s] + value[d]) / 2 + np.sqrt(0.5) * value[born]
+    herd_year = herd * 10 + np.arange(size) // each
+    y = 5 + male + value + rng.normal(0, 0.8, herd_year.max() + 1)[herd_year] + rng.normal(0, 1.5, size)
+    y[:each] = np.nan
+    frame = pd.DataFrame({"y": y, "male": male, "animal": np.arange(size), "herd_year": herd_year})
+    return "y ~ male + (1 | animal) + (1 | herd_year)", frame.assign(sire=sire, dam=dam).astype(
+        {"sire": "Int64", "dam": "Int64"}
+    )
+
+
+def genomes(people: int = 3_000, markers: int = 20_000, seed: int = 0) -> tuple[pd.DataFrame, np.ndarray]:
+    """A table for `y ~ age + (1 | person)`, and its genomic relationships."""
+    rng = np.random.default_rng(seed)
+    frequency = np.clip(rng.uniform(0.1, 0.9, markers) + rng.normal(0, 0.1, (30, markers)), 0.05, 0.95)
+    counts = rng.binomial(2, frequency[np.arange(people) % 30]).astype(np.int8)
+    scaled = (counts - counts.mean(0)) / counts.std(0) / np.sqrt(markers)
+    age = rng.normal(50, 10, people)
+    y = 0.02 * age + scaled @ rng.standard_normal(markers) + rng.standard_normal(people)
+    return pd.DataFrame({"y": y, "age": age, "person": np.arange(people)}), scaled @ scaled.T
+
+
 SIMULATED: dict[str, tuple[Callable[[np.random.Generator, int], Workload], int]] = {
     "long_1m": (longitudinal, 100_000),
     "nested_500k": (nested, 1_000),
@@ -151,6 +182,8 @@ PUBLIC = {
     "InstEval": "y ~ service + (1 | s) + (1 | d) + (1 | dept)",
 }
 NAMES = [*PUBLIC, *SIMULATED]
+# This one is fitted with its pedigree.
+RELATED = {"animals_200k": (animals, 200_000)}
 # These are fitted with and without `residual=`.
 SERIAL = {"registry_1m": (registry, 125_000), "diaries_400k": (diaries, 2_000)}
 RESIDUALS = {
@@ -183,7 +216,7 @@ def make(name: str, scale: float = 1.0, seed: int = 0) -> Workload:
         return PUBLIC[name], _sleepstudy()
     if name == "InstEval":
         return PUBLIC[name], _insteval()[["y", "service", "s", "d", "dept"]]
-    build, size = (SIMULATED | SERIAL)[name]
+    build, size = (SIMULATED | SERIAL | RELATED)[name]
     return build(np.random.default_rng(seed), round(size * scale))
 
 

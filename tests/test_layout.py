@@ -20,8 +20,8 @@ PYTHON_LAYERS = [
     "_common",
     "core _labels datasets _options",
     "_formula _by_label",
-    "_model_data _kinship",
-    "_results _large",
+    "_model_data _ancestry",
+    "_results _large _kinship _pedigree",
     "_inference _start _summary_residuals",
     "_intervals _summary _compare _planning",
     "_table_column _saved",
@@ -34,7 +34,7 @@ FORMULA_LAYERS = ["text", "tables", "variables", "matrices"]
 CPP_LAYERS = [
     "kernels lmmcore",
     "linalg",
-    "design lasso prediction",
+    "design lasso pedigree prediction",
     "covariance",
     "engine",
     "optimize",
@@ -46,13 +46,13 @@ CPP_LAYERS = [
 
 PUBLIC = {
     "lmmcore": "AliasedColumnWarning Bootstrap Control ConvergenceWarning DataWarning Fit FormulaWarning "
-    "Kinship Lasso LassoPath LmmError LmmWarning MarginalMeans Model ResidualStructure SingularFitWarning "
-    "TableColumn UnidentifiedWarning __version__ compare core datasets efficiency fit kinship "
-    "lasso lasso_path load plot small_area",
+    "Kinship Lasso LassoPath LmmError LmmWarning MarginalMeans Model Pedigree Precision ResidualStructure "
+    "SingularFitWarning TableColumn UnidentifiedWarning __version__ compare core datasets efficiency fit "
+    "kinship lasso lasso_path load pedigree plot small_area",
     "lmmcore.core": "Columns CompressedRows Compression ContrastTests Control Design Diagnostics Draws "
     "Entries FTests Grouping Indicators KnownCovariance LassoSolver ManyFits Parameter "
     "PivotedCholesky Prediction Profiles Replicates Residual ResidualEstimate Shard ShardPool "
-    "ShardedDesign Solution StandardErrors Term Tester compress_rows copy_columns kernel "
+    "ShardedDesign Solution StandardErrors Term Tester compress_rows copy_columns inbreeding kernel "
     "pivoted_cholesky require_room restore",
     "lmmcore.datasets": "describe load names",
     "lmmcore.efficiency": "estimates risk simulate",

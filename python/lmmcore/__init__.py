@@ -26,11 +26,13 @@ if TYPE_CHECKING:
     from . import core, datasets, efficiency, plot, small_area
     from ._comparison import compare
     from ._fit import Fit, load
+    from ._formula.known import Precision
     from ._inference.means import MarginalMeans
     from ._intervals.bootstrap import Bootstrap
     from ._kinship import Kinship, kinship
     from ._lasso import Lasso, LassoPath, lasso, lasso_path
     from ._model import Model, fit
+    from ._pedigree import Pedigree, pedigree
     from ._results.residual_structure import ResidualStructure
     from ._table_column import TableColumn
     from .core import Control
@@ -52,6 +54,8 @@ __all__ = [
     "LmmWarning",
     "MarginalMeans",
     "Model",
+    "Pedigree",
+    "Precision",
     "ResidualStructure",
     "SingularFitWarning",
     "TableColumn",
@@ -66,6 +70,7 @@ __all__ = [
     "lasso",
     "lasso_path",
     "load",
+    "pedigree",
     "plot",
     "small_area",
 ]
@@ -81,6 +86,8 @@ _HOMES = {
     "LassoPath": "._lasso",
     "MarginalMeans": "._inference.means",
     "Model": "._model",
+    "Pedigree": "._pedigree",
+    "Precision": "._formula.known",
     "ResidualStructure": "._results.residual_structure",
     "TableColumn": "._table_column",
     "compare": "._comparison",
@@ -89,6 +96,7 @@ _HOMES = {
     "lasso": "._lasso",
     "lasso_path": "._lasso",
     "load": "._fit",
+    "pedigree": "._pedigree",
 }
 
 

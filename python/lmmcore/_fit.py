@@ -24,7 +24,7 @@ from ._model_data import ModelData
 from ._options import PREDICT_OPTIONS, refuse_foreign_attribute, refuse_unknown
 from ._results.history import history_table, label_findings
 from ._results.notes import ranks_by_grouping
-from ._results.predict import model_matrix, predict_fitted, predict_new
+from ._results.predict import model_matrix, predict_fitted, predict_new, read_random
 from ._results.residual_structure import ResidualStructure, describe_residual
 from ._results.tables import ByGrouping, covariance_table, modes_covariance_table, modes_table
 from ._summary import summarize
@@ -135,7 +135,7 @@ class Fit:
     def fitted(self) -> pd.Series:
         """The fitted values of the rows used, in input order, with the offset and the random effects."""
         self._model.require_rows("fitted")
-        return predict_fitted(self._model, self._solution, random=True)
+        return predict_fitted(self._model, self._solution, random=self._spec.groups)
 
     @property
     def residuals(self) -> pd.Series:
@@ -229,6 +229,20 @@ class Fit:
         """
         return self._solution
 
+    def blup(self, grouping: str | None = None) -> pd.DataFrame:
+        """The predicted effects of a grouping, with their prediction errors: `estimate` and `se`.
+
+        There is a row for each level, and for each effect if there are several. A grouping in `known=` has
+        all of that option's labels, in their order, also those without rows. Unlike `ranef_cov`, `se`
+        includes the error of the fixed effects. It takes the covariances as known.
+
+        Args:
+            grouping: A key of `ranef`. It is needed if there are several.
+        """
+        from ._results.blup import blup_table
+
+        return blup_table(self._spec, self._solution, grouping)
+
     def model_matrix(self, new: TableLike | None = None) -> pd.DataFrame:
         """The fixed effects' columns, coded as in the fit, with the aliased ones.
 
@@ -242,7 +256,7 @@ class Fit:
         new: TableLike | None = None,
         *,
         given: TableLike | None = None,
-        random: bool = True,
+        random: bool | Names = True,
         new_groups: str = "error",
         interval: str | None = None,
         level: float = 0.95,
@@ -258,9 +272,11 @@ class Fit:
             given: A table with responses, which is taken as all that is known of its groups, fitted or not.
                 Their effects are then predicted from it alone, at the fit's parameters, and correlated
                 residuals are carried to the new rows. Other groups are as without it.
-            random: Whether to add the random effects. Without them, no group columns are needed.
+            random: Whether to add the random effects, or a list of the groupings whose effects to add. The
+                columns of the others are not needed.
             new_groups: `"error"` refuses a group that was not fitted. `"population"` gives it zero
-                effects, and likewise a row without a group label.
+                effects, and likewise a row without a group label. A label of `known=` is never new: it
+                gets its `blup`.
             interval: `"confidence"` for the mean that is predicted, `"prediction"` for a new observation.
                 Where effects are left out, that is the mean over groups, and an observation of a new group.
                 Without random terms, as in an MMRM, a row's group is new unless `given` has it.
@@ -271,8 +287,7 @@ class Fit:
                 both tables, by default the fit's.
         """
         refuse_unknown(unknown, "predict", PREDICT_OPTIONS)
-        if not isinstance(random, bool | np.bool_):
-            raise LmmError(f"random must be True or False, not {show(random)}.")
+        chosen = read_random(self._spec, random)
         allowed = choice(new_groups, "new_groups", ("error", "population")) == "population"
         if interval is None and (
             (weights is not None and given is None) or (level, df) != (0.95, "satterthwaite")
@@ -282,8 +297,11 @@ class Fit:
             )
         new, given = self._model.collected(new, weights), self._model.collected(given, weights)
         if given is not None:
-            if new is None or not random:
-                raise LmmError("given= needs a table of rows to predict, and does not go with random=False.")
+            if new is None or not random or len(chosen) < len(self._spec.groups):
+                raise LmmError(
+                    "given= needs a table of rows to predict, and does not go with random=False or with only "
+                    "some groupings."
+                )
             from ._intervals.prediction import predict_from_given
 
             return predict_from_given(
@@ -293,11 +311,11 @@ class Fit:
             from ._intervals.prediction import predict_interval
 
             options = (interval, level, df, weights)
-            return predict_interval(self._model, self._solution, new, random, allowed, *options)
+            return predict_interval(self._model, self._solution, new, chosen, allowed, *options)
         if new is None:
             self._model.require_rows("predict() without a table")
-            return predict_fitted(self._model, self._solution, random=random)
-        return predict_new(self._model, self._solution, new, random=random, allow_new_groups=allowed)
+            return predict_fitted(self._model, self._solution, random=chosen)
+        return predict_new(self._model, self._solution, new, random=chosen, allow_new_groups=allowed)
 
     def coef_table(
         self,

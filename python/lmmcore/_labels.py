@@ -108,7 +108,9 @@ def locate(labels: Labels, among: Labels) -> NDArray[np.int32]:
 
 def locate_in_index(labels: pd.Index, among: pd.Index) -> NDArray[np.int32]:
     """As `locate`. Text also finds a date or a period, as it does in pandas."""
-    if labels.inferred_type == "string" and isinstance(among, pd.DatetimeIndex | pd.PeriodIndex):
+    kinds = labels.inferred_type, among.inferred_type
+    are_alike = kinds == ("string", "string") or labels.dtype == among.dtype == np.int64
+    if are_alike or (kinds[0] == "string" and isinstance(among, pd.DatetimeIndex | pd.PeriodIndex)):
         return np.asarray(among.get_indexer(labels), np.int32)
     return locate(_labels_of(labels), _labels_of(among))
 

@@ -51,7 +51,8 @@ class Model:
         residual_cov: A known matrix S, for the residual covariance sigma^2 S. It is dense or SciPy sparse,
             block diagonal in some order, and has a row and a column for each row of the data, by position.
         known: `{grouping: K}`, a known covariance between the levels, as a labelled DataFrame or as
-            `(matrix, labels)` with a dense or sparse matrix. See `kinship`.
+            `(matrix, labels)` with a dense or sparse matrix; or its inverse, as a `pedigree` or a
+            `Precision`. It may have more labels than the data.
         contrasts: A coding such as `"sum"` for all factors that the formula gives none, or
             `{column: coding or matrix}`. A matrix has a row for each level.
 

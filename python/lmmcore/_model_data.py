@@ -102,12 +102,14 @@ class ModelData(NamedTuple):
     def read_only_design(self) -> Design:
         """For callers. The core reads these arrays in place, so a change would reach every fit."""
         design, residual = self.design, self.design.residual
-        groupings = [term.grouping for term in design.terms]
+        entries = [term.entries for term in design.terms]
+        groupings = [each.grouping for each in entries]
         groupings += (
             [each for each in (residual.grouping, residual.arms, residual.strata) if each] if residual else []
         )
         arrays: list[AnyArray | None] = [grouping.codes for grouping in groupings]
-        for matrix in (design.X, *(term.Z for term in design.terms)):
+        arrays += [each.starts for each in entries]
+        for matrix in (design.X, *(each.Z for each in entries)):
             arrays += [
                 *matrix.dense.values(),
                 *(each for part in matrix.sparse for each in (part.codes, part.values)),
@@ -148,8 +150,15 @@ class ModelData(NamedTuple):
                 "predict(table) works on one chunk at a time; for anything else, fit a table in memory."
             )
 
+    def require_one_level(self, what: str, grouping: str | None = None) -> None:
+        """Refuse what assumes that a row has one level of a grouping, or of each, if that is of mm()."""
+        for name in self.bound.spec.formula.memberships:
+            if grouping in (None, name):
+                raise LmmError(f"{what} needs each row to be in one group, so it does not go with {name}.")
+
     def require_plain(self, what: str) -> None:
         """Refuse what assumes that residuals and levels are independent, if they are not."""
+        self.require_one_level(what)
         if not self.is_plain:
             option = option_of(self.design)
             raise LmmError(

@@ -120,7 +120,9 @@ def _without_effect(model: ModelData, term: Term, layout: ColumnLayout, effect: 
     predictors = model.bound.spec.predictors
     # Of the terms without numbers, the intercept among them, the first spans the constant.
     by_level = [
-        each for each in layout.terms if all(predictors[key].levels is not None for key in each.variables)
+        each
+        for each in layout.terms
+        if all(key in predictors and predictors[key].levels is not None for key in each.variables)
     ]
     if term.structure == "us" and by_level[:1] == [effect] and (not kept or len(by_level) > 1):
         kept.insert(0, old.times(np.isin(range(old.num_columns), effect.columns).astype(np.float64)))

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.types import Codes, Floats, Sparse
+from .._common.types import Codes, Floats, Positions
 from .._model_data import ModelData
-from ..core import Design, Term
+from ..core import Design, KnownCovariance, Term
 
 _OUTSIDE = 1e-6
 
@@ -30,9 +30,10 @@ class Place(NamedTuple):
 class _Cone(NamedTuple):
     """Effects with any positive semi-definite covariance. Several `copies` of them share it."""
 
+    rows: Positions  # of each entry
     codes: Codes
-    copies: list[Floats]  # rows x effects, well scaled
-    known: Sparse | None = None  # the covariance between the levels
+    copies: list[Floats]  # entries x effects, well scaled
+    known: KnownCovariance | None
 
     @property
     def size(self) -> int:
@@ -126,14 +127,13 @@ class _Probe:
         self._buckets = rng.permutation(num_rows) % (20 * num_parameters + 200)
 
     def times(self, cone: _Cone, covariance: Floats) -> Floats:
-        product = np.zeros(len(self._z))
+        z, product = self._z[cone.rows], np.zeros(len(cone.rows))
         for Z in cone.copies:
             for j in np.flatnonzero(covariance.any(axis=0)):
-                sums = np.bincount(cone.codes, Z[:, j] * self._z)
-                product += (sums if cone.known is None else cone.known @ sums)[cone.codes] * (
-                    Z @ covariance[:, j]
-                )
-        return self._hashed(product)
+                sums = np.bincount(cone.codes, Z[:, j] * z)
+                related = sums if cone.known is None else cone.known.times(sums)
+                product += related[cone.codes] * (Z @ covariance[:, j])
+        return self._hashed(np.asarray(np.bincount(cone.rows, product, len(self._z)), np.float64))
 
     def residual(self, design: Design) -> Floats:
         return self._hashed(
@@ -148,7 +148,11 @@ def _cones(terms: Sequence[Term], *, inner: bool) -> list[_Cone]:
     """A structure that is no sum of cones gets the smallest that holds it, or if `inner` some within it."""
     cones = []
     for term in terms:
-        Z, size = term.Z.to_array(), term.num_effects
+        (starts, grouping, columns), size = term.entries, term.num_effects
+        Z, rows = (
+            columns.to_array(),
+            np.arange(term.num_rows).repeat(1 if starts is None else np.diff(starts)),
+        )
         if term.structure == "diag":
             single = [Z[:, [j]] for j in range(size)]
             parts = [single] if term.hom else [[column] for column in single]
@@ -161,8 +165,7 @@ def _cones(terms: Sequence[Term], *, inner: bool) -> list[_Cone]:
             parts = [[Z.sum(axis=1, keepdims=True)], [centred[:, [j]] for j in range(size)]]
         else:
             parts = [[_orthonormal(Z)]]
-        known = None if term.known is None else term.known.matrix()
-        cones += [_Cone(term.grouping.codes, copies, known) for copies in parts]
+        cones += [_Cone(rows, grouping.codes, copies, term.known) for copies in parts]
     return cones
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..core import Design, KnownCovariance, Term
 from .nesting import Place, place_covariances
 from .residual_nesting import is_scaled_by_visit, place_residual, same, same_levels
@@ -52,9 +54,21 @@ def _is_inside(small: Term, large: Term) -> bool:
     return (
         small.structure in ("diag", *_HOLDS[large.structure])
         and small.hom >= large.hom
-        and same_levels(small.grouping.codes, large.grouping.codes)
-        and same(small.Z.to_array(), large.Z.to_array())
+        and _same_entries(small, large)
         and _same_known(small.known, large.known)
+    )
+
+
+def _same_entries(small: Term, large: Term) -> bool:
+    first, second = small.entries, large.entries
+    if first.starts is None or second.starts is None:
+        has_same_rows = first.starts is second.starts
+    else:
+        has_same_rows = np.array_equal(first.starts, second.starts)
+    return (
+        has_same_rows
+        and same_levels(first.grouping.codes, second.grouping.codes)
+        and same(first.Z.to_array(), second.Z.to_array())
     )
 
 

@@ -19,11 +19,11 @@ _EQUAL = 1e-10
 
 def residual_holds(design: Design, term: Term) -> bool:
     """Whether the model's residuals, plus the term with any of its covariances, are still of their kind."""
-    residual, levels = design.residual, term.grouping.codes
-    if residual is None or residual.structure not in ("cs", "toep", "us"):
+    residual, (starts, grouping, _) = design.residual, term.entries
+    if residual is None or residual.structure not in ("cs", "toep", "us") or starts is not None:
         return False
     assert residual.grouping is not None and residual.times is not None
-    groups = residual.grouping.codes
+    groups, levels = residual.grouping.codes, grouping.codes
     if design.sigma is not None or term.known is not None or not is_function(levels, groups):
         return False
     # The structure is that of the rows times the roots of their weights.

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
 from .._common.checks import choice
 from .._common.types import MatrixLike
 from .._errors import FormulaWarning, LmmError, warn
 from .._wording import listing
-from ..core import Columns, Grouping, KnownCovariance, Term
+from ..core import Columns, Grouping, Term
 from .bound import Bound
-from .known import KnownLike, read_known
+from .known import KnownLike, LabelledCovariance, read_known
 from .matrices.chosen_contrasts import ChosenContrasts, ContrastsLike
 from .matrices.coding import Predictor
+from .matrices.entries import entry_columns
 from .matrices.matrix import MatrixBuilder
 from .matrices.predictors import lay_out_model
 from .residual import add_residual, bind_residual, read_residual, warn_if_ambiguous
@@ -29,6 +31,7 @@ from .text.terms import Formula, parse_formula
 from .variables.expressions import Learned
 from .variables.frame import Frame, check_rows_left
 from .variables.groups import group_rows
+from .variables.members import Members, add_members, members_in
 
 
 def bind(
@@ -73,14 +76,21 @@ def bind(
     values, layout = lay_out_model(formula, frame.values("predictor"), chosen)
     for name, key in formula.fixed_columns.items():
         inputs[name] = values[key]
-    groupings, groups = group_all(formula, frame.factors("group"), layout.predictors, threads)
+    members = {name: members_in(frame, own, rows) for name, own in formula.memberships.items()}
+    factors = frame.factors("group")
+    if members:
+        factors = {**factors, **_member_labels(formula, members)}
+    groupings, groups = group_all(formula, factors, layout.predictors, threads)
     builder = MatrixBuilder(values, rows.used)
     X = builder.build(layout.fixed, sparse=True)
-    matrices = [builder.build(each, sparse=False) for each in layout.random]
-    covariances = (
-        None if known is None else read_known(known, {name: group.levels for name, group in groups.items()})
-    )
-    terms = random_terms(formula, groupings, matrices, covariances)
+    matrices = [
+        entry_columns(own, values, members[term.name])
+        if term.name in members
+        else builder.build(own, sparse=False)
+        for term, own in zip(formula.random, layout.random, strict=True)
+    ]
+    related = {} if known is None else read_known(known, {name: own.levels for name, own in groups.items()})
+    terms = random_terms(formula, groupings, matrices, related, members)
     errors, labels, places = (
         (None, None, None) if structure is None else bind_residual(structure, frame, rows, residual_cov)
     )
@@ -92,6 +102,8 @@ def bind(
     spec = Spec(
         formula, learned, *layout, groups, offset_column, offset_is_array, weights_column, weights_are_array
     )
+    if related:
+        spec = replace(spec, known={name: own.levels for name, own in related.items()})
     y, totals = frame.total("response"), (frame.total("weights"), frame.total("offset"))
     return Bound(spec, rows, y, X, terms, *totals, inputs, errors, labels, frame.option("offset"), places)
 
@@ -138,10 +150,20 @@ def read_frame(
     frame.add("response", () if formula.response is None else (formula.response,))
     frame.add("predictor", formula.predictors)
     frame.add("group", formula.groupers, as_labels=True)
+    for membership in formula.memberships.values():
+        add_members(frame, membership)
     frame.add("offset", formula.offsets)
     frame.add_option("offset", offset)
     frame.add_option("weights", weights)
     return frame
+
+
+def _member_labels(formula: Formula, members: Mapping[str, Members]) -> dict[str, Categorical]:
+    """Those of the entries, by the text of mm()."""
+    for name, own in members.items():
+        if not len(own.rows):
+            raise LmmError(f"The weights of {name} are 0 for all members. Take the term out of the formula.")
+    return {formula.memberships[name].call.text: own.labels for name, own in members.items()}
 
 
 def group_all(
@@ -169,7 +191,8 @@ def random_terms(
     formula: Formula,
     groupings: Mapping[str, Grouping],
     matrices: Iterable[Columns],
-    known: Mapping[str, KnownCovariance] | None = None,
+    known: Mapping[str, LabelledCovariance] = {},
+    members: Mapping[str, Members] = {},
 ) -> list[Term]:
     """The core's terms, from the codes of each grouping and the Z of each term."""
     return [
@@ -178,7 +201,8 @@ def random_terms(
             Z,
             structure=term.structure,
             hom=term.hom,
-            known=known.get(term.name) if known else None,
+            known=known[term.name].covariance if term.name in known else None,
+            starts=members[term.name].starts if term.name in members else None,
             name=term.name,
         )
         for term, Z in zip(formula.random, matrices, strict=True)

@@ -66,7 +66,7 @@ def _frame(
     spec: Spec, residual: ResidualFormula | None, data: TableLike, weights: str | ColumnLike | None
 ) -> Frame:
     frame = spec.frame_on(
-        data, with_slopes=True, weights=weights, columns=residual.columns() if residual else ()
+        data, sloped=spec.groups, weights=weights, columns=residual.columns() if residual else ()
     )
     frame.add("group", spec.formula.groupers, as_labels=True)
     if residual is not None:

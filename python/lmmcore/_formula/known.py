@@ -2,32 +2,96 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._common.checks import real_array
-from .._common.types import Floats
+from .._common.sharing import data_of
+from .._common.types import AnyArray, MatrixLike, Positions, Sparse
 from .._errors import LmmError
 from .._labels import as_index, locate_in_index
 from .._wording import count, did_you_mean, listing, show
 from ..core import KnownCovariance
+from .tables.values import Categorical
 from .variables.groups import GroupLevels
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-# A DataFrame with the levels on both axes, or a matrix and its labels.
-KnownLike: TypeAlias = "pd.DataFrame | tuple[ArrayLike | sparse.spmatrix, Iterable[Hashable]]"
+# A DataFrame with the levels on both axes, a matrix and its labels, or an inverse.
+KnownLike: TypeAlias = "pd.DataFrame | tuple[ArrayLike | sparse.spmatrix, Iterable[Hashable]] | Precision"
+
+
+class KnownLevels(NamedTuple):
+    """All labels of a known covariance, and the row of each. Identical twins share one."""
+
+    labels: pd.Index
+    rows: Positions
+
+    def locate(self, parts: Sequence[Categorical]) -> Positions:
+        """For new labels, none of which is missing: their rows, or -1."""
+        columns = [part.levels[part.codes] for part in parts]
+        wanted = pd.Index(columns[0]) if len(parts) == 1 else pd.MultiIndex.from_arrays(columns)
+        found = locate_in_index(wanted, self.labels)
+        return np.where(found < 0, -1, self.rows[found])
+
+
+class LabelledCovariance(NamedTuple):
+    """A checked matrix, and what its rows stand for."""
+
+    covariance: KnownCovariance
+    levels: KnownLevels
+
+
+class Precision:
+    """A sparse inverse covariance between the levels of a grouping: a value for `known=`. It keeps a copy.
+
+    Args:
+        Q: Symmetric and positive definite, as a SciPy sparse matrix or an array.
+        labels: The level of each row and column. There may be more than the data has.
+
+    >>> import lmmcore as lmm
+    >>> lmm.Precision([[2, -1], [-1, 2]], ["north", "south"])
+    <Precision of 2 levels>
+    """
+
+    def __init__(self, Q: MatrixLike, labels: Iterable[Hashable]) -> None:
+        from scipy import sparse
+
+        if isinstance(labels, str) or not np.iterable(labels):
+            raise LmmError(f"A Precision needs a label for each row of its matrix, not {show(labels)}.")
+        matrix, self._labels = _labelled((Q, labels), "The precision")
+        if isinstance(Q, pd.DataFrame):
+            _require_in_order(Q, self._labels)
+        self._matrix = sparse.csr_matrix(matrix, dtype=np.float64, copy=True)
+        covariance = KnownCovariance.from_precision(self._matrix, labels=self._labels, name="Q")
+        self._known = LabelledCovariance(covariance, KnownLevels(self._labels, np.arange(len(self._labels))))
+
+    @property
+    def precision(self) -> Sparse:
+        """A copy of the matrix, in SciPy's CSR format."""
+        return self._matrix.copy()
+
+    @property
+    def labels(self) -> pd.Index:
+        """The level of each of its rows and columns."""
+        return self._labels.copy(deep=True)
+
+    def __lmmcore_data__(self) -> LabelledCovariance:
+        return self._known
+
+    def __repr__(self) -> str:
+        return f"<Precision of {count(len(self._labels), 'level')}>"
 
 
 def read_known(
     known: Mapping[str, KnownLike], groupings: Mapping[str, GroupLevels]
-) -> dict[str, KnownCovariance]:
-    """By grouping. Labels that the data lacks are left out."""
+) -> dict[str, LabelledCovariance]:
+    """By grouping, with the row of each of its levels."""
     if not isinstance(known, Mapping):
         raise LmmError(f"known must be a dict such as {{'person': K}}, not a {type(known).__name__}.")
     for name in known:
@@ -40,31 +104,52 @@ def read_known(
     return {name: _on_levels(given, groupings[name]) for name, given in known.items()}
 
 
-def _on_levels(given: KnownLike, levels: GroupLevels) -> KnownCovariance:
+def _on_levels(given: KnownLike, levels: GroupLevels) -> LabelledCovariance:
     what = f"The known covariance of {levels.name!r}"
+    if isinstance(given, Precision):
+        covariance, own = data_of(given)
+        return LabelledCovariance(covariance.with_rows(_rows_of(levels, own, what)), own)
     matrix, labels = _labelled(given, what)
-    wanted = levels.in_code_order()
-    positions = locate_in_index(wanted, labels)
-    if (absent := positions < 0).any():
+    own = KnownLevels(labels, np.arange(len(labels)))
+    rows = _rows_of(levels, own, what)
+    return LabelledCovariance(KnownCovariance(matrix, rows=rows, labels=labels, name=levels.name), own)
+
+
+def _rows_of(levels: GroupLevels, known: KnownLevels, what: str) -> Positions:
+    rows = known.locate(levels.parts)
+    if (absent := rows < 0).any():
         raise LmmError(
             f"{what} lacks {count(int(absent.sum()), 'level')} of the data: "
-            f"{listing(wanted[absent].tolist())}. Its labels are {listing(labels.tolist())}. They must match "
-            "in type too."
+            f"{listing(levels.in_code_order()[absent].tolist())}. Its labels are "
+            f"{listing(known.labels.tolist())}. They must match in type too."
         )
-    return KnownCovariance(matrix, rows=positions, labels=labels, name=levels.name)
+    return rows
 
 
-def _labelled(given: KnownLike, what: str) -> tuple[Floats | sparse.spmatrix, pd.Index]:
+def _require_in_order(Q: pd.DataFrame, labels: pd.Index) -> None:
+    """A table is taken by position, which its own labels must not contradict."""
+    for axis in (Q.index, Q.columns):
+        if not isinstance(axis, pd.RangeIndex) and list(map(str, axis)) != list(map(str, labels)):
+            raise LmmError(
+                "The precision is taken by position, and its own labels are not those given, in their "
+                "order. Reorder it, as with .loc[labels, labels], or give .to_numpy()."
+            )
+
+
+def _labelled(given: KnownLike, what: str) -> tuple[AnyArray | sparse.spmatrix, pd.Index]:
     if isinstance(given, pd.DataFrame):
         matrix, labels = given.to_numpy(), given.index
     elif isinstance(given, tuple) and len(given) == 2 and np.iterable(given[1]):
         matrix, labels = given[0], as_index(given[1])
     else:
         raise LmmError(
-            f"{what} needs labels. Give a DataFrame with the levels on both axes, or (matrix, labels)."
+            f"{what} needs labels. Give a DataFrame with the levels on both axes, (matrix, labels), or a "
+            "pedigree or a Precision."
         )
-    real_array(matrix.tocsr().data if hasattr(matrix, "tocsr") else matrix, what)
-    matrix = matrix if hasattr(matrix, "tocsr") else np.asarray(matrix, np.float64)
+    if hasattr(matrix, "tocsr"):
+        real_array(matrix.tocsr().data, what)
+    else:
+        matrix = real_array(matrix, what)
     if matrix.shape != (len(labels), len(labels)):
         raise LmmError(
             f"{what} has shape {matrix.shape} for {count(len(labels), 'label')}. It must be square."
@@ -80,4 +165,4 @@ def _labelled(given: KnownLike, what: str) -> tuple[Floats | sparse.spmatrix, pd
                 f"rows ({listing(labels.tolist(), 3)})."
             )
         matrix = matrix[:, order]
-    return matrix, labels
+    return matrix, labels.copy(deep=True)

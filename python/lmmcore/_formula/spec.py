@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from .._common.types import Codes, Floats
+from .._common.types import AnyArray, Codes, Floats, Mask, Positions
 from .._errors import LmmError
 from .._labels import locate
 from .._wording import listing
 from ..core import Columns
+from .known import KnownLevels
 from .matrices.coding import Predictor
+from .matrices.entries import entry_columns
 from .matrices.layout import ColumnLayout
 from .matrices.matrix import MatrixBuilder
 from .tables.libraries import ColumnLike
@@ -23,6 +25,7 @@ from .text.terms import Formula, variables_of
 from .variables.expressions import Learned, as_numbers
 from .variables.frame import Frame, Rows
 from .variables.groups import GroupLevels
+from .variables.members import add_members, members_in
 
 
 class GroupSpec(NamedTuple):
@@ -33,14 +36,25 @@ class GroupSpec(NamedTuple):
 
 
 class NewRows(NamedTuple):
-    """A model's arrays on the complete rows of a new table. `codes` is by grouping, -1 for a new group."""
+    """A model's arrays on the complete rows of a new table.
+
+    `codes` is by grouping: -1 for a new group, and the number of levels plus r for one that is only row r of
+    a known matrix. The codes and the Z of a grouping in `starts` are by entry, as in the core's `Term`.
+    """
 
     rows: Rows
     X: Columns
     offset: Floats | None
-    Z: list[Columns]
+    Z: dict[int, Columns]  # by the position of the term
     codes: dict[str, Codes]
     weights: Floats | None
+    starts: Mapping[str, Positions] = {}
+
+    def by_row(self, grouping: str, values: AnyArray) -> AnyArray:
+        """For each row, the sum of the values of its entries."""
+        if grouping not in self.starts:
+            return values
+        return np.bincount(_rows_of_entries(self.starts[grouping]), values, self.rows.used)
 
 
 @dataclass(eq=False)
@@ -60,6 +74,7 @@ class Spec:
     offset_is_array: bool
     weights_column: str | None = None
     weights_are_array: bool = False
+    known: dict[str, KnownLevels] = field(default_factory=dict)  # by grouping
 
     def effect_names(self, grouping: str) -> list[str]:
         """The random effects of a grouping, term after term. A repeated name gets a suffix."""
@@ -89,31 +104,49 @@ class Spec:
         self,
         data: TableLike,
         *,
-        random: bool,
+        random: bool | Collection[str],
         allow_new_groups: bool = False,
         with_slopes: bool = False,
         with_offset: bool = True,
         weights: str | ColumnLike | None = None,
     ) -> NewRows:
-        """The arrays for a new table. Without `random` there are no groups, and Z only `with_slopes`."""
-        with_slopes = random or with_slopes
-        frame = self.frame_on(data, with_slopes=with_slopes, with_offset=with_offset, weights=weights)
+        """The arrays for a new table, with the groups of all groupings, of none, or of those in `random`.
+
+        The terms of the others have a Z only `with_slopes`.
+        """
+        chosen = random if isinstance(random, Collection) else self.groups if random else ()
+        sloped = self.groups if with_slopes else chosen
+        frame = self.frame_on(data, sloped=sloped, with_offset=with_offset, weights=weights)
         try:
-            frame.add("group", self.formula.groupers if random else (), as_labels=True)
+            for name in sloped:
+                if name in self.formula.memberships:
+                    # The variance of an observation is unknown without its members.
+                    needs_one = with_slopes or not allow_new_groups
+                    add_members(frame, self.formula.memberships[name], needs_one=needs_one)
+                elif name in chosen:
+                    frame.add("group", self.groups[name].levels.variables, as_labels=True)
         except LmmError as error:
-            raise LmmError(f"{error} To predict without groups, use random=False.") from None
-        return self.rows_in(frame, random=random, allow_new_groups=allow_new_groups, with_slopes=with_slopes)
+            advice = (
+                "To predict without groups, use random=False."
+                if name in chosen
+                else f"The variance of a new observation depends on the members of {name}, even on new ones."
+            )
+            raise LmmError(f"{error} {advice}") from None
+        return self.rows_in(frame, chosen=chosen, sloped=sloped, allow_new_groups=allow_new_groups)
 
     def frame_on(
         self,
         data: TableLike,
         *,
-        with_slopes: bool,
+        sloped: Collection[str],
         with_offset: bool = True,
         weights: str | ColumnLike | None = None,
         columns: Iterable[str] = (),
     ) -> Frame:
-        """The variables of a new table, but for the groups. The caller will read `columns` too."""
+        """The variables of a new table's fixed part, and the slopes of the groupings in `sloped`.
+
+        The caller will read `columns` too.
+        """
         if with_offset and self.offset_is_array:
             raise LmmError(
                 "The offset was given as an array, so it is unknown for new rows. Make it a column, and fit "
@@ -121,8 +154,10 @@ class Spec:
             )
         formula = self.formula
         frame = Frame(formula, NewTable(data, (*self.columns(weights), *columns)), self.learned)
-        for key in formula.predictors if with_slopes else variables_of(formula.fixed):
-            frame.add("predictor", [key], as_labels=self.predictors[key].levels is not None)
+        slopes = [effect for term in formula.random if term.name in sloped for effect in term.effects]
+        for key in variables_of([*formula.fixed, *slopes]):
+            if key in self.predictors:
+                frame.add("predictor", [key], as_labels=self.predictors[key].levels is not None)
         frame.add("offset", formula.offsets if with_offset else ())
         frame.add_option("offset", self.offset_column if with_offset else None)
         frame.add_option("weights", weights)
@@ -132,26 +167,49 @@ class Spec:
         self,
         frame: Frame,
         *,
-        random: bool = True,
+        chosen: Collection[str] | None = None,
+        sloped: Collection[str] | None = None,
         allow_new_groups: bool = False,
-        with_slopes: bool = True,
         named: Mapping[str, GroupLevels] | None = None,
     ) -> NewRows:
-        """The arrays on its complete rows. `named` groups are numbered after the fitted ones, even if they
-        are among those.
+        """The arrays on its complete rows, with codes for the groupings in `chosen` and a Z for those in
+        `sloped`: by default all. `named` groups are numbered after the fitted ones, even if they are among
+        those.
         """
         rows = frame.select_rows(optional="group" if allow_new_groups else None)
         values = {key: self.conform(key, value) for key, value in frame.values("predictor").items()}
         builder = MatrixBuilder(values, rows.used)
-        X = builder.build(self.fixed, sparse=True)
-        Z = [builder.build(layout, sparse=False) for layout in self.random if with_slopes]
-        factors = frame.factors("group")
-        codes = {
-            name: _group_codes(group.levels, named[name] if named else None, factors, rows, allow_new_groups)
-            for name, group in self.groups.items()
-            if random
-        }
-        return NewRows(rows, X, frame.total("offset"), Z, codes, frame.total("weights"))
+        X, factors = builder.build(self.fixed, sparse=True), frame.factors("group")
+        Z: dict[int, Columns] = {}
+        codes, starts = {}, {}
+        for name in self.groups if sloped is None else sloped:
+            levels, terms = self.groups[name]
+            if name in self.formula.memberships:
+                members = members_in(frame, self.formula.memberships[name], rows)
+                factors, starts[name] = {**factors, levels.variables[0]: members.labels}, members.starts
+                Z |= {term: entry_columns(self.random[term], values, members) for term in terms}
+            else:
+                Z |= {term: builder.build(self.random[term], sparse=False) for term in terms}
+            if chosen is None or name in chosen:
+                parts = [factors[key] for key in levels.variables]
+                codes[name] = own = self._group_codes(levels, parts, named[name] if named else None)
+                if not allow_new_groups and (own < 0).any():
+                    raise _unseen(levels, parts, own < 0, rows, starts.get(name), is_given=named is not None)
+        return NewRows(rows, X, frame.total("offset"), Z, codes, frame.total("weights"), starts)
+
+    def _group_codes(self, levels: GroupLevels, parts: list[Categorical], named: GroupLevels | None) -> Codes:
+        codes = levels.locate(parts)
+        if named is not None:
+            own = named.locate(parts)
+            codes = np.where(own < 0, codes, own + np.int32(len(levels)))
+        if (codes >= 0).all():
+            return codes
+        if (known := self.known.get(levels.name)) is not None:
+            is_open = np.logical_and.reduce([codes < 0, *(part.codes >= 0 for part in parts)])
+            found = known.locate([part.take(is_open) for part in parts])
+            codes[is_open] = np.where(found < 0, -1, found + len(levels))
+        levels.check_new([part.take(codes < 0) for part in parts])
+        return codes
 
     def conform(self, key: str, value: Value) -> Value:
         """A new value as what the variable was in the fit."""
@@ -178,31 +236,26 @@ class Spec:
         return Categorical(value.lookup(positions, -1), predictor.levels, value.origin)
 
 
-def _group_codes(
+def _rows_of_entries(starts: Positions) -> Positions:
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def _unseen(
     levels: GroupLevels,
-    named: GroupLevels | None,
-    factors: Mapping[str, Categorical],
+    parts: list[Categorical],
+    new: Mask,
     rows: Rows,
-    allow_new: bool,
-) -> Codes:
-    parts = [factors[key] for key in levels.variables]
-    codes = levels.locate(parts)
-    if named is not None:
-        own = named.locate(parts)
-        codes = np.where(own < 0, codes, own + np.int32(len(levels)))
-    if (codes >= 0).all():
-        return codes
-    levels.check_new([part.take(codes < 0) for part in parts])
-    if allow_new:
-        return codes
-    new = np.flatnonzero(codes < 0)
+    starts: Positions | None,
+    *,
+    is_given: bool,
+) -> LmmError:
+    """`new` is by entry if there are `starts`."""
+    in_row = new if starts is None else np.bincount(_rows_of_entries(starts)[new], minlength=rows.used) > 0
     labels = [part.levels[part.codes[new]].tolist() for part in parts]
     unseen = list(dict.fromkeys(labels[0] if len(parts) == 1 else zip(*labels, strict=True)))
-    where, other = (
-        ("", ", or random=False to leave all effects out") if named is None else (" nor in given=", "")
-    )
-    raise LmmError(
-        f"{levels.name!r} has groups that were not in the fitted data{where}, in {rows.where(codes < 0)}: "
+    where, other = (" nor in given=", "") if is_given else ("", ", or random=False to leave all effects out")
+    return LmmError(
+        f"{levels.name!r} has groups that were not in the fitted data{where}, in {rows.where(in_row)}: "
         f"{listing(unseen)}. The fitted ones are {listing(levels.index().tolist(), 3)}. Use "
         f"new_groups='population' to give new groups zero effects{other}."
     )

@@ -18,8 +18,11 @@ from ..core import Grouping
 
 
 def model_groupings(model: ModelData) -> ByGrouping[Grouping]:
-    """Those of the random terms and of the residuals' correlation, by name."""
-    groupings = ByGrouping({term.name: term.grouping for term in model.bound.terms})
+    """Those of the random terms and of the residuals' correlation, by name. That of mm() splits no rows."""
+    shared = model.bound.spec.formula.memberships
+    groupings = ByGrouping(
+        {term.name: term.grouping for term in model.bound.terms if term.name not in shared}
+    )
     residual, labels = model.design.residual, model.bound.residual_labels
     if residual is not None and residual.grouping is not None:
         nodes = () if labels is None else labels.formula.groups
@@ -31,6 +34,7 @@ def model_groupings(model: ModelData) -> ByGrouping[Grouping]:
 def read_cluster(model: ModelData, cluster: str | ColumnLike) -> Grouping:
     """`cluster` names a grouping, or has a label for each row."""
     if isinstance(cluster, str):
+        model.require_one_level("cluster=", cluster)
         groupings = model_groupings(model)
         if cluster not in groupings:
             names = listing(list(groupings)) or "none"
@@ -56,6 +60,7 @@ def read_groups(model: ModelData, by: str | ColumnLike, option: str) -> tuple[Gr
     bound, residual = model.bound, model.design.residual
     levels = ByGrouping({name: group.levels for name, group in bound.spec.groups.items()})
     if isinstance(by, str) and by in levels:
+        model.require_one_level(f"{option}=", by)
         return _in_order(bound.terms[ByGrouping(bound.spec.groups)[by].terms[0]].grouping, levels[by])
     if (places := bound.residual_places) is not None:
         assert residual is not None and residual.grouping is not None

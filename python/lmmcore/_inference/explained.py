@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from .._errors import LmmError
 from .._model_data import ModelData, VarianceParts, effective_coef
 from .._results.residual_structure import residual_sd
 from ..core import Solution
@@ -39,9 +40,12 @@ def _random_variances(model: ModelData, solution: Solution) -> dict[str, float]:
     model.require_rows("A share of the variance")
     variances = dict.fromkeys(model.bound.spec.groups, 0.0)
     for term, root in zip(model.bound.terms, solution.relative_roots, strict=True):
-        multiples = 1.0 if term.known is None else term.known.diagonal()[term.grouping.codes]
-        for direction in solution.sigma * root.T:
-            variances[term.name] += float(np.mean(term.Z.times(direction) ** 2 * multiples))
+        if term.known is not None and term.known.is_precision and term.entries.starts is not None:
+            raise LmmError(
+                f"A share of the variance needs the relationships between the members of {term.name}, which "
+                "a pedigree or a Precision does not form. Give known= the matrix itself, as from kinship()."
+            )
+        variances[term.name] += float(np.mean(term.row_variances(root=solution.sigma * root)))
     return variances
 
 

@@ -124,6 +124,7 @@ def bootstrap(
     control = translate_start(control, model.bound.spec)
     design, method = model.design, solution.method
     if kind == "cluster":
+        model.require_one_level("The cluster bootstrap")
         clusters = _outermost(model) if cluster is None else read_cluster(model, cluster)
         refits = design.refit_clusters(solution.y, clusters, n, seed=seed, method=method, control=control)
     else:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._common.checks import choice, positive_number, tail_of
 from .._common.distributions import t_quantile
-from .._common.types import Codes, Floats
+from .._common.types import Codes, Floats, Positions
 from .._errors import LmmError
 from .._formula.residual_rows import residual_on
+from .._formula.spec import NewRows, Spec
 from .._formula.tables.libraries import ColumnLike
 from .._formula.tables.table import TableLike
 from .._formula.variables.frame import Rows
@@ -21,11 +24,19 @@ from .._results.predict_given import predict_given
 from ..core import Columns, Solution
 
 
+class _Effects(NamedTuple):
+    """What the rows take from a term, as `Solution.prediction_errors` reads it."""
+
+    codes: Codes
+    Z: Columns
+    starts: Positions | None
+
+
 def predict_interval(
     model: ModelData,
     solution: Solution,
     data: TableLike | None,
-    random: bool,
+    random: Collection[str],
     allow_new_groups: bool,
     interval: str,
     level: float,
@@ -37,13 +48,23 @@ def predict_interval(
     tail, df = tail_of(level), choice(df, "df", ("satterthwaite", "residual", "normal"))
     _check_weights(model, data, is_observed, weights)
     bound = model.bound
+    if is_observed and (left_out := [name for name in bound.spec.known if name not in random]):
+        raise LmmError(
+            f"A prediction interval without the effects of {left_out[0]!r} is for a new level, whose "
+            "variance known= does not give. Keep that grouping in random=, or use interval='confidence'."
+        )
     if data is None or (bound.residual is not None and model.saved is None):
         model.require_rows("An interval from predict")
     if data is None:
         if is_observed and random:
             require_unseen_residuals(model, None)
         mean = predict_fitted(model, solution, random=random).to_numpy()
-        X, terms = model.design.X, [(term.grouping.codes, term.Z) for term in model.design.terms]
+        X = model.design.X
+        terms = [
+            _Effects(own.grouping.codes if term.name in random else _no_levels(own.Z), own.Z, own.starts)
+            for term in model.design.terms
+            for own in [term.entries]
+        ]
         weights = bound.weights
     else:
         is_number = isinstance(weights, numbers.Real)
@@ -57,11 +78,8 @@ def predict_interval(
         if is_observed:
             require_unseen_residuals(model, new)
         mean, X = new_means(model, solution, new), new.X
-        codes = [new.codes.get(term.name, _no_levels(X)) for term in bound.terms]
-        terms = list(zip(codes, new.Z, strict=False))
+        terms = [_new_effects(bound.spec, new, position) for position in range(len(bound.terms))]
         weights = positive_number(weights, "weights") if is_number else new.weights
-    if not random:
-        terms = [(_no_levels(X), Z) for _, Z in terms if is_observed]
 
     residual = solution.residual.rows if is_observed and solution.residual is not None else None
     if residual is not None and data is not None and bound.residual_labels is not None:
@@ -71,7 +89,7 @@ def predict_interval(
         )
     se, degrees, _ = solution.prediction_errors(
         X,
-        terms,
+        terms if random or is_observed else (),
         observed=is_observed,
         weights=weights if is_observed else None,
         residual=residual,
@@ -110,6 +128,13 @@ def _table(
         return pd.DataFrame(columns, index=fitted.labels())
     columns = {name: on_all_rows(new, values) for name, values in columns.items()}
     return pd.DataFrame(columns, index=new.all_labels(), copy=False)
+
+
+def _new_effects(spec: Spec, new: NewRows, position: int) -> _Effects:
+    """Those of a term that is left out have no level, and any Z will do where it was not built."""
+    name, size = spec.formula.random[position].name, len(spec.random[position].names)
+    Z = new.Z.get(position) or Columns(new.rows.used, size, dict.fromkeys(range(size)))
+    return _Effects(new.codes.get(name, _no_levels(Z)), Z, new.starts.get(name))
 
 
 def _no_levels(X: Columns) -> Codes:

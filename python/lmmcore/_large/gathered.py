@@ -68,6 +68,11 @@ def read_request(
     )
     if contrasts is not None:
         ChosenContrasts(contrasts, formula)
+    if formula.memberships:
+        raise LmmError(
+            f"{next(iter(formula.memberships))} gives a row several levels, so it does not go with chunks or "
+            "Dask. Fit a table in memory."
+        )
     if formula.response is None:
         raise LmmError(
             f"The formula {text!r} has no response. Put one left of '~': the rows of chunks are not kept, so "

@@ -2,30 +2,54 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable
+
 import numpy as np
 import pandas as pd
 
 from .._common.types import Floats, Mask
 from .._errors import AliasedColumnWarning, LmmError, warn
-from .._formula.spec import NewRows
+from .._formula.spec import NewRows, Spec
 from .._formula.tables.table import TableLike
 from .._formula.variables.frame import Rows
 from .._model_data import ModelData, effective_coef
-from .._wording import listing
+from .._wording import listing, show
 from ..core import Solution
+from .tables import grouping_named
 
 
-def predict_fitted(model: ModelData, solution: Solution, *, random: bool) -> pd.Series:
-    """The prediction for each row used."""
+def read_random(spec: Spec, random: bool | str | Iterable[str]) -> Collection[str]:
+    """The groupings that the option `random` stands for."""
+    if isinstance(random, bool | np.bool_):
+        return spec.groups.keys() if random else ()
+    names = [random] if isinstance(random, str) or not np.iterable(random) else list(random)
+    advice = "random must be True or False, or a list of groupings"
+    if not all(isinstance(name, str) for name in names):
+        raise LmmError(f"{advice}, not {show(random)}.")
+    try:
+        chosen = {grouping_named(spec, name) for name in names}
+    except LmmError as error:
+        raise LmmError(f"{advice}. {error}") from None
+    return [name for name in spec.groups if name in chosen]
+
+
+def predict_fitted(model: ModelData, solution: Solution, *, random: Collection[str]) -> pd.Series:
+    """The prediction for each row used, with the effects of the groupings in `random`."""
     bound = model.bound
-    mean = np.array(solution.fitted) if random else model.design.X.times(effective_coef(solution))
+    if random and len(random) == len(bound.spec.groups):
+        mean = np.array(solution.fitted)
+    else:
+        mean = model.design.X.times(effective_coef(solution))
+        for position, term in enumerate(bound.terms):
+            if term.name in random:
+                mean += term.times(solution.ranef[position])
     if bound.offset is not None:
         mean += bound.offset
     return pd.Series(mean, index=bound.rows.labels(), copy=False)
 
 
 def predict_new(
-    model: ModelData, solution: Solution, data: TableLike, *, random: bool, allow_new_groups: bool
+    model: ModelData, solution: Solution, data: TableLike, *, random: Collection[str], allow_new_groups: bool
 ) -> pd.Series:
     """The prediction for each row of a table: NaN where a value is missing or the mean is not estimable."""
     new = model.bound.spec.on(data, random=random, allow_new_groups=allow_new_groups)
@@ -38,10 +62,16 @@ def new_means(model: ModelData, solution: Solution, new: NewRows) -> Floats:
     mean = new.X.times(effective_coef(solution))
     if new.offset is not None:
         mean += new.offset
+    spec = model.bound.spec
     for name, codes in new.codes.items():
+        levels, terms = spec.groups[name]
+        has_relatives = name in spec.known and bool((codes >= len(levels)).any())
         # A fit that was saved without its effects still predicts new groups.
-        for term in model.bound.spec.groups[name].terms if (codes >= 0).any() else ():
-            mean += new.Z[term].times_by_level(solution.ranef[term], codes)
+        for term in terms if (codes >= 0).any() else ():
+            modes = solution.ranef[term]
+            if has_relatives:
+                modes = np.vstack([modes, solution.known_ranef(term)])
+            mean += new.by_row(name, new.Z[term].times_by_level(modes, codes))
     return without_inestimable(model, solution, new, mean)
 
 
@@ -74,10 +104,12 @@ def require_unseen_residuals(model: ModelData, new: NewRows | None, is_given: Ma
         within = {node.text for node in labels.formula.groups}
         is_fitted = np.zeros(new.X.num_rows, bool)
         is_settled = np.zeros_like(is_fitted) if is_given is None else is_given.copy()
-        for name, codes in new.codes.items():
-            has_modes = (codes >= 0) & (codes < len(groups[name].levels))
+        for name, (levels, _) in groups.items():
+            has_modes = np.zeros_like(is_fitted)
+            if (codes := new.codes.get(name)) is not None:
+                has_modes = new.by_row(name, (codes >= 0) & (codes < len(levels))) > 0
             is_fitted |= has_modes
-            if within.issuperset(groups[name].levels.variables):
+            if within.issuperset(levels.variables):
                 is_settled |= ~has_modes  # The residuals' group lies in this one.
         if not (is_open := is_fitted & ~is_settled).any():
             return

@@ -78,6 +78,7 @@ def _require_applicable(model: ModelData) -> None:
             f"given= does not go with known=: the levels of {listing(related)} are related, so the rows of "
             "some are not all that is known of them. Fit the model with those rows."
         )
+    model.require_one_level("given=")
     if not model.bound.terms and (labels is None or not labels.formula.name):
         raise LmmError(
             "The model has neither random terms nor a correlation in residual=, so one row says nothing "

@@ -196,7 +196,9 @@ def by_is_a_visit(model: ModelData) -> bool:
     if strata.num_levels > MOST_LISTED_VISITS:
         return False
     roomy = [
-        term.grouping for term in terms if term.grouping.num_levels * strata.num_levels >= model.design.nobs
+        term.grouping
+        for term in terms
+        if term.entries.starts is None and term.num_levels * strata.num_levels >= model.design.nobs
     ]
     if not terms or not model.has_rows:
         return not terms or bool(roomy)

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._common.sharing import data_of
+from .._errors import LmmError
 from .._formula import Spec
+from .._wording import did_you_mean, listing, show
 from ..core import ManyFits, Solution
 
 Item = TypeVar("Item")
@@ -35,6 +37,23 @@ class ByGrouping(dict[str, Item]):
         return self[key]
 
 
+def grouping_named(spec: Spec, grouping: object) -> str:
+    """The name under which the model has a grouping. None stands for the only one."""
+    names = ByGrouping({name: name for name in spec.groups})
+    if not names:
+        raise LmmError("The model has no random term, so it has no groups. Add one, as in (1 | group).")
+    if grouping is None and len(names) > 1:
+        raise LmmError(f"The model has several groupings: {listing(list(names), 10)}. Name one in grouping=.")
+    if grouping is None:
+        return next(iter(names))
+    if not isinstance(grouping, str) or grouping not in names:
+        raise LmmError(
+            f"There is no grouping {show(grouping)}.{did_you_mean(str(grouping), names)} "
+            f"The groupings are {listing(list(names), 10)}."
+        )
+    return names[grouping]
+
+
 def covariance_table(spec: Spec, solution: Solution, grouping: str) -> pd.DataFrame:
     """Effects x effects, with zeros between separate terms."""
     names = spec.effect_names(grouping)
@@ -56,12 +75,15 @@ def modes_covariance_table(spec: Spec, solution: Solution, grouping: str) -> pd.
     levels, terms = spec.groups[grouping]
     names = spec.effect_names(grouping)
     stacked = solution.joint_ranef_cov(list(terms))[levels.order].reshape(-1, len(names))
-    outer = levels.index()
+    return pd.DataFrame(stacked, index=with_effects(levels.index(), names), columns=names, copy=False)
+
+
+def with_effects(outer: pd.Index, names: list[str]) -> pd.MultiIndex:
+    """Each label, with each effect."""
     if outer.nlevels == 1:
         outer = pd.MultiIndex([outer], [np.arange(len(outer))], names=[outer.name])
     codes = [each.repeat(len(names)) for each in outer.codes] + [np.tile(np.arange(len(names)), len(outer))]
-    index = pd.MultiIndex([*outer.levels, names], codes, names=[*outer.names, None])
-    return pd.DataFrame(stacked, index=index, columns=names, copy=False)
+    return pd.MultiIndex([*outer.levels, names], codes, names=[*outer.names, None])
 
 
 def with_levels(fits: ManyFits, spec: Spec) -> ManyFits:

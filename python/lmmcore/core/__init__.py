@@ -22,6 +22,7 @@ from ._input.known import KnownCovariance
 from ._input.residual import Residual
 from ._input.terms import Term
 from ._memory import require_room
+from ._pedigree import inbreeding
 from ._runtime import kernel
 from ._shards.compression import CompressedRows, Compression, compress_rows
 from ._solution import Solution
@@ -74,6 +75,7 @@ __all__ = [
     "Tester",
     "compress_rows",
     "copy_columns",
+    "inbreeding",
     "kernel",
     "pivoted_cholesky",
     "require_room",

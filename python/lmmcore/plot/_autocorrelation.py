@@ -96,6 +96,8 @@ def _series(model: ModelData, grouping: str | None) -> tuple[str | None, Codes, 
     serial = None if residual is None else residual.grouping
     groupings.pop("residual_cov", None)  # Its blocks are no series.
     rows = np.arange(model.design.nobs, dtype=np.float64)
+    if isinstance(grouping, str):
+        model.require_one_level("A plot of autocorrelations", grouping)
     if grouping is None:
         if not groupings:
             return None, np.zeros(len(rows), np.int32), rows

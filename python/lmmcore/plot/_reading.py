@@ -16,7 +16,7 @@ from .._formula.tables.libraries import ColumnLike
 from .._formula.tables.values import Categorical, Numbers, Value
 from .._labels import Labels
 from .._model_data import ModelData
-from .._results.tables import ByGrouping, covariance_table
+from .._results.tables import ByGrouping, covariance_table, grouping_named
 from .._wording import did_you_mean, listing, show
 from ..core import Solution
 from ._text import name_of
@@ -44,20 +44,13 @@ class Effect(NamedTuple):
 
 def read_grouping(fit: Fit, grouping: str | None) -> str:
     """The name under which the fit has a grouping. None stands for the only one."""
-    names = ByGrouping({name: name for name in data_of(fit).bound.spec.groups})
-    if not names:
+    spec = data_of(fit).bound.spec
+    if not spec.groups:
         raise LmmError(
             "The model has no random term, so it has no groups to plot. Add one, as in (1 | group), or plot "
             "its residuals or marginal means."
         )
-    if grouping is None and len(names) > 1:
-        raise LmmError(f"The model has several groupings: {listing(list(names), 10)}. Name one in grouping=.")
-    if grouping is not None and (not isinstance(grouping, str) or grouping not in names):
-        raise LmmError(
-            f"There is no grouping {show(grouping)}.{did_you_mean(str(grouping), names)} "
-            f"The groupings are {listing(list(names), 10)}."
-        )
-    return next(iter(names)) if grouping is None else names[grouping]
+    return grouping_named(spec, grouping)
 
 
 def read_effect(fit: Fit, grouping: str | None, effect: str | None) -> Effect:
@@ -89,6 +82,7 @@ def read_along(model: ModelData, x: str | ColumnLike, argument: str = "x") -> Al
     """`x` names a predictor or a grouping, or has a value for each row of the data or for each row used."""
     rows, groupings = model.bound.rows, ByGrouping(model.bound.spec.groups)
     if isinstance(x, str) and x in groupings and x not in model.bound.inputs:
+        model.require_one_level(f"A grouping as {argument}", x)
         levels, terms = groupings[x]
         places = np.argsort(levels.order)[model.bound.terms[terms[0]].grouping.codes]
         return Along(x, places.astype(np.float64), levels.index())
@@ -129,7 +123,9 @@ def _predictor(model: ModelData, name: str, argument: str) -> Value:
         effect: Numbers([values], True)
         for layout, term in zip(bound.spec.random, bound.terms, strict=True)
         for position, effect in enumerate(layout.names)
-        if effect in bound.spec.formula.columns and (values := term.Z.dense[position]) is not None
+        if effect in bound.spec.formula.columns
+        and term.name not in bound.spec.formula.memberships
+        and (values := term.Z.dense[position]) is not None
     }
     columns |= bound.inputs
     if name not in columns:

@@ -63,6 +63,7 @@ def trajectories(
     check_arguments(fit, Fit, "lmm.fit", ax)
     model, grouping = data_of(fit), read_grouping(fit, grouping)
     model.require_rows("A plot of trajectories")
+    model.require_one_level("A plot of trajectories", grouping)
     along, (levels, terms) = read_along(model, x), data_of(fit).bound.spec.groups[grouping]
     codes = model.bound.terms[terms[0]].grouping.codes
     parts, part_names = (np.zeros(len(codes), np.int32), None) if by is None else _read_parts(model, by)
@@ -149,9 +150,9 @@ def _effects_of_whole_groups(fit: Fit, codes: Codes, num_groups: int) -> tuple[F
     a_row[codes] = np.arange(len(codes))
     effects, left_out = np.zeros(len(codes)), {}
     for term, modes in zip(data_of(fit).bound.terms, fit.solution.ranef, strict=True):
-        own = term.grouping.codes
-        if np.array_equal(own, own[a_row][codes]):
-            effects += term.Z.times_by_level(modes, own)
+        own = term.entries.grouping.codes
+        if term.entries.starts is None and np.array_equal(own, own[a_row][codes]):
+            effects += term.times(modes)
         else:
             left_out[term.name] = name_of(term.name)
     return effects, [

@@ -304,6 +304,7 @@ def _require_supported(fit: Fit) -> None:
     if len(groupings) != 1:
         has = listing(groupings) or "none"
         raise LmmError(f"eblup needs exactly one grouping, as in (1 | area), but this model has {has}.")
+    model.require_one_level("eblup")
     if not model.is_plain:
         option = option_of(design)
         raise LmmError(

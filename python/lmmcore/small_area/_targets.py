@@ -70,7 +70,7 @@ def population_means(fit: Fit, population: TableLike) -> Targets:
     places = np.argsort(levels.order)[fitted]
     places[unsampled] = len(levels) + np.arange(unsampled.sum())
     clusters = _clusters(fit, int(unsampled.sum()))
-    means = _means(codes, len(own), new.X, side_by_side(new.Z), new.offset)
+    means = _means(codes, len(own), new.X, side_by_side(list(new.Z.values())), new.offset)
     return _estimable(fit, Targets(clusters, own.index(), places, *means))
 
 

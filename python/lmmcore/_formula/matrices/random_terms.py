@@ -69,7 +69,7 @@ def warn_of_symmetric_contrasts(formula: Formula, values: Mapping[str, Value]) -
         if term.structure != "cs" or () not in term.effects or len(term.effects) != 2:
             continue
         key, *others = variables_of(term.effects)
-        if not others and isinstance(values[key], Categorical):
+        if not others and isinstance(values.get(key), Categorical):
             name, group = formula.nodes[key].name, term.name
             warn(
                 f"As in lme4, the cs term on {group!r} gives one correlation to an intercept and the "
@@ -84,7 +84,7 @@ def check_serial_terms(formula: Formula, values: Mapping[str, Value]) -> None:
     for term in formula.random:
         if term.structure not in ("ar1", "toep"):
             continue
-        own = {formula.nodes[key].name: values[key] for key in variables_of(term.effects)}
+        own = {formula.nodes[key].name: values[key] for key in variables_of(term.effects) if key in values}
         factors = {name: value for name, value in own.items() if isinstance(value, Categorical)}
         for name, factor in factors.items():
             check_steps_of_term(factor, name, term.structure)

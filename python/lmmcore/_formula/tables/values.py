@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from ..._common.types import Codes, Floats, Mask, Positions
-from ..._labels import Labels
+from ..._errors import LmmError
+from ..._labels import Labels, canonical_list, code_objects, object_array
 from ...core import Grouping
 
 # "declared": the user made it a factor. The others say what kind of column it was read from.
@@ -137,3 +139,25 @@ def cross(factors: Sequence[Categorical], threads: int | None = None) -> tuple[C
         earlier, last = np.divmod(cells, size)
         codes, parts = grouping.codes, [*(part[earlier] for part in parts), last.astype(np.int32)]
     return codes, parts
+
+
+def on_shared_levels(factors: Sequence[Categorical], what: str) -> tuple[Labels, list[Codes]]:
+    """The levels of all, those of the first factor first, and each factor's codes among them.
+
+    `what` names the things that they label, for a message.
+    """
+    levels = [factor.levels for factor in factors if len(factor.levels)] or [factors[0].levels]
+    if all(each.dtype == levels[0].dtype != object for each in levels):
+        codes, shared = pd.factorize(np.concatenate(levels))
+    else:
+        texts = [each for each in levels if isinstance(each[0], str)]
+        others = {str(label) for each in levels if texts and not isinstance(each[0], str) for label in each}
+        if others and any(not others.isdisjoint(each) for each in texts):
+            raise LmmError(
+                f"{what} are labelled by numbers in one column and text in another. Give all one type."
+            )
+        stacked = object_array([label for each in levels for label in each.tolist()])
+        codes = code_objects(canonical_list(stacked))[0]
+        shared = stacked[np.unique(codes, return_index=True)[1]]
+    places = np.split(codes.astype(np.int32), np.cumsum([len(factor.levels) for factor in factors[:-1]]))
+    return shared, [factor.lookup(own, -1) for factor, own in zip(factors, places, strict=True)]

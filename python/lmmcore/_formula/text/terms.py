@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 from ..._common.methods import STRUCTURES
 from ..._errors import LmmError
+from .membership import Membership, is_call, read_membership, refuse_inside, with_slope
 from .syntax import CONSTANTS, MAX_DEPTH, Node, malformed, names_in, parse_sides
 
 _MAX_TERMS = 10_000
@@ -57,9 +58,10 @@ class Formula:
     fixed: tuple[Product, ...]
     random: tuple[RandomTerm, ...]
     offsets: tuple[str, ...]
-    predictors: tuple[str, ...]  # of the fixed and the random part
-    groupers: tuple[str, ...]  # the variables right of a bar
+    predictors: tuple[str, ...]  # of the fixed and the random part, but for mmc()
+    groupers: tuple[str, ...]  # the variables right of a bar, but for mm()
     removed: tuple[str, ...]  # columns named only after a minus sign
+    memberships: dict[str, Membership]  # by the name of the grouping
     caution: str = ""  # what its author may not have meant
 
     @cached_property
@@ -92,6 +94,7 @@ class Formula:
         found: dict[str, GroupedBy] = {}
         for position, term in enumerate(self.random):
             names = tuple(self.nodes[key].name for key in term.grouping)
+            names = (term.name,) if term.name in self.memberships else names
             earlier = found.get(term.name, GroupedBy(term.grouping, names, ()))
             if earlier.variables != term.grouping:
                 raise LmmError(f"Two different groupings are both named {term.name!r}. Rename the column.")
@@ -117,7 +120,12 @@ def parse_formula(text: str) -> Formula:
     fixed = reader.side(right, top=True)
     predictors = variables_of([*fixed, *(effect for term in reader.random for effect in term.effects)])
     groupers = variables_of(term.grouping for term in reader.random)
-    if response in predictors or response in groupers:
+    inner = reader.check_memberships(response, fixed) if "mm" in text else {}
+    if inner:
+        predictors, groupers = (
+            tuple(key for key in own if key not in inner) for own in (predictors, groupers)
+        )
+    if response in predictors or response in groupers or any(response in own for own in inner.values()):
         raise LmmError(f"The response {response!r} is also in a term on the right side. Remove it there.")
     used = {response, *predictors, *groupers}
     removed = tuple(
@@ -131,7 +139,17 @@ def parse_formula(text: str) -> Formula:
             f"({right.text}) if that is meant, or else put the fixed terms before it, as in x + (1 | group)."
         )
     return Formula(
-        text, reader.nodes, response, fixed, random, offsets, predictors, groupers, removed, caution
+        text,
+        reader.nodes,
+        response,
+        fixed,
+        random,
+        offsets,
+        predictors,
+        groupers,
+        removed,
+        reader.memberships,
+        caution,
     )
 
 
@@ -183,11 +201,13 @@ class _Reader:
         self.random: list[RandomTerm] = []
         self.offsets: list[str] = []
         self.groupings: _Terms = {}
+        self.memberships: dict[str, Membership] = {}
+        self.complain = partial(malformed, "the formula", text)
         self.intercept = True
         self.steps = 0
 
     def error(self, node: Node, problem: str) -> LmmError:
-        return malformed("the formula", self.text, node.position, problem)
+        return self.complain(node.position, problem)
 
     def variable(self, node: Node) -> str:
         if node.text == ".":
@@ -349,5 +369,34 @@ class _Reader:
         for grouping in grouped_by[1:]:
             spelled = self.groupings.setdefault(frozenset(grouping), grouping)
             name = ":".join(self.nodes[variable].name for variable in spelled)
+            if len(spelled) == 1 and is_call(self.nodes[spelled[0]], "mm"):
+                name = self.membership(self.nodes[spelled[0]])
+            for key in variables_of(effects):
+                if is_call(slope := self.nodes[key], "mmc"):
+                    self.memberships[name] = with_slope(self.memberships.get(name), slope, self.complain)
             for block in blocks:
                 self.random.append(RandomTerm(block, spelled, name, structure, hom, node if split else None))
+
+    def membership(self, call: Node) -> str:
+        """The grouping's name. It spells out the options only to differ from an earlier one."""
+        found = read_membership(call, self.complain)
+        earlier = self.memberships.setdefault(found.short_name, found)
+        if earlier.call.text == call.text:
+            return found.short_name
+        if self.memberships.setdefault(call.text, found).call.text != call.text:
+            raise self.error(call, "put this term before those with weights on the same members.")
+        return call.text
+
+    def check_memberships(self, response: str | None, fixed: tuple[Product, ...]) -> dict[str, list[str]]:
+        """Refuse mm() and mmc() out of their places. Returns the variables that each call of them reads."""
+        inner = {own.call.text: (*own.members, *own.weights) for own in self.memberships.values()}
+        slopes = {each.text: each.args for own in self.memberships.values() for each in own.slopes}
+        elsewhere = [response, *self.offsets, *variables_of(fixed)]
+        for term in self.random:
+            elsewhere += [key for key in variables_of(term.effects) if key not in slopes]
+            elsewhere += [] if term.name in self.memberships else term.grouping
+        inner |= slopes
+        nodes = [self.nodes[key] for key in elsewhere if key is not None]
+        for node in (*nodes, *(arg for args in inner.values() for arg in args)):
+            refuse_inside(node, self.complain)
+        return {key: [arg.text for arg in args] for key, args in inner.items()}

@@ -65,6 +65,8 @@ Role = Literal[
     "response",
     "predictor",
     "group",
+    "member",
+    "member value",
     "offset",
     "weights",
     "residual time",
@@ -103,29 +105,29 @@ class Frame:
         """Evaluate variables: the formula's by their text, and others by their trees."""
         for variable in variables:
             node = self.formula.nodes[variable] if isinstance(variable, str) else variable
-            self._put(role, node, self._evaluator.labels(node) if as_labels else self._evaluator.value(node))
+            self.put(role, node, self._evaluator.labels(node) if as_labels else self._evaluator.value(node))
 
     def add_option(self, role: Role, given: str | ColumnLike | None) -> None:
         """Take `weights` or `offset`, as a column's name or an array."""
         if isinstance(given, str):
-            self._put(role, Node("name", given, _OPTION, 0), self.table.value(given))
+            self.put(role, Node("name", given, _OPTION, 0), self.table.value(given))
         elif given is not None:
             vector = self.table.conform(given, role)
             value = vector if isinstance(vector, Categorical) else to_numbers(vector, self.table.threads)
-            self._put(role, Node("name", role, _OPTION, 0), value)
+            self.put(role, Node("name", role, _OPTION, 0), value)
 
-    def _put(self, role: Role, node: Node, value: Value) -> None:
+    def column(self, what: str, node: Node) -> Floats:
+        """A numeric variable on all rows, which is not kept."""
+        return _one_column(self._evaluator.value(node), node, what).columns[0]
+
+    def put(self, role: Role, node: Node, value: Value) -> None:
+        """Keep a value for all rows."""
         if isinstance(value, Numbers):
             is_column, is_clean = len(value.columns) == 1, value.finite
         else:
             is_column, is_clean = False, value.complete and value.levels.dtype.kind == "i"
         if not is_column and role in _NUMERIC_ROLES:
-            try:
-                value = as_numbers(value, node.name)
-            except LmmError as error:
-                raise LmmError(f"The {role} must be numeric, but {error}") from None
-            if len(value.columns) > 1:
-                raise LmmError(f"The {role} must be one column, but {node.name} has several.")
+            value = _one_column(value, node, role)
         if not is_clean or role == "weights":
             self._unchecked.append((role, node))
         self._values[role][node.text] = value
@@ -154,7 +156,7 @@ class Frame:
     def select_rows(self, *, optional: Role | None = None) -> Rows:
         """Drop rows that miss a value or have weight 0; refuse what is infinite or undefined in the rest.
 
-        Variables in the role `optional` may be missing.
+        Members, and variables in the role `optional`, may be missing.
         """
         rows = Rows.all_of(self.table.num_rows, self.table.index)
         if not self._unchecked:
@@ -195,7 +197,7 @@ class Frame:
         undefined: dict[str, Mask] = {}
         for role, node in self._unchecked:
             mask = self._values[role][node.text].missing()
-            if mask is None or role == optional or not mask.any():
+            if mask is None or role in (optional, "member") or not mask.any():
                 continue
             if node.kind != "name":
                 lacking = self._evaluator.lacks_input(node)
@@ -238,6 +240,16 @@ def check_rows_left(rows: Rows, missing: str) -> None:
     if rows.num_zero_weight:
         causes.append(f"The weight is 0 in {count(rows.num_zero_weight, 'row')}.")
     raise LmmError(f"No row is left to fit. {' '.join(causes)} Mend the data, or use fewer columns.")
+
+
+def _one_column(value: Value, node: Node, what: str) -> Numbers:
+    try:
+        numbers = as_numbers(value, node.name)
+    except LmmError as error:
+        raise LmmError(f"The {what} must be numeric, but {error}") from None
+    if len(numbers.columns) > 1:
+        raise LmmError(f"The {what} must be one column, but {node.name} has several.")
+    return numbers
 
 
 def _without(rows: Rows, missing: dict[str, Mask], weightless: Mask | None) -> Rows:
