@@ -112,7 +112,7 @@ def locate_in_index(labels: pd.Index, among: pd.Index) -> NDArray[np.int32]:
     are_alike = kinds == ("string", "string") or labels.dtype == among.dtype == np.int64
     if are_alike or (kinds[0] == "string" and isinstance(among, pd.DatetimeIndex | pd.PeriodIndex)):
         return np.asarray(among.get_indexer(labels), np.int32)
-    return locate(_labels_of(labels), _labels_of(among))
+    return locate(labels_of(labels), labels_of(among))
 
 
 def as_index(labels: Any) -> pd.Index:
@@ -126,6 +126,7 @@ def as_index(labels: Any) -> pd.Index:
     return pd.Index(items, dtype=object) if has_merged else index
 
 
-def _labels_of(index: pd.Index) -> Labels:
+def labels_of(index: pd.Index) -> Labels:
+    """Those of a MultiIndex are tuples."""
     is_numeric = isinstance(index.dtype, np.dtype) and index.dtype.kind in "fiu"
     return np.asarray(index) if is_numeric else object_array(index.tolist())

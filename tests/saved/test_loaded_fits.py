@@ -275,7 +275,7 @@ CONSIDERED = {
     Bound: "spec rows y X terms weights offset inputs residual residual_labels offset_option "
     "residual_places margins",
     Spec: "formula learned predictors fixed random groups offset_column offset_is_array "
-    "weights_column weights_are_array",
+    "weights_column weights_are_array known",
     Predictor: "name fields levels contrast is_logical",
     Contrast: "kind base rows fields size",
     ResidualLabels: "formula visits ordering schedule arms strata num_groups has_known_cov remark "

@@ -91,7 +91,7 @@ class Precision:
 def read_known(
     known: Mapping[str, KnownLike], groupings: Mapping[str, GroupLevels]
 ) -> dict[str, LabelledCovariance]:
-    """By grouping, with the row of each of its levels."""
+    """By grouping, in the order of the formula, with the row of each of its levels."""
     if not isinstance(known, Mapping):
         raise LmmError(f"known must be a dict such as {{'person': K}}, not a {type(known).__name__}.")
     for name in known:
@@ -101,7 +101,7 @@ def read_known(
                 f"{did_you_mean(str(name), list(groupings))} Its groupings are: "
                 f"{listing(list(groupings)) or 'none'}."
             )
-    return {name: _on_levels(given, groupings[name]) for name, given in known.items()}
+    return {name: _on_levels(known[name], levels) for name, levels in groupings.items() if name in known}
 
 
 def _on_levels(given: KnownLike, levels: GroupLevels) -> LabelledCovariance:

@@ -48,7 +48,7 @@ def predict_interval(
     tail, df = tail_of(level), choice(df, "df", ("satterthwaite", "residual", "normal"))
     _check_weights(model, data, is_observed, weights)
     bound = model.bound
-    if is_observed and (left_out := [name for name in bound.spec.known if name not in random]):
+    if is_observed and (left_out := [name for name in model.known_groupings() if name not in random]):
         raise LmmError(
             f"A prediction interval without the effects of {left_out[0]!r} is for a new level, whose "
             "variance known= does not give. Keep that grouping in random=, or use interval='confidence'."

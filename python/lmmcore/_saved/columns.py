@@ -17,7 +17,7 @@ from .._formula.text.syntax import Node, names_in
 from .._formula.text.terms import Formula, parse_formula
 from .._formula.variables.groups import GroupLevels
 from ..core import Design
-from .groups import UnnamedLevels, levels_record, read_levels
+from .groups import UnnamedLevels, levels_record, read_levels, read_related, related_record
 from .labels import labels_record, read_labels
 from .transforms import holds_labels, normal_text, read_transforms, transforms_record
 
@@ -29,6 +29,7 @@ def identifying_columns(bound: Bound) -> set[str]:
     spec, labels = bound.spec, bound.residual_labels
     nodes = spec.formula.nodes
     groups = [*(nodes[key] for key in spec.formula.groupers), *(labels.formula.groups if labels else ())]
+    groups += [member for own in spec.formula.memberships.values() for member in own.members]
     named = [_coded_column(nodes[key]) for key, own in spec.predictors.items() if own.levels is not None]
     return set(names_in(groups)).difference(named)
 
@@ -59,6 +60,7 @@ def spec_record(bound: Bound, private: Collection[str], *, with_levels: bool) ->
         "fixed_columns": list(spec.fixed.names),
         "random_columns": [list(layout.names) for layout in spec.random],
         "groups": [levels_record(group.levels) for group in spec.groups.values()] if with_levels else None,
+        "related": [related_record(own) for own in spec.known.values()] if with_levels else None,
     }
 
 
@@ -112,7 +114,10 @@ def read_spec(record: Fields, design: Design, *, with_levels: bool) -> Spec:
         _read_groups(record, formula, design, with_levels),
     )
     options = *_read_option(record, "offset"), *_read_option(record, "weights")
-    return Spec(formula, learned, predictors, layouts[0], layouts[1:], groups, *options)
+    sizes = {term.name: term.known.size for term in design.terms if term.known is not None}
+    listed_labels = record.parts("related", len(sizes)) if with_levels else []
+    known = {name: read_related(own, sizes[name]) for name, own in zip(sizes, listed_labels, strict=False)}
+    return Spec(formula, learned, predictors, layouts[0], layouts[1:], groups, *options, known)
 
 
 def _read_option(record: Fields, name: str) -> tuple[str | None, bool]:

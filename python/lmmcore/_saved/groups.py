@@ -7,12 +7,14 @@ from typing import NoReturn
 
 import numpy as np
 
-from .._common.fields import Fields, Record
+from .._common.fields import Fields, Record, as_integers
 from .._common.types import Codes
 from .._errors import LmmError
+from .._formula.known import KnownLevels
 from .._formula.tables.values import Categorical, cross
 from .._formula.variables.groups import GroupLevels
-from .labels import factor_record, read_factor
+from .._labels import as_index, labels_of
+from .labels import factor_record, labels_record, read_factor, read_labels
 
 
 def levels_record(levels: GroupLevels) -> list[Record]:
@@ -27,6 +29,19 @@ def read_levels(record: Fields, name: str, like: GroupLevels, count: int | None 
     parts = tuple(read_factor(own, count).without_unused() for own in listed)
     record.require(count and len(cross(parts)[1][0]) == count, name, "distinct levels")
     return GroupLevels(like.name, like.variables, like.names, parts)
+
+
+def related_record(known: KnownLevels) -> Record:
+    """All labels of `known=`."""
+    return {"labels": labels_record(labels_of(known.labels)), "rows": as_integers(known.rows)}
+
+
+def read_related(record: Fields, size: int) -> KnownLevels:
+    """For a matrix of that order."""
+    labels = read_labels(record.part("labels"))
+    rows = record.integers("rows", len(labels), within=range(size))
+    record.require(len(labels) >= size, "labels", "at least one for each row of the matrix")
+    return KnownLevels(as_index(labels.tolist() if labels.dtype == object else labels), rows.astype(np.intp))
 
 
 class UnnamedLevels(GroupLevels):

@@ -56,9 +56,8 @@ def _lay_out_numbers(formula: Formula) -> ModelLayout:
 
 
 def _lay_out_terms(formula: Formula, predictors: dict[str, Predictor]) -> ModelLayout:
-    slopes = {each.text: Predictor(each.name) for own in formula.memberships.values() for each in own.slopes}
     return ModelLayout(
-        predictors, lay_out(formula, formula.fixed, predictors), lay_out_random(formula, predictors | slopes)
+        predictors, lay_out(formula, formula.fixed, predictors), lay_out_random(formula, predictors)
     )
 
 

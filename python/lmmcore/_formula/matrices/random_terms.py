@@ -18,7 +18,8 @@ _MAX_PARAMETERS = 2_000
 
 def lay_out_random(formula: Formula, predictors: Mapping[str, Predictor]) -> list[ColumnLayout]:
     """A layout for each random term, or an LmmError for the first that is beyond a limit."""
-    layouts, num_parameters = [], 0
+    slopes = {each.text: Predictor(each.name) for own in formula.memberships.values() for each in own.slopes}
+    predictors, layouts, num_parameters = {**predictors, **slopes}, [], 0
     for term in formula.random:
         layout = lay_out(formula, term.effects, predictors)
         width = len(layout.names)
