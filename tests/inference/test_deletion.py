@@ -111,6 +111,14 @@ def test_the_influence_of_groups_is_that_of_refits(name, by):
     )
 
 
+def test_deletion_with_multiple_membership():
+    data, formula = DATA.assign(other=(DATA.g + DATA.k) % 14 + 1), "y ~ x + ({} | mm(g, other))"
+    fit, without_slope = (quiet_fit(formula.format(each), data, residual="by(c)") for each in ("z", "1"))
+    assert_allclose(fit.drop1("random", test="chi-square").loglik.iloc[1], without_slope.loglik)
+    change = estimates(quiet_fit(fit.formula, data[data.k != 1], residual="by(c)")) - estimates(fit)
+    assert_allclose(fit.influence(data.k).iloc[:, 2:-1].loc[1], change, atol=1e-4)
+
+
 def test_influence_at_fixed_covariances_is_generalised_least_squares():
     fit = quiet_fit("y ~ a + x + I(2 * x) + (1 | g)", DATA, weights="w", residual="ar1(step | g)")
     X, y, g, step = (

@@ -44,6 +44,7 @@ def deletion_changes(
     clusters, request = _read(whole, labels), read_request(whole, solution.method, "auto", control)
     parameters = [read_parameter(solution.compiled, each) for each in parameters]
     codes, count, residual = clusters.codes, clusters.num_levels, whole.residual
+    can_resample = all(term.known is None and term.entries.starts is None for term in whole.terms)
     if residual is None:
         numbers = np.arange(count)[:, None]
         batch = fit_responses(
@@ -53,7 +54,7 @@ def deletion_changes(
             request,
             Extras(),
         )
-    elif not whole.has_known and (residual.grouping is None or residual.grouping.is_nested_in(clusters)):
+    elif can_resample and (residual.grouping is None or residual.grouping.is_nested_in(clusters)):
         # Unlike responses with gaps, resamples read the residuals' parameters as the whole does.
         numbers, others = np.arange(count)[:, None], np.arange(count - 1, dtype=np.int32)
         batch = fit_resamples(
