@@ -1,7 +1,5 @@
 #include "linalg/block_pattern.h"
 
-#include <Eigen/OrderingMethods>
-#include <Eigen/SparseCore>
 #include <numeric>
 #include <utility>
 
@@ -10,25 +8,6 @@
 
 namespace lmmcore {
 namespace {
-
-std::vector<int> minimum_degree_order(const Graph& graph, int num_free) {
-  Eigen::SparseMatrix<char, Eigen::ColMajor, int> lower(num_free, num_free);
-  lower.reserve(static_cast<Index>(graph.neighbours.size() / 2) + num_free);
-  std::vector<int> later;
-  for (int node = 0; node < num_free; ++node) {
-    later.assign(1, node);
-    for (int64_t e = graph.start[node]; e < graph.start[node + 1]; ++e) {
-      if (graph.neighbours[e] > node && graph.neighbours[e] < num_free) later.push_back(graph.neighbours[e]);
-    }
-    std::sort(later.begin(), later.end());
-    lower.startVec(node);
-    for (const int other : later) lower.insertBack(other, node) = 1;
-  }
-  lower.finalize();
-  Eigen::PermutationMatrix<Eigen::Dynamic, Eigen::Dynamic, int> permutation;
-  Eigen::AMDOrdering<int>()(lower.selfadjointView<Eigen::Lower>(), permutation);
-  return {permutation.indices().data(), permutation.indices().data() + num_free};
-}
 
 // Calls visit(row, column) for the entries of the factor left of the diagonal, in columns before
 // `limit`, row by row: each row is a walk up the elimination tree. Rows and columns are places in `order`.
@@ -155,7 +134,7 @@ BlockPattern analyse(const Context& context, const std::vector<NodeSpec>& specs,
                      const Graph& graph, std::vector<int32_t>& first_column) {
   const int count = count_of(specs), num_graph = count_of(graph.start) - 1;
   const int num_free = std::min(count - num_pinned, num_graph);
-  std::vector<int> order = num_free > 0 ? minimum_degree_order(graph, num_free) : std::vector<int>();
+  std::vector<int> order = num_free > 0 ? minimum_degree_order(context, graph, num_free) : std::vector<int>();
   for (int node = num_free; node < count; ++node) order.push_back(node);
 
   int num_pinned_columns = 0;

@@ -12,16 +12,11 @@
 
 #include "linalg/context.h"
 #include "linalg/lists.h"
+#include "linalg/ordering.h"
 #include "linalg/supernodes.h"
 #include "linalg/types.h"
 
 namespace lmmcore {
-
-// An undirected graph; each edge is listed from both ends.
-struct Graph {
-  std::vector<int64_t> start{0};
-  std::vector<int32_t> neighbours;
-};
 
 struct BlockPattern {
   struct Node {

@@ -95,6 +95,23 @@ ResidualEquations::ResidualEquations(const Context& context, const Design& desig
                    layout.pattern.tail == 0),
       group_columns(mean_group_columns(context, design, *this)) {}
 
+SpanningFactor find_spanning_factor(const Context& context, const Design& design, const Layout& layout) {
+  for (int f = 1; f < count_of(design.factors()) && !design.factors()[0].codes; ++f) {
+    const Factor& factor = design.factors()[f];
+    const LevelPrior* prior = layout.factors[f].prior.get();
+    if (!prior || prior->has_loadings() || factor.starts || factor.size() > 1 || factor.num_seen < design.num_rows())
+      continue;
+    const Vector sizes = sizes_by_level(context, design.spec(), design.weights(), factor);
+    double precisions = 0;
+    for (Index row = 0; row < design.num_rows(); ++row) {
+      const int level = factor.codes[row];
+      precisions += (*prior->precision)(level, level) / sizes[level];
+    }
+    if (precisions < kInfinity) return {f, static_cast<double>(design.num_rows()) / precisions};
+  }
+  return {};
+}
+
 double pass_work(const Design& design, const ResidualEquations& equations, const Residual& residual,
                  Index num_more) {
   // For each row: reading it and its correlation. For each of its numbers: a step of the recursion.

@@ -29,6 +29,13 @@ struct ResidualEquations {
   double group_columns;  // over the rows: how many sparse columns their groups have, on average
 };
 
+// A factor with a level for each row, whose covariance alone is regular.
+struct SpanningFactor {
+  int factor = 0;       // 0 if there is none beside an empty leaf
+  double variance = 0;  // the harmonic mean of its variance in a row, given all others, at a conditioned variance of 1
+};
+SpanningFactor find_spanning_factor(const Context& context, const Design& design, const Layout& layout);
+
 // y - X pilot, with the pilot by given column. Without y it is zero.
 struct PilotedResponse {
   const double* y = nullptr;
@@ -96,6 +103,9 @@ struct ResidualDeterminant {
 ResidualDeterminant refill(const Context& context, const Design& design, const ResidualEquations& equations,
                            const Residual::At& at, const PilotedResponse& y, Products& products,
                            ResponseProducts& response);
+
+// Makes them those of residuals with a multiple of the covariance. The leaf must be empty.
+void widen_residuals(double multiple, Products& products, ResponseProducts& response);
 
 // The multiply-adds of one pass over the rows with so many more columns.
 double pass_work(const Design& design, const ResidualEquations& equations, const Residual& residual,

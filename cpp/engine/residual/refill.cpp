@@ -127,4 +127,11 @@ ResidualDeterminant refill(const Context& context, const Design& design, const R
   return {sums[size], sums[size + 1]};
 }
 
+void widen_residuals(double multiple, Products& products, ResponseProducts& response) {
+  for (int j = 0; j < products.layout.order(); ++j)
+    VectorView(products.within.column(j).values, products.within.column(j).size) /= multiple;
+  response.within /= multiple;
+  response.sum_of_squares /= multiple;
+}
+
 }  // namespace lmmcore

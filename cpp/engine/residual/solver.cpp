@@ -27,7 +27,8 @@ ResidualHenderson::ResidualHenderson(const Context& context, const Rows& rows, c
       criterion_(criterion),
       products_(rows.equations.layout, 1),
       response_{Buffer<double>(products_.layout.leaf_size() * products_.layout.stride()), {}},
-      inner_(context, products_, response_, criterion) {}
+      inner_(context, products_, response_, criterion),
+ spanning_(find_spanning_factor(context, rows.design, products_.layout)) {}
 
 // The exact F takes two evaluations with derivatives for each of the residuals' parameters, and more passes.
 Work ResidualHenderson::work_for(const Rows& rows, int num_directions) {
@@ -67,12 +68,25 @@ Vector ResidualHenderson::lifted(double share) const {
   return rows_.residual.lifted(given_theta_, share, largest_variance(covariances_));
 }
 
+// A factor that is not the leaf cancels the other columns by the ratio of its variance to the residuals'.
+// Where it spans all rows, residuals below a tiny share of it make no difference, so they are raised to it.
+double ResidualHenderson::widening() const {
+  // The bias in the criterion and its rounding error are then about equal, and both grow with the rows.
+  constexpr double kSpannedShare = 1e-6;
+  if (spanning_.factor == 0 || rows_.residual.size() > 0) return 1;
+  return std::max(1.0, kSpannedShare * spanning_.variance * covariances_[spanning_.factor](0, 0));
+}
+
 bool ResidualHenderson::fill(const Vector& theta) {
-  if (!determinant_ || theta != theta_) {
+  if (!determinant_ || theta != theta_ || widening() != widening_) {
     determinant_.reset();
     const Residual::At at(rows_.residual, theta_ = theta, false);
     determinant_ = refill(context_, design(), rows_.equations, at, y_, products_, response_);
     inner_.set_variance_unit(rows_.residual.usual_variance(theta));
+    if ((widening_ = widening()) > 1) {
+      widen_residuals(widening_, products_, response_);
+      determinant_->log_det += static_cast<double>(rows_.design.num_rows()) * std::log(widening_);
+    }
   }
   return std::isfinite(determinant_->log_det);
 }
@@ -171,7 +185,8 @@ void ResidualHenderson::project(MatrixView columns) {
           const ColumnBlock solved = load(run, root).second;
           run.add_reduced(solved, run.level_sums(solved), places.data(), width, sum);
         });
-    const Matrix coefficients = inner_.explain(ConstMatrixView(reduced.data(), width, order)).coefficients;
+    const Matrix coefficients =
+        inner_.explain(ConstMatrixView(reduced.data(), width, order) / widening_).coefficients;
     sum_runs(theta_, false, 2 * width, 0, [&](RunPosterior& run, ResidualRoot& root, double*) {
       const auto [given, result] = load(run, root);
       const Matrix effects = -run.shrunk(run.level_sums(result));
@@ -185,6 +200,7 @@ void ResidualHenderson::project(MatrixView columns) {
       for (Index j = 0; j < width; ++j) run.span().store(result[j], &columns(0, first + j));
     });
   }
+  if (widening_ > 1) columns /= widening_;
 }
 
 // P = R^-1 - R^-1 H R^-1. Where R^-1 is tridiagonal, the diagonal of that needs H up to two rows apart.
@@ -203,13 +219,13 @@ Vector ResidualHenderson::projection_diagonal() {
         std::copy_n(u[j], span.count, pair[0]);
         std::copy_n(y[j], span.count, pair[1]);
         root.solve(pair);
-        own -= left.cwiseProduct(right);
+        own -= left.cwiseProduct(right) / widening_;
       }
     };
     run.for_each_hat_part(inner_.omega(), root.rows(), is_banded(), subtract, kBand);
     for (Index i = 0; i < span.count; ++i) {
       const Index row = span.row(i);
-      diagonal[row] = weights[row] * weights[row] * own[i];
+      diagonal[row] = weights[row] * weights[row] * own[i] / widening_;
     }
   });
   return diagonal;

@@ -67,6 +67,7 @@ class ResidualHenderson final : public Solver {
   // Sets the covariances, and returns the residuals' parameters with no variance of zero.
   Vector take_covariances(const Covariances& covariances);
   Vector lifted(double share) const;
+  double widening() const;
   bool fill(const Vector& theta);
   double evaluate_at(const Vector& theta);
   // See turning.cpp. False if that fails.
@@ -108,6 +109,8 @@ class ResidualHenderson final : public Solver {
   Vector given_theta_, theta_;
   Matrix basis_;  // what passes take slopes along; empty for the parameters themselves
   std::optional<ResidualDeterminant> determinant_;  // at theta_, for which the products are filled
+  SpanningFactor spanning_;
+  double widening_ = 1;                             // what they take R to be multiplied by
   bool has_value_ = false;
   double noise_ = 0;
 };

@@ -141,6 +141,18 @@ void SpectralPreparation::fill(const Context& context) {
   rotation_.emplace(context, *design_.factors()[0].known, seen_, r_ = root);
   root = rotation_->roots();
   rotation_->turn(context, products.border.data(), layout_.stride(), layout_.order());
+  for (int j = 0; j < layout_.order() && spans_rows(); ++j)
+    std::fill_n(products.within.column(j).values, products.within.column(j).size, 0.0);
+}
+
+ResponseProducts SpectralPreparation::products_of(const Context& context, const double* y,
+                                                  const Vector& pilot) const {
+  ResponseProducts response = reduce_response(context, design_, runs_, layout_, y, pilot);
+  if (spans_rows()) {
+    response.within.setZero();
+    response.sum_of_squares = 0;
+  }
+  return response;
 }
 
 // Other weights may call for another engine.
@@ -151,8 +163,7 @@ std::unique_ptr<Preparation> SpectralPreparation::reuse(const Context& context, 
 
 std::unique_ptr<ReducedResponse> SpectralPreparation::reduce(const Context& context, const double* y,
                                                              const Vector& pilot) const {
-  ResponseProducts response =
-      y ? reduce_response(context, design_, runs_, layout_, y, pilot) : zero_response(layout_);
+  ResponseProducts response = y ? products_of(context, y, pilot) : zero_response(layout_);
   if (y) rotation_->turn(context, response.projections.data(), layout_.stride(), 1);
   return std::make_unique<SpectralResponse>(*products_, *rotation_, std::move(response));
 }
@@ -187,8 +198,7 @@ void SpectralPreparation::project(const Context& context, const Point& point, Ma
         on_leaf(order, own.cols());
     for (Index j = 0; j < own.cols(); ++j) {
       pilots.col(j) = pilot_fit(context, design_, &own(0, j));
-      const ResponseProducts reduced =
-          reduce_response(context, design_, runs_, layout_, &own(0, j), pilots.col(j));
+      const ResponseProducts reduced = products_of(context, &own(0, j), pilots.col(j));
       within.col(j) = reduced.within;
       on_leaf.col(j) = ConstVectorView(reduced.projections.data(), order);
     }

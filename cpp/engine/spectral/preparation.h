@@ -31,6 +31,11 @@ class SpectralPreparation final : public Preparation {
   const Rotation& rotation() const { return *rotation_; }
 
  private:
+  // Whether each row has a level of its own. Nothing is then left within the levels, not even rounding error.
+  bool spans_rows() const { return r_.size() == design_.num_rows() && r_.all(); }
+  // Not yet turned.
+  ResponseProducts products_of(const Context& context, const double* y, const Vector& pilot) const;
+
   const Design& design_;
   const Parameters& parameters_;
   std::vector<int32_t> seen_, places_;  // the levels with rows, and each row's place among them
