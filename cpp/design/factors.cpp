@@ -145,7 +145,7 @@ Vector sizes_by_level(const Context& context, const DesignSpec& spec, const Root
   constexpr Index kManyRows = 100'000;
   const int k = factor.size();
   Vector sizes = Vector::Zero(factor.num_levels);
-  if (!factor.starts &&
+  if (factor.is_plain() &&
       (k == 1 ? !factor.columns->dense[0] : spec.num_rows > kManyRows && spec.part == Part::whole)) {
     for (Index row = 0; row < spec.num_rows; ++row)
       sizes[factor.codes[row]] += spec.weights ? spec.weights[row] : 1;

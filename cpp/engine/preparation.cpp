@@ -49,7 +49,8 @@ bool has_wild_weights(const Design& design) {
 double work_of_fit(const Preparation& preparation, const Design& design, const Space& space) {
   constexpr double kWorthExactness = 3e7;
   const Work work = preparation.work(space.num_parameters());
-  if (preparation.kind() == EngineKind::henderson && !design.spec().has_plain_terms() && has_wild_weights(design))
+  if (preparation.kind() == EngineKind::henderson && !design.spec().has_plain_terms() &&
+      has_wild_weights(design))
     return kInfinity;
   const bool is_inexact =
       preparation.kind() == EngineKind::henderson &&

@@ -215,7 +215,7 @@ void search_floor(const Context& context, Solver& engine, const Criterion& crite
     const double there =
         is_on_its_way && is_near ? proper_value(engine, space, at_floor(space, best.point)) : kInfinity;
     const double rival = there < best.value + kTie ? there : best.value;
-    if (!(optimum.value <= rival + (is_on_its_way ? kTie : -kTie))) return;
+    if (!(optimum.value <= rival + (is_on_its_way ? kTie + optimum.noise : -kTie))) return;
     if (is_on_its_way) best.stop = Stop::no_descent;
     replace_best(std::move(optimum));
   };

@@ -65,7 +65,11 @@ def test_a_residual_variance_of_zero(engine):
 def test_the_units_of_a_matrix_do_not_matter(unit):
     n, rng = 330, np.random.default_rng(1)
     Q, Z, X = chain(n), rng.normal(size=(n, 20)), np.ones((n, 1))
-    y = np.linalg.solve(np.linalg.cholesky(Q.toarray()).T, 3 * rng.normal(size=n)) + Z @ rng.normal(size=20) + rng.normal(size=n)
+    y = (
+        np.linalg.solve(np.linalg.cholesky(Q.toarray()).T, 3 * rng.normal(size=n))
+        + Z @ rng.normal(size=20)
+        + rng.normal(size=n)
+    )
 
     def fit(scale):
         known = KnownCovariance.from_precision(Q / scale)
@@ -82,7 +86,9 @@ def test_hubs_are_ordered_without_changing_the_answer():
     hub = np.repeat(np.arange(hubs), each)
     n = len(hub)
     T = sparse.eye(n + hubs) - sparse.csr_matrix((np.full(n, 0.5), (np.arange(n), n + hub)), (n + hubs,) * 2)
-    known = KnownCovariance.from_precision(T.T @ sparse.diags(np.r_[np.full(n, 4 / 3), np.ones(hubs)]) @ T, rows=np.arange(n))
+    known = KnownCovariance.from_precision(
+        T.T @ sparse.diags(np.r_[np.full(n, 4 / 3), np.ones(hubs)]) @ T, rows=np.arange(n)
+    )
     y = rng.normal(size=hubs)[hub] + rng.normal(size=n)
     related = Design(np.ones(n), [Term(np.arange(n), known=known)]).criterion(y, [2.0])
     assert related == pytest.approx(Design(np.ones(n), [Term(hub)]).criterion(y, [0.5 / 2.5]), abs=1e-6)

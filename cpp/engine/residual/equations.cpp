@@ -99,7 +99,8 @@ SpanningFactor find_spanning_factor(const Context& context, const Design& design
   for (int f = 1; f < count_of(design.factors()) && !design.factors()[0].codes; ++f) {
     const Factor& factor = design.factors()[f];
     const LevelPrior* prior = layout.factors[f].prior.get();
-    if (!prior || prior->has_loadings() || factor.starts || factor.size() > 1 || factor.num_seen < design.num_rows())
+    if (!prior || prior->has_loadings() || factor.starts || factor.size() > 1 ||
+        factor.num_seen < design.num_rows())
       continue;
     const Vector sizes = sizes_by_level(context, design.spec(), design.weights(), factor);
     double precisions = 0;

@@ -31,8 +31,9 @@ struct ResidualEquations {
 
 // A factor with a level for each row, whose covariance alone is regular.
 struct SpanningFactor {
-  int factor = 0;       // 0 if there is none beside an empty leaf
-  double variance = 0;  // the harmonic mean of its variance in a row, given all others, at a conditioned variance of 1
+  int factor = 0;  // 0 if there is none beside an empty leaf
+  double variance =
+      0;  // the harmonic mean of its variance in a row, given all others, at a conditioned variance of 1
 };
 SpanningFactor find_spanning_factor(const Context& context, const Design& design, const Layout& layout);
 

@@ -28,7 +28,7 @@ ResidualHenderson::ResidualHenderson(const Context& context, const Rows& rows, c
       products_(rows.equations.layout, 1),
       response_{Buffer<double>(products_.layout.leaf_size() * products_.layout.stride()), {}},
       inner_(context, products_, response_, criterion),
- spanning_(find_spanning_factor(context, rows.design, products_.layout)) {}
+      spanning_(find_spanning_factor(context, rows.design, products_.layout)) {}
 
 // The exact F takes two evaluations with derivatives for each of the residuals' parameters, and more passes.
 Work ResidualHenderson::work_for(const Rows& rows, int num_directions) {
@@ -93,6 +93,7 @@ bool ResidualHenderson::fill(const Vector& theta) {
 
 double ResidualHenderson::evaluate_at(const Vector& theta) {
   constexpr int kMostTurns = 3;
+  constexpr double kShortSum = 16;
   turn_back();
   inner_.set_other_rows(other_rows_);
   const int most_turns = other_rows_.size() > 0 ? 0 : kMostTurns;  // other rows cannot be turned
@@ -105,6 +106,9 @@ double ResidualHenderson::evaluate_at(const Vector& theta) {
   if (!has_value_) return kInfinity;
   if (turned_ && criterion_.restricted) value -= 2 * turned_->turn.diagonal().array().log().sum();
   noise_ = inner_.noise() + 4 * kEpsilon * (std::abs(determinant_->log_det) + determinant_->cancelled);
+  // r2 is then a tiny difference of two sums over all rows, whose own errors grow with their length.
+  if (widening_ > 1)
+    noise_ *= std::max(1.0, std::sqrt(static_cast<double>(rows_.design.num_rows())) / kShortSum);
   return value + determinant_->log_det;
 }
 
