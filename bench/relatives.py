@@ -48,8 +48,8 @@ def fit_genomes() -> None:
     def summary(data: pd.DataFrame, K: np.ndarray) -> str:
         return lmm.fit("y ~ age + (1 | person)", data, known={"person": (K, data.person)}).summary()
 
-    summary(*workloads.genomes(300, 1000))
-    frame, K = workloads.genomes()
+    summary(*workloads.genomes(300, 1000)[:2])
+    frame, K, _ = workloads.genomes()
     measure.repeat(lambda data: summary(data, K), frame.copy)
 
 

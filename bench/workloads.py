@@ -159,15 +159,17 @@ def animals(rng: np.random.Generator, size: int) -> Workload:
     )
 
 
-def genomes(people: int = 3_000, markers: int = 20_000, seed: int = 0) -> tuple[pd.DataFrame, np.ndarray]:
-    """A table for `y ~ age + (1 | person)`, and its genomic relationships."""
+def genomes(
+    people: int = 3_000, markers: int = 20_000, seed: int = 0
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """A table for `y ~ age + (1 | person)`, its genomic relationships, and people x markers of alleles."""
     rng = np.random.default_rng(seed)
     frequency = np.clip(rng.uniform(0.1, 0.9, markers) + rng.normal(0, 0.1, (30, markers)), 0.05, 0.95)
     counts = rng.binomial(2, frequency[np.arange(people) % 30]).astype(np.int8)
     scaled = (counts - counts.mean(0)) / counts.std(0) / np.sqrt(markers)
     age = rng.normal(50, 10, people)
     y = 0.02 * age + scaled @ rng.standard_normal(markers) + rng.standard_normal(people)
-    return pd.DataFrame({"y": y, "age": age, "person": np.arange(people)}), scaled @ scaled.T
+    return pd.DataFrame({"y": y, "age": age, "person": np.arange(people)}), scaled @ scaled.T, counts
 
 
 SIMULATED: dict[str, tuple[Callable[[np.random.Generator, int], Workload], int]] = {
@@ -191,6 +193,17 @@ RESIDUALS = {
     "diaries_400k": "ar1(day | person)",
     "InstEval": "by(service)",
 }
+
+
+def expression(genes: int = 20_000, seed: int = 0) -> tuple[str, pd.DataFrame, np.ndarray, np.ndarray]:
+    """200 samples, 50 donors, 10 batches: a formula, a table, and samples x genes values and weights."""
+    rng = np.random.default_rng(seed)
+    donor, batch = np.arange(200) // 4, rng.integers(0, 10, 200)
+    frame = pd.DataFrame({"donor": donor, "batch": batch, "ill": donor % 2, "time": np.arange(200) % 4})
+    weights = rng.gamma(4, 0.25, (200, genes))
+    values = rng.standard_normal((50, genes))[donor] + 0.3 * rng.standard_normal((10, genes))[batch]
+    values += rng.standard_normal((200, genes)) / np.sqrt(weights)
+    return "~ ill * time + (1 | donor) + (1 | batch)", frame, values, weights
 
 
 def _sleepstudy() -> pd.DataFrame:

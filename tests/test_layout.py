@@ -51,12 +51,12 @@ PUBLIC = {
     "kinship lasso lasso_path load pedigree plot small_area",
     "lmmcore.core": "Columns CompressedRows Compression ContrastTests Control Design Diagnostics Draws "
     "Entries FTests Grouping Indicators KnownCovariance LassoSolver ManyFits Parameter "
-    "PivotedCholesky Prediction Profiles Replicates Residual ResidualEstimate Shard ShardPool "
+    "PivotedCholesky Prediction Profiles Replicates Residual ResidualEstimate Scan Shard ShardPool "
     "ShardedDesign Solution StandardErrors Term Tester compress_rows copy_columns inbreeding kernel "
     "pivoted_cholesky require_room restore",
     "lmmcore.datasets": "describe load names",
     "lmmcore.efficiency": "estimates risk simulate",
-    "lmmcore.plot": "acf caterpillar lasso_path marginal_means profile qq residuals scale_location "
+    "lmmcore.plot": "acf caterpillar lasso_path marginal_means p_values profile qq residuals scale_location "
     "trajectories",
     "lmmcore.small_area": "Eblup eblup",
 }

@@ -74,7 +74,7 @@ class Recorder {
     batch_.covariances = blank(num_entries);
     batch_.sigma = batch_.criterion = batch_.ratio = Vector::Constant(count, kNaN);
     batch_.estimate = batch_.estimate_se = batch_.f = batch_.df_den = blank(count_of(extras.hypotheses));
-    batch_.variances = blank(extras.multiples ? count_of(spec.terms) + 1 : 0);
+    batch_.variances = blank(extras.variances ? count_of(spec.terms) + 1 : 0);
     batch_.vcov = blank(extras.vcov ? p * p : 0);
     batch_.residuals = blank(extras.residuals ? spec.num_rows : 0);
     batch_.modes = blank(extras.modes ? num_modes : 0);
@@ -118,7 +118,7 @@ class Recorder {
     if (extras_.degrees) record_tests(Tester(context, model, problem, solution, *extras_.degrees), j);
     record_estimates(model, fit, j);
     if (extras_.ratio) batch_.ratio[j] = largest_ratio(context, model.design(), solution.roots);
-    if (extras_.multiples) record_variances(model, subset, solution, j);
+    if (extras_.variances) record_variances(model, solution, j);
     if (extras_.modes) record_modes(subset, solution, j);
     if (extras_.residuals) {
       const Vector residuals = conditional_residuals(model.design().spec(), y, solution);
@@ -164,22 +164,14 @@ class Recorder {
     batch_.criterion[j] = solution.criterion;
   }
 
-  void record_variances(const Model& model, const Subset* subset, const Solution& solution, Index j) {
+  void record_variances(const Model& model, const Solution& solution, Index j) {
     const DesignSpec& spec = model.design().spec();
-    for (int t = 0; t < count_of(spec.terms); ++t) {
-      const Vector& given = (*extras_.multiples)[t];
-      const double* multiples = given.size() > 0 ? given.data() : nullptr;
-      std::vector<double> taken;
-      if (subset && multiples) {
-        taken = subset->take(multiples);
-        multiples = taken.data();
-      }
-      batch_.variances(t, j) = mean_variance(spec.terms[t], spec.num_rows, solution.roots[t], multiples);
-    }
+    for (int t = 0; t < count_of(spec.terms); ++t)
+      batch_.variances(t, j) = mean_variance(spec.terms[t], spec.num_rows, solution.roots[t]);
     batch_.variances(count_of(spec.terms), j) = mean_residual_variance(model, solution.point);
   }
 
-  // A level that has lost all its rows has none.
+  // A level of a plain term that has lost all its rows has none.
   void record_modes(const Subset* subset, const Solution& solution, Index j) {
     double* next = batch_.modes.col(j).data();
     for (int t = 0; t < count_of(solution.modes); ++t) {

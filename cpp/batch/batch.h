@@ -10,9 +10,7 @@ namespace lmmcore {
 struct Extras {
   std::optional<Degrees> degrees = {};  // without them, nothing is tested
   std::vector<Hypothesis> hypotheses = {};
-  bool ratio = false, vcov = false, modes = false, residuals = false;
-  // For `Batch::variances`, by term: what multiplies each row's variance, or an empty vector for ones.
-  std::optional<std::vector<Vector>> multiples = {};
+  bool ratio = false, variances = false, vcov = false, modes = false, residuals = false;
 };
 
 // A column or an entry for each fit, with NaN where there is no value. What was not asked for has no rows.
@@ -25,7 +23,7 @@ struct Batch {
   Matrix estimate, estimate_se, f, df_den;
   Matrix variances;  // the means over the rows, relative to sigma^2: of each term, and then of the residuals
   Matrix vcov, residuals;
-  Matrix modes;  // term after term, and level after level
+  Matrix modes;  // term after term, and level after level, of all that a known covariance has
   Eigen::VectorXi status, singular, nobs;
 };
 

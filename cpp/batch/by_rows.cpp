@@ -3,6 +3,45 @@
 #include <cmath>
 
 namespace lmmcore {
+namespace {
+
+// Over the rows, for entries that multiply one effect of variance 1.
+double sum_of_variances(const TermSpec& term, Index num_rows, const Vector& entries) {
+  if (term.is_plain()) return entries.squaredNorm();
+  double sum = 0;
+  if (!term.starts) {
+    for (Index i = 0; i < num_rows; ++i)
+      sum += entries[i] * entries[i] * term.known->variances()[term.codes[i]];
+    return sum;
+  }
+  if (term.known && !term.known->covariance()) return kNaN;
+  Vector by_level = Vector::Zero(term.num_levels);  // a row may have a level twice
+  for (Index i = 0; i < num_rows; ++i) {
+    const auto own = entries_of(term.starts, i);
+    for (const Index a : own) by_level[term.codes[a]] += entries[a];
+    for (const Index a : own) {
+      if (!term.known) {
+        sum += entries[a] * by_level[term.codes[a]];
+        continue;
+      }
+      for (const Index b : own)
+        sum += entries[a] * entries[b] * (*term.known->covariance())(term.codes[a], term.codes[b]);
+    }
+    for (const Index a : own) by_level[term.codes[a]] = 0;
+  }
+  return sum;
+}
+
+}  // namespace
+
+Matrix on_all_rows(const Context& context, const ColumnMap& map, Index num_rows, const RootWeights& weights) {
+  Matrix rows(num_rows, map.width()), buffer(kSpanRows, map.width() + map.scratch_columns());
+  for (const Span& span : all_spans(num_rows)) {
+    map.apply(context, span, weights, buffer.data(), kSpanRows, &buffer(0, map.width()));
+    rows.middleRows(span.first, span.count) = buffer.topLeftCorner(span.count, map.width());
+  }
+  return rows;
+}
 
 Vector conditional_residuals(const DesignSpec& spec, const double* y, const Solution& solution) {
   const Index n = spec.num_rows;
@@ -19,25 +58,28 @@ Vector conditional_residuals(const DesignSpec& spec, const double* y, const Solu
     const TermSpec& term = spec.terms[t];
     for (int u = 0; u < count_of(term.columns); ++u) {
       const double *modes = &solution.modes[t](0, u), *column = term.columns[u];
-      for (Index i = 0; i < n; ++i) residuals[i] -= modes[term.codes[i]] * (column ? column[i] : 1);
+      for (Index i = 0; i < n; ++i) {
+        for (const Index e : entries_of(term.starts, i))
+          residuals[i] -= modes[term.codes[e]] * (column ? column[e] : 1);
+      }
     }
   }
   return residuals;
 }
 
-double mean_variance(const TermSpec& term, Index num_rows, const TermRoot& root, const double* multiples) {
+double mean_variance(const TermSpec& term, Index num_rows, const TermRoot& root) {
   double sum = 0;
-  Vector loaded(num_rows);
+  Vector loaded(term.num_entries(num_rows));
   for (Index v = 0; v < root.given.cols(); ++v) {
     loaded.setZero();
     for (int u = 0; u < count_of(term.columns); ++u) {
       if (term.columns[u]) {
-        loaded += root.given(u, v) * ConstVectorView(term.columns[u], num_rows);
+        loaded += root.given(u, v) * ConstVectorView(term.columns[u], loaded.size());
       } else {
         loaded.array() += root.given(u, v);
       }
     }
-    sum += multiples ? loaded.cwiseAbs2().dot(ConstVectorView(multiples, num_rows)) : loaded.squaredNorm();
+    sum += sum_of_variances(term, num_rows, loaded);
   }
   return sum / static_cast<double>(num_rows);
 }

@@ -20,14 +20,7 @@ Extras to_extras(const DesignSpec& spec, py::handle given) {
   extras.vcov = keep.contains("vcov");
   extras.modes = keep.contains("ranef");
   extras.residuals = keep.contains("residuals");
-  if (given.attr("multiples").is_none()) return extras;
-  std::vector<Vector>& multiples = extras.multiples.emplace();
-  for (const py::handle each : given.attr("multiples")) {
-    multiples.push_back(each.is_none() ? Vector() : each.cast<Vector>());
-    if (!each.is_none() && multiples.back().size() != spec.num_rows)
-      throw py::type_error("expected a multiple for each row");
-  }
-  if (multiples.size() != spec.terms.size()) throw py::type_error("expected multiples for each term");
+  extras.variances = keep.contains("variances");
   return extras;
 }
 

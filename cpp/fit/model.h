@@ -68,6 +68,9 @@ class Model {
   // The same model with other weights (null: ones). It shares the structure of `like`, which need not outlive
   // it.
   Model(const Context& context, const Model& like, const double* weights);
+  // The same but for the spec's dense fixed columns. A point keeps its coordinates, and the structure is
+  // shared if the columns are as many.
+  Model(const Context& context, const Model& like, DesignSpec spec);
 
   const Design& design() const { return design_; }
   const Parameters& parameters() const { return parameters_; }

@@ -3,6 +3,14 @@
 #include "fit/unidentified.h"
 
 namespace lmmcore {
+namespace {
+
+Design design_like(const Context& context, const Design& like, DesignSpec spec) {
+  const Conditioning of_factors{like.conditioning().factors};
+  return {context, std::move(spec), &of_factors};
+}
+
+}  // namespace
 
 Model::Model(const Context& context, DesignSpec spec, const Conditioning* given)
     : design_(context, std::move(spec), given), parameters_(design_) {
@@ -14,6 +22,11 @@ Model::Model(const Context& context, const Model& like, const double* weights)
     : design_(context, like.design_, weights), parameters_(design_) {
   prepare(context, &like);
   require_room_for_residual(context, *this);
+}
+
+Model::Model(const Context& context, const Model& like, DesignSpec spec)
+    : design_(design_like(context, like.design_, std::move(spec))), parameters_(design_) {
+  prepare(context, &like);
 }
 
 void Model::prepare(const Context& context, const Model* like) {

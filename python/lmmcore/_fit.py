@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ._common.checks import choice
 from ._common.keywords import refuses_unknown
 from ._common.methods import LIKELIHOOD_METHODS, require_likelihood
-from ._common.types import Names
+from ._common.types import Names, Sliceable
 from ._errors import LmmError
 from ._formula import Spec
 from ._formula.tables.libraries import ColumnLike
@@ -459,6 +460,38 @@ class Fit:
         if not isinstance(x, str):
             raise LmmError(f"x must be the name of one covariate, not {show(x)}.")
         return MarginalMeans(self._model, self._solution, by, at, weights, self._tester(df, cov, cluster), x)
+
+    def scan(
+        self,
+        G: Sliceable | ArrayLike,
+        *,
+        on: str | ColumnLike | None = None,
+        interact: str | ColumnLike | None = None,
+        refit: bool | float = False,
+        impute: str | None = None,
+        control: Control | None = None,
+    ) -> pd.DataFrame:
+        """A row for each column of G, added alone to the fixed effects: `estimate, se, df, t, p, status`.
+
+        `status` is `"ok"`; `"not_converged"`, with a refit's last estimates; or why there are none:
+        `"constant"`, `"aliased"` (with the fixed effects), `"missing"` (it has gaps), `"infinite"`,
+        `"no_residual"` (it fits the response exactly) or `"out_of_range"` (of double precision).
+
+        Args:
+            G: A row for each row of the data, or for each row used. It is read a block of columns at a time,
+                so it may be a memory map or an HDF5, Zarr or Dask array, of any real type. NaN is a gap.
+            on: The name of a grouping, or a label for each row. G then has a row for each level. Those of a
+                DataFrame are found by label, and it may have others. An array has the order of `ranef`.
+            interact: The name of a fixed effect x, or a number for each row. Both g and g:x are added, and
+                the second is tested.
+            refit: False holds the relative covariances at the fit's, and estimates sigma anew. True estimates
+                all anew, and has Satterthwaite's df. A number does that where the held p is below it.
+            impute: `"mean"` fills a predictor's gaps with its mean over the rows, or levels, of the fit.
+            control: `threads` and `progress`, and the refits' settings.
+        """
+        from ._inference.scan import scan
+
+        return scan(self._model, self._solution, G, on, interact, refit, impute, control)
 
     def r_squared(self) -> pd.Series:
         """The share of the variance due to the fixed effects (`marginal`), and to all (`conditional`)."""

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lmmcore as lmm
-from lmmcore.core import Design, Term
+from lmmcore.core import Design, KnownCovariance, Term
 
 RIGHT = "~ ill * time + (1 | donor) + (1 | batch)"
 TESTS = {"ill": "ill = 0.2", "change": "time = 0, ill:time = 0"}
@@ -76,7 +76,10 @@ def test_each_weighted_response_is_its_single_fit(right, options):
         if one.ranef:
             assert many.levels[0].tolist() == sorted(NAMES)
             modes = np.hstack([own[j] for own in many.ranef if own.shape[1] == len(NAMES)])
-            assert_allclose(modes, one.ranef["donor"].reindex(sorted(NAMES)), atol=1e-4)
+            wanted = one.ranef["donor"].reindex(sorted(NAMES)).to_numpy()
+            if "known" in options:  # A relative without rows has a prediction.
+                wanted = np.where(np.isnan(wanted), modes, wanted)
+            assert_allclose(modes, wanted, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -160,6 +163,22 @@ def test_on_arrays():
         "share_groups.1",
         "share_residual",
     ]
+
+
+@pytest.mark.parametrize("is_related", [False, True])
+def test_several_levels_in_a_row_and_relatives_without_rows(is_related):
+    data, Y, W = study()
+    first = np.arange(80) // 5
+    codes, Z = np.c_[first, np.minimum(first + 1, 15)].ravel(), np.tile([[0.8], [0.3]], (80, 1))
+    K = 0.5 ** np.abs(np.arange(18) - np.arange(18)[:, None])
+    known = KnownCovariance(K, rows=np.arange(17, 1, -1)) if is_related else None
+    term = Term(codes, Z, known=known, starts=np.arange(0, 161, 2))
+    design = Design(np.c_[np.ones(80), data.time], [term])
+    many, one = design.fit_many(Y, weights=W, keep=ALL), design.with_weights(W[:, 0]).fit(Y[:, 0])
+    assert_allclose(many.ranef[0][0], one.ranef[0], atol=1e-7)
+    assert_allclose(many.residuals[0], Y[:, 0] - one.fitted, atol=1e-7)
+    own = term.row_variances(root=one.relative_roots[0]).mean()
+    assert_allclose(many.table().share_groups[0], own / (own + np.mean(1 / W[:, 0])))
 
 
 def test_refusals():

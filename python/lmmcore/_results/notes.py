@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from .._common.methods import LIKELIHOOD_METHODS, THREE_STEP_ALGORITHMS
+from .._common.types import AnyArray
 from .._errors import (
     AliasedColumnWarning,
     ConvergenceWarning,
@@ -56,9 +57,14 @@ def warn_about_many(model: ModelData, fits: ManyFits) -> None:
     """Give those of `fit_many`."""
     if model.design.rank < model.bound.X.num_columns:
         warn(describe_aliased(model), AliasedColumnWarning)
-    if stalled := int((fits.status == "not_converged").sum()):
+    warn_of_stalled(fits.status, "responses")
+
+
+def warn_of_stalled(status: AnyArray, noun: str) -> None:
+    """For many fits, each with its status."""
+    if stalled := int((status == "not_converged").sum()):
         warn(
-            f"{stalled:,} of {len(fits):,} responses did not converge. They have the status 'not_converged' "
+            f"{stalled:,} of {len(status):,} {noun} did not converge. They have the status 'not_converged' "
             "and their last estimates. Raise Control(max_iterations=), or use simpler random terms.",
             ConvergenceWarning,
         )

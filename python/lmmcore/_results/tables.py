@@ -92,5 +92,6 @@ def with_levels(fits: ManyFits, spec: Spec) -> ManyFits:
     terms = list(data.terms)
     for levels, positions in spec.groups.values():
         for term in positions:
-            terms[term] = terms[term]._replace(levels=levels.index().to_numpy(), order=levels.order)
+            places = terms[term].places[levels.order]
+            terms[term] = terms[term]._replace(levels=levels.index().to_numpy(), places=places)
     return ManyFits(data._replace(terms=terms))

@@ -30,6 +30,7 @@ from ._solution import Solution
 if TYPE_CHECKING:
     from ._batches.many import ManyFits
     from ._batches.replicates import Replicates
+    from ._batches.scan import Scan
     from ._batches.simulation import Draws
     from ._inference.conditional import Prediction
     from ._inference.degrees import StandardErrors
@@ -66,6 +67,7 @@ __all__ = [
     "Replicates",
     "Residual",
     "ResidualEstimate",
+    "Scan",
     "Shard",
     "ShardPool",
     "ShardedDesign",
@@ -97,6 +99,7 @@ _HOMES = {
     "Profiles": "._intervals.profile",
     "Replicates": "._batches.replicates",
     "ResidualEstimate": "._inference.residual_estimate",
+    "Scan": "._batches.scan",
     "StandardErrors": "._inference.degrees",
     "Tester": "._inference.tester",
     "restore": "._records.restore",

@@ -133,6 +133,10 @@ class Search:
     def evaluations(self) -> int:
         return self._course[2]
 
+    @property
+    def optima(self) -> list[float]:
+        return self._course[3]
+
     def end_rounds(self, stop: str | None, gap: float, evaluations: int, seconds: float) -> None:
         """Make it the report of all rounds of a fixed point, of which it was the last."""
         own, iterations, _, optima = self._course

@@ -87,6 +87,7 @@ def find_fixed_point(compiled: Compiled, y: Floats, request: Request, name: str 
             relaxation = _relaxed(relaxation, last, change)
         means = means + relaxation * change
     solution.search.end_rounds(stop, gaps[-1], evaluations, perf_counter() - began)
+    solution.origin = compiled
     return FixedPoint(solution, request)
 
 

@@ -145,6 +145,38 @@ class Batch:
     singular: Codes
     nobs: Codes
 
+class ScanResults:
+    estimate: Floats
+    se: Floats
+    df: Floats
+    status: Codes
+
+class Scanner:
+    def __init__(
+        self,
+        model: Model,
+        call: Call,
+        options: Options,
+        point: Point,
+        is_only_optimum: bool,
+        codes: Codes,
+        num_units: int,
+        multipliers: Floats,
+        /,
+    ) -> None: ...
+    def prepare(self, num_held: int, threads: int, use_lapack: bool, /) -> int: ...
+    def scan(
+        self,
+        matrix: NDArray[Any],
+        places: NDArray[np.int64],
+        columns: NDArray[np.int64],
+        imputes: bool,
+        refits: bool,
+        threads: int,
+        use_lapack: bool,
+        /,
+    ) -> ScanResults: ...
+
 class HeldFit:
     point: Point
     value: float

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 from .._common.checks import choice, tail_of
 from .._common.keywords import refuses_unknown
 from .._common.methods import LIKELIHOOD_METHODS
-from .._common.types import Floats, MatrixLike, Seed, frozen
+from .._common.types import Floats, MatrixLike, Seed, Sliceable, frozen
 from .._errors import LmmError
 from ._compiled import read_term
+from ._control import Control
 from ._diagnostics import Diagnostics
 from ._input.basis import stacked
 from ._input.columns import Columns
@@ -27,6 +28,7 @@ from ._solution_data import SolutionData
 
 if TYPE_CHECKING:
     # What follows a fit is loaded on first use, to keep the import short.
+    from ._batches.scan import Scan
     from ._batches.simulation import Draws
     from ._inference.conditional import Prediction
     from ._inference.degrees import StandardErrors
@@ -388,6 +390,34 @@ class Solution:
         from ._inference.conditional import predict_given
 
         return predict_given(self._data, y, (X, new_X), terms, (weights, residual, groups), interval, df)
+
+    def scan(
+        self,
+        G: Sliceable | ArrayLike,
+        *,
+        on: ArrayLike | Grouping | None = None,
+        rows: ArrayLike | None = None,
+        interact: ArrayLike | None = None,
+        refit: bool | float = False,
+        impute: str | None = None,
+        control: Control | None = None,
+    ) -> Scan:
+        """Add each column of G alone to X, and test it.
+
+        Args:
+            G: As in `Fit.scan`, but its rows are taken by position.
+            on: A label for each observation, or a term's `grouping`. G then has a row for each level, in
+                ascending order.
+            rows: For each level, or else each observation, the number of its row of G, which may then have
+                others too.
+            interact: A number x for each observation. Both g and g x are added, and the second is tested.
+            refit: As in `Fit.scan`.
+            impute: As in `Fit.scan`.
+            control: As in `Fit.scan`.
+        """
+        from ._batches.scan import scan
+
+        return scan(self._data, G, on, rows, interact, refit, impute, control)
 
     def simulate(self, n: int = 1, *, seed: Seed = None, kind: str = "parametric") -> Draws:
         """`n` responses from the fitted model, with new effects and residuals.

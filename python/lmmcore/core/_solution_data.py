@@ -32,6 +32,9 @@ class Covariances(NamedTuple):
 class SolutionData:
     """Lists are by term. `roots` are as `Solution.relative_roots`."""
 
+    # If the residual variance depends on the fitted values: the design as it was given, before it held them.
+    origin: Compiled | None = None
+
     def __init__(
         self, compiled: Compiled, y: Floats, method: str, found: _native.Solution, search: Search
     ) -> None:

@@ -9,6 +9,7 @@ from ._diagnostics import qq, residuals, scale_location
 from ._effects import caterpillar
 from ._lasso_path import lasso_path
 from ._means import marginal_means
+from ._p_values import p_values
 from ._profile import profile
 from ._trajectories import trajectories
 
@@ -17,6 +18,7 @@ __all__ = [
     "caterpillar",
     "lasso_path",
     "marginal_means",
+    "p_values",
     "profile",
     "qq",
     "residuals",

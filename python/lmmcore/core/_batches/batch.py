@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._common.progress import blocks
+from ..._common.sharing import data_of
 from ..._common.types import AnyArray, Codes, Floats, Mask, Positions
 from ..._errors import LmmError
 from .. import _native
@@ -20,6 +21,7 @@ from .._control import Control
 from .._fitting import Request
 from .._fixed_point import find_fixed_point
 from .._inference.residual_parts import describe, shapes_of_parts
+from .._input.entries import entries_of_rows
 from .._memory import require_room
 from .._runtime import num_threads
 from .extras import Extras
@@ -68,7 +70,7 @@ class Batch(NamedTuple):
     variances: Floats  # the means over the rows, relative to sigma^2: of each term, and then of the residuals
     vcov: Floats
     residuals: Floats
-    modes: Floats  # term after term, and level after level
+    modes: Floats  # term after term, and level after level; with a known covariance, all that it has
     status: NDArray[np.int32]
     singular: NDArray[np.int32]
     nobs: NDArray[np.int32]
@@ -176,12 +178,7 @@ def _to_fixed_points(
             except LmmError:  # as for fitted values that are all the same
                 batch.status[row] = failed
                 continue
-            multiples = extras.multiples and tuple(
-                each if each is None else each[rows] for each in extras.multiples
-            )
-            own = fit_responses(
-                solution.compiled, y[None].__getitem__, 1, last, extras._replace(multiples=multiples)
-            )
+            own = fit_responses(solution.compiled, y[None].__getitem__, 1, last, extras)
             parts = describe(solution.compiled, own.covariances[:, width:]).flat()
             own = own._replace(covariances=np.c_[own.covariances[:, :width], parts])
             places = {"residuals": rows, "modes": _has_rows(compiled, rows)}
@@ -194,12 +191,15 @@ def _to_fixed_points(
 
 
 def _has_rows(compiled: Compiled, rows: Positions) -> Mask:
-    """For each entry of `Batch.modes`, whether its level has some of the rows."""
-    counts = [
-        np.bincount(term.grouping.codes[rows], minlength=term.grouping.num_levels).repeat(term.num_effects)
-        for term in compiled.terms
-    ]
-    return np.concatenate([[], *counts]) > 0
+    """For each entry of `Batch.modes`, whether the design of some rows has it."""
+    parts: list[Mask] = [np.empty(0, bool)]
+    for term in compiled.terms:
+        starts, grouping, _ = term.entries
+        own = grouping.codes[rows if starts is None else entries_of_rows(starts, rows)[1]]
+        is_seen = np.bincount(own, minlength=grouping.num_levels) > 0
+        is_kept = is_seen if term.known is None else np.ones(data_of(term.known).size, bool)
+        parts.append(is_kept.repeat(term.num_effects))
+    return np.concatenate(parts)
 
 
 def _gather(compiled: Compiled, run: Callable[[slice], _native.Batch], count: int, control: Control) -> Batch:

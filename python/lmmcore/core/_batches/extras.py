@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..._common.checks import choice
 from ..._common.methods import LIKELIHOOD_METHODS, require_likelihood
-from ..._common.types import Floats, Names
+from ..._common.types import Names
 from ..._errors import LmmError
 from ..._wording import show
 from .. import _native
@@ -29,9 +29,7 @@ class Extras(NamedTuple):
 
     df: str | None = None  # None: nothing is tested
     hypotheses: tuple[Hypothesis, ...] = ()
-    keep: tuple[str, ...] = ()  # those of `fit_many`, and "ratio"
-    # For `Batch.variances`, by term: what multiplies each row's variance, or None for ones.
-    multiples: tuple[Floats | None, ...] | None = None
+    keep: tuple[str, ...] = ()  # those of `fit_many`, "ratio" and "variances"
 
     @property
     def degrees(self) -> _native.Degrees | None:
@@ -70,7 +68,4 @@ def read_extras(
     if checked == "between-within":
         raise LmmError("fit_many has no df='between-within'. Use 'satterthwaite' or 'kenward-roger'.")
     names = [keep] if isinstance(keep, str) or not np.iterable(keep) else keep
-    multiples = (
-        None if term.known is None else term.known.diagonal()[term.grouping.codes] for term in compiled.terms
-    )
-    return Extras(checked, listed, tuple(choice(name, "keep", _KEPT) for name in names), tuple(multiples))
+    return Extras(checked, listed, ("variances", *(choice(name, "keep", _KEPT) for name in names)))

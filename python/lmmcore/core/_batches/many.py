@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._common.keywords import refuses_unknown
+from ..._common.sharing import data_of
 from ..._common.types import AnyArray, Floats, Positions, frozen
 from ..._errors import LmmError
 from .._compiled import Compiled
@@ -27,7 +28,8 @@ class TermLabels(NamedTuple):
     grouping: str  # the same for terms that have the same groups
     num_effects: int
     levels: AnyArray  # the labels, in the order in which they are shown
-    order: Positions | slice = slice(None)  # their codes
+    places: Positions  # theirs among the term's levels in `Batch.modes`
+    num_places: int
 
 
 class ManyData(NamedTuple):
@@ -46,9 +48,10 @@ def label_terms(compiled: Compiled) -> list[TermLabels]:
     labels, first = [], {term.name: term for term in reversed(compiled.terms)}
     for position, term in enumerate(compiled.terms):
         is_own = np.array_equal(first[term.name].entries.grouping.codes, term.entries.grouping.codes)
-        labels.append(
-            TermLabels(term.name if is_own else f"{term.name}.{position}", term.num_effects, term.levels)
-        )
+        name, known = term.name if is_own else f"{term.name}.{position}", term.known
+        places = np.arange(term.num_levels) if known is None else known.rows.astype(np.intp)
+        size = len(places) if known is None else data_of(known).size
+        labels.append(TermLabels(name, term.num_effects, term.levels, places, size))
     return labels
 
 
@@ -119,13 +122,13 @@ class ManyFits:
     def ranef(self) -> list[Floats]:
         """With `keep="ranef"`, each random term's conditional modes: responses x `levels` x effects.
 
-        A level has NaN for a response that misses all its rows.
+        An independent level has NaN for a response that misses all its rows.
         """
         self._require_kept("ranef")
         modes, end = [], 0
-        for _, size, levels, order in self._data.terms:
-            own = self._batch.modes[:, end : (end := end + len(levels) * size)]
-            modes.append(frozen(own.reshape(len(self), len(levels), size)[:, order]))
+        for _, size, _, places, count in self._data.terms:
+            own = self._batch.modes[:, end : (end := end + count * size)]
+            modes.append(frozen(own.reshape(len(self), count, size)[:, places]))
         return modes
 
     @property

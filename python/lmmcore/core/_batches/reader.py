@@ -89,12 +89,14 @@ class ColumnReader:
         matrix, name = self.matrix, self.name
         if hasattr(matrix, "iloc"):
             part = matrix.iloc[:, block]
-            for label, dtype in part.dtypes.items():
+            dtypes = part.dtypes.drop_duplicates()
+            for label, dtype in dtypes.items():
                 if dtype.kind not in "fiub":
                     raise LmmError(
                         f"{name} must hold real numbers, but its column {label!r} has type {dtype}."
                     )
-            part = part.to_numpy(np.float64, na_value=np.nan)
+            is_plain = len(dtypes) == 1 and isinstance(dtypes.iloc[0], np.dtype)
+            part = part.to_numpy() if is_plain else part.to_numpy(np.float64, na_value=np.nan)
         elif hasattr(matrix, "column_names"):
             part = np.column_stack([np.asarray(matrix.column(j)) for j in range(block.start, block.stop)])
         else:
