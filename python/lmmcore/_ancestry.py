@@ -10,10 +10,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ._common.types import AnyArray, Positions, Sparse
-from ._errors import LmmError
+from ._errors import DataWarning, LmmError, warn
 from ._formula.tables.table import Table, TableLike
 from ._formula.tables.text_checks import check_labels
 from ._formula.tables.values import on_shared_levels
+from ._formula.tables.vectors import Vector
 from ._labels import as_index
 from ._wording import listing
 
@@ -37,6 +38,7 @@ def read_ancestry(data: TableLike, person: str, mother: str, father: str, twins:
     factors = [table.labels(name).without_unused() for name in names]
     for factor, name in zip(factors, names, strict=True):
         check_labels(factor, name)
+        _warn_if_rounded(table.vector(name), name)
     if not table.num_rows or (factors[0].codes < 0).any():
         raise LmmError(
             f"{person!r} is missing in {(factors[0].codes < 0).sum():,} of {table.num_rows:,} rows. Every "
@@ -71,6 +73,18 @@ def parents_halves(mothers: Positions, fathers: Positions) -> Sparse:
     children = [np.flatnonzero(each >= 0) for each in parents]
     places = np.concatenate(children), np.concatenate([each[each >= 0] for each in parents])
     return sparse.csr_matrix((np.full(len(places[0]), 0.5), places), shape=(len(mothers), len(mothers)))
+
+
+def _warn_if_rounded(column: Vector, name: str) -> None:
+    """A missing parent turns a column of whole numbers into floats, which keep only so many digits."""
+    if isinstance(column, np.ndarray) and column.dtype.kind == "f":
+        exact = 2 ** (np.finfo(column.dtype).nmant + 1)
+        if (np.abs(column) > exact).any():
+            warn(
+                f"{name!r} holds labels above {exact:,} as {column.dtype}, which rounds them, so they may "
+                "name the wrong individuals. Read the column as text, or as pandas' Int64.",
+                DataWarning,
+            )
 
 
 def _by_individual(individuals: AnyArray, values: AnyArray, labels: pd.Index, conflict: str) -> Positions:

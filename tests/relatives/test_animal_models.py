@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from reference_cases import load_table
-from related_cases import family_table, least_criterion, pedigree_of, picks, random_parents, tabular
+from related_cases import by_level, family_table, least_criterion, pedigree_of, picks, random_parents, tabular
 
 import lmmcore as lmm
 
@@ -55,3 +55,14 @@ def test_twins_by_pedigree_and_by_kinship():
     assert_allclose(sparse.ranef["person"], dense.ranef["person"], atol=1e-5)
     assert_allclose(sparse.predict(data), dense.predict(data), atol=1e-5)
     assert_allclose(sparse.heritability(), dense.heritability(), atol=1e-5)
+
+
+def test_blups_of_separate_terms_without_known():
+    sleep = lmm.datasets.load("sleepstudy")
+    fit = lmm.fit("Reaction ~ Days + (Days || Subject)", sleep)
+    X, own = np.c_[np.ones(180), sleep.Days], pd.get_dummies(sleep.Subject, dtype=float).to_numpy()
+    W = np.c_[X, by_level(own, own * X[:, 1:])]
+    prior = np.r_[0, 0, np.tile(1 / np.diag(fit.cov_re["Subject"]), 18)]
+    inverse = np.linalg.inv(W.T @ W / fit.sigma**2 + np.diag(prior))
+    assert_allclose(fit.blup().se ** 2, np.diag(inverse)[2:], rtol=1e-9)
+    assert_allclose(fit.blup().estimate.unstack()[["Intercept", "Days"]], fit.ranef["Subject"])

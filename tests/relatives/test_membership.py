@@ -101,6 +101,14 @@ def test_new_members(data):
     assert_allclose(added, [new.u[5] * fit.ranef[BOTH].at[1, "Intercept"], 0, 0], atol=1e-12)
 
 
+def test_the_grouping_is_found_as_it_was_written():
+    own, written = case("maternal"), "mm(animal,dam, weights = cbind(1,1))"
+    fit = lmm.fit(own.formula, own.data, known={written: own.known[own.name]})
+    assert_allclose(fit.blup("mm(animal,dam)"), fit_of("maternal").blup(own.name))
+    assert written in fit.cov_re
+    assert "mm(dam, animal" not in fit.cov_re
+
+
 def test_two_weightings_of_the_same_members(data):
     model = lmm.Model(f"y ~ (x || {BOTH}) + (1 | {WEIGHTED}) + (1 | herd)", data)
     names = [BOTH, BOTH, "mm(animal, other, weights=cbind(u, v))", "herd"]

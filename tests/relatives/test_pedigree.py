@@ -101,6 +101,8 @@ def test_labels_that_mislead():
     assert pedigree_of(pd.concat([table, pd.DataFrame({"animal": [0]})])).inbreeding[3] == 0.125
     with pytest.warns(lmm.DataWarning, match=r"only in spelling: \('1.0', '1'\)"):
         pedigree_of(table_of("1 - -, 2 1.0 -"))
+    with pytest.warns(lmm.DataWarning, match="'sire' holds labels above 9,007,199,254,740,992 as float64"):
+        pedigree_of(table.astype({"sire": float}) * 4096 + 2**60)
     with pytest.raises(lmm.LmmError, match="numbers in one column and text in another"):
         pedigree_of(table.assign(dam=[None, None, "1"]))
 
@@ -120,6 +122,7 @@ def test_a_line_without_variation_is_refused():
         ([[1, -1], [-1, 1]], ["a", "b"], "not positive definite"),
         ([[1, np.nan], [np.nan, 1]], ["a", "b"], "missing or infinite"),
         (sparse.eye(2), ["a", "a"], "repeats the labels 'a'"),
+        (sparse.eye(2), ["a", None], "label of the precision is missing"),
         (sparse.eye(2), ["a"], "shape .2, 2. for 1 label"),
         (pd.DataFrame(np.eye(2), ["b", "a"], ["b", "a"]), ["a", "b"], "taken by position"),
     ],
@@ -145,3 +148,28 @@ def test_they_pickle_and_keep_their_own_copies():
     for known in (pedigree, precision):
         fit = lmm.fit(own.formula, own.data, known={"animal": pickle.loads(pickle.dumps(known))})
         assert fit.criterion == pytest.approx(fit_of("pedigree").criterion, abs=1e-8)
+
+
+def test_relatives_are_found_by_any_kind_of_label():
+    own, plain = case("pedigree"), fit_of("pedigree")
+    want = plain.predict({"animal": [0, 69], "x": 0}, random="animal")
+    cells = pd.MultiIndex.from_product([range(7), list("abcdefghij")], names=["a", "b"])
+    for name, labels in {"a:b": cells, "day": pd.date_range("2020-01-01", periods=70, name="day")}.items():
+        table, known = labels.to_frame(index=False), {name: lmm.Precision(np.linalg.inv(own.K), labels)}
+        fit = lmm.fit(f"y ~ x + (1 | {name}) + (1 | herd)", own.data.join(table, on="animal"), known=known)
+        assert fit.blup(name).index.equals(labels)
+        assert_allclose(fit.predict(table.iloc[[0, 69]].assign(x=0), random=[name]), want, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("animal", "options", "message"),
+    [
+        (700, {}, "not in the fitted data nor in known=, in row 0: 700"),
+        ("0", {"new_groups": "population"}, "labels of another type than in known="),
+        (700, {"new_groups": "population", "interval": "prediction"}, "with labels that known= has"),
+        (0, {"random": ["anmal"]}, "Did you mean 'animal'"),
+    ],
+)
+def test_predictions_that_are_refused(animal, options, message):
+    with pytest.raises(lmm.LmmError, match=message):
+        fit_of("pedigree").predict({"animal": [animal], "x": 0, "herd": 0}, **options)

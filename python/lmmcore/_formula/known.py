@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,10 +15,12 @@ from .._common.checks import real_array
 from .._common.sharing import data_of
 from .._common.types import AnyArray, MatrixLike, Positions, Sparse
 from .._errors import LmmError
-from .._labels import as_index, locate_in_index
+from .._labels import as_index, labels_of, locate_in_index
 from .._wording import count, did_you_mean, listing, show
 from ..core import KnownCovariance
+from .tables.text_checks import KnownLabels
 from .tables.values import Categorical
+from .text.membership import membership_named
 from .variables.groups import GroupLevels
 
 if TYPE_CHECKING:
@@ -26,7 +30,8 @@ if TYPE_CHECKING:
 KnownLike: TypeAlias = "pd.DataFrame | tuple[ArrayLike | sparse.spmatrix, Iterable[Hashable]] | Precision"
 
 
-class KnownLevels(NamedTuple):
+@dataclass(eq=False)
+class KnownLevels:
     """All labels of a known covariance, and the row of each. Identical twins share one."""
 
     labels: pd.Index
@@ -38,6 +43,18 @@ class KnownLevels(NamedTuple):
         wanted = pd.Index(columns[0]) if len(parts) == 1 else pd.MultiIndex.from_arrays(columns)
         found = locate_in_index(wanted, self.labels)
         return np.where(found < 0, -1, self.rows[found])
+
+    def check_new(self, parts: Sequence[Categorical], fitted: GroupLevels) -> None:
+        """As `GroupLevels.check_new`, against all labels where they are of the fitted ones' kind."""
+        if len(parts) != self.labels.nlevels or isinstance(self.labels, pd.DatetimeIndex | pd.PeriodIndex):
+            fitted.check_new(parts)
+        elif len(parts[0].codes):
+            for part, labels, name in zip(parts, self._by_variable, fitted.names, strict=True):
+                labels.check_new(part.without_unused().levels, name, "known")
+
+    @cached_property
+    def _by_variable(self) -> list[KnownLabels]:
+        return [KnownLabels(labels_of(self.labels.unique(at))) for at in range(self.labels.nlevels)]
 
 
 class LabelledCovariance(NamedTuple):
@@ -65,6 +82,8 @@ class Precision:
         if isinstance(labels, str) or not np.iterable(labels):
             raise LmmError(f"A Precision needs a label for each row of its matrix, not {show(labels)}.")
         matrix, self._labels = _labelled((Q, labels), "The precision")
+        if self._labels.nlevels == 1 and self._labels.hasnans:
+            raise LmmError("A label of the precision is missing. Give each row one.")
         if isinstance(Q, pd.DataFrame):
             _require_in_order(Q, self._labels)
         self._matrix = sparse.csr_matrix(matrix, dtype=np.float64, copy=True)
@@ -94,14 +113,21 @@ def read_known(
     """By grouping, in the order of the formula, with the row of each of its levels."""
     if not isinstance(known, Mapping):
         raise LmmError(f"known must be a dict such as {{'person': K}}, not a {type(known).__name__}.")
-    for name in known:
+    by_grouping = {membership_named(name, groupings) or name: given for name, given in known.items()}
+    if len(by_grouping) < len(known):
+        raise LmmError(f"known names one grouping twice, among {listing(list(known))}. Give one matrix.")
+    for name in by_grouping:
         if name not in groupings:
             raise LmmError(
                 f"known has a matrix for {show(name)}, but the formula has no random term on it."
                 f"{did_you_mean(str(name), list(groupings))} Its groupings are: "
                 f"{listing(list(groupings)) or 'none'}."
             )
-    return {name: _on_levels(known[name], levels) for name, levels in groupings.items() if name in known}
+    return {
+        name: _on_levels(by_grouping[name], levels)
+        for name, levels in groupings.items()
+        if name in by_grouping
+    }
 
 
 def _on_levels(given: KnownLike, levels: GroupLevels) -> LabelledCovariance:

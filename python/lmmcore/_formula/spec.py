@@ -194,7 +194,8 @@ class Spec:
                 parts = [factors[key] for key in levels.variables]
                 codes[name] = own = self._group_codes(levels, parts, named[name] if named else None)
                 if not allow_new_groups and (own < 0).any():
-                    raise _unseen(levels, parts, own < 0, rows, starts.get(name), is_given=named is not None)
+                    also = "given=" if named is not None else "known=" if name in self.known else ""
+                    raise _unseen(levels, parts, own < 0, rows, starts.get(name), also)
         return NewRows(rows, X, frame.total("offset"), Z, codes, frame.total("weights"), starts)
 
     def _group_codes(self, levels: GroupLevels, parts: list[Categorical], named: GroupLevels | None) -> Codes:
@@ -204,11 +205,13 @@ class Spec:
             codes = np.where(own < 0, codes, own + np.int32(len(levels)))
         if (codes >= 0).all():
             return codes
-        if (known := self.known.get(levels.name)) is not None:
-            is_open = np.logical_and.reduce([codes < 0, *(part.codes >= 0 for part in parts)])
-            found = known.locate([part.take(is_open) for part in parts])
-            codes[is_open] = np.where(found < 0, -1, found + len(levels))
-        levels.check_new([part.take(codes < 0) for part in parts])
+        if (known := self.known.get(levels.name)) is None:
+            levels.check_new([part.take(codes < 0) for part in parts])
+            return codes
+        is_open = np.logical_and.reduce([codes < 0, *(part.codes >= 0 for part in parts)])
+        found = known.locate([part.take(is_open) for part in parts])
+        codes[is_open] = np.where(found < 0, -1, found + len(levels))
+        known.check_new([part.take(codes < 0) for part in parts], levels)
         return codes
 
     def conform(self, key: str, value: Value) -> Value:
@@ -246,14 +249,14 @@ def _unseen(
     new: Mask,
     rows: Rows,
     starts: Positions | None,
-    *,
-    is_given: bool,
+    also: str,
 ) -> LmmError:
-    """`new` is by entry if there are `starts`."""
+    """`new` is by entry if there are `starts`. `also` is the option in which the labels were sought too."""
     in_row = new if starts is None else np.bincount(_rows_of_entries(starts)[new], minlength=rows.used) > 0
     labels = [part.levels[part.codes[new]].tolist() for part in parts]
     unseen = list(dict.fromkeys(labels[0] if len(parts) == 1 else zip(*labels, strict=True)))
-    where, other = (" nor in given=", "") if is_given else ("", ", or random=False to leave all effects out")
+    where = f" nor in {also}" if also else ""
+    other = "" if also == "given=" else ", or random=False to leave all effects out"
     return LmmError(
         f"{levels.name!r} has groups that were not in the fitted data{where}, in {rows.where(in_row)}: "
         f"{listing(unseen)}. The fitted ones are {listing(levels.index().tolist(), 3)}. Use "

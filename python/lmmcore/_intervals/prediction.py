@@ -48,11 +48,8 @@ def predict_interval(
     tail, df = tail_of(level), choice(df, "df", ("satterthwaite", "residual", "normal"))
     _check_weights(model, data, is_observed, weights)
     bound = model.bound
-    if is_observed and (left_out := [name for name in model.known_groupings() if name not in random]):
-        raise LmmError(
-            f"A prediction interval without the effects of {left_out[0]!r} is for a new level, whose "
-            "variance known= does not give. Keep that grouping in random=, or use interval='confidence'."
-        )
+    if is_observed:
+        _refuse_new_relatives([name for name in model.known_groupings() if name not in random])
     if data is None or (bound.residual is not None and model.saved is None):
         model.require_rows("An interval from predict")
     if data is None:
@@ -77,6 +74,7 @@ def predict_interval(
         )
         if is_observed:
             require_unseen_residuals(model, new)
+            _refuse_new_relatives([name for name in model.known_groupings() if (new.codes[name] < 0).any()])
         mean, X = new_means(model, solution, new), new.X
         terms = [_new_effects(bound.spec, new, position) for position in range(len(bound.terms))]
         weights = positive_number(weights, "weights") if is_number else new.weights
@@ -128,6 +126,15 @@ def _table(
         return pd.DataFrame(columns, index=fitted.labels())
     columns = {name: on_all_rows(new, values) for name, values in columns.items()}
     return pd.DataFrame(columns, index=new.all_labels(), copy=False)
+
+
+def _refuse_new_relatives(groupings: list[str]) -> None:
+    if groupings:
+        raise LmmError(
+            f"A new level of {groupings[0]!r} has no known covariance, so an observation of it has no "
+            "variance. Keep that grouping in random=, with labels that known= has, or use "
+            "interval='confidence'."
+        )
 
 
 def _new_effects(spec: Spec, new: NewRows, position: int) -> _Effects:

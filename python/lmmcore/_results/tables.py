@@ -10,6 +10,7 @@ import pandas as pd
 from .._common.sharing import data_of
 from .._errors import LmmError
 from .._formula import Spec
+from .._formula.text.membership import membership_named
 from .._wording import did_you_mean, listing, show
 from ..core import ManyFits, Solution
 
@@ -21,7 +22,8 @@ class ByGrouping(dict[str, Item]):
 
     def spelling(self, name: object) -> str | None:
         """The key that `name` stands for, if any."""
-        return next((key for key in self if sorted(key.split(":")) == sorted(str(name).split(":"))), None)
+        alike = (key for key in self if sorted(key.split(":")) == sorted(str(name).split(":")))
+        return next(alike, None) or membership_named(name, self)
 
     def __contains__(self, name: object) -> bool:
         return self.spelling(name) is not None

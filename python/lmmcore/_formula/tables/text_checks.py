@@ -138,13 +138,13 @@ def suspect_labels(labels: list[str]) -> list[str]:
 
 
 class KnownLabels(Lookup):
-    """Those of fitted groups, or of given ones."""
+    """Those of fitted groups, or of `given=` or `known=`."""
 
     def check_new(self, labels: Labels, name: str, known_as: str = "fitted") -> None:
         """Stop known groups from passing for new ones because of their type or spelling."""
         if not len(new := labels[self.locate(labels) < 0]):
             return
-        source = "the fit" if known_as == "fitted" else "given="
+        source = "the fit" if known_as == "fitted" else f"{known_as}="
         new_kinds = {kind_of_time(label) for label in new} - {None}
         if new_kinds and self._kinds_of_time and new_kinds.isdisjoint(self._kinds_of_time):
             raise LmmError(

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from .syntax import CONSTANTS, Complaint, Node
+from ..._errors import LmmError
+from .syntax import CONSTANTS, Complaint, Node, parse_expression
 
 
 class Membership(NamedTuple):
@@ -48,6 +50,22 @@ def read_membership(call: Node, complain: Complaint) -> Membership:
     if not isinstance(is_scaled, bool):
         raise complain(call.position, "scale must be TRUE or FALSE.")
     return Membership(call, members, () if weights is None else weights.args, is_scaled or weights is None)
+
+
+def membership_named(text: object, groupings: Iterable[str]) -> str | None:
+    """The grouping that a call of mm() stands for, with any spacing and with or without its options."""
+    if not isinstance(text, str) or not text.startswith("mm("):
+        return None
+
+    def complain(_position: int, problem: str) -> LmmError:
+        return LmmError(problem)
+
+    try:
+        call = parse_expression(text, complain)
+        spellings = (call.text, read_membership(call, complain).short_name) if is_call(call, "mm") else ()
+    except LmmError:
+        return None
+    return next((name for name in spellings if name in list(groupings)), None)
 
 
 def with_slope(membership: Membership | None, slope: Node, complain: Complaint) -> Membership:
