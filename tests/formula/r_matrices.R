@@ -61,13 +61,19 @@ fixed <- c(
   "poly(x, deg = 2)", "ns(x, knots = quantile(x, c(0.3, 0.6)), Boundary.knots = range(x))",
   "bs(log(x), knots = log(c(3, 6)))", "I(x / IQR(x)) + I(z / mad(z)) + I(lambda / sum(lambda)) + I(x^2 / var(x) / length(x))",
   "scale(x, center = min(x), scale = 2 * sd(x))", "qlogis(x / 10) + plogis(z) + qnorm(x / 10) + pnorm(z) + lgamma(x)",
-  "atanh(x / 10) + atan2(z, x) + pmax(gappy, 0, na.rm = TRUE) + as.logical(k - 1)"
+  "atanh(x / 10) + atan2(z, x) + pmax(gappy, 0, na.rm = TRUE) + as.logical(k - 1)",
+  "I(x - mean(x[k == 1])) + I(z / sd(z[f != 'a'])) + I(lambda - weighted.mean(lambda, x))",
+  "factor(g, labels = paste0('V', 1:4))", "factor(levels = c(10, 2, 5), dose.mg)", "cut(x = x, 2) + ifelse(test = ok, z, 0)",
+  "cut(x, breaks = c(lo = 0, mid = 5, hi = 10))", "interaction(list(f, h))", "!(f %in% c('a', 'b'))",
+  "replace(z, z < 0, 0) + replace(gappy, is.na(gappy), 1) + xor(ok, z > 0) + complete.cases(gappy)",
+  "signif(x * 100, 2) + signif(z / 7, 1) + factorial(g) + startsWith(f, 'a')",
+  "C(factor(f), cbind('a b' = c(-2, 1, 1), `c d` = c(0, -1, 1)))"
 )
 random <- c(
   "(x | g)", "(0 + x | g)", "(x - 1 | g)", "(x || g)", "(0 + x + z || g)", "(x * z || g)", "(f | g)",
   "(0 + f | g)", "(h || g)", "(ok || g)", "(1 | g/k)", "(1 | g/k/m)", "(1 | g:k)", "(x || g/k)",
   "(1 | g) + (0 + x | g)", "(poly(x, 2) | g)", "(1 | dose.mg)", "(1 | g:h)",
-  "(1 | g) - 1", "(gappy | g)", "(0 + dummy(f, 'b') | g)"
+  "(1 | g) - 1", "(gappy | g)", "(0 + dummy(f, 'b') | g)", "(x > 4 | g)"
 )
 
 numbers <- function(v) paste0("[", paste(sprintf("%.12g", v), collapse = ","), "]")
@@ -82,7 +88,7 @@ random_entry <- function(rhs) {
   probes <- sapply(terms$Ztlist, function(Zt) c(nrow(Zt), as.vector(crossprod(Zt, Zt %*% parsed$fr$y))))
   entry(rhs, sprintf('{"p": %d, "terms": %s}', ncol(parsed$X), columns(probes)))
 }
-named <- grep("^cut[(][^*]*$", fixed, value = TRUE)
+named <- grep("^cut[(][^*+]*$", fixed, value = TRUE)
 levels_entry <- function(rhs) entry(rhs, paste0("[", toString(sapply(levels(eval(str2lang(rhs), d)), deparse)), "]"))
 section <- function(name, entries) sprintf('"%s": {\n%s\n}', name, paste(entries, collapse = ",\n"))
 sections <- c(section("fixed", sapply(fixed, fixed_entry)), section("random", sapply(random, random_entry)))

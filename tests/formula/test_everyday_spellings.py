@@ -96,7 +96,8 @@ def test_a_removed_column_is_not_read():
         "standardize(age, center=False, ddof=1) + standardize(x, rescale=False)",
         "ns(age, knots=45, Boundary.knots=range(age)) + cr(x, knots=[0])[:, 0]",
         "ifelse(age > 60, 'old', sex) + (x > 0)",
-        "paste(sex, age > 50)",
+        "paste(sex, age > 50) + I(x - mean(x[age > 60]))",
+        "factor(labels=paste0('k', 1:4), k)",
         f"C(arm, {MATRIX}) + C(cut(age, 3), contr.sum(3))",
         "C(cut(age, 3), base=3) + C(arm, Sum(0)) + C(k, poly, 2)",
         "C(factor(age > 60), contr.sum(nlevels(age > 60)) / 2)",
@@ -236,6 +237,9 @@ def test_the_option_keeps_names_short():
         ("cut(age, 3, labels=c('a', 'b'))", None, "each of the 3 intervals"),
         ("ave(x, id, FUN=cumsum)", None, "FUN must be"),
         ("ave(x, id, FUN=np.std)", None, "FUN must be"),
+        ("I(x[k == 1])", None, "only for a statistic"),
+        ("I(x - mean(x[1]))", None, "by a condition"),
+        ("max(x, 0)", None, "pmax"),
         ("x.shift(1)", None, "other rows"),
         ("I(x * c(1, 2))", None, "not with a column"),
         ("log(.)", None, "no column '.'"),
@@ -250,6 +254,14 @@ def test_a_level_for_missing_values_is_on_the_grid():
     data = DATA.assign(sex=DATA.sex.mask(ROW % 9 == 0))
     found, expected = fit("arm + addNA(sex)", data), fit("arm + sex", data.fillna({"sex": "unknown"}))
     assert_allclose(found.marginal_means("arm").table(), expected.marginal_means("arm").table())
+
+
+def test_pythons_signs_survive_saving(tmp_path):
+    found = fit("factor(age % 2 == 0) + C(~ok) + I(x - x[k == 1].mean())")
+    found.save(tmp_path / "fit.lmm")
+    loaded = lmm.load(tmp_path / "fit.lmm")
+    assert_allclose(loaded.predict(DATA), found.fitted)
+    assert_allclose(loaded.marginal_means([]).table(), found.marginal_means([]).table())
 
 
 def test_too_few_contrasts_have_no_analysis_of_variance():

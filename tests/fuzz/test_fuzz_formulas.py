@@ -122,10 +122,12 @@ def expression(rng, depth):
 
 
 def call(rng, depth):
-    arguments = [expression(rng, depth)]
+    arguments = [expression(rng, depth) + rng.choice([*[""] * 20, "[b]", "[, 1]", ".T"])]
     for _ in range(rng.choice([0, 0, 0, 1, 1, 2])):
         value = rng.choice(CONSTANTS) if rng.random() < 0.8 else expression(rng, depth)
         arguments.append(f"{rng.choice(KEYWORDS)}={value}" if rng.random() < 0.3 else value)
+    if rng.random() < 0.1:
+        rng.shuffle(arguments)
     return f"{rng.choice([*CALLED, *['I'] * 20])}({', '.join(arguments)})"
 
 

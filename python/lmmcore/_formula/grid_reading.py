@@ -164,7 +164,7 @@ def _label_expressions(node: Node) -> list[Node]:
 
 
 def label_arguments(node: Node) -> list[Node]:
-    if not is_call(node, ON_LABELS):
+    if not is_call(node, ON_LABELS) or not names_in([node]):
         return []
     arguments = (bare(each) for position, each in enumerate(node.args) if takes_labels(node, position))
     return [each for each in arguments if each.kind != "string"]

@@ -105,7 +105,7 @@ def normal_text(text: str) -> str:
 
 def _parsed(text: str) -> Node:
     check_length("an expression", text)
-    return parse_expression(text, partial(malformed, "an expression", text))
+    return parse_expression(text, partial(malformed, "an expression", text), in_call=True)
 
 
 def _split(key: str) -> tuple[str, str]:

@@ -122,7 +122,7 @@ def _read(coding: object, option: str) -> _Choice:
     """Text is read as the second argument of C() is. A matrix is used as it is, as in R's option."""
     if isinstance(coding, str):
         check_length(option, coding)
-        node = parse_expression(coding, partial(malformed, option, coding))
+        node = parse_expression(coding, partial(malformed, option, coding), in_call=True)
     try:
         if not isinstance(coding, str):
             return _read_matrix(coding)

@@ -69,7 +69,11 @@ def _describe(node: Node, value: Value) -> tuple[Value, Predictor]:
         # As in R, both levels stay, so a constant one is an aliased column and not an error.
         return value, Predictor(name, levels=value.levels, is_logical=True)
     value = value.without_unused()
-    if node.kind != "call" or node.value not in (*ON_LABELS, "ifelse"):  # Those calls ask for levels.
+    if node.kind != "call" or node.value not in (
+        *ON_LABELS,
+        "ifelse",
+        "np.select",
+    ):  # Those calls ask for levels.
         check_predictor(value, name)
     if len(value.levels) == 1:
         raise LmmError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 # A method `x.f(...)` is the call `.f(x, ...)`.
 _SPELLINGS = {
-    "mean": "np.mean np.nanmean .mean",
+    "mean": "np.mean np.nanmean np.average .mean",
     "median": "np.median np.nanmedian .median",
     "min": "np.min np.nanmin np.amin .min",
     "max": "np.max np.nanmax np.amax .max",
@@ -16,6 +16,7 @@ _SPELLINGS = {
     "length": "len np.size",
     "np.quantile": "np.nanquantile .quantile",
     "np.percentile": "np.nanpercentile",
+    "standardize": "zscore stats.zscore",
     "abs": ".abs",
     "round": "np.round np.around .round",
     "clip": "np.clip .clip",
@@ -27,7 +28,7 @@ _SPELLINGS = {
     "plogis": "expit",
     "ifelse": "np.where if_else",
     "is.na": "pd.isna pd.isnull .isna .isnull",
-    "pd.notna": "pd.notnull .notna .notnull",
+    "pd.notna": "complete.cases pd.notnull .notna .notnull",
     "coalesce": ".fillna replace_na",
     "between": ".between",
     "%in%": "np.isin np.in1d .isin is.element",
@@ -53,6 +54,7 @@ _KEYWORDS = {
     "factor": {"categories": "levels"},
     "seq": {"from": "from_"},
     "coalesce": {"value": "", "replace": ""},
+    **{name: {"skipna": "na.rm"} for name in ("mean", "median", "min", "max", "sum", "sd", "var")},
     "C": {"contr": "contrasts", "contrast": "contrasts"},
     "bs": {"include_intercept": "intercept"},
 }

@@ -48,6 +48,8 @@ _BINDING = {
 _PREFIX_BINDING = {"!": 3, "-": 9, "+": 9, "~": 9}
 _R_OPERATORS = {"**": "^", "//": "%/%", "%": "%%", "~": "!"}
 _ORDERS = ("<", ">", "<=", ">=")
+_TAKE_LISTS = ("interaction", "ave", ".groupby", "np.column_stack", "np.select")
+_KEEP_ORDER = ("c", "cbind", "rbind")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -130,9 +132,9 @@ def parse_sides(formula: str) -> tuple[Node | None, Node]:
     return _Parser(formula, partial(malformed, "the formula", formula)).sides()
 
 
-def parse_expression(text: str, complain: Complaint) -> Node:
-    """The tree of a text without a tilde."""
-    return _Parser(text, complain).rest()
+def parse_expression(text: str, complain: Complaint, *, in_call: bool = False) -> Node:
+    """The tree of a text without a tilde. `in_call` reads it as an argument, where Python's signs count."""
+    return _Parser(text, complain, open_calls=int(in_call)).rest()
 
 
 def _tokenize(text: str, complain: Complaint) -> list[_Token]:
@@ -159,11 +161,11 @@ def _tokenize(text: str, complain: Complaint) -> list[_Token]:
 class _Parser:
     """Precedence climbing."""
 
-    def __init__(self, text: str, complain: Complaint) -> None:
+    def __init__(self, text: str, complain: Complaint, open_calls: int = 0) -> None:
         self.complain = complain
         self.pending = _tokenize(text, complain)[::-1]
         self.nesting = 0
-        self.open_calls = 0
+        self.open_calls = open_calls
 
     @property
     def next(self) -> _Token:
@@ -285,8 +287,8 @@ class _Parser:
         raise self.complain(position, f"a column name or a term is missing {where}.")
 
     def suffixed(self, node: Node) -> Node:
-        """With the methods that follow it, and R's `[, 1]` or NumPy's `[:, 0]` for one of its columns."""
-        while len(self.pending) > 2:
+        """With the methods that follow it, `[, 1]` or `[:, 0]` for a column, and `[t == 0]` for rows."""
+        while len(self.pending) > 1 and node.kind != "number":
             token, following = self.next, self.pending[-2].text
             if token.kind == "name" and token.text.startswith(".") and following == "(":
                 node = self.call(self.pending.pop(), node)
@@ -299,6 +301,13 @@ class _Parser:
                 opener = "[," if following == "," else "[:,"
                 text = f"{node.text}{opener} {index.text}]"
                 node = self.branch("call", token._replace(text=opener), text, [node, index], ["", ""])
+            elif token.text == "[" and self.open_calls:
+                args, keywords, inside = self.arguments(self.pending.pop())
+                node = self.branch("call", token, f"{node.text}[{inside}]", [node, *args], ["", *keywords])
+            elif token.text == ".T" and node.kind == "call":
+                node = self.branch(
+                    "call", self.pending.pop()._replace(text="t"), f"{node.text}.T", [node], [""]
+                )
             else:
                 break
         return node
@@ -315,16 +324,23 @@ class _Parser:
             return self.anonymous(token, text, args[0])
         if owner is not None:
             args, keywords = [owner, *args], ["", *keywords]
+        if name == "np.select" and len({len(arg.args) for arg in args[:2]}) > 1:
+            raise self.complain(token.position, "np.select() takes as many choices as conditions.")
+        if name in _TAKE_LISTS:
+            args, keywords = _spliced(args, keywords)
         if name == ".astype" and keywords == ["", ""]:
             name, args, keywords = function_name(args[1].value), args[:1], [""]
         elif name == ".transform" and keywords == ["", ""] and args[0].value == ".groupby":
             column, *groups = args[0].args
-            groups = [part for each in groups for part in (each.args if each.kind == "list" else [each])]
             name, args, keywords = "ave", [column, *groups, args[1]], [*[""] * (len(groups) + 1), "FUN"]
         elif name == "poly" and "degree" in keywords and keywords.count("") > 1:
             name = "polym"
         elif name == "%in%" and keywords == ["", ""]:
             return self.branch("infix", token._replace(text=name), text, args, [])
+        if keywords[:1] != [""] and "" in keywords and "x" not in keywords and name not in _KEEP_ORDER:
+            first = keywords.index("")  # As in R, it is the first argument wherever it stands.
+            args.insert(0, args.pop(first))
+            keywords.insert(0, keywords.pop(first))
         # A function's name is no column's.
         args = [
             replace(arg, kind="string") if (keyword, arg.kind) == ("FUN", "name") else arg
@@ -350,15 +366,16 @@ class _Parser:
         more = self.next.text != closer
         self.open_calls += 1
         while more:
-            keyword = ""
-            if self.next.kind == "name" and self.pending[-2].text == "=":
-                if self.next.text in given:
-                    raise self.complain(self.next.position, f"'{self.next.text}' is given twice.")
-                given.add(keyword := self.pending.pop().text)
+            keyword = written = ""
+            if self.next.kind in ("name", "quoted", "string") and self.pending[-2].text == "=":
+                kind, written, position = self.pending.pop()
+                if (keyword := written if kind == "name" else written[1:-1]) in given:
+                    raise self.complain(position, f"'{keyword}' is given twice.")
+                given.add(keyword)
                 self.pending.pop()
             args.append(self.expression())
             keywords.append(keyword)
-            spelled.append(f"{keyword}={args[-1].text}" if keyword else args[-1].text)
+            spelled.append(f"{written}={args[-1].text}" if written else args[-1].text)
             more = self.next.text == ","
             if more:
                 self.pending.pop()
@@ -366,6 +383,15 @@ class _Parser:
         self.open_calls -= 1
         self.expect(closer, opener)
         return args, keywords, ", ".join(spelled)
+
+
+def _spliced(args: list[Node], keywords: list[str]) -> tuple[list[Node], list[str]]:
+    """With the entries of a list as arguments of their own."""
+    pairs: list[tuple[Node, str]] = []
+    for arg, keyword in zip(args, keywords, strict=True):
+        is_list = arg.kind == "list" or (arg.kind == "call" and arg.text.startswith("list("))
+        pairs.extend([(each, "") for each in arg.args] if is_list else [(arg, keyword)])
+    return [arg for arg, _ in pairs], [keyword for _, keyword in pairs]
 
 
 def _in_r(operator: _Token) -> _Token:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
@@ -188,7 +188,9 @@ def _computes(node: Node, *, enclosed: bool) -> bool:
         return False
     if node.value == "%in%":
         return node.args[1].kind == "list" or (node.args[1].kind, node.args[1].value) == ("call", "c")
-    is_tight = node.value in ("%%", "%/%") or (node.value == "!" and node.args[0].kind in ("name", "call"))
+    is_tight = node.value in ("%%", "%/%") or (
+        node.value == "!" and node.args[0].kind in ("name", "call", "group")
+    )
     return is_tight or (enclosed and node.value in _COMPUTING)
 
 
@@ -224,6 +226,14 @@ class _Reader:
         """The terms of a right side or of the left of a bar: the intercept, then by degree."""
         if top and _is_bar(node) and _lacks_parentheses(node):
             raise self.error(node, "a random term needs parentheses around it, as in 'x + (1 | group)'.")
+        if (
+            not top
+            and node.kind == "infix"
+            and node.value in _COMPUTING
+            and node.value != "&"
+            and all(arg.kind != "sum" for arg in node.args)
+        ):
+            node = replace(node, kind="group", args=(node,))  # The bar encloses it, as in (t > 1 | g).
         outer, self.intercept = self.intercept, True
         products = sorted(self.expand(node, top=top).values(), key=len)
         intercept, self.intercept = self.intercept, outer

@@ -66,6 +66,32 @@ def _coalesce(x: Item, *others: Item) -> Item:
     return reduce(lambda found, other: _ifelse(_is_na(found), other, found), others, x)
 
 
+def _replace(x: Item, list: Item, values: Item) -> Item:
+    if (
+        not isinstance(list, Categorical)
+        or list.origin != "logical"
+        or isinstance(values, np.ndarray | Categorical)
+    ):
+        raise LmmError("it takes a condition and one value, as in replace(x, x < 0, 0).")
+    return _ifelse(logical(list.codes == 1), values, x)
+
+
+def _select(*items: Item, default: Item = 0.0) -> Item:
+    """The conditions, a choice for each, and perhaps the default."""
+    size = len(items) // 2
+    if not size or not all(isinstance(test, Categorical) for test in items[:size]):
+        raise LmmError("it takes a list of conditions, and a list of as many choices.")
+    result = items[-1] if len(items) % 2 else default
+    for test, choice in reversed([*zip(items[:size], items[size:], strict=False)]):
+        result = _ifelse(test, choice, result)
+    return result
+
+
+def _xor(x: Item, y: Item) -> Item:
+    first, second = _numeric(x, "x"), _numeric(y, "y")
+    return truth(np.equal(first, 0) != np.equal(second, 0), np.isnan(first) | np.isnan(second))
+
+
 def _between(x: Item, left: Item, right: Item) -> Item:
     value, low, high = _numeric(x, "x"), _numeric(left, "left"), _numeric(right, "right")
     return truth(
@@ -147,7 +173,10 @@ def _column(first: int) -> Callable[..., Item]:
 ON_ANYTHING: dict[str, Callable[..., Item]] = {
     "I": lambda x: x,
     "ifelse": _ifelse,
+    "np.select": _select,
+    "replace": _replace,
     "coalesce": _coalesce,
+    "xor": _xor,
     "is.na": _is_na,
     "pd.notna": lambda x: _as_logical(1 - _numeric(_is_na(x), "x")),
     "between": _between,

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._common.types import Floats
 from ..._errors import LmmError
+from ..._labels import spelled
 from ..tables.values import Contrast
 from .arguments import MAX_LIST, Constant, Item, Matrix, as_list, check_length, flag, numbers_in, whole
 from .contrasts import as_matrix
@@ -144,6 +145,18 @@ def bind_constants(items: Sequence[Item], names: Sequence[str], *, by_row: bool)
     values = np.hstack([np.broadcast_to(part, (height, part.shape[1])) for part in parts])
     is_named = not by_row and len(names) == values.shape[1]
     return Matrix(values.T if by_row else values, tuple(names) if is_named else ())
+
+
+def paste(*items: Item, sep: Constant = " ") -> Constant:
+    """R's paste() on lists, as for labels. One value goes with every entry."""
+    lists = [concatenate([item]) for item in items]
+    size = max(map(len, lists), default=0)
+    if not isinstance(sep, str) or any(len(own) not in (1, size) for own in lists):
+        raise LmmError("it takes lists of one length, and sep in quotes.")
+    check_length(
+        size * (len(sep) * len(lists) + sum(max(len(spelled(each)) for each in own) for own in lists if own))
+    )
+    return [sep.join(spelled(own[k % len(own)]) for own in lists) for k in range(size)]
 
 
 def _of_matrix(change: Callable[..., Any]) -> Callable[..., Matrix]:

@@ -177,6 +177,9 @@ CONTRASTS: dict[str, Callable[..., Contrast]] = {
         for kind in ("treatment", "sum", "helmert", "poly", "diff", "SAS")
         for spelling in (kind, f"contr.{kind}", kind.capitalize())
     },
+    "contr.Sum": partial(_sized, "sum"),
+    "contr.Helmert": partial(_sized, "helmert"),
+    "contr.Treatment": _r_treatment,
     "contr.sdif": partial(_sized, "diff"),
     "Treatment": _patsy_treatment,
     "Sum": lambda omit=None: Contrast("sum", _label(omit, "omit")),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -15,15 +16,15 @@ from ...core import require_room
 from ..tables.table import Table
 from ..tables.text_checks import why_not_numeric
 from ..tables.values import Categorical, Contrast, Numbers, Value, all_finite, logical
-from ..text.syntax import CONSTANTS, Node
+from ..text.syntax import CONSTANTS, Node, names_in
 from .arguments import MAX_LIST, Item, Matrix, Numeric, State, as_factor, check_length
 from .choices import ON_ANYTHING, bind_columns, truth
-from .constants import ON_CONSTANTS, bind_constants, concatenate, elementwise, python_list, sequence
+from .constants import ON_CONSTANTS, bind_constants, concatenate, elementwise, paste, python_list, sequence
 from .contrasts import CONTRAST_CALLS, CONTRASTS
 from .factor_functions import OF_LEVELS, ON_LABELS, level_numbers, takes_labels
 from .functions import CONVERSIONS, FUNCTIONS, LEARNING, function_of, no_such_function
 from .numeric_functions import PLAIN
-from .statistics import ave
+from .statistics import STATISTICS, ave
 
 # What each call has learned from the fitted data, by its text.
 Learned = dict[str, State]
@@ -43,6 +44,8 @@ _UNLESS_COLUMNS: dict[str, bool | float | None] = {
     "None": None,
     "NULL": None,
 }
+# The statistics that skip missing rows, and so may take x[t == 0].
+_OF_SOME_ROWS = STATISTICS.keys() - {"length"}
 _SEVERAL = (list, Matrix, Contrast)
 _ARITHMETIC: dict[str, np.ufunc] = {
     "+": np.add,
@@ -180,7 +183,7 @@ class Evaluator:
         return _tidy(self._operation(node))
 
     def _entries(self, node: Node) -> list[Item]:
-        if any(node.tags):
+        if node.kind == "list" and any(node.tags):
             raise LmmError(f"{node.text} may hold only constants, without names.")
         items: list[Item] = []
         size = 0
@@ -249,6 +252,8 @@ class Evaluator:
             return self._apply(PLAIN[name], node, self._plain_argument)
         if name in LEARNING:
             return self._apply(LEARNING[name], node, self._learning_argument, learns=True)
+        if name in ("paste", "paste0") and not names_in([node]):
+            return self._apply(paste if name == "paste" else _paste0, node, self._any_argument)
         if function := ON_LABELS.get(name) or OF_LEVELS.get(name):
             return self._apply(function, node, self._factor_argument, learns=True)
         if name == "ave":
@@ -259,10 +264,11 @@ class Evaluator:
             items = self._entries(node)
             is_column = len(items) == 1 and isinstance(items[0], np.ndarray | Categorical)
             return items[0] if is_column else concatenate(items)
-        if name in ("cbind", "rbind"):
+        if name in ("cbind", "rbind", "np.column_stack"):
             items = [self._evaluate(arg) for arg in node.args]
             if name == "rbind" or not any(isinstance(item, np.ndarray | Categorical) for item in items):
-                return bind_constants(items, node.tags, by_row=name == "rbind")
+                matrix = bind_constants(items, node.tags, by_row=name == "rbind")
+                return replace(matrix, is_pythons=name == "np.column_stack")
             pairs = zip(node.tags, node.args, strict=True)
             return bind_columns(
                 items, [tag or (arg.value if arg.kind == "name" else "") for tag, arg in pairs]
@@ -297,9 +303,14 @@ class Evaluator:
 
     def _learning_argument(self, call: Node, position: int) -> Item:
         keyword, arg = call.tags[position], call.args[position]
-        return (
-            self._numeric(arg) if keyword == "x" or (position == 0 and not keyword) else self._evaluate(arg)
-        )
+        if keyword != "x" and (position > 0 or keyword):
+            return self._evaluate(arg)
+        if (arg.kind, arg.value, arg.tags) != ("call", "[", ("", "")) or call.value not in _OF_SOME_ROWS:
+            return self._numeric(arg)
+        chosen = self._evaluate(arg.args[1])
+        if not isinstance(chosen, Categorical) or chosen.origin != "logical":
+            raise LmmError("rows are picked by a condition, as in mean(x[t == 0]).")
+        return np.where(chosen.codes == 1, self._numeric(arg.args[0]), np.nan)
 
     def _group_argument(self, call: Node, position: int) -> Item:
         is_group = position > 0 and not call.tags[position]
@@ -334,7 +345,7 @@ _signature = lru_cache(maxsize=512)(inspect.signature)
 def _bind(
     function: Callable[..., object], call: Node, items: Sequence[Item], state: State | None
 ) -> inspect.BoundArguments:
-    """As in R, a keyword may be cut short where that leaves no doubt."""
+    """As in R, a keyword may be cut short where that leaves no doubt, and the rest fill the gaps."""
     signature, positional, keywords = _signature(function), list[object]([] if state is None else [state]), {}
     names = list(signature.parameters)[len(positional) :]
     for tag, item in zip(call.tags, items, strict=True):
@@ -345,6 +356,14 @@ def _bind(
         if (keyword := longer[0] if len(longer) == 1 else keyword) in keywords:
             raise LmmError(f"'{tag}' is given twice.")
         keywords[keyword] = item
+    for place, (name, parameter) in enumerate(signature.parameters.items()):
+        if (
+            name in names
+            and name in keywords
+            and place < len(positional)
+            and parameter.kind is parameter.POSITIONAL_OR_KEYWORD
+        ):
+            positional.insert(place, keywords.pop(name))
     try:
         return signature.bind(*positional, **keywords)
     except TypeError as error:
@@ -364,8 +383,14 @@ def _same_labels(left: Categorical, right: Categorical, *, equal: bool) -> Categ
     return logical(same == equal, (left.codes < 0) | (right.codes < 0))
 
 
+def _paste0(*items: Item) -> Item:
+    return paste(*items, sep="")
+
+
 def _chooses(node: Node) -> bool:
-    return any((part.kind, part.value) == ("call", "ifelse") for part in node.walk())
+    return any(
+        part.kind == "call" and part.value in ("ifelse", "np.select", "replace") for part in node.walk()
+    )
 
 
 def _shortened(text: str) -> str:

@@ -17,7 +17,7 @@ from ..._errors import LmmError
 from ..._labels import Labels, code_objects, locate, object_array, spelled
 from ..._wording import listing, show
 from ...core import require_room
-from ..tables.values import Categorical, Contrast, Numbers, all_finite, cross
+from ..tables.values import Categorical, Contrast, Numbers, all_finite, cross, logical
 from ..text.syntax import Node
 from .arguments import MAX_LIST, Constant, Item, State, as_list, check_length, flag, whole
 from .contrasts import as_contrast, default_base, from_matrix, matrix_of
@@ -232,6 +232,14 @@ def _of_text(change: Callable[[str], str]) -> Callable[..., Categorical]:
     return lambda state, x: as_text(x, [change(label) for label in _spellings(x)])
 
 
+def _text_test(holds: Callable[[str, str], bool]) -> Callable[..., Categorical]:
+    def test(state: State, x: Categorical, part: str) -> Categorical:
+        found = np.array([holds(label, part) for label in _spellings(x)], bool)
+        return logical(x.lookup(found, False), x.missing())
+
+    return test
+
+
 def _substr(state: State, x: Categorical, start: float, stop: float) -> Categorical:
     first, last = whole(start, "start", 1, MAX_LIST), whole(stop, "stop", 1, MAX_LIST)
     return as_text(x, [label[first - 1 : last] for label in _spellings(x)])
@@ -292,6 +300,8 @@ ON_LABELS: dict[str, Callable[..., Categorical | Numbers | Floats]] = {
     "toupper": _of_text(str.upper),
     "trimws": _of_text(str.strip),
     "substr": _substr,
+    "startsWith": _text_test(str.startswith),
+    "endsWith": _text_test(str.endswith),
     "paste": _paste,
     "paste0": lambda state, x, *others: _paste(state, x, *others, sep=""),
 }

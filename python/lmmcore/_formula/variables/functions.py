@@ -16,14 +16,14 @@ from .constants import ON_CONSTANTS
 from .contrasts import CONTRAST_CALLS
 from .factor_functions import OF_LEVELS, ON_LABELS
 from .numeric_functions import PLAIN
-from .statistics import STATISTICS
+from .statistics import SCALINGS, STATISTICS
 
 CONVERSIONS = ("as.numeric", "as.double", "as.integer")
 # Those that learn from a numeric column.
-LEARNING: dict[str, Callable[..., Item]] = {**STATISTICS, **BASES, **BINS}
+LEARNING: dict[str, Callable[..., Item]] = {**STATISTICS, **SCALINGS, **BASES, **BINS}
 FUNCTIONS = dict.fromkeys(
     [
-        *("c", "cbind", "rbind", "ave", *CONVERSIONS),
+        *("c", "cbind", "rbind", "np.column_stack", "ave", *CONVERSIONS),
         *PLAIN,
         *LEARNING,
         *ON_LABELS,
@@ -53,6 +53,11 @@ def no_such_function(name: str, text: str) -> LmmError:
     if name in (*RESIDUAL_STRUCTURES, "varPower", "varExp"):
         return LmmError(
             f"{name} describes the residuals. Take it out of the formula, and give residual={text!r}."
+        )
+    if name == "[":
+        return LmmError(
+            "rows can be picked only for a statistic, as in mean(x[t == 0]). Name a column without its "
+            "table, and put a name with brackets in `back-quotes`."
         )
     advice = _ADVICE.get(name.rpartition(".")[2]) or did_you_mean(name, list(FUNCTIONS))
     return LmmError(

@@ -63,6 +63,12 @@ def _round(x: Floats, digits: float = 0) -> Floats:
     return np.round(x, whole(digits, "digits", -300, 300))
 
 
+def _signif(x: Floats, digits: float = 6) -> Floats:
+    places = whole(digits, "digits", 1, 15) - 1 - np.floor(np.log10(np.abs(x)))
+    up, down = 10.0 ** np.clip(places, 0, 300), 10.0 ** np.maximum(-places, 0)
+    return np.where(np.isfinite(places), np.rint(x * up / down) / up * down, x)
+
+
 def _clip(x: Floats, lower: Numeric | None = None, upper: Numeric | None = None) -> Floats:
     return np.clip(x, -np.inf if lower is None else lower, np.inf if upper is None else upper)
 
@@ -78,7 +84,10 @@ PLAIN: dict[str, Callable[..., Numeric]] = {
     **{name: _special(other) for name, other in _IN_SCIPY.items()},
     "log": _log,
     "round": _round,
+    "signif": _signif,
     "clip": _clip,
+    "factorial": lambda x: PLAIN["gamma"](x + 1),
+    "np.sinc": np.sinc,
     "pmin": _parallel(np.minimum, np.fmin),
     "pmax": _parallel(np.maximum, np.fmax),
     "np.nan_to_num": _nan_to_num,

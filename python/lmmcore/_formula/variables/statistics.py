@@ -27,7 +27,11 @@ def _learned(
     state: State, x: Floats, na_rm: object, compute: Callable[[Floats], SupportsFloat | Floats]
 ) -> Constant:
     if not state:
-        if not flag(na_rm, "na.rm") and np.isnan(x).any():
+        if not isinstance(na_rm, bool):
+            raise LmmError(
+                "it takes one column, and na.rm=TRUE or FALSE. For each row, see pmin() and pmax()."
+            )
+        if not na_rm and np.isnan(x).any():
             raise LmmError("its argument has missing values. Leave out na.rm=FALSE.")
         state["value"] = np.asarray(compute(sample_of(x)), np.float64).tolist()
     value: Constant = state["value"]
@@ -53,6 +57,13 @@ def _length(state: State, x: Floats) -> float:
     return float(state.setdefault("value", float(len(x))))
 
 
+def _weighted_mean(state: State, x: Floats, w: Floats, na_rm: bool = True) -> Constant:
+    if not isinstance(w, np.ndarray):
+        raise LmmError("the weights must be a numeric column.")
+    products = np.multiply(x, w)
+    return _learned(state, products, na_rm, lambda own: own.sum() / w[~np.isnan(products)].sum())
+
+
 def _quantiles(sample: Floats, shares: Floats) -> Floats:
     """With R's rounding, which decides the side of a break on which a tied value falls."""
     ordered, places = np.sort(sample), 1 + (len(sample) - 1) * shares
@@ -61,7 +72,10 @@ def _quantiles(sample: Floats, shares: Floats) -> Floats:
     return np.where(low == high, low, (1 - part) * low + part * high)
 
 
-def _quantile(state: State, x: Floats, probs: Constant | None = None, na_rm: bool = True) -> Constant:
+def _quantile(
+    state: State, x: Floats, probs: Constant | None = None, na_rm: bool = True, names: bool = True
+) -> Constant:
+    flag(names, "names")  # A list has none in either case.
     shares = np.arange(5) / 4 if probs is None else numbers_in(probs, "probs")
     if ((shares < 0) | (shares > 1)).any():
         raise LmmError("probs must lie from 0 to 1.")
@@ -138,11 +152,11 @@ def ave(state: State, x: Floats, *groups: Categorical, FUN: Constant = "mean") -
     return result
 
 
-STATISTICS: dict[str, Callable[..., Numeric | Constant]] = {
-    "scale": _scale,
-    "center": _center,
-    "standardize": _standardize,
+SCALINGS: dict[str, Callable[..., Floats]] = {"scale": _scale, "center": _center, "standardize": _standardize}
+# These give constants.
+STATISTICS: dict[str, Callable[..., Constant]] = {
     "mean": _statistic(np.mean),
+    "weighted.mean": _weighted_mean,
     "median": _statistic(np.median),
     "min": _statistic(np.min),
     "max": _statistic(np.max),
