@@ -13,7 +13,7 @@ from ._common.types import AnyArray, Positions, Sparse
 from ._errors import DataWarning, LmmError, warn
 from ._formula.tables.table import Table, TableLike
 from ._formula.tables.text_checks import check_labels
-from ._formula.tables.values import on_shared_levels
+from ._formula.tables.values import differ_only_in_type, on_shared_levels
 from ._formula.tables.vectors import Vector
 from ._labels import as_index
 from ._wording import listing
@@ -44,7 +44,12 @@ def read_ancestry(data: TableLike, person: str, mother: str, father: str, twins:
             f"{person!r} is missing in {(factors[0].codes < 0).sum():,} of {table.num_rows:,} rows. Every "
             "row needs a person."
         )
-    levels, (people, mothers, fathers) = on_shared_levels(factors[:3], "People and parents")
+    if any(differ_only_in_type(factors[0], parents) for parents in factors[1:3]):
+        raise LmmError(
+            "People and parents are labelled by numbers in one column and text in another. Give all three "
+            "one type."
+        )
+    levels, (people, mothers, fathers) = on_shared_levels(factors[:3])
     labels = as_index(levels.tolist() if levels.dtype == object else levels)
     is_mother = np.bincount(mothers + 1, minlength=len(labels) + 1)[1:] > 0
     if len(both := np.unique(fathers[(fathers >= 0) & is_mother[fathers]])):

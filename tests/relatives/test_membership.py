@@ -68,6 +68,8 @@ def test_labels_of_any_type(data):
         fit = lmm.fit(case("members").formula, table)
         assert_allclose(fit.ranef[BOTH], want.ranef[BOTH], atol=1e-5)
         assert_allclose(fit.predict(table), want.fitted, atol=1e-5)
+    nobody = text.assign(animal=None, other=None).astype({"animal": "string", "other": "string"})
+    assert fit.predict(nobody).isna().all()
     with pytest.raises(lmm.LmmError, match="numbers in one column and text in another"):
         lmm.Model(f"y ~ (1 | {BOTH})", data.astype({"animal": str}))
 

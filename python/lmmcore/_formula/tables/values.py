@@ -11,7 +11,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._common.types import Codes, Floats, Mask, Positions
-from ..._errors import LmmError
 from ..._labels import Labels, canonical_list, code_objects, object_array
 from ...core import Grouping
 
@@ -141,21 +140,20 @@ def cross(factors: Sequence[Categorical], threads: int | None = None) -> tuple[C
     return codes, parts
 
 
-def on_shared_levels(factors: Sequence[Categorical], what: str) -> tuple[Labels, list[Codes]]:
-    """The levels of all, those of the first factor first, and each factor's codes among them.
+def differ_only_in_type(first: Categorical, second: Categorical) -> bool:
+    """Whether one has text, such as "3", for labels that the other has as numbers."""
+    levels = first.levels, second.levels
+    if len({isinstance(each[0], str) for each in levels if len(each)}) < 2:
+        return False
+    return not set(map(str, levels[0].tolist())).isdisjoint(map(str, levels[1].tolist()))
 
-    `what` names the things that they label, for a message.
-    """
+
+def on_shared_levels(factors: Sequence[Categorical]) -> tuple[Labels, list[Codes]]:
+    """The levels of all, those of the first factor first, and each factor's codes among them."""
     levels = [factor.levels for factor in factors if len(factor.levels)] or [factors[0].levels]
     if all(each.dtype == levels[0].dtype != object for each in levels):
         codes, shared = pd.factorize(np.concatenate(levels))
     else:
-        texts = [each for each in levels if isinstance(each[0], str)]
-        others = {str(label) for each in levels if texts and not isinstance(each[0], str) for label in each}
-        if others and any(not others.isdisjoint(each) for each in texts):
-            raise LmmError(
-                f"{what} are labelled by numbers in one column and text in another. Give all one type."
-            )
         stacked = object_array([label for each in levels for label in each.tolist()])
         codes = code_objects(canonical_list(stacked))[0]
         shared = stacked[np.unique(codes, return_index=True)[1]]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._common.types import Floats, Mask, Positions
 from ..._errors import LmmError
-from ..tables.values import Categorical, Numbers, all_finite, on_shared_levels
+from ..tables.values import Categorical, Numbers, all_finite, differ_only_in_type, on_shared_levels
 from ..text.membership import Membership
 from ..text.syntax import Node
 from .frame import Frame, Rows
@@ -59,7 +60,12 @@ def members_in(frame: Frame, membership: Membership, rows: Rows) -> Members:
     if membership.scale:
         weights = _scaled(weights, membership, rows)
     factors = [frame.factors("member")[node.text].without_unused() for node in membership.members]
-    levels, codes = on_shared_levels(factors, f"The members of {membership.short_name}")
+    if any(differ_only_in_type(*pair) for pair in combinations(factors, 2)):
+        raise LmmError(
+            f"The members of {membership.short_name} are labelled by numbers in one column and text in "
+            "another. Give all one type."
+        )
+    levels, codes = on_shared_levels(factors)
     own_rows, slots = np.nonzero(weights)
     own_codes = np.column_stack(codes)[own_rows, slots]
     cells = own_rows * len(levels) + own_codes
