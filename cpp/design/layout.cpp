@@ -34,8 +34,9 @@ Lists distinct_by_level(const CoupledRows& stretches, const int32_t* order, int 
 }
 
 void require_room_for_system(double bytes, const std::vector<Factor>& factors, int num_fixed) {
+  const bool are_plain = std::ranges::all_of(factors, &Factor::is_plain);
   const auto describe = [&] {
-    std::string text = factors.size() > 1 ? "Crossing " : "Fitting ";
+    std::string text = !are_plain ? "The factorisation for " : factors.size() > 1 ? "Crossing " : "Fitting ";
     for (const Factor& factor : factors) {
       if (factor.terms.empty()) continue;
       text += "'" + factor.name + "' (" + std::to_string(Index{factor.num_levels} * factor.size()) +
@@ -44,7 +45,8 @@ void require_room_for_system(double bytes, const std::vector<Factor>& factors, i
     return text + std::to_string(num_fixed) + (num_fixed == 1 ? " fixed column" : " fixed columns");
   };
   require_memory(bytes, describe,
-                 factors.size() > 1 ? "Use fewer levels or effects in all but the largest grouping."
+                 !are_plain ? "Its levels are linked too widely. Use fewer, as by leaving distant relatives out of a pedigree."
+                 : factors.size() > 1 ? "Use fewer levels or effects in all but the largest grouping."
                                     : "Use fewer fixed columns, or fewer effects for each group.");
 }
 

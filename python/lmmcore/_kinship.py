@@ -79,7 +79,9 @@ def _descent(halves: Sparse) -> tuple[Sparse, Floats]:
 def _product(left: Sparse, right: Sparse) -> Sparse:
     """Of two CSR matrices. One that outgrows the memory is refused."""
     # A row of the product has at most the entries of the rows that it adds up, and at least the longest's.
-    lengths = sparse.csr_matrix((np.diff(right.indptr)[left.indices], left.indices, left.indptr), left.shape)
+    # The indices are copied, since SciPy may sort them in place.
+    counts = np.diff(right.indptr)[left.indices]
+    lengths = sparse.csr_matrix((counts, left.indices, left.indptr), left.shape, copy=True)
     most = np.minimum(np.asarray(lengths.sum(axis=1, dtype=np.float64)).ravel(), right.shape[1])
     if not always_fits(_NUMBERS_PER_ENTRY * most.sum()):
         _require_entries(lengths.max(axis=1).toarray().sum(dtype=np.float64), left.shape[0])
