@@ -44,10 +44,12 @@ void require_room_for_system(double bytes, const std::vector<Factor>& factors, i
     }
     return text + std::to_string(num_fixed) + (num_fixed == 1 ? " fixed column" : " fixed columns");
   };
-  require_memory(bytes, describe,
-                 !are_plain ? "Its levels are linked too widely. Use fewer, as by leaving distant relatives out of a pedigree."
-                 : factors.size() > 1 ? "Use fewer levels or effects in all but the largest grouping."
-                                    : "Use fewer fixed columns, or fewer effects for each group.");
+  require_memory(
+      bytes, describe,
+      !are_plain
+          ? "Its levels are linked too widely. Use fewer, as by leaving distant relatives out of a pedigree."
+      : factors.size() > 1 ? "Use fewer levels or effects in all but the largest grouping."
+                           : "Use fewer fixed columns, or fewer effects for each group.");
 }
 
 // What the leaf's levels keep and an iteration copies: R, Q'W for the border and the links, and the

@@ -55,8 +55,12 @@ def test_a_pedigree_large_enough_for_the_check_of_memory():
     rng, each = np.random.default_rng(0), 240
     ids = np.arange(10 * each)
     before = (ids // each - 1) * each
-    parents = {name: before + sex + 2 * rng.integers(0, 20, len(ids)) for sex, name in enumerate(["mum", "dad"])}
-    data = pd.DataFrame(parents).where(np.c_[before, before] >= 0).assign(id=ids).sample(frac=1, random_state=0)
+    parents = {
+        name: before + sex + 2 * rng.integers(0, 20, len(ids)) for sex, name in enumerate(["mum", "dad"])
+    }
+    data = (
+        pd.DataFrame(parents).where(np.c_[before, before] >= 0).assign(id=ids).sample(frac=1, random_state=0)
+    )
     (matrix, labels), pedigree = lmm.kinship(data, **NAMES), lmm.pedigree(data, **NAMES)
     order = pedigree.labels.get_indexer(labels)
     assert_allclose(pedigree.precision[order][:, order] @ matrix.toarray(), np.eye(len(ids)), atol=1e-10)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from ..._common.checks import real_array
 from ..._common.keywords import refuses_unknown
 from ..._common.sharing import data_of
-from ..._common.types import Codes, Floats, MatrixLike, Sparse, frozen
+from ..._common.types import AnyArray, Codes, Floats, MatrixLike, Sparse, frozen
 from ..._errors import LmmError
 from ..._wording import count
-from .known_matrix import KnownMatrix, read_square, require_semidefinite, symmetrised
+from .known_matrix import KnownMatrix, LabelsOf, read_square, require_semidefinite, symmetrised
 from .reading import read_vectors
 
 
@@ -54,14 +54,14 @@ class KnownCovariance:
             return
         what = f"The known covariance of {name!r}"
         square = read_square(matrix, what, True)
-        listed = _read_labels(labels, square.shape[0], what)
-        self._whole = KnownMatrix(symmetrised(square, listed, what), False)
+        labels_of = _read_labels(labels, square.shape[0], what)
+        self._whole = KnownMatrix(symmetrised(square, labels_of, what), False)
         self._rows = _read_rows(rows, self.size)
-        used = np.unique(self._rows)
+        used = np.flatnonzero(np.bincount(self._rows))
         own = self._whole.on_rows(used)
         if not len(used) or own.max() == own.min() == 0:
             raise LmmError(f"{what} is zero for all levels of the data.")
-        require_semidefinite(own, [listed[row] for row in used.tolist()], what)
+        require_semidefinite(own, lambda rows: labels_of(used[rows]), what)
         self._whole.is_checked = len(used) == self.size
 
     @staticmethod
@@ -146,7 +146,7 @@ class KnownCovariance:
         """The covariance on the levels times a vector, or a matrix, with a row for each level."""
         given = read_vectors(vectors, "vectors", self.num_levels)
         spread = np.zeros((given.size // self.num_levels, self.size))
-        np.add.at(spread, (slice(None), self._rows), given)
+        np.add.at(spread.T, self._rows, np.atleast_2d(given).T)
         return self._whole.times(spread)[:, self._rows].reshape(given.shape).T
 
     def is_same(self, other: KnownCovariance) -> bool:
@@ -173,15 +173,21 @@ def require_whole(known: KnownCovariance, name: str) -> None:
     whole = data_of(known)
     if not whole.is_checked:
         what = f"With its rows that have no data (counted from 0), the known covariance of {name!r}"
-        require_semidefinite(whole.matrix, range(whole.size), what)
+        require_semidefinite(whole.matrix, np.ndarray.tolist, what)
         whole.is_checked = True
 
 
-def _read_labels(labels: Iterable[object] | None, size: int, what: str) -> Sequence[object]:
-    listed = range(size) if labels is None else list(labels)
-    if len(listed) != size:
-        raise LmmError(f"{what} has {count(size, 'row')} for {count(len(listed), 'label')}.")
-    return listed
+def _read_labels(labels: Iterable[object] | None, size: int, what: str) -> LabelsOf:
+    """They are listed only for a message."""
+    sized = range(size) if labels is None else labels if isinstance(labels, Collection) else list(labels)
+    if len(sized) != size:
+        raise LmmError(f"{what} has {count(size, 'row')} for {count(len(sized), 'label')}.")
+
+    def labels_of(rows: AnyArray) -> list[object]:
+        listed = list(sized)
+        return [listed[row] for row in rows]
+
+    return labels_of
 
 
 def _read_rows(given: ArrayLike | None, size: int) -> Codes:

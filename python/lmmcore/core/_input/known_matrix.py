@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,9 @@ from ..._wording import count, listing, show
 from .. import _native
 from .._memory import require_room
 from .._runtime import limit_blas, load_lapack, num_threads
+
+# What a message calls some rows.
+LabelsOf = Callable[[AnyArray], list[object]]
 
 # Relative asymmetries and negative eigenvalues below this are rounding.
 _ROUNDING = 1e-8
@@ -89,15 +92,16 @@ def read_square(given: MatrixLike, what: str, may_be_dense: bool) -> Floats | Sp
     return sparse.csr_matrix(entries if is_sparse else values, dtype=np.float64, copy=True)
 
 
-def symmetrised(matrix: Floats | Sparse, labels: Sequence[object], what: str) -> Floats | Sparse:
+def symmetrised(matrix: Floats | Sparse, labels_of: LabelsOf, what: str) -> Floats | Sparse:
     """A copy. The triangles may differ by rounding."""
     own: Any = (matrix + matrix.T) / 2
     halves = abs(own - matrix)
     if own.shape[0] and 2 * halves.max() > _ROUNDING * max(matrix.max(), -matrix.min()):
         row, column = (int(each) for each in np.unravel_index(halves.argmax(), own.shape))
+        first, second = labels_of(np.array([row, column]))
         raise LmmError(
-            f"{what} is not symmetric: it has {matrix[row, column]:g} for {show(labels[row])} with "
-            f"{show(labels[column])}, and {matrix[column, row]:g} the other way. Give both triangles."
+            f"{what} is not symmetric: it has {matrix[row, column]:g} for {show(first)} with "
+            f"{show(second)}, and {matrix[column, row]:g} the other way. Give both triangles."
         )
     if isinstance(own, np.ndarray):
         return frozen(own if own.flags.c_contiguous else own.T)
@@ -107,18 +111,18 @@ def symmetrised(matrix: Floats | Sparse, labels: Sequence[object], what: str) ->
     return own
 
 
-def require_semidefinite(matrix: Floats | Sparse, labels: Sequence[object], what: str) -> None:
+def require_semidefinite(matrix: Floats | Sparse, labels_of: LabelsOf, what: str) -> None:
     """The linked sets of each size are checked together."""
     from scipy.sparse.csgraph import connected_components
 
     if isinstance(matrix, np.ndarray):
         if len(matrix) <= _MOST_CHECKED:
-            _require_blocks(matrix[None].copy(), matrix.max(), labels, what)
+            _require_blocks(matrix[None].copy(), matrix.max(), np.arange(len(matrix)), labels_of, what)
         return
     component = connected_components(matrix, directed=False)[1]
     sizes = np.bincount(component)[component]
     order = np.lexsort((component, sizes))
-    matrix, sizes = matrix[order][:, order], sizes[order]
+    matrix, sizes, largest = matrix[order][:, order], sizes[order], abs(matrix).max()
     for size, first, number in zip(*np.unique(sizes, return_index=True, return_counts=True), strict=True):
         if size > _MOST_CHECKED:
             return
@@ -127,12 +131,11 @@ def require_semidefinite(matrix: Floats | Sparse, labels: Sequence[object], what
         entries = matrix[first : first + number].tocoo()
         blocks = np.zeros((number, size))
         blocks[entries.row, (entries.col - first) % size] = entries.data
-        members = [labels[level] for level in order[first : first + number].tolist()]
-        _require_blocks(blocks.reshape(-1, size, size), abs(matrix).max(), members, what)
+        _require_blocks(blocks.reshape(-1, size, size), largest, order[first:], labels_of, what)
 
 
-def _require_blocks(blocks: Floats, largest: float, labels: Sequence[object], what: str) -> None:
-    """Overwrites the blocks."""
+def _require_blocks(blocks: Floats, largest: float, rows: AnyArray, labels_of: LabelsOf, what: str) -> None:
+    """Overwrites the blocks, whose rows are the first `rows` of the matrix."""
     size = blocks.shape[1]
     margin = _ROUNDING * size * abs(largest)
     blocks.reshape(len(blocks), -1)[:, :: size + 1] += margin
@@ -140,7 +143,7 @@ def _require_blocks(blocks: Floats, largest: float, labels: Sequence[object], wh
         np.linalg.cholesky(blocks)
     except np.linalg.LinAlgError:
         least = np.linalg.eigvalsh(blocks)[:, 0] - margin
-        members = labels[least.argmin() * size :][:size]
+        members = labels_of(rows[least.argmin() * size :][:size])
         raise LmmError(
             f"{what} is not positive semi-definite: among {listing(members)} it has the eigenvalue "
             f"{least.min():.3g}. If that comes from rounding, add as much to the diagonal."

@@ -100,7 +100,7 @@ class Term:
         if (
             own is not None
             and (np.diff(own) == 1).all()
-            and np.unique(grouping.codes).size == grouping.num_levels
+            and np.count_nonzero(np.bincount(grouping.codes)) == grouping.num_levels
         ):
             own = None
         self._entries = self._known_entries = Entries(own, grouping, columns.densified())
