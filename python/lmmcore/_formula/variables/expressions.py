@@ -328,6 +328,8 @@ class Evaluator:
         state = self.learned.setdefault(node.text, {}) if learns else None
 
         def result(*items: Item) -> Item:
+            if len(items) == 1 and not node.tags[0] and _takes_one(function, learns):
+                return function(state, *items) if learns else function(*items)
             bound = _bind(function, node, items, state)
             return function(*bound.args, **bound.kwargs)
 
@@ -340,6 +342,16 @@ class Evaluator:
 
 
 _signature = lru_cache(maxsize=512)(inspect.signature)
+
+
+@lru_cache(maxsize=512)
+def _takes_one(function: Callable[..., object], learns: bool) -> bool:
+    """Most calls have one argument, and matching it each time would cost more than a small column does."""
+    try:
+        _signature(function).bind(*[None] * (1 + learns))
+    except TypeError:
+        return False
+    return True
 
 
 def _bind(
