@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import statistics
 import sys
+import tempfile
 from collections.abc import Callable
 from functools import partial
 
@@ -16,13 +17,15 @@ import markdown_text as text
 import measure
 
 MOST_GROWTH = 2.0
-# The grouping, the type of its labels, and whether the row's group is new.
+# The grouping, the type of its labels, and what is special.
 CASES = {
-    "Integer labels": ("g", "int", False),
-    "Text labels": ("g", "str", False),
-    "Text labels, a new group": ("g", "str", True),
-    "A categorical column": ("g", "category", False),
-    "`site:g`": ("site:g", "int", False),
+    "Integer labels": ("g", "int", ""),
+    "Text labels": ("g", "str", ""),
+    "Text labels, a new group": ("g", "str", "new"),
+    "A categorical column": ("g", "category", ""),
+    "`site:g`": ("site:g", "int", ""),
+    "A loaded fit": ("g", "int", "loaded"),
+    'The same, with an interval and `df="normal"`': ("g", "int", "loaded, interval"),
 }
 
 
@@ -34,10 +37,16 @@ def make(num_groups: int, kind: str) -> pd.DataFrame:
     return table if kind == "int" else table.assign(g=("g" + table.g.astype(str)).astype(kind))
 
 
-def one_row(num_groups: int, grouping: str, kind: str, is_new: bool) -> Callable[[], object]:
+def one_row(num_groups: int, grouping: str, kind: str, special: str) -> Callable[[], object]:
     table = make(num_groups, kind)
     fit, row = lmm.fit(f"y ~ x + (1 | {grouping})", table), table.iloc[[len(table) // 2]]
-    return partial(fit.predict, row.assign(g="other") if is_new else row, new_groups="population")
+    if "loaded" in special:
+        with tempfile.TemporaryDirectory() as folder:
+            fit.save(f"{folder}/fit.lmm")
+            fit = lmm.load(f"{folder}/fit.lmm")
+    if "interval" in special:
+        return partial(fit.predict, row, interval="prediction", df="normal")
+    return partial(fit.predict, row.assign(g="other") if special == "new" else row, new_groups="population")
 
 
 def main() -> None:

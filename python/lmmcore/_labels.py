@@ -106,13 +106,27 @@ def locate(labels: Labels, among: Labels) -> NDArray[np.int32]:
     return Lookup(among).locate(labels)
 
 
+class IndexLookup:
+    """As `Lookup`, for indexes. Text also finds a date or a period, as it does in pandas."""
+
+    def __init__(self, among: pd.Index) -> None:
+        self._among = among
+
+    def locate(self, labels: pd.Index) -> NDArray[np.int32]:
+        among, is_text = self._among, labels.inferred_type == "string"
+        takes_text = among.inferred_type == "string" or isinstance(among, pd.DatetimeIndex | pd.PeriodIndex)
+        if (is_text and takes_text) or labels.dtype == among.dtype == np.int64:
+            return np.asarray(among.get_indexer(labels), np.int32)
+        return self._any_type.locate(labels_of(labels))
+
+    @cached_property
+    def _any_type(self) -> Lookup:
+        return Lookup(labels_of(self._among))
+
+
 def locate_in_index(labels: pd.Index, among: pd.Index) -> NDArray[np.int32]:
-    """As `locate`. Text also finds a date or a period, as it does in pandas."""
-    kinds = labels.inferred_type, among.inferred_type
-    are_alike = kinds == ("string", "string") or labels.dtype == among.dtype == np.int64
-    if are_alike or (kinds[0] == "string" and isinstance(among, pd.DatetimeIndex | pd.PeriodIndex)):
-        return np.asarray(among.get_indexer(labels), np.int32)
-    return locate(labels_of(labels), labels_of(among))
+    """`IndexLookup.locate`, for an index that is searched only once."""
+    return IndexLookup(among).locate(labels)
 
 
 def as_index(labels: Any) -> pd.Index:

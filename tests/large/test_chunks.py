@@ -222,3 +222,16 @@ def test_refusals(formula, chunks, options, message):
 def test_labels_are_checked_across_chunks():
     with pytest.warns(lmm.DataWarning, match="differ only in case"):
         from_parts("y ~ (1 | name)", [TABLE, TABLE.assign(name=TABLE.name.str.upper())])
+
+
+def test_marginal_means_are_those_of_the_whole_table():
+    # `step` has two values in each chunk, and more in all. Later arms first appear in later chunks.
+    table = TABLE.assign(step=TABLE.rater % 2 + (TABLE.index >= len(TABLE) // 2), late=(TABLE.time > 5) * 1)
+    formula = "y ~ arm * late + stage + step + gappy + factor(dose > 0) + factor(rater %% 3) + (1 | subject)"
+    options, half = {"weights": "w", "offset": "time"}, len(table) // 2
+    fit = from_parts(formula, [table[:half], table[:0], table[half:]], **options).fit()
+    whole = lmm.fit(formula, table, **options)
+    for by, at in (("arm", {}), (["stage", "factor(dose > 0)"], {"arm": ["low", "high"]}), ("rater", {})):
+        for weights in ("equal", "proportional"):
+            tables = (own.marginal_means(by, at=at, weights=weights).table() for own in (fit, whole))
+            pd.testing.assert_frame_equal(*tables, rtol=1e-6)

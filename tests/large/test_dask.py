@@ -296,6 +296,18 @@ def test_a_client_that_closes_during_a_fit_is_named(client, monkeypatch):
         model.fit()
 
 
+def test_a_fit_whose_shards_have_gone_is_saved_as_far_as_it_can_be(client, tmp_path):
+    fit, path = lmm.fit(SLOPES, dd.from_pandas(TABLE, npartitions=2)), tmp_path / "fit.lmm"
+    client.close()
+    with pytest.raises(lmm.LmmError, match="client is closed"):
+        fit.save(path)
+    with pytest.warns(lmm.LmmWarning, match="saved without Kenward and Roger's tests.*client is closed"):
+        fit.save(path, ranef=False)
+    pd.testing.assert_frame_equal(lmm.load(path).coef_table(), fit.coef_table(), rtol=1e-9)
+    with pytest.raises(lmm.LmmError, match="needs the rows"):
+        lmm.load(path).coef_table(df="kenward-roger")
+
+
 def test_the_sources_own_errors_pass_through(locally):
     def unreadable(part):
         raise FileNotFoundError("part.parquet")

@@ -45,6 +45,17 @@ def relatives(d):
     return pd.DataFrame(np.kron(np.eye(18), [[1.0, 0.5], [0.5, 1.2]]), people, people)
 
 
+def family(d):
+    """Siblings, two of them twins, whose parents have no rows."""
+    people = pd.Series(sorted(set(d.id)))
+    parents = {
+        "mother": "mother-" + (people.index // 3).astype(str),
+        "father": "father-" + (people.index // 6).astype(str),
+    }
+    table = pd.DataFrame({"id": people, **parents, "pair": ["a", "a", *[None] * 34]})
+    return lmm.pedigree(table, person="id", mother="mother", father="father", twins="pair")
+
+
 def sampling_errors(d):
     return sparse.block_diag([0.3 + np.diag(own.u) for _, own in d.groupby("id")])
 
@@ -75,6 +86,8 @@ CASES = {
     "fitted_variance": ("y ~ arm + t + (1 | id)", {"residual": "varPower(fitted)"}),
     "meta": ("y ~ arm + t + (1 | site)", {"residual_cov": sampling_errors, "sigma": 1}),
     "kinship": ("y ~ arm + t + (1 | id)", {"known": lambda d: {"id": relatives(d)}}),
+    "pedigree": ("y ~ arm + t + (t | id) + (1 | rater)", {"known": lambda d: {"id": family(d)}}),
+    "members": ("y ~ arm + t + (1 | id) + (1 + mmc(x, u) | mm(rater, t, weights=cbind(u, w)))", {}),
     "functions": (
         "y ~ arm + cut(age, 3) + bs(u, df=4) + polym(x, w, degree=2) + as.numeric(factor(visit)) + "
         "ave(x, site) "
@@ -126,6 +139,8 @@ def typed_labels(d):
         fractions.Fraction(1, 3),
         uuid.UUID(int=5),
         pd.Timedelta("90min"),
+        np.timedelta64(3, "h"),
+        np.datetime64("2019-05-06"),
         pd.Period("2021Q3", "Q-MAR"),
         pd.Period("2021-03-04", "W-TUE"),
         pd.Timestamp("2020-01-01 00:00:00.000000001"),
@@ -161,9 +176,10 @@ def fit_case(name, d):
 
 def questions(d):
     """By name. Those that start with "interval" have degrees of freedom from differences."""
-    rows = d.iloc[[0, 1, 30, 77, 139]]
+    # The strangers are new to every model, but a pedigree knows their relatives.
+    rows = d.iloc[[0, 1, 30, 77, -1]]
     moved = rows.assign(site=d.site.iloc[-1])
-    strangers, history = d.head(4).assign(id="other"), d.tail(4).assign(id="other").iloc[:2]
+    strangers, history = d.head(4).assign(id="mother-0"), d.tail(4).assign(id="mother-0").iloc[:2]
     new = {"new_groups": "population"}
 
     def weights(fit):
@@ -185,6 +201,7 @@ def questions(d):
         "cov_re": lambda fit: by_grouping(fit.cov_re),
         "ranef": lambda fit: by_grouping(fit.ranef),
         "ranef_cov": lambda fit: by_grouping(fit.ranef_cov),
+        "blup": lambda fit: {name: fit.blup(name) for name in fit.cov_re},
         "residual": lambda fit: fit.residual_structure and vars(fit.residual_structure),
         "history": lambda fit: fit.history,
         **{f"coef_table {df}": lambda fit, df=df: fit.coef_table(df=df) for df in DEGREES.split()},
@@ -207,6 +224,7 @@ def questions(d):
         },
         "matrix": lambda fit: fit.model_matrix(rows),
         "predict": lambda fit: fit.predict(pd.concat([rows, strangers]), **new),
+        "predict chosen": lambda fit: fit.predict(rows, random=list(fit.cov_re)[:1]),
         "predict given": lambda fit: fit.predict(strangers, given=history, **new),
         "interval of means": lambda fit: fit.predict(pd.concat([rows, moved]), interval="confidence", **new),
         "interval normal": lambda fit: fit.predict(rows, interval="confidence", df="normal"),

@@ -130,6 +130,7 @@ def test_extreme_units_keep_their_digits(d, tmp_path):
         lambda fit: fit.influence(),
         lambda fit: fit.influence(by="id"),
         lambda fit: fit.drop1(),
+        lambda fit: fit.scan(np.ones((fit.nobs, 1))),
         lambda fit: fit.drop1(terms="random"),
         lambda fit: fit.heritability("id"),
         lambda fit: lmm.compare(fit, fit),
@@ -201,7 +202,8 @@ def test_the_file_holds_no_rows(d, tmp_path):
         ("y ~ arm + ave(x, id) + (1 | id)", {}),
         ("y ~ arm + (1 | factor(id, levels=levels(id)))", {}),
         ("y ~ arm + ave(x, id)", {"residual": "ar1(t | id)"}),
-        CASES["kinship"],
+        CASES["pedigree"],
+        ("y ~ arm + (1 | mm(id, visit))", {}),
     ],
 )
 def test_without_ranef_it_holds_no_label(formula, options, d, tmp_path):
@@ -215,11 +217,30 @@ def test_without_ranef_it_holds_no_label(formula, options, d, tmp_path):
             loaded.predict(d, random=False)
 
 
+def test_without_ranef_a_part_of_the_labels_does_not_give_them_away(d, tmp_path):
+    fit = lmm.fit("y ~ substr(id, 8, 8) + (1 | id)", d)
+    assert_same(
+        reloaded(fit, tmp_path, ranef=False).predict(d, random=False), fit.predict(d, random=False), 1e-15
+    )
+    assert b"person-" not in content_of(tmp_path / "fit.lmm")
+
+
+def test_arrays_in_place_of_columns(d, tmp_path):
+    table = d.dropna()
+    fit = lmm.Model("~ arm + (1 | id)", table, weights=table.w, offset=table.u).fit(y=table.y)
+    assert_same_answers(
+        reloaded(fit, tmp_path), fit, table, only=("summary", "means", "predict", "table", "anova 1")
+    )
+
+
 def test_without_ranef_every_group_is_new(d, tmp_path):
     fit = fit_case("scoring", d)
     loaded = reloaded(fit, tmp_path, ranef=False)
     assert_same_answers(
-        loaded, fit, d, without=("ranef", "predict", "interval of means", "interval normal", "interval of g")
+        loaded,
+        fit,
+        d,
+        without=("ranef", "blup", "predict", "interval of means", "interval normal", "interval of g"),
     )
     assert_same(loaded.predict(d, new_groups="population"), fit.predict(d, random=False), 1e-15)
     assert_same(loaded.predict(d, given=d), fit.predict(d), 1e-9)
@@ -241,7 +262,11 @@ def test_many_levels_keep_the_errors_of_nested_pairs_alone(d, nested, tmp_path, 
     for fit, rows in ((loaded, d.assign(site=100)), (reloaded(crossed, tmp_path), d)):
         with pytest.raises(lmm.LmmError, match=r"too many pairs of levels.*needs the rows"):
             fit.predict(rows, interval="confidence")
-    assert_same(*(question(own) for own in (reloaded(nested, tmp_path), nested)), 1e-4)
+    monkeypatch.setattr(level_errors, "_MOST_WITH_CHANGES", 0)
+    loaded = reloaded(nested, tmp_path)
+    assert_same(*(questions(d)["interval normal"](own) for own in (loaded, nested)), 1e-9)
+    with pytest.raises(lmm.LmmError, match=r"need the rows.*Use df='normal'"):
+        question(loaded)
     monkeypatch.setattr(level_errors, "_MOST_NUMBERS", 0)
     with pytest.raises(lmm.LmmError, match=r"too many to save.*needs the rows"):
         question(reloaded(nested, tmp_path))

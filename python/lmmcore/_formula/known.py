@@ -15,7 +15,7 @@ from .._common.checks import real_array
 from .._common.sharing import data_of
 from .._common.types import AnyArray, MatrixLike, Positions, Sparse
 from .._errors import LmmError
-from .._labels import as_index, labels_of, locate_in_index
+from .._labels import IndexLookup, as_index, labels_of
 from .._wording import count, did_you_mean, listing, show
 from ..core import KnownCovariance
 from .tables.text_checks import KnownLabels
@@ -41,7 +41,7 @@ class KnownLevels:
         """For new labels, none of which is missing: their rows, or -1."""
         columns = [part.levels[part.codes] for part in parts]
         wanted = pd.Index(columns[0]) if len(parts) == 1 else pd.MultiIndex.from_arrays(columns)
-        found = locate_in_index(wanted, self.labels)
+        found = self._lookup.locate(wanted)
         return np.where(found < 0, -1, self.rows[found])
 
     def check_new(self, parts: Sequence[Categorical], fitted: GroupLevels) -> None:
@@ -51,6 +51,10 @@ class KnownLevels:
         elif len(parts[0].codes):
             for part, labels, name in zip(parts, self._by_variable, fitted.names, strict=True):
                 labels.check_new(part.without_unused().levels, name, "known")
+
+    @cached_property
+    def _lookup(self) -> IndexLookup:
+        return IndexLookup(self.labels)
 
     @cached_property
     def _by_variable(self) -> list[KnownLabels]:

@@ -65,13 +65,14 @@ def new_means(model: ModelData, solution: Solution, new: NewRows) -> Floats:
     spec = model.bound.spec
     for name, codes in new.codes.items():
         levels, terms = spec.groups[name]
-        has_relatives = name in spec.known and bool((codes >= len(levels)).any())
-        # A fit that was saved without its effects still predicts new groups.
-        for term in terms if (codes >= 0).any() else ():
-            modes = solution.ranef[term]
-            if has_relatives:
-                modes = np.vstack([modes, solution.known_ranef(term)])
-            mean += new.by_row(name, new.Z[term].times_by_level(modes, codes))
+        # Those past the fitted levels are rows of a known matrix. A fit that was saved without its effects
+        # has neither kind, and still predicts new groups.
+        fitted, related = np.where(codes < len(levels), codes, -1), np.maximum(codes - len(levels), -1)
+        for term in terms:
+            if (fitted >= 0).any():
+                mean += new.by_row(name, new.Z[term].times_by_level(solution.ranef[term], fitted))
+            if (related >= 0).any():
+                mean += new.by_row(name, new.Z[term].times_by_level(solution.known_ranef(term), related))
     return without_inestimable(model, solution, new, mean)
 
 

@@ -64,6 +64,8 @@ def write_archive(path: Path, record: Record) -> None:
     try:
         if target.exists() and not target.is_file():
             raise LmmError(f"Cannot write {show(str(path))}: it is not a regular file. Give a file's name.")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise LmmError(f"Cannot write {show(str(path))}: it is read-only. Give another name.")
         with open(partial, "xb") as file:
             if target.exists():
                 shutil.copymode(target, partial)

@@ -22,6 +22,8 @@ from .labels import labels_record, read_labels
 from .transforms import holds_labels, normal_text, read_transforms, transforms_record
 
 _CONTRASTS = ("treatment", "SAS", "sum", "helmert", "poly", "diff", "matrix")
+# The functions that keep a level for each value of their argument.
+_RECODINGS = ("factor", "as.factor", "ordered", "as.ordered", "droplevels", "relevel", "C", "as.character")
 
 
 def identifying_columns(bound: Bound) -> set[str]:
@@ -36,7 +38,7 @@ def identifying_columns(bound: Bound) -> set[str]:
 
 def _coded_column(node: Node) -> str | None:
     """The column in `f`, `factor(f)` or `C(relevel(f, "b"), sum)`."""
-    if node.kind == "call" and node.args:
+    if node.kind == "call" and node.value in _RECODINGS and node.args:
         return _coded_column(node.args[0])
     return node.value if node.kind == "name" else None
 

@@ -26,6 +26,7 @@ _NUMERIC_TYPES: dict[str, set[type]] = {
 }
 _PLAIN = {str, int, float, bool}
 _UNITS = ("s", "ms", "us", "ns")
+_NUMPY_UNITS = ("W", "D", "h", "m", *_UNITS)
 # The length of a period: pandas' class, and its argument that says where a period ends.
 _PERIODS = {
     "year": (pd.offsets.YearEnd, "month"),
@@ -45,7 +46,17 @@ _FROM_TEXT: dict[str, tuple[type, Callable[[str], Hashable]]] = {
     "decimal": (Decimal, Decimal),
     "uuid": (UUID, UUID),
 }
-_KINDS = (*_FROM_TEXT, "timestamp", "duration", "timedelta", "period", "interval", "fraction", "tuple")
+_KINDS = (
+    *_FROM_TEXT,
+    "timestamp",
+    "duration",
+    "timedelta",
+    "timedelta64",
+    "period",
+    "interval",
+    "fraction",
+    "tuple",
+)
 
 
 def labels_record(labels: Labels) -> Record:
@@ -116,6 +127,14 @@ def label_record(label: object) -> object:
         }
     if isinstance(label, pd.Timedelta):
         return {"kind": "duration", "count": int(label.asm8.astype(np.int64)), "unit": label.unit}
+    if isinstance(label, np.timedelta64) and np.datetime_data(label.dtype) in [
+        (unit, 1) for unit in _NUMPY_UNITS
+    ]:
+        return {
+            "kind": "timedelta64",
+            "count": int(label.astype(np.int64)),
+            "unit": np.datetime_data(label.dtype)[0],
+        }
     if isinstance(label, datetime.timedelta):
         return {"kind": "timedelta", "count": label // datetime.timedelta(microseconds=1)}
     if isinstance(label, pd.Interval):
@@ -163,10 +182,12 @@ def _typed_label(record: Fields, kind: str) -> Hashable:
                 ZoneInfo(zone)
                 instant = instant.tz_convert(zone)
         return instant  # type: ignore[no-any-return]
-    if kind in ("duration", "timedelta"):
+    if kind in ("duration", "timedelta", "timedelta64"):
         count = record.count("count", 1 - 2**63, 2**63 - 1)
         if kind == "timedelta":
             return datetime.timedelta(microseconds=count)
+        if kind == "timedelta64":
+            return np.timedelta64(count, record.text("unit", _NUMPY_UNITS))  # type: ignore[no-any-return,call-overload]
         return pd.Timedelta(np.timedelta64(count, record.text("unit", _UNITS)))  # type: ignore[no-any-return,call-overload]
     if kind == "period":
         length, anchor = _PERIODS[record.text("unit", _PERIODS)]

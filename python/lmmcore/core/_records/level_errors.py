@@ -25,6 +25,7 @@ from scipy.linalg import block_diag
 from ..._common.fields import Fields, Record, as_integers
 from ..._common.sharing import data_of
 from ..._common.types import Codes, Floats, Positions
+from ..._errors import LmmError
 from ..._wording import listing
 from .._inference.fixed_covariance import whitening_contrasts
 from .._input.entries import Entries
@@ -34,10 +35,11 @@ from .._solution_data import SolutionData
 from .design import RestoredCompiled, refuse_without_rows, terms_by_grouping
 from .sampling import Sampling
 
-# Beyond so many stored numbers, or that times the fixed columns, the errors would dwarf the rest of the
-# record.
-_MOST_NUMBERS, _MOST_WORK = 2**23, 2**27
-# Likewise for every pair of levels of two crossed groupings.
+# Beyond so many numbers the errors would dwarf the rest of the record, and beyond fewer their changes would.
+_MOST_NUMBERS, _MOST_WITH_CHANGES = 2**22, 2**20
+# Of the numbers times the fixed columns, which is what finding them costs.
+_MOST_WORK = 2**27
+# Of the numbers for every pair of levels of two groupings.
 _MOST_CROSSED = 2**19
 _NUMBERS_AT_ONCE = 2**23
 # In a spherical basis, a variance below this is the rounding error of a zero.
@@ -48,19 +50,24 @@ _STEP = 1e-6
 
 def level_errors_record(solution: SolutionData, sampling: Sampling) -> Record | None:
     """None where they are too many."""
-    compiled, depth = solution.compiled, 1 + sampling.observed.shape[1]
+    compiled = solution.compiled
     groupings, sizes = terms_by_grouping(compiled.terms), compiled.sizes()
     shapes = [(len(solution.all_modes[own[0]]), sum(sizes[t] for t in own)) for own in groupings]
-    numbers = depth * sum(count * size * (size + solution.rank) for count, size in shapes)
+    numbers = sum(count * size * (size + solution.rank) for count, size in shapes)
     if not groupings or numbers > _MOST_NUMBERS or numbers * len(solution.coef) > _MOST_WORK:
         return None
-    probes, record = _Probes(solution, sampling, groupings, shapes), Record(groupings=[], pairs=[])
+    depth = 1 + sampling.observed.shape[1]
+    has_changes = depth * numbers <= min(_MOST_WITH_CHANGES, _MOST_WORK / max(len(solution.coef), 1))
+    if not has_changes:
+        depth, sampling = 1, sampling._replace(observed=sampling.observed[:, :0])
+    probes = _Probes(solution, sampling, groupings, shapes)
+    record: Record = {"has_changes": has_changes, "groupings": [], "pairs": []}
     for own, basis in zip(probes.effects, probes.bases, strict=True):
         found = basis @ probes.covariances(own, own) @ basis.T
         record["groupings"].append(
             {
                 "coef_loadings": basis @ -probes.fixed_parts[own],
-                "coef_changes": basis @ probes.covariances(own, probes.fixed[None])[1:],
+                "coef_changes": basis @ probes.changes_with_fixed(own),
                 "cov": found[0],
                 "changes": found[1:],
             }
@@ -70,9 +77,8 @@ def level_errors_record(solution: SolutionData, sampling: Sampling) -> Record | 
     for a, b in itertools.combinations_with_replacement(range(len(groupings)), 2):
         if a == b and entries[a].starts is None:
             continue
-        if (
-            levels := _pairs_of_levels(entries[a], entries[b], depth * shapes[a][1] * shapes[b][1])
-        ) is not None:
+        levels = _pairs_of_levels(entries[a], entries[b], depth * shapes[a][1] * shapes[b][1])
+        if levels is not None:
             found = probes.covariances(probes.effects[a][levels[:, 0]], probes.effects[b][levels[:, 1]])
             found = probes.bases[a] @ found @ probes.bases[b].T
             pair = {"groupings": [a, b], "levels": as_integers(levels), "cov": found[0], "changes": found[1:]}
@@ -159,6 +165,12 @@ class _Probes:
         found[1:] = (found[1:] - found[0]) / _STEP
         return np.asarray(found.reshape(len(found), *first.shape, second.shape[1]))
 
+    def changes_with_fixed(self, effects: Positions) -> Floats:
+        """Those of the covariances with u, which are themselves zero."""
+        if len(self._shifts) == 1:
+            return np.empty((0, *effects.shape, len(self.fixed)))
+        return self.covariances(effects, self.fixed[None])[1:]
+
     def _own_variances(self, shifts: Sequence[Floats | None]) -> Floats:
         every = np.arange(self._firsts[-1])
         return self._of_sums(every, every, np.zeros(len(every)), shifts)
@@ -224,12 +236,8 @@ class LevelErrors:
     def __init__(
         self, record: Fields, compiled: RestoredCompiled, shapes: list[tuple[int, int]], count: int
     ) -> None:
-        self._groupings, self._shapes, self._count, rank = (
-            compiled.groupings,
-            shapes,
-            count,
-            len(compiled.kept),
-        )
+        self._groupings, self._shapes, rank = compiled.groupings, shapes, len(compiled.kept)
+        self._count = count = count if record.flag("has_changes") else 0
         self._names = [compiled.terms[own[0]].name for own in self._groupings]
         self._loadings, self._with_fixed, self._own = [], [], []
         for own, (q, size) in zip(record.parts("groupings", len(shapes)), shapes, strict=True):
@@ -242,23 +250,26 @@ class LevelErrors:
         for own in record.parts("pairs"):
             a, b = (item.count("", 0, len(shapes) - 1) for item in own.items("groupings", 2))
             levels = own.integers("levels", None, 2, within=range(max(shapes[a][0], shapes[b][0])))
-            cells, shape = (
-                levels[:, 0] * shapes[b][0] + levels[:, 1],
-                (len(levels), shapes[a][1], shapes[b][1]),
-            )
+            cells = levels[:, 0] * shapes[b][0] + levels[:, 1]
+            shape = len(levels), shapes[a][1], shapes[b][1]
             own.require(len(cells) and (np.diff(cells) > 0).all(), "levels", "pairs in ascending order")
             self._pairs[a, b] = cells, _Block(own.floats("cov", *shape), own.floats("changes", count, *shape))
 
     def of_rows(self, white: Floats, terms: Sequence[TermRows], shift: Floats) -> tuple[Floats, Floats]:
         """From each row's S'x: its w, and the part of its variance that is not that of w'u."""
+        if shift[self._count :].any():
+            raise LmmError(
+                "Satterthwaite's df for fitted groups need the rows, as the groups were too many to "
+                "save what those "
+                "take. Use df='normal', which differs little with so many."
+            )
         slots = [slot for at in range(len(self._groupings)) for slot in self._slots(at, terms)]
         shift, total = shift[: self._count], np.zeros(len(white))
         for at, codes, Z in slots:
             white = white + np.einsum("ni,nij->nj", Z, self._loadings[at][codes])
         for at, codes, Z in slots:
-            total += self._own[at].between(Z, codes, Z, shift) + 2 * self._with_fixed[at].between(
-                Z, codes, white, shift
-            )
+            total += self._own[at].between(Z, codes, Z, shift)
+            total += 2 * self._with_fixed[at].between(Z, codes, white, shift)
         for (a, first, left), (b, second, right) in itertools.combinations(slots, 2):
             if (both := (first >= 0) & (second >= 0)).any():
                 pairs = self._find_pairs(a, b, first[both], second[both])

@@ -33,6 +33,8 @@ def record_of(solution: SolutionData, diagnostics: Diagnostics, *, with_levels: 
     """`Solution.record`."""
     if isinstance(solution, RestoredSolution):
         return solution.record(with_levels=with_levels)
+    if with_levels:
+        _ = solution.all_modes  # If the shards have gone, this refuses before anything warns.
     sampling = sampling_of(solution)
     return {
         "method": solution.method,
