@@ -61,6 +61,8 @@ Parameters::Parameters(const Design& design)
     num_effects += static_cast<double>(factor.num_seen) * factor.size();
   space_.num_rows = static_cast<double>(design.num_observations());
   space_.sigma_is_known = design.spec().sigma.has_value();
+  space_.has_related_levels =
+      std::ranges::any_of(terms, [](const TermSpec& term) { return term.known != nullptr; });
   space_.is_saturated = !space_.sigma_is_known && num_effects >= space_.num_rows;
 }
 

@@ -29,6 +29,7 @@ struct Space {
   double num_rows = 0;
   bool sigma_is_known = false;
   bool is_saturated = false;  // sigma is unknown, and there are as many fixed and random effects as rows
+  bool has_related_levels = false;
   bool residual_has_size = false, has_spare_scale = false;  // as in Residual
   bool is_floor = false;  // whether it is only the part of the space where sigma^2 is at its floor
 

@@ -103,6 +103,8 @@ double proper_value(Solver& engine, const Space& space, const Point& point) {
   if (further == kInfinity) return kInfinity;
   const double shrunk = fixed_log_det(), value = engine.evaluate(space.covariances(point));
   if (!(std::abs(value - further) < flat)) return kInfinity;
+  // A centred genomic matrix is singular only along the intercept, which REML does not see.
+  if (space.has_related_levels) return value;
   const double rank = static_cast<double>(engine.fixed_factor().rows());
   return std::abs(fixed_log_det() - shrunk - rank * std::log(kGrowth)) < kFlat ? value : kInfinity;
 }

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from lmmcore import LmmError
-from lmmcore.core import Design, KnownCovariance, Term
+from lmmcore.core import Design, KnownCovariance, Residual, Term
 from lmmcore.core._compiled import Compiled
 
 
@@ -17,7 +17,9 @@ def engine_of(design):
 
 
 def on_engine(design, engine):
-    return Design(Compiled(design.X, design.terms, design.weights, None, None, engines=(engine,)))
+    return Design(
+        Compiled(design.X, design.terms, design.weights, None, None, design.residual, engines=(engine,))
+    )
 
 
 def test_each_shape_goes_to_its_engine():
@@ -133,3 +135,28 @@ def test_a_covariance_needs_to_be_one_only_where_it_is_used():
     assert fit.criterion == pytest.approx(Design(np.ones(120), [Term(groups)]).fit(y).criterion, abs=1e-8)
     with pytest.raises(LmmError, match=r"rows that have no data.*not positive semi-definite"):
         fit.blup(0)
+
+
+def test_a_centred_genomic_matrix_may_leave_no_residual():
+    """V is then singular along the intercept, and the restricted likelihood is that of K + 11'."""
+    n, rng = 80, np.random.default_rng(0)
+    markers = rng.normal(size=(n, 300))
+    K = (markers - markers.mean(axis=0)) @ (markers - markers.mean(axis=0)).T / 300
+    X, y = np.column_stack([np.ones(n), rng.normal(size=n)]), 5 + K @ rng.normal(size=n)
+    fit = Design(X, [Term(np.arange(n), known=K)]).fit(y)
+    assert fit.converged and fit.singular
+    assert fit.criterion == pytest.approx(dense.evaluate(X, y, K + 1).criterion, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_traits_with_a_singular_residual_covariance(seed):
+    size, rng = 60, np.random.default_rng(seed)
+    K = np.linalg.inv(chain(size).toarray())
+    animal, trait = np.divmod(np.arange(2 * size), 2)
+    y = (3 * K @ rng.normal(size=(size, 2)) + rng.normal(size=(size, 1)) * [1, 0.7]).ravel()
+    X, residual = np.eye(2)[trait], Residual("us", animal, trait)
+    design = Design(X, [Term(animal, X, known=K)], residual=residual)
+    ours, exact = (on_engine(design, engine).fit(y) for engine in ("henderson", "marginal"))
+    assert ours.converged and ours.singular and exact.singular
+    assert ours.criterion == pytest.approx(exact.criterion, abs=1e-4)
+    assert ours.test([1, -1]).df_den == pytest.approx(exact.test([1, -1]).df_den, rel=1e-3)

@@ -45,6 +45,21 @@ Vector difference_steps(const Residual& residual, const Vector& theta, const Mat
   return steps;
 }
 
+// Beside a singular "us", t has few digits, but changes only as V does. So a step may be as long as R stays
+// regular.
+double longer_step(const Residual& residual, const Vector& theta, const Vector& direction, double step,
+                   double wanted) {
+  constexpr double kMostGrowth = 1e4, kMargin = 3;
+  const auto is_regular = [&](double length) {
+    const Vector moved = theta + length * direction;
+    return residual.lifted(moved, 1, 0) == moved;
+  };
+  for (wanted = std::min(wanted, kMostGrowth * step); wanted > step; wanted /= 2) {
+    if (is_regular(kMargin * wanted) && is_regular(-kMargin * wanted)) return wanted;
+  }
+  return step;
+}
+
 // To second order, for a step of this length. At an upper bound it uses only the lower side.
 template <class Function>
 Matrix slope_of(Function function, const Vector& theta, const Vector& direction, double length,
@@ -68,6 +83,11 @@ Matrix ResidualHenderson::choose_basis(Matrix directions) {
     directions.block(first, first, count, count).setIdentity();
   }
   return directions;
+}
+
+Index ResidualHenderson::num_singular_parameters() const {
+  const Index count = rows_.residual.correlation().free_order > 0 ? rows_.residual.first_scale() : 0;
+  return theta_.head(count) == given_theta_.head(count) ? 0 : count;
 }
 
 Derivatives ResidualHenderson::first_order(const Directions& of_effects, Detail detail, Matrix& squares) {
@@ -201,9 +221,10 @@ void ResidualHenderson::add_second_order(const Directions& of_effects, Detail de
   constexpr double kSmallWork = 1e7;
   const Residual& residual = rows_.residual;
   const Vector theta = theta_;
-  const Index count = theta.size(), m = d.trace.size(), before = m - count;
+  const Index num_singular = num_singular_parameters(), count = theta.size(), m = d.trace.size(),
+              before = m - count;
   const Matrix moves = information();
-  const Vector steps = difference_steps(residual, theta, moves, static_cast<double>(rows_.design.num_rows()));
+  Vector steps = difference_steps(residual, theta, moves, static_cast<double>(rows_.design.num_rows()));
   const auto slope_along = [&](Index b, auto function) {
     return slope_of(function, theta, basis_.col(b), steps[b], theta[b] + steps[b] <= residual.upper(b));
   };
@@ -222,6 +243,12 @@ void ResidualHenderson::add_second_order(const Directions& of_effects, Detail de
   if (before > 0)
     d.products.topLeftCorner(before, before) = inner_.differentiate(of_effects, Detail::exact).products;
 
+  constexpr double kShareOfV = 2e-4;
+  for (Index b = 0; b < num_singular; ++b) {
+    const double size =
+        std::sqrt(std::abs(d.moved(before + b, before + b)) / static_cast<double>(rows_.design.num_rows()));
+    steps[b] = longer_step(residual, theta, basis_.col(b), steps[b], kShareOfV / size);
+  }
   Matrix slopes(m, count);
   for (Index b = 0; b < count; ++b) {
     slopes.col(b) = slope_along(b, [&](const Vector& moved) {
@@ -264,6 +291,33 @@ void ResidualHenderson::complete(const Directions& of_effects, Detail detail, Ma
   noise_ = noise;
 }
 
+// Along the null space of "us", t is a difference of terms as large as R^-2. So it is taken from a larger
+// share than the criterion is, while it is nearly linear over that.
+std::optional<Derivatives> ResidualHenderson::extrapolated_slopes(const Directions& of_effects) {
+  constexpr double kShares[] = {1e-4, 3e-6}, kMostChange = 3e-3;
+  if (num_singular_parameters() == 0) return std::nullopt;
+  const Vector present = theta_;
+  const double noise = noise_;
+  std::optional<Derivatives> found;
+  for (int i = 0; i < std::ssize(kShares) && !found; ++i) {
+    const Vector step = lifted(kShares[i]) - given_theta_;
+    const auto at = [&](double length) {
+      if (evaluate_at(given_theta_ + length * step) == kInfinity) throw OverflowError();
+      Matrix squares;
+      return first_order(of_effects, Detail::none, squares);
+    };
+    const Derivatives far = at(2);
+    Derivatives near = at(1);
+    if ((near.trace - far.trace).norm() > kMostChange * near.trace.norm()) continue;
+    near.trace += near.trace - far.trace;
+    near.quadratic += near.quadratic - far.quadratic;
+    found = std::move(near);
+  }
+  evaluate_at(present);
+  noise_ = noise;
+  return found;
+}
+
 Derivatives ResidualHenderson::differentiate(const Directions& directions, Detail detail) {
   const Directions of_effects = of_equations(directions, Matrix(1, 0));
   if (theta_.size() == 0) {
@@ -273,8 +327,10 @@ Derivatives ResidualHenderson::differentiate(const Directions& directions, Detai
     return d;
   }
   const Matrix own = choose_basis(directions.back());
+  const std::optional<Derivatives> slopes = extrapolated_slopes(of_effects);
   Matrix squares;
   Derivatives d = first_order(of_effects, detail == Detail::rough ? detail : Detail::none, squares);
+  if (slopes) std::tie(d.trace, d.quadratic) = std::tie(slopes->trace, slopes->quadratic);
   if (detail >= Detail::observed) complete(of_effects, detail, std::move(squares), d);
 
   // From the basis to the directions.

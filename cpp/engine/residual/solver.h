@@ -77,10 +77,15 @@ class ResidualHenderson final : public Solver {
   bool is_banded() const { return rows_.residual.correlation().is_markov || is_diagonal(); }
   bool is_diagonal() const { return !rows_.design.spec().residual.groups; }
 
+  // Those of "us", where it had to be made regular for the last evaluation; otherwise 0.
+  Index num_singular_parameters() const;
   // Sets the basis, and returns the directions in terms of it.
   Matrix choose_basis(Matrix directions);
   // Along the effects' directions, and then the basis. `squares` receives h'h.
   Derivatives first_order(const Directions& of_effects, Detail detail, Matrix& squares);
+  // At a singular "us", those of nearby points extrapolated; otherwise nothing. It ends at the last
+  // evaluation.
+  std::optional<Derivatives> extrapolated_slopes(const Directions& of_effects);
   // Adds F and the curvature. The second spoils the last evaluation, and needs a regular R.
   void complete(const Directions& of_effects, Detail detail, Matrix squares, Derivatives& derivatives);
   void add_second_order(const Directions& of_effects, Detail detail, const Matrix& squares,
