@@ -512,7 +512,7 @@ class Fit:
         """A grouping's share of the variance that the fixed effects leave: `estimate, lower, upper`.
 
         By default it is that of the one grouping in `known`. The interval is a profile of the fit's own
-        criterion.
+        criterion. In a sire model, `(1 | sire)`, the heritability is four times this share.
         """
         from ._intervals.heritability import heritability
 

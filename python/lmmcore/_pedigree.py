@@ -9,15 +9,12 @@ from scipy import sparse
 from ._ancestry import Ancestry, parents_halves, read_ancestry
 from ._common.keywords import refuses_unknown
 from ._common.types import Floats, Sparse
-from ._errors import DataWarning, LmmError, warn
+from ._errors import LmmError
 from ._formula.known import KnownLevels, LabelledCovariance, Precision
 from ._formula.tables.table import TableLike
-from ._labels import spelled
 from ._wording import count, listing
 from .core import KnownCovariance, inbreeding
 
-# What files write for an unknown parent, as `_plain` spells it.
-_UNKNOWN = ("0", "-1", "-9", "-99", "-999", "", ".", "-", "*", "?", "na", "none", "unk", "unknown", "missing")
 # An individual with less genetic variance of its own than this is a copy of its parents, to working accuracy.
 _LEAST_VARIANCE = 1e-8
 
@@ -76,9 +73,7 @@ def pedigree(data: TableLike, *, person: str, mother: str, father: str, twins: s
     >>> lmm.pedigree(calves, person="id", mother="dam", father="sire").inbreeding.to_dict()
     {'a': 0.0, 'b': 0.0, 'c': 0.25, 'm': 0.0, 'f': 0.0}
     """
-    ancestry = read_ancestry(data, person, mother, father, twins)
-    _warn_of_false_founders(ancestry, person)
-    return Pedigree(ancestry)
+    return Pedigree(read_ancestry(data, person, mother, father, twins))
 
 
 def _inverse_relationships(halves: Sparse, variances: Floats) -> Sparse:
@@ -93,38 +88,3 @@ def _require_variation(variances: Floats, labels: pd.Index) -> None:
             f"The parents of {listing(labels[is_copy].tolist())} are so inbred that their offspring do not "
             "vary, and the relationships have no inverse. Give each inbred line one label, or use kinship()."
         )
-
-
-def _warn_of_false_founders(ancestry: Ancestry, person: str) -> None:
-    """Of parents without a row that are probably unknown, or somebody's label in another spelling."""
-    labels, num_listed = ancestry.labels, ancestry.num_listed
-    if num_listed == len(labels):
-        return
-    unlisted, is_text = labels[num_listed:], labels.dtype.kind not in "iuf"
-    suspects = np.arange(len(unlisted)) if is_text else np.flatnonzero(unlisted <= 0)
-    spellings = {_plain(label): at for at, label in zip(suspects, unlisted[suspects].tolist(), strict=True)}
-    for at in (spellings.pop(marker) for marker in _UNKNOWN if marker in spellings):
-        offspring = sum(int((each == num_listed + at).sum()) for each in (ancestry.mothers, ancestry.fathers))
-        if offspring > 1:
-            warn(
-                f"The parent {listing([unlisted[at]])} has no row, and looks like a code for unknown. Its "
-                f"{offspring:,} offspring count as siblings. Make an unknown parent missing, or give this "
-                "one a row to confirm.",
-                DataWarning,
-            )
-    listed = labels[:num_listed].tolist() if is_text and spellings else []
-    if alike := [
-        (unlisted[spellings[key]], label) for label in listed if (key := _plain(label)) in spellings
-    ]:
-        warn(
-            f"Some parents without a row differ from a label of {person!r} only in spelling: "
-            f"{listing(alike, 3)}. They count as other individuals. Spell them alike, or give them rows to "
-            "confirm.",
-            DataWarning,
-        )
-
-
-def _plain(label: object) -> str:
-    """Without case, padding, and the '.0' that a column of floats leaves in text."""
-    text = spelled(label).strip().casefold().removesuffix(".0")
-    return text.lstrip("0") or text[:1]

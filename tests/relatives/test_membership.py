@@ -160,3 +160,11 @@ def test_what_needs_one_group_for_each_row_is_refused_by_name(data):
     for call in calls:
         with pytest.raises(lmm.LmmError, match=r"mm\(animal, other\)"):
             call()
+
+
+def test_members_that_mislead(data):
+    with pytest.warns(lmm.DataWarning, match=r"write weights = cbind\(u, v\)"):
+        lmm.Model("y ~ (1 | mm(animal, other, u, v))", data)
+    texts = data.dropna().astype({"animal": int, "other": float}).astype({"animal": str, "other": str})
+    with pytest.warns(lmm.DataWarning, match="differ only by '.0'"):
+        lmm.Model(f"y ~ (1 | {BOTH})", texts)

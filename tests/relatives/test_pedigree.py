@@ -76,10 +76,12 @@ def test_twins_are_one_level():
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ("a 0 0, b 0 0", "'0' is in both 'dam' and 'sire'"),
+        ("a 0 0, b 0 0", r"'0' is in both 'dam' and 'sire'.*replace\('0', None\)"),
+        ("a nan nan, b nan nan", "If 'nan' stands for an unknown parent"),
+        ("a m f, b f m", "'m', 'f' is in both 'dam' and 'sire'.*swapped"),
         ("a b f, b a f, c a f", "'a', 'b' would be their own ancestors"),
         ("a a f", "'a' would be their own ancestors"),
-        ("a m f, a n f", "'a' has rows, or an identical twin, with another 'dam'"),
+        ("a m f, a n f", "'a' has rows with different values of 'dam'"),
         ("a m f, - m f", "'animal' is missing in 1 of 2 rows"),
     ],
 )
@@ -105,6 +107,53 @@ def test_labels_that_mislead():
         pedigree_of(table.astype({"sire": float}) * 4096 + 2**60)
     with pytest.raises(lmm.LmmError, match="numbers in one column and text in another"):
         pedigree_of(table.assign(dam=[None, None, "1"]))
+
+
+def test_columns_that_are_no_pedigree():
+    table = table_of("a m f, b m f")
+    with pytest.raises(lmm.LmmError, match="has no rows"):
+        pedigree_of(table[:0])
+    with pytest.raises(lmm.LmmError, match="make up two for each family"):
+        lmm.pedigree(table, person="animal", mother="dam", father="dam")
+    with pytest.raises(lmm.LmmError, match="name a column of missing values"):
+        lmm.pedigree(table, person="animal", mother=None, father="sire")
+
+
+@pytest.mark.parametrize("build", [lmm.pedigree, lmm.kinship])
+def test_a_parent_0_is_suspect_only_with_many_offspring(build):
+    names = {"person": "animal", "mother": "dam", "father": "sire"}
+    table = pd.DataFrame({"animal": 100 + np.arange(20), "dam": np.arange(20) // 2, "sire": None})
+    build(table, **names)
+    with pytest.warns(lmm.DataWarning, match="code for unknown. Its 10 offspring"):
+        build(table.assign(dam=table.dam.where(table.dam > 4, 0)), **names)
+
+
+def test_twin_labels_that_mislead():
+    table = table_of("a - - MZ, b - - MZ, c - - MZ, d - - MZ, e - - DZ, f - - DZ")
+    for zygosity in (table.twin, table.twin == "MZ"):
+        with pytest.raises(lmm.LmmError, match="'twin' holds zygosity, so the 4 people"):
+            pedigree_of(table.assign(twin=zygosity), twins="twin")
+    with pytest.warns(lmm.DataWarning, match="nobody counts as a twin"):
+        pedigree_of(table_of("a m f b, b m f a"), twins="twin")
+    assert len(pedigree_of(table.replace({"MZ": "clone 1", "DZ": "clone 2"}), twins="twin").labels) == 2
+
+
+def test_labels_that_would_scramble_a_matrix_are_refused():
+    own, labels = case("pedigree"), np.arange(70)
+    table = pd.DataFrame(own.K)
+    for known, message in [
+        ((own.K, set(labels)), "set of labels, which has no order"),
+        ((table.iloc[::-1, ::-1], labels), "in another order"),
+        ((labels, own.K), "Give the matrix first"),
+        ((own.K, labels[:, None]), "one column of labels"),
+        (table.reset_index(), "index_col=0"),
+        (table.iloc[:60, :60], "to a pedigree as rows without parents"),
+        ((own.K, labels.astype(str)), "match in type"),
+    ]:
+        with pytest.raises(lmm.LmmError, match=message):
+            lmm.Model(own.formula, own.data, known={"animal": known})
+    relabelled = lmm.fit(own.formula, own.data, known={"animal": (table.add_prefix("V"), labels)})
+    assert relabelled.criterion == pytest.approx(fit_of("pedigree").criterion, abs=1e-6)
 
 
 def test_a_line_without_variation_is_refused():

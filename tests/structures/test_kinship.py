@@ -40,8 +40,8 @@ def test_twins_their_children_and_unknown_parents():
     [
         ("a 0 0, b 0 0", {}, "'0' is in both 'mum' and 'dad'"),
         ("a b f, b a f", {}, "would be their own ancestors"),
-        ("a m f, a n f", {}, "'a' has rows, or an identical twin, with another 'mum'"),
-        ("a m f T, b m g T", {"twins": "twin"}, "identical twin, with another 'dad'"),
+        ("a m f, a n f", {}, "'a' has rows with different values of 'mum'"),
+        ("a m f T, b m g T", {"twins": "twin"}, "identical twin with another 'dad'"),
         ("a m f, - m f", {}, "'id' is missing in 1 of 2 rows"),
         ("a m f", {"twins": "mz"}, "no column 'mz'"),
     ],

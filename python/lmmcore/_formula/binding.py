@@ -31,7 +31,7 @@ from .text.terms import Formula, parse_formula
 from .variables.expressions import Learned
 from .variables.frame import Frame, check_rows_left
 from .variables.groups import group_rows
-from .variables.members import Members, add_members, members_in
+from .variables.members import Members, add_members, check_members, members_in
 
 
 def bind(
@@ -77,6 +77,8 @@ def bind(
     for name, key in formula.fixed_columns.items():
         inputs[name] = values[key]
     members = {name: members_in(frame, own, rows) for name, own in formula.memberships.items()}
+    for membership in formula.memberships.values():
+        check_members(frame, membership)
     factors = frame.factors("group")
     if members:
         factors = {**factors, **_member_labels(formula, members)}

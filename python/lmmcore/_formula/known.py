@@ -88,8 +88,6 @@ class Precision:
         matrix, self._labels = _labelled((Q, labels), "The precision")
         if self._labels.nlevels == 1 and self._labels.hasnans:
             raise LmmError("A label of the precision is missing. Give each row one.")
-        if isinstance(Q, pd.DataFrame):
-            _require_in_order(Q, self._labels)
         self._matrix = sparse.csr_matrix(matrix, dtype=np.float64, copy=True)
         covariance = KnownCovariance.from_precision(self._matrix, labels=self._labels, name="Q")
         self._known = LabelledCovariance(covariance, KnownLevels(self._labels, np.arange(len(self._labels))))
@@ -148,29 +146,56 @@ def _on_levels(given: KnownLike, levels: GroupLevels) -> LabelledCovariance:
 def _rows_of(levels: GroupLevels, known: KnownLevels, what: str) -> Positions:
     rows = known.locate(levels.parts)
     if (absent := rows < 0).any():
+        advice = (
+            "They must match in type and spelling."
+            if absent.all()
+            else "Add them, to a pedigree as rows without parents, or drop their rows from the data. A code "
+            "for unknown must be made missing."
+        )
         raise LmmError(
             f"{what} lacks {count(int(absent.sum()), 'level')} of the data: "
             f"{listing(levels.in_code_order()[absent].tolist())}. Its labels are "
-            f"{listing(known.labels.tolist())}. They must match in type too."
+            f"{listing(known.labels.tolist())}. {advice}"
         )
     return rows
 
 
-def _require_in_order(Q: pd.DataFrame, labels: pd.Index) -> None:
-    """A table is taken by position, which its own labels must not contradict."""
-    for axis in (Q.index, Q.columns):
-        if not isinstance(axis, pd.RangeIndex) and list(map(str, axis)) != list(map(str, labels)):
+def _read_labels(labels: Iterable[Hashable], what: str) -> pd.Index:
+    if isinstance(labels, set | frozenset):
+        raise LmmError(f"{what} has a set of labels, which has no order. List them in the order of its rows.")
+    if len(shape := getattr(labels, "shape", ())) > 1:
+        raise LmmError(
+            f"{what} has labels of shape {shape}. Give the matrix first, and then one column of labels, or a "
+            "MultiIndex for a grouping such as a:b."
+        )
+    return as_index(labels)
+
+
+def _refuse_other_order(table: pd.DataFrame, labels: pd.Index, what: str) -> None:
+    """Beside labels a table is taken by position, which its own labels must not contradict."""
+    given = list(map(str, labels))
+    for axis in (table.index, table.columns):
+        own = list(map(str, axis))
+        is_position = own == list(map(str, range(len(own))))
+        if not is_position and own != given and sorted(own) == sorted(given):
             raise LmmError(
-                "The precision is taken by position, and its own labels are not those given, in their "
-                "order. Reorder it, as with .loc[labels, labels], or give .to_numpy()."
+                f"{what} is taken by position, and has the labels given in another order. Reorder it, as "
+                "with .loc[labels, labels], or give .to_numpy()."
             )
 
 
 def _labelled(given: KnownLike, what: str) -> tuple[AnyArray | sparse.spmatrix, pd.Index]:
     if isinstance(given, pd.DataFrame):
+        if given.shape[0] != given.shape[1]:
+            raise LmmError(
+                f"{what} has shape {given.shape}. It must be square, with the labels as its index, as from "
+                "read_csv(..., index_col=0). For a table of parents, give lmm.pedigree(table, ...)."
+            )
         matrix, labels = given.to_numpy(), given.index
     elif isinstance(given, tuple) and len(given) == 2 and np.iterable(given[1]):
-        matrix, labels = given[0], as_index(given[1])
+        matrix, labels = given[0], _read_labels(given[1], what)
+        if isinstance(matrix, pd.DataFrame):
+            _refuse_other_order(matrix, labels, what)
     else:
         raise LmmError(
             f"{what} needs labels. Give a DataFrame with the levels on both axes, (matrix, labels), or a "
@@ -185,7 +210,7 @@ def _labelled(given: KnownLike, what: str) -> tuple[AnyArray | sparse.spmatrix, 
             f"{what} has shape {matrix.shape} for {count(len(labels), 'label')}. It must be square."
         )
     if not labels.is_unique:
-        raise LmmError(f"{what} repeats the labels {listing(labels[labels.duplicated()].tolist())}.")
+        raise LmmError(f"{what} repeats the labels {listing(labels[labels.duplicated()].unique().tolist())}.")
     if isinstance(given, pd.DataFrame) and not given.columns.equals(labels):
         # A header that was read from a file is text, even where the index is numbers.
         columns, rows = (pd.Index([str(label) for label in axis]) for axis in (given.columns, labels))

@@ -256,7 +256,7 @@ def _unseen(
     labels = [part.levels[part.codes[new]].tolist() for part in parts]
     unseen = list(dict.fromkeys(labels[0] if len(parts) == 1 else zip(*labels, strict=True)))
     where = f" nor in {also}" if also else ""
-    other = "" if also == "given=" else ", or random=False to leave all effects out"
+    other = "" if also == "given=" else ", or random= to choose the groupings; False is none"
     return LmmError(
         f"{levels.name!r} has groups that were not in the fitted data{where}, in {rows.where(in_row)}: "
         f"{listing(unseen)}. The fitted ones are {listing(levels.index().tolist(), 3)}. Use "

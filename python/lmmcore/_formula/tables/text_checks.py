@@ -98,8 +98,8 @@ def check_predictor(factor: Categorical, name: str) -> None:
     )
 
 
-def check_labels(factor: Categorical, name: str) -> None:
-    """Warn of levels that are probably a missing value, or another spelling of a level."""
+def check_labels(factor: Categorical, name: str, *, gaps: bool = True) -> None:
+    """Warn of levels that are probably another spelling of a level or, with `gaps`, a missing value."""
     if factor.levels.dtype.kind != "O":
         return
     labels = factor.levels.tolist()
@@ -107,7 +107,11 @@ def check_labels(factor: Categorical, name: str) -> None:
         labels = [label for label in labels if isinstance(label, str)]
     # Searching the joined text is much faster than visiting very many labels.
     text = "".join(labels)
-    if factor.origin == "text" and any(_holds(text, marker) for marker in ("NA", *_SURE_GAP_MARKERS)):
+    if (
+        gaps
+        and factor.origin == "text"
+        and any(_holds(text, marker) for marker in ("NA", *_SURE_GAP_MARKERS))
+    ):
         _warn_of_gap_markers(labels, name)
     is_simple = (
         text.isascii() and not _holds(text, "  ") and not ("." in text and ".\0" in "\0".join([*labels, ""]))

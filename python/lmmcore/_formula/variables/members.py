@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.types import Floats, Mask, Positions
-from ..._errors import LmmError
+from ..._errors import DataWarning, LmmError, warn
+from ..._wording import listing
 from ..tables.values import Categorical, Numbers, all_finite, differ_only_in_type, on_shared_levels
 from ..text.membership import Membership
 from ..text.syntax import Node
@@ -82,6 +83,29 @@ def members_in(frame: Frame, membership: Membership, rows: Rows) -> Members:
     }
     starts = np.searchsorted(own_rows[firsts], np.arange(rows.used + 1))
     return Members(own_rows, weights[places], slopes, firsts, labels.without_unused(), starts)
+
+
+def check_members(frame: Frame, membership: Membership) -> None:
+    """Warn of weights that were given as members, and of members that floats have respelled."""
+    levels = {node.name: frame.factors("member")[node.text].levels for node in membership.members}
+    fractional = [
+        name for name, own in levels.items() if own.dtype.kind == "f" and (own != own.round()).any()
+    ]
+    if 0 < len(fractional) < len(levels):
+        warn(
+            f"{membership.short_name} takes the fractions in {listing(fractional)} as labels of members. If "
+            f"they are weights, write weights = cbind({', '.join(fractional)}).",
+            DataWarning,
+        )
+    texts = {
+        label for own in levels.values() if own.dtype == object for label in own if isinstance(label, str)
+    }
+    if alike := sorted((text, text[:-2]) for text in texts if text.endswith(".0") and text[:-2] in texts):
+        warn(
+            f"{membership.short_name} has labels that differ only by '.0': {listing(alike, 3)}. They are "
+            "fitted as different levels. If they are the same, convert floats to Int64 before making text.",
+            DataWarning,
+        )
 
 
 def _where(frame: Frame, nodes: tuple[Node, ...], counts: list[Mask]) -> list[Floats]:
