@@ -291,8 +291,12 @@ def as_plain(answer):
     if isinstance(answer, pd.Series):
         answer = answer.to_frame("values")
     if isinstance(answer, pd.DataFrame):
+        answer = answer.fillna(dict.fromkeys(answer.select_dtypes(exclude="number"), ""))
         columns = {str(name): [as_plain(each) for each in answer[name].tolist()] for name in answer}
-        return {"rows": [str(label) for label in answer.index], **columns}
+        rows = [
+            " ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in answer.index
+        ]
+        return {"rows": rows, **columns}
     if isinstance(answer, dict):
         return {name: as_plain(own) for name, own in answer.items()}
     return float(f"{answer:.10g}") if isinstance(answer, float) else answer

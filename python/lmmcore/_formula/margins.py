@@ -46,10 +46,8 @@ class Spread(NamedTuple):
     def of_parts(cls, parts: Sequence[Spread]) -> Spread:
         if not (filled := [part for part in parts if part.size]):
             return parts[0]
-        size, ends = (
-            sum(part.size for part in filled),
-            {end for own in filled for end in (own.least, own.most)},
-        )
+        size = sum(part.size for part in filled)
+        ends = {end for part in filled for end in (part.least, part.most)}
         mean = sum(part.size / size * part.mean for part in filled)
         return cls(
             size, mean, min(ends), max(ends), len(ends) <= 2 and all(own.has_two_values for own in filled)

@@ -9,12 +9,13 @@ import numpy as np
 from .._common.fields import Fields, Record
 from .._formula import Bound, Spec
 from .._formula.matrices.coding import Predictor
-from .._formula.matrices.layout import ColumnLayout, lay_out
+from .._formula.matrices.layout import lay_out
 from .._formula.matrices.random_terms import lay_out_random
 from .._formula.spec import GroupSpec
 from .._formula.tables.values import Contrast
 from .._formula.text.syntax import Node, names_in
 from .._formula.text.terms import Formula, parse_formula
+from .._formula.variables.contrasts import from_matrix
 from .._formula.variables.groups import GroupLevels
 from ..core import Design
 from .groups import UnnamedLevels, levels_record, read_levels, read_related, related_record
@@ -92,34 +93,34 @@ def _variable_record(key: str, predictor: Predictor) -> Record:
 def read_spec(record: Fields, design: Design, *, with_levels: bool) -> Spec:
     """The columns are laid out anew, and must come out as they were named."""
     formula = parse_formula(record.text("formula"))
-    names = [record.texts("fixed_columns"), *(own.texts("") for own in record.items("random_columns"))]
-    widths = [design.X.num_columns, *(term.num_effects for term in design.terms)]
-    record.require(
-        list(map(len, names)) == widths, "fixed_columns", "as many as the estimates, as must the random"
-    )
-    forms = [(term.name, term.structure, term.hom) for term in formula.random]
-    is_alike = forms == [(term.name, term.structure, term.hom) for term in design.terms]
-    record.require(is_alike, "formula", "one with the terms of the estimates")
-    listed = zip(formula.predictors, record.parts("variables", len(formula.predictors)), strict=True)
-    predictors = {key: _read_variable(own, formula.nodes[key], max(widths) + 1) for key, own in listed}
-    layouts: list[ColumnLayout] = [
-        lay_out(formula, formula.fixed, predictors),
-        *lay_out_random(formula, predictors),
+    forms = [
+        [(term.name, term.structure, term.hom) for term in own] for own in (formula.random, design.terms)
     ]
+    record.require(forms[0] == forms[1], "formula", "one with the terms of the estimates")
+    fixed_names, random_names = (
+        record.texts("fixed_columns"),
+        [own.texts("") for own in record.items("random_columns")],
+    )
+    widths = [term.num_effects for term in design.terms]
+    record.require(len(fixed_names) == design.X.num_columns, "fixed_columns", "as many as the estimates")
+    record.require(list(map(len, random_names)) == widths, "random_columns", "as many as the estimates")
+
+    listed = zip(formula.predictors, record.parts("variables", len(formula.predictors)), strict=True)
+    most_levels = 1 + max([len(fixed_names), *widths])
+    predictors = {key: _read_variable(own, formula.nodes[key], most_levels) for key, own in listed}
+    fixed, random = lay_out(formula, formula.fixed, predictors), lay_out_random(formula, predictors)
+    record.require(list(fixed.names) == fixed_names, "fixed_columns", "those of the formula")
     record.require(
-        [list(own.names) for own in layouts] == names,
-        "fixed_columns",
-        "those of the formula, as must the random",
+        [list(own.names) for own in random] == random_names, "random_columns", "those of the formula"
     )
-    learned, groups = (
-        read_transforms(record.parts("transforms")),
-        _read_groups(record, formula, design, with_levels),
-    )
+
+    learned = read_transforms(record.parts("transforms"))
+    groups = _read_groups(record, formula, design, with_levels)
     options = *_read_option(record, "offset"), *_read_option(record, "weights")
     sizes = {term.name: term.known.size for term in design.terms if term.known is not None}
     listed_labels = record.parts("related", len(sizes)) if with_levels else []
     known = {name: read_related(own, sizes[name]) for name, own in zip(sizes, listed_labels, strict=False)}
-    return Spec(formula, learned, predictors, layouts[0], layouts[1:], groups, *options, known)
+    return Spec(formula, learned, predictors, fixed, random, groups, *options, known)
 
 
 def _read_option(record: Fields, name: str) -> tuple[str | None, bool]:
@@ -140,8 +141,7 @@ def _read_variable(record: Fields, node: Node, most_levels: int) -> Predictor:
         contrast = Contrast(kind, levels[position : position + 1].tolist()[0])
     if kind == "matrix":
         fields = tuple(factor.texts("matrix_columns"))
-        rows = tuple(map(tuple, factor.floats("matrix", len(levels), len(fields)).tolist()))
-        contrast = Contrast(kind, None, rows, fields, len(levels))
+        contrast = from_matrix(factor.floats("matrix", len(levels), len(fields)), fields)
     factor.require(
         len(levels) > 1 and (len(levels) <= most_levels or kind == "matrix"), "levels", "those of the columns"
     )
@@ -153,11 +153,8 @@ def _read_groups(record: Fields, formula: Formula, design: Design, with_levels: 
     listed = record.items("groups", len(formula.groupings)) if with_levels else None
     for at, (name, (variables, names, terms)) in enumerate(formula.groupings.items()):
         like, grouping = GroupLevels(name, variables, names, ()), design.terms[terms[0]].entries.grouping
-        record.require(
-            all(design.terms[t].entries.grouping is grouping for t in terms),
-            "formula",
-            "grouped as the estimates are",
-        )
+        is_shared = all(design.terms[t].entries.grouping is grouping for t in terms)
+        record.require(is_shared, "formula", "grouped as the estimates are")
         count = grouping.num_levels
         groups[name] = GroupSpec(
             read_levels(listed[at], "", like, count) if listed else UnnamedLevels(like, count), terms

@@ -33,16 +33,15 @@ def terms_by_grouping(terms: Sequence[Term]) -> list[list[int]]:
     """The positions of the terms that have one name and the same levels, in order of appearance."""
     found: list[list[int]] = []
     for at, term in enumerate(terms):
-        twins = (
-            own
-            for own in found
-            if terms[own[0]].name == term.name
-            and np.array_equal(terms[own[0]].entries.grouping.codes, term.entries.grouping.codes)
-        )
-        if (own := next(twins, None)) is None:
-            found.append([at])
+        for own in found:
+            first = terms[own[0]]
+            if first.name == term.name and np.array_equal(
+                first.entries.grouping.codes, term.entries.grouping.codes
+            ):
+                own.append(at)
+                break
         else:
-            own.append(at)
+            found.append([at])
     return found
 
 

@@ -198,11 +198,8 @@ class _Probes:
             if self._solution.compiled.terms[own[0]].entries.starts is None:
                 codes, Z = codes.max(axis=1), Z.sum(axis=1)
             else:
-                codes, Z, starts = (
-                    codes.ravel(),
-                    Z.reshape(-1, len(inverse)),
-                    2 * np.arange(len(a) + 1, dtype=np.int64),
-                )
+                codes, Z = codes.ravel(), Z.reshape(-1, len(inverse))
+                starts = 2 * np.arange(len(a) + 1, dtype=np.int64)
             for t, columns in zip(own, np.split(Z, np.cumsum([sizes[t] for t in own]), axis=1), strict=False):
                 terms[t] = TermRows(codes, read_matrix(columns, "Z"), starts)
         return Target(read_matrix(X, "X"), [terms[t] for t in sorted(terms)])

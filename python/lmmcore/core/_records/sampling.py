@@ -66,9 +66,8 @@ def sampling_of(solution: SolutionData) -> Sampling:
     observed = _sources(variability.observed())
     record: Record = dict.fromkeys((*_INFORMATIONS, *_ADJUSTED.values()))
     record["observed"] = errors(observed)
-    if (
-        found := if_possible(lambda: variability.parameters("reml"), "the tests by the expected information")
-    ) is not None:
+    found = if_possible(lambda: variability.parameters("reml"), "the tests by the expected information")
+    if found is not None:
         record["expected"] = record["expected_unconstrained"] = errors(_sources(found.expected))
         if not np.array_equal(found.expected, found.unconstrained):
             record["expected_unconstrained"] = errors(_sources(found.unconstrained))

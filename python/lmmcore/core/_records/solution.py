@@ -224,11 +224,9 @@ class RestoredSolution(SolutionData):
                     )
             for (codes, Z, starts), root in zip(target.terms, self.covariances(shift).roots, strict=True):
                 total += sum_by_row(starts, (codes < 0) * np.square(Z.to_array() @ root).sum(axis=1))
-        moved = (
-            white
-            if shift is None
-            else white + white @ np.tensordot(shift, self.sensitivity.white_slopes[1:], 1)
-        )
+        moved = white
+        if shift is not None:
+            moved = white + white @ np.tensordot(shift, self.sensitivity.white_slopes[1:], 1)
         return np.asarray(total + (white * moved).sum(axis=1))
 
 
