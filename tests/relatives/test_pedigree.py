@@ -222,3 +222,8 @@ def test_relatives_are_found_by_any_kind_of_label():
 def test_predictions_that_are_refused(animal, options, message):
     with pytest.raises(lmm.LmmError, match=message):
         fit_of("pedigree").predict({"animal": [animal], "x": 0, "herd": 0}, **options)
+
+
+def test_heritability_asks_for_a_grouping_without_known():
+    with pytest.raises(lmm.LmmError, match=r"as in heritability\('herd'\)"):
+        lmm.fit("y ~ x + (1 | herd)", case("pedigree").data).heritability()

@@ -26,6 +26,10 @@ def heritability(model: ModelData, solution: Solution, grouping: str | None, lev
         raise LmmError(
             "heritability is a grouping's share of the variance, and the model has no random term."
         )
-    if name is None or name not in names:
+    if name is None:
+        raise LmmError(
+            f"Name the genetic grouping, one of {listing(names)}, as in heritability({names[0]!r})."
+        )
+    if name not in names:
         raise LmmError(f"Name the genetic grouping, one of {listing(names)}, in place of {show(grouping)}.")
     return pd.Series(solution.variance_share(names.index(name), level=level), ["estimate", "lower", "upper"])
