@@ -35,28 +35,30 @@ constexpr std::pair<EngineKind, Prepare> kEngines[] = {
 
 constexpr double kUsualIterations = 8;
 
-// A term that is not Henderson's leaf loses as many digits as they span, so any other engine is better.
-bool has_wild_weights(const Design& design) {
+// A term that is not Henderson's leaf loses as many digits as a row outweighs the usual one.
+bool has_huge_weights(const Design& design) {
   constexpr double kMostRatio = 1e8;
   if (!design.spec().weights) return false;
   const ConstVectorView weights(design.spec().weights, design.num_rows());
-  return weights.maxCoeff() > kMostRatio * weights.minCoeff();
+  return 2 * (kMostRatio * weights.array() < weights.maxCoeff()).count() >= weights.size();
 }
 
 // A fit and its tests take some iterations, and the exact information once. Henderson's engine is not exact
 // at a singular R, in the information of the residuals' parameters, and where a term that is not its leaf
-// leaves no residual. That is worth a little more work.
+// leaves no residual. That is worth a little more work, and the digits that huge weights cost it are worth
+// much more.
 double work_of_fit(const Preparation& preparation, const Design& design, const Space& space) {
-  constexpr double kWorthExactness = 3e7;
+  constexpr double kWorthExactness = 3e7, kWorthDigits = 1e10;
   const Work work = preparation.work(space.num_parameters());
-  if (preparation.kind() == EngineKind::henderson && !design.spec().has_plain_terms() &&
-      has_wild_weights(design))
-    return kInfinity;
+  const bool loses_digits = preparation.kind() == EngineKind::henderson && !design.spec().has_plain_terms() &&
+                            has_huge_weights(design);
   const bool is_inexact =
       preparation.kind() == EngineKind::henderson &&
       (space.has_residual_parameters() || (space.is_saturated && !design.spec().has_plain_terms()));
   return preparation.setup_work() + kUsualIterations * work.iteration + work.products +
-         (is_inexact ? kWorthExactness : 0);
+         (loses_digits ? kWorthDigits
+          : is_inexact ? kWorthExactness
+                       : 0);
 }
 
 bool applies(EngineKind kind, const Design& design) {
