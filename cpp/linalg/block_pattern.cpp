@@ -182,7 +182,7 @@ BlockPattern analyse(const Context& context, const std::vector<NodeSpec>& specs,
   const double padding = static_cast<double>(pattern.panels_size) - num_sparse_entries;
   require_memory(
       kBytesPerEntry * (num_tail_entries + num_sparse_entries) + sizeof(double) * padding,
-      [] { return "The equations for the effects"; }, "Use fewer effects.");
+      [] { return "The equations for the effects"; }, "Use fewer effects, or fewer links between them.");
 
   pattern.rows.resize(size);
   std::iota(pattern.rows.begin(), pattern.rows.begin() + pattern.tail_order(), pattern.tail);

@@ -138,11 +138,12 @@ def test_twin_labels_that_mislead():
     assert len(pedigree_of(table.replace({"MZ": "clone 1", "DZ": "clone 2"}), twins="twin").labels) == 2
 
 
-def test_labels_that_would_scramble_a_matrix_are_refused():
+def test_labels_that_would_scramble_a_matrix_are_caught():
     own, labels = case("pedigree"), np.arange(70)
     table = pd.DataFrame(own.K)
     for known, message in [
         ((own.K, set(labels)), "set of labels, which has no order"),
+        ((own.K, dict.fromkeys(labels, 0)), "values are not read"),
         ((table.iloc[::-1, ::-1], labels), "in another order"),
         ((labels, own.K), "Give the matrix first"),
         ((own.K, labels[:, None]), "one column of labels"),
@@ -150,7 +151,7 @@ def test_labels_that_would_scramble_a_matrix_are_refused():
         (table.iloc[:60, :60], "to a pedigree as rows without parents"),
         ((own.K, labels.astype(str)), "match in type"),
     ]:
-        with pytest.raises(lmm.LmmError, match=message):
+        with pytest.raises((lmm.LmmError, lmm.DataWarning), match=message):
             lmm.Model(own.formula, own.data, known={"animal": known})
     relabelled = lmm.fit(own.formula, own.data, known={"animal": (table.add_prefix("V"), labels)})
     assert relabelled.criterion == pytest.approx(fit_of("pedigree").criterion, abs=1e-6)

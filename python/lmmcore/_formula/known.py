@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._common.checks import real_array
 from .._common.sharing import data_of
 from .._common.types import AnyArray, MatrixLike, Positions, Sparse
-from .._errors import LmmError
+from .._errors import DataWarning, LmmError, warn
 from .._labels import IndexLookup, as_index, labels_of
 from .._wording import count, did_you_mean, listing, show
 from ..core import KnownCovariance
@@ -85,7 +85,7 @@ class Precision:
 
         if isinstance(labels, str) or not np.iterable(labels):
             raise LmmError(f"A Precision needs a label for each row of its matrix, not {show(labels)}.")
-        matrix, self._labels = _labelled((Q, labels), "The precision")
+        matrix, self._labels = _labelled((Q, labels), "The precision", is_strict=True)
         if self._labels.nlevels == 1 and self._labels.hasnans:
             raise LmmError("A label of the precision is missing. Give each row one.")
         self._matrix = sparse.csr_matrix(matrix, dtype=np.float64, copy=True)
@@ -161,8 +161,6 @@ def _rows_of(levels: GroupLevels, known: KnownLevels, what: str) -> Positions:
 
 
 def _read_labels(labels: Iterable[Hashable], what: str) -> pd.Index:
-    if isinstance(labels, set | frozenset):
-        raise LmmError(f"{what} has a set of labels, which has no order. List them in the order of its rows.")
     if len(shape := getattr(labels, "shape", ())) > 1:
         raise LmmError(
             f"{what} has labels of shape {shape}. Give the matrix first, and then one column of labels, or a "
@@ -171,20 +169,26 @@ def _read_labels(labels: Iterable[Hashable], what: str) -> pd.Index:
     return as_index(labels)
 
 
-def _refuse_other_order(table: pd.DataFrame, labels: pd.Index, what: str) -> None:
-    """Beside labels a table is taken by position, which its own labels must not contradict."""
-    given = list(map(str, labels))
-    for axis in (table.index, table.columns):
-        own = list(map(str, axis))
+def _doubt_about_order(matrix: object, labels: Iterable[Hashable]) -> str | None:
+    """Why labels, which go with the rows by position, may not be in their order."""
+    if isinstance(labels, set | frozenset):
+        return "has a set of labels, which has no order. List them in the order of its rows."
+    if isinstance(labels, Mapping) and list(labels.values()) != list(range(len(labels))):
+        return "has a dict of labels, whose values are not read. List them in the order of its rows."
+    for axis in (matrix.index, matrix.columns) if isinstance(matrix, pd.DataFrame) else ():
+        own, given = list(map(str, axis)), list(map(str, labels))
         is_position = own == list(map(str, range(len(own))))
         if not is_position and own != given and sorted(own) == sorted(given):
-            raise LmmError(
-                f"{what} is taken by position, and has the labels given in another order. Reorder it, as "
-                "with .loc[labels, labels], or give .to_numpy()."
+            return (
+                "is taken by position, and has the labels given in another order. Reorder it, as with "
+                ".loc[labels, labels], or give .to_numpy()."
             )
+    return None
 
 
-def _labelled(given: KnownLike, what: str) -> tuple[AnyArray | sparse.spmatrix, pd.Index]:
+def _labelled(
+    given: KnownLike, what: str, is_strict: bool = False
+) -> tuple[AnyArray | sparse.spmatrix, pd.Index]:
     if isinstance(given, pd.DataFrame):
         if given.shape[0] != given.shape[1]:
             raise LmmError(
@@ -194,8 +198,10 @@ def _labelled(given: KnownLike, what: str) -> tuple[AnyArray | sparse.spmatrix, 
         matrix, labels = given.to_numpy(), given.index
     elif isinstance(given, tuple) and len(given) == 2 and np.iterable(given[1]):
         matrix, labels = given[0], _read_labels(given[1], what)
-        if isinstance(matrix, pd.DataFrame):
-            _refuse_other_order(matrix, labels, what)
+        if doubt := _doubt_about_order(matrix, given[1] if isinstance(given[1], Collection) else labels):
+            if is_strict:
+                raise LmmError(f"{what} {doubt}")
+            warn(f"{what} {doubt}", DataWarning)
     else:
         raise LmmError(
             f"{what} needs labels. Give a DataFrame with the levels on both axes, (matrix, labels), or a "

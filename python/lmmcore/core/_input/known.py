@@ -61,8 +61,15 @@ class KnownCovariance:
         own = self._whole.on_rows(used)
         if not len(used) or own.max() == own.min() == 0:
             raise LmmError(f"{what} is zero for all levels of the data.")
-        require_semidefinite(own, lambda rows: labels_of(used[rows]), what)
-        self._whole.is_checked = len(used) == self.size
+        self._whole.labels_of, self._whole.is_checked = labels_of, len(used) == self.size
+        try:
+            require_semidefinite(own, lambda rows: labels_of(used[rows]), what)
+        except LmmError as error:
+            refusal = error
+        else:
+            return
+        require_whole(self, name)  # Its advice mends the rows without data too.
+        raise refusal
 
     @staticmethod
     def from_precision(
@@ -94,7 +101,8 @@ class KnownCovariance:
         if not size or whole.compiled is None:
             raise LmmError(
                 f"{what} is not positive definite, or only by rounding error. If it is a covariance, give it "
-                "as one. If it is singular, as for an intrinsic autoregression, add a little to its diagonal."
+                "as one. If it is singular, as for an intrinsic autoregression, add a little to its diagonal, "
+                "or put its null space among the fixed effects."
             )
         return KnownCovariance(_Checked(whole, places))
 
@@ -172,8 +180,8 @@ def require_whole(known: KnownCovariance, name: str) -> None:
     """A fit needs a covariance only on its levels. What concerns the other rows needs one on all."""
     whole = data_of(known)
     if not whole.is_checked:
-        what = f"With its rows that have no data (counted from 0), the known covariance of {name!r}"
-        require_semidefinite(whole.matrix, np.ndarray.tolist, what)
+        what = f"With its rows that have no data, the known covariance of {name!r}"
+        require_semidefinite(whole.matrix, whole.labels_of, what)
         whole.is_checked = True
 
 

@@ -38,6 +38,7 @@ class KnownMatrix:
         self.size: int = matrix.shape[0]
         self.uses_lapack = not is_precision and self.size >= _native.lapack_spectrum_order() and load_lapack()
         self.is_checked = is_precision  # for definiteness, on all its rows
+        self.labels_of: LabelsOf = np.ndarray.tolist
 
     @cached_property
     def compiled(self) -> _native.KnownLevels | None:
