@@ -16,15 +16,19 @@ constexpr double kNullEigenvalue = 1e-14;
 // A precision is inverted, for the marginal engine, within this work and so much more for each level.
 constexpr double kCheapInversion = 3e7, kInversionPerLevel = 200;
 
+bool are_semidefinite(const Vector& eigenvalues) {
+  constexpr double kRoundingShare = 1e-8;  // of the largest, for each level
+  return eigenvalues.minCoeff() >= -kRoundingShare * static_cast<double>(eigenvalues.size()) * eigenvalues[0];
+}
+
 // The others become zero. One that is more negative than rounding explains is refused.
 void keep_positive(Vector& eigenvalues) {
-  constexpr double kRoundingShare = 1e-8;  // for each level
-  const double largest = eigenvalues[0];
-  if (eigenvalues.minCoeff() < -kRoundingShare * static_cast<double>(eigenvalues.size()) * largest)
+  if (!are_semidefinite(eigenvalues)) {
     throw Error(
         "The known covariance is not positive semi-definite. If that comes from rounding, add a little to "
         "its diagonal.");
-  eigenvalues = (eigenvalues.array() > kNullEigenvalue * largest).select(eigenvalues, 0);
+  }
+  eigenvalues = (eigenvalues.array() > kNullEigenvalue * eigenvalues[0]).select(eigenvalues, 0);
 }
 
 Lists related_sets(const SparseRows& matrix) {
@@ -107,10 +111,16 @@ bool add_set(const Context& context, const Matrix& covariance, SparseRows& preci
     }
     return true;
   }
-  // That of the correlations, so that no level is lost for its units.
-  const Vector sd = covariance.diagonal().cwiseMax(0).cwiseSqrt(),
-               scale = (sd.array() > 0).select(sd.cwiseInverse(), 0);
-  auto [values, vectors] = dense::spectrum(context, scale.asDiagonal() * covariance * scale.asDiagonal());
+  // That of the correlations loses no level for its units. But a matrix that was rounded to some decimals may
+  // have none.
+  Vector sd = covariance.diagonal().cwiseMax(0).cwiseSqrt();
+  const Vector scale = (sd.array() > 0).select(sd.cwiseInverse(), 0);
+  dense::Spectrum found = dense::spectrum(context, scale.asDiagonal() * covariance * scale.asDiagonal());
+  if (!are_semidefinite(found.values)) {
+    found = dense::spectrum(context, covariance);
+    sd.setOnes();
+  }
+  auto& [values, vectors] = found;
   keep_positive(values);
   const Index rank = (values.array() > 0).count();
   append_rows(Matrix::Identity(rank, rank), first, precision);

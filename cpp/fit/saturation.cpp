@@ -76,6 +76,11 @@ bool own_variance_runs_away(Engine& engine, const Space& space, const Optimum& o
   const VarianceRange range = space.residual_range(optimum.point);
   if (std::max(range.greatest, space.largest_variance(optimum.point)) < kLargeRatio * range.least)
     return false;
+  // All of the residuals' variances may be sinking together.
+  if (space.largest_variance(optimum.point) > kSuspectRatio * range.greatest) {
+    const double further = engine.evaluate(space.covariances(space.scaled(optimum.point, kProbe)));
+    if (further + engine.noise() < optimum.value - kFlat) return true;
+  }
   const auto value_at = [&](double factor) {
     const double value =
         engine.evaluate(space.covariances(with_least_residual_times(space, optimum.point, factor)));

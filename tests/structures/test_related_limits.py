@@ -160,3 +160,30 @@ def test_two_traits_with_a_singular_residual_covariance(seed):
     assert ours.converged and ours.singular and exact.singular
     assert ours.criterion == pytest.approx(exact.criterion, abs=1e-4)
     assert ours.test([1, -1]).df_den == pytest.approx(exact.test([1, -1]).df_den, rel=1e-3)
+
+
+def test_two_traits_may_leave_no_residual():
+    size, rng = 200, np.random.default_rng(0)
+    K = np.linalg.inv(chain(size).toarray())
+    animal, trait = np.divmod(np.arange(2 * size), 2)
+    X, y = np.eye(2)[trait], (K @ rng.normal(size=(size, 2)) @ [[1, 0.5], [0, 1]]).ravel()
+    fit = on_engine(Design(X, [Term(animal, X, known=K)]), "henderson").fit(y)
+    assert fit.converged and fit.singular
+    assert fit.criterion == pytest.approx(dense.evaluate(X, y, np.kron(K, fit.cov_re[0])).criterion, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_ml_has_no_maximum_where_all_strata_lose_their_variance(seed):
+    n, rng = 60, np.random.default_rng(seed)
+    markers = rng.normal(size=(n, 300))
+    K = (markers - markers.mean(axis=0)) @ (markers - markers.mean(axis=0)).T / 300
+    design = Design(np.ones(n), [Term(np.arange(n), known=K)], residual=Residual(strata=np.arange(n) % 2))
+    assert not design.fit(K @ rng.normal(size=n), method="ml").converged
+
+
+def test_a_rounded_matrix_with_small_variances_can_be_simulated():
+    scales = np.where(np.arange(70) < 5, 1e-2, 1)
+    K = (genomic(70, 20) * np.outer(scales, scales)).round(7)
+    term = Term(np.arange(140) % 70, known=K)
+    drawn = Design(np.ones(140), [term]).solve(np.sin(np.arange(140)), [100]).simulate(2000, seed=0)[:]
+    assert np.corrcoef(np.cov(drawn[:, :70].T).ravel(), K.ravel())[0, 1] > 0.98

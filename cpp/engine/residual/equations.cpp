@@ -95,22 +95,30 @@ ResidualEquations::ResidualEquations(const Context& context, const Design& desig
                    layout.pattern.tail == 0),
       group_columns(mean_group_columns(context, design, *this)) {}
 
-SpanningFactor find_spanning_factor(const Context& context, const Design& design, const Layout& layout) {
-  for (int f = 1; f < count_of(design.factors()) && !design.factors()[0].codes; ++f) {
-    const Factor& factor = design.factors()[f];
-    const LevelPrior* prior = layout.factors[f].prior.get();
-    if (!prior || prior->has_loadings() || factor.starts || factor.size() > 1 ||
-        factor.num_seen < design.num_rows())
-      continue;
-    const Vector sizes = sizes_by_level(context, design.spec(), design.weights(), factor);
-    double precisions = 0;
-    for (Index row = 0; row < design.num_rows(); ++row) {
-      const int level = factor.codes[row];
-      precisions += (*prior->precision)(level, level) / sizes[level];
-    }
-    if (precisions < kInfinity) return {f, static_cast<double>(design.num_rows()) / precisions};
+// Levels without rows count as known too.
+double spanned_variance(const Context& context, const Design& design, const Layout& layout, int f,
+                        const Matrix& covariance) {
+  const Factor& factor = design.factors()[f];
+  const LevelPrior* prior = layout.factors[f].prior.get();
+  const Index n = design.num_rows(), k = factor.size();
+  if (!prior || prior->has_loadings() || factor.starts || factor.num_seen * k < n) return 0;
+  const Lists rows = rows_by_code(n, factor.codes, factor.num_levels);
+  Matrix z(n, k + factor.conditioned.scratch_columns()), own, inverse;
+  factor.conditioned.apply(context, {0, n, rows.items.data()}, design.weights(), z.data(), n, &z(0, k));
+  double precisions = 0;
+  for (int level = 0; level < rows.size(); ++level) {
+    const Index count = rows.length(level);
+    if (count == 0) continue;
+    if (count > k) return 0;
+    const auto loadings = z.block(rows.start[level], 0, count, k);
+    inverse = loadings.lazyProduct(covariance);
+    own = inverse.lazyProduct(loadings.transpose());
+    if (!dense::cholesky(context, count, own.data(), count)) return 0;
+    inverse.resize(count, count);
+    dense::invert_cholesky(context, count, own.data(), inverse.data(), count);
+    precisions += (*prior->precision)(level, level) * inverse.trace();
   }
-  return {};
+  return static_cast<double>(n) / precisions;
 }
 
 double pass_work(const Design& design, const ResidualEquations& equations, const Residual& residual,
@@ -131,7 +139,11 @@ double pass_work(const Design& design, const ResidualEquations& equations, const
   // Groups with visits share their factorisations, unless there are many ways to miss some.
   const double dense =
       is_banded || r > 0 ? 0 : size * (own + 1) * (correlation.num_visits > 0 ? 2 : size + 40);
-  return n * (kPerRow + width * (width + 8 * slots) + 20 * slots * slots + (width + probes) * step + dense);
+  // Many slots are read in many passes, which leave the first cache.
+  constexpr double kManySlots = 12;
+  const double per_pair = slots > kManySlots ? 80 : 20;
+  return n *
+         (kPerRow + width * (width + 8 * slots) + per_pair * slots * slots + (width + probes) * step + dense);
 }
 
 RunColumns::RunColumns(const Context& context, const Design& design, const ResidualEquations& equations,

@@ -29,13 +29,10 @@ struct ResidualEquations {
   double group_columns;  // over the rows: how many sparse columns their groups have, on average
 };
 
-// A factor with a level for each row, whose covariance alone is regular.
-struct SpanningFactor {
-  int factor = 0;  // 0 if there is none beside an empty leaf
-  double variance =
-      0;  // the harmonic mean of its variance in a row, given all others, at a conditioned variance of 1
-};
-SpanningFactor find_spanning_factor(const Context& context, const Design& design, const Layout& layout);
+// The harmonic mean, over the rows, of the variance that a factor with a prior gives a row when all others
+// are known. It is 0 unless that factor alone makes V regular.
+double spanned_variance(const Context& context, const Design& design, const Layout& layout, int f,
+                        const Matrix& covariance);
 
 // y - X pilot, with the pilot by given column. Without y it is zero.
 struct PilotedResponse {

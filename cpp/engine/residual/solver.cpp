@@ -27,8 +27,7 @@ ResidualHenderson::ResidualHenderson(const Context& context, const Rows& rows, c
       criterion_(criterion),
       products_(rows.equations.layout, 1),
       response_{Buffer<double>(products_.layout.leaf_size() * products_.layout.stride()), {}},
-      inner_(context, products_, response_, criterion),
-      spanning_(find_spanning_factor(context, rows.design, products_.layout)) {}
+      inner_(context, products_, response_, criterion) {}
 
 // The exact F takes two evaluations with derivatives for each of the residuals' parameters, and more passes.
 Work ResidualHenderson::work_for(const Rows& rows, int num_directions) {
@@ -73,17 +72,25 @@ Vector ResidualHenderson::lifted(double share) const {
 double ResidualHenderson::widening() const {
   // The bias in the criterion and its rounding error are then about equal, and both grow with the rows.
   constexpr double kSpannedShare = 1e-6;
-  if (spanning_.factor == 0 || rows_.residual.size() > 0) return 1;
-  return std::max(1.0, kSpannedShare * spanning_.variance * covariances_[spanning_.factor](0, 0));
+  double multiple = 1;
+  if (rows_.equations.has_leaf || rows_.residual.size() > 0) return multiple;
+  for (int f = 1; f < count_of(covariances_); ++f) {
+    // The trace is about the mean variance of a row, which is more.
+    if (kSpannedShare * covariances_[f].trace() > multiple)
+      multiple = std::max(multiple, kSpannedShare * spanned_variance(context_, rows_.design, products_.layout,
+                                                                     f, covariances_[f]));
+  }
+  return multiple;
 }
 
 bool ResidualHenderson::fill(const Vector& theta) {
-  if (!determinant_ || theta != theta_ || widening() != widening_) {
+  const double wanted = widening();
+  if (!determinant_ || theta != theta_ || wanted != widening_) {
     determinant_.reset();
     const Residual::At at(rows_.residual, theta_ = theta, false);
     determinant_ = refill(context_, design(), rows_.equations, at, y_, products_, response_);
     inner_.set_variance_unit(rows_.residual.usual_variance(theta));
-    if ((widening_ = widening()) > 1) {
+    if ((widening_ = wanted) > 1) {
       widen_residuals(widening_, products_, response_);
       determinant_->log_det += static_cast<double>(rows_.design.num_rows()) * std::log(widening_);
     }

@@ -114,8 +114,7 @@ class ResidualHenderson final : public Solver {
   Vector given_theta_, theta_;
   Matrix basis_;  // what passes take slopes along; empty for the parameters themselves
   std::optional<ResidualDeterminant> determinant_;  // at theta_, for which the products are filled
-  SpanningFactor spanning_;
-  double widening_ = 1;  // what they take R to be multiplied by
+  double widening_ = 1;                             // what they take R to be multiplied by
   bool has_value_ = false;
   double noise_ = 0;
 };

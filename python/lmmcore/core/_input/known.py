@@ -101,8 +101,8 @@ class KnownCovariance:
         if not size or whole.compiled is None:
             raise LmmError(
                 f"{what} is not positive definite, or only by rounding error. If it is a covariance, give it "
-                "as one. If it is singular, as for an intrinsic autoregression, add a little to its diagonal, "
-                "or put its null space among the fixed effects."
+                "as one. If it is singular, as for an intrinsic autoregression, add a little to its "
+                "diagonal, or put its null space among the fixed effects."
             )
         return KnownCovariance(_Checked(whole, places))
 
