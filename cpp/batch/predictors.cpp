@@ -3,11 +3,14 @@
 #include <cmath>
 #include <cstring>
 
+#include "linalg/buffer.h"
+
 namespace lmmcore {
 namespace {
 
 template <class Number>
 void gather_tile(const Predictors& from, Index first, Matrix& tile) {
+  constexpr Index kAhead = 16;  // rows; they are too far apart for the processor to foresee
   const Index count = tile.rows();
   const int64_t* columns = &from.columns[first];
   const bool are_adjacent =
@@ -23,6 +26,8 @@ void gather_tile(const Predictors& from, Index first, Matrix& tile) {
     double* __restrict out = &tile(0, unit);
     if (are_adjacent) {
       row += columns[0] * from.column_step;
+      const int64_t later = from.places[std::min(unit + kAhead, tile.cols() - 1)];
+      prefetch(row + (later - from.places[unit]) * from.row_step);
       for (Index j = 0; j < count; ++j) out[j] = at(row + j * sizeof(Number));
     } else {
       for (Index j = 0; j < count; ++j) out[j] = at(row + columns[j] * from.column_step);

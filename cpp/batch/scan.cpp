@@ -62,7 +62,7 @@ Index Scanner::prepare(const Context& context, Index num_held) {
 }
 
 Index Scanner::refits_at_once() const {
-  constexpr Index kMostTurned = 256, kMostNumbers = 1 << 22;
+  constexpr Index kMostTurned = 192, kMostNumbers = 1 << 22;
   return turned_ ? std::clamp<Index>(kMostNumbers / units_.multipliers.size(), 1, kMostTurned) : 1;
 }
 
