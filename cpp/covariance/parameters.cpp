@@ -61,9 +61,15 @@ Parameters::Parameters(const Design& design)
     num_effects += static_cast<double>(factor.num_seen) * factor.size();
   space_.num_rows = static_cast<double>(design.num_observations());
   space_.sigma_is_known = design.spec().sigma.has_value();
-  space_.has_related_levels =
-      std::ranges::any_of(terms, [](const TermSpec& term) { return term.known != nullptr; });
   space_.is_saturated = !space_.sigma_is_known && num_effects >= space_.num_rows;
+  // On rotated rows, a singular known covariance is a lone column with zeros.
+  const auto is_singular = [&](const TermSpec& term) {
+    const double* column =
+        terms.size() == 1 && term.columns.size() == 1 && !term.starts ? term.columns[0] : nullptr;
+    return space_.is_saturated && column && !ConstVectorView(column, design.num_rows()).all();
+  };
+  space_.has_related_levels =
+      std::ranges::any_of(terms, [&](const TermSpec& term) { return term.known || is_singular(term); });
 }
 
 void Parameters::add_residual(const Design& design, int num_terms) {

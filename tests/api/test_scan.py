@@ -133,6 +133,18 @@ def test_one_row_for_each_relative(noise):
         assert_allclose(held.loc[j, ["estimate", "se"]].tolist(), wanted, rtol=1e-7 if noise else 1e-5)
 
 
+def test_a_centred_matrix_without_a_residual():
+    G = markers(120, 200)
+    scaled = (G - G.mean(axis=0)) / 10
+    data = pd.DataFrame({"id": np.arange(120), "y": scaled @ np.random.default_rng(2).normal(size=200)})
+    known = {"id": pd.DataFrame(scaled @ scaled.T)}
+    found = lmm.fit("y ~ 1 + (1 | id)", data, known=known).scan(G[:, :2], on="id", refit=True)
+    one = lmm.fit("y ~ g + (1 | id)", data.assign(g=G[:, 1]), known=known)
+    assert one.diagnostics.residual_is_zero
+    assert found.status.tolist() == ["ok", "ok"]
+    assert_allclose(found.loc[1, FIGURES].tolist(), one.coef_table().loc["g", FIGURES], rtol=2e-4)
+
+
 def test_sparse_fixed_columns_and_a_known_sigma():
     rng = np.random.default_rng(0)
     n, codes = 4200, np.arange(4200) // 3

@@ -33,6 +33,8 @@ from .reader import ColumnReader
 
 # The compiled core reads these in place.
 _NATIVE = tuple(map(np.dtype, (np.int8, np.uint8, np.float32, np.float64)))
+# The memory that a predictor's results take at most, until they are a table.
+_NUMBERS_EACH = 36.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +84,9 @@ def scan(
         _multipliers(solution, interact),
     )
     places = _read_places(reader, rows, units.num_levels, on is not None)
-    require_room(16.0 * reader.count, f"The results for {reader.count:,} predictors", "Scan fewer at a time.")
+    require_room(
+        _NUMBERS_EACH * reader.count, f"The results for {reader.count:,} predictors", "Scan fewer at a time."
+    )
 
     threads = request.control.threads or compiled.threads
     running = num_threads(threads), compiled.uses_lapack
