@@ -8,7 +8,7 @@ namespace lmmcore {
 namespace {
 
 // A difference that is less than this share of its terms has under eight digits.
-constexpr double kLeastShare = 1e-7;
+constexpr double kLeastLeft = 1e-7;
 // Sums of squares outside this range may have lost digits, or be about to.
 constexpr double kLeastSum = 1e-200, kMostSum = 1e200;
 
@@ -115,7 +115,7 @@ void Scanner::hold(const Context& context, Index count) {
 std::optional<ColumnTest> Scanner::test(const Eigen::RowVectorXd& forms, const Eigen::RowVectorXd& crossed,
                                         const Eigen::RowVectorXd& sizes) const {
   double a = forms[0], b = crossed[0], size = sizes[0], left = squares_ - b / a * b;
-  if (!(a > kLeastShare * size)) return std::nullopt;
+  if (!(a > kLeastLeft * size)) return std::nullopt;
   if (units_.width() > 1) {
     const double slope = forms[1] / a;
     a = forms[2] - slope * forms[1];
@@ -125,8 +125,7 @@ std::optional<ColumnTest> Scanner::test(const Eigen::RowVectorXd& forms, const E
   }
   // The relative error of a reaches what is left of y'P y.
   const DesignSpec& spec = model_.design().spec();
-  if (!(a > kLeastShare * size) ||
-      (!spec.sigma && !(left > kLeastShare * (squares_ + b / a * b * (size / a)))))
+  if (!(a > kLeastLeft * size) || (!spec.sigma && !(left > kLeastLeft * (squares_ + b / a * b * (size / a)))))
     return std::nullopt;
   Criterion criterion = model_.criterion(null_.request.method);
   if (criterion.restricted) criterion.degrees -= units_.width();

@@ -245,6 +245,10 @@ class Model:
                 )
         if isinstance(Y, pd.DataFrame) and isinstance(weights, pd.DataFrame):
             check_row_order(weights, Y.index, "weights")
+            if len(Y) == len(weights) and not Y.index.equals(weights.index):
+                raise LmmError(
+                    "weights and Y have different row labels. To match them by position, use .to_numpy()."
+                )
         L, values = (None, None) if contrast is None else read_hypothesis(model, contrast)
         fits = model.design.fit_many(
             Y,

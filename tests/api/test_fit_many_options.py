@@ -190,6 +190,7 @@ def test_refusals():
         ({"weights": np.where(W == 0, np.inf, W)}, "row 5 of column 1 .* is inf"),
         ({"weights": pd.DataFrame(W, columns=list("acb"))}, "column 'c' where Y has 'b'"),
         ({"weights": pd.DataFrame(W, columns=list("abc"))[::-1]}, "another order"),
+        ({"weights": pd.DataFrame(W, columns=list("abc")).rename(index=str)}, "different row labels"),
         ({"tests": ["ill = 0"]}, "dict of hypotheses"),
         ({"tests": {"typo": "il = 0"}}, "In the test 'typo'"),
         ({"tests": TESTS, "method": "3s"}, "needs a likelihood"),
