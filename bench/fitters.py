@@ -52,9 +52,12 @@ def _with_categorical_groups(formula: str, frame: pd.DataFrame) -> pd.DataFrame:
 class Lmmcore(Fitter):
     package = "lmmcore"
 
-    def __init__(self, threads: int | None = None, parse_each_time: bool = False) -> None:
+    def __init__(
+        self, threads: int | None = None, parse_each_time: bool = False, solver: str = "auto"
+    ) -> None:
         super().__init__()
-        self.control = None if threads is None else self.module.Control(threads=threads)
+        is_default = threads is None and solver == "auto"
+        self.control = None if is_default else self.module.Control(threads=threads, solver=solver)
         self.parse_each_time = parse_each_time
         # It imports SciPy's LAPACK at the first wide problem.
         self.module.core._runtime.load_lapack()

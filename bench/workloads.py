@@ -107,6 +107,30 @@ def ratings(rng: np.random.Generator, n: int) -> Workload:
     return "y ~ x + (1 | user) + (1 | item)", pd.DataFrame({"y": y, "x": x, "user": user, "item": item})
 
 
+def wages(rng: np.random.Generator, workers: int) -> Workload:
+    """Five years of wages. Firms differ hugely in size, and a job change stays mostly within a region."""
+    firms, years = workers // 10, 5
+    regions = max(firms // 500, 1)
+    weight = rng.lognormal(0, 1.5, firms)
+    edges = np.concatenate([[0], np.cumsum(weight)]) / weight.sum()
+    borders = edges[np.linspace(0, firms, regions + 1).astype(int)]
+    place = rng.random(workers)
+    jobs = []
+    for _ in range(years):
+        jobs.append(np.searchsorted(edges, place, side="right") - 1)
+        region = np.searchsorted(borders, place, side="right") - 1
+        near = borders[region] + rng.random(workers) * np.diff(borders)[region]
+        moved = np.where(rng.random(workers) < 0.8, near, rng.random(workers))
+        place = np.where(rng.random(workers) < 0.15, moved, place)
+    firm = np.column_stack(jobs).ravel()
+    worker, year = np.divmod(np.arange(workers * years), years)
+    x = rng.standard_normal(firm.size)
+    y = 3 + 0.02 * year + 0.1 * x + rng.normal(0, 0.4, workers)[worker] + rng.normal(0, 0.2, firms)[firm]
+    y += rng.normal(0, 0.25, firm.size)
+    frame = pd.DataFrame({"y": y, "year": year, "x": x, "worker": worker, "firm": firm})
+    return "y ~ year + x + (1 | worker) + (1 | firm)", frame
+
+
 def _autoregressive(rng: np.random.Generator, gaps: np.ndarray, rho: float) -> np.ndarray:
     """A row for each series, of unit variance and correlation rho^distance."""
     noise, kept = rng.standard_normal(gaps.shape), rho**gaps
@@ -186,6 +210,8 @@ PUBLIC = {
 NAMES = [*PUBLIC, *SIMULATED]
 # This one is fitted with its pedigree.
 RELATED = {"animals_200k": (animals, 200_000)}
+# These are for the iterative solver.
+CROSSED = {"ratings_10m": (ratings, 10_000_000), "wages_2m": (wages, 400_000)}
 # These are fitted with and without `residual=`.
 SERIAL = {"registry_1m": (registry, 125_000), "diaries_400k": (diaries, 2_000)}
 RESIDUALS = {
@@ -229,7 +255,7 @@ def make(name: str, scale: float = 1.0, seed: int = 0) -> Workload:
         return PUBLIC[name], _sleepstudy()
     if name == "InstEval":
         return PUBLIC[name], _insteval()[["y", "service", "s", "d", "dept"]]
-    build, size = (SIMULATED | SERIAL | RELATED)[name]
+    build, size = (SIMULATED | SERIAL | RELATED | CROSSED)[name]
     return build(np.random.default_rng(seed), round(size * scale))
 
 

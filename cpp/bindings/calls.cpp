@@ -27,8 +27,8 @@ const Binder kCalls([](py::module_& module) {
       .def(py::init<py::object, std::string, Method, int, bool>(), "y"_a, "name"_a, "method"_a, "threads"_a,
            "use_lapack"_a);
   py::class_<Options>(module, "Options")
-      .def(py::init<Algorithm, double, int, Matrices>(), "algorithm"_a, "tolerance"_a, "max_iterations"_a,
-           "start"_a);
+      .def(py::init<Algorithm, double, int, Matrices, uint64_t>(), "algorithm"_a, "tolerance"_a,
+           "max_iterations"_a, "start"_a, "seed"_a = 0);
   py::class_<dense::Spectrum>(module, "Spectrum")
       .def("__reduce__", reduce_to_state)
       .def(pickle_by_fields<dense::Spectrum>([](auto& spectrum, auto visit) {
@@ -52,6 +52,7 @@ Call::Call(const Model& model, const CallArguments& call, Index count)
 Request to_request(const Model& model, const Call& call, const Options& options) {
   Request request{
       call.method, {options.tolerance, options.max_iterations, {}}, options.start, options.algorithm};
+  request.seed = options.seed;
   if (!request.start.empty()) check_shapes(model, request.start, true);
   // A batch would report a refusal as the failure of each fit.
   AlgorithmRun::check(model, request);

@@ -26,6 +26,7 @@ struct Options {
   double tolerance;
   int max_iterations;
   Matrices start;  // empty for the default starts
+  uint64_t seed = 0;
 };
 
 // A Point that Python keeps, pickles and hands back, but does not read.

@@ -1,5 +1,6 @@
 #include "bindings/residuals.h"
 #include "bindings/spec.h"
+#include "engine/iterative/preparation.h"
 #include "fit/effects.h"
 #include "fit/problem.h"
 
@@ -136,6 +137,14 @@ const Binder kModel([](py::module_& module) {
                              [](const Model& model) { return model.parameters().space().num_parameters(); })
       .def_property_readonly("dense_order",
                              [](const Model& model) { return model.preparation().dense_order(); })
+      .def("iteration_work",
+           [](const Model& model) {
+             return model.preparation().work(model.parameters().space().num_parameters()).iteration;
+           })
+      .def("suits_iteration",
+           [](const Model& model) {
+             return IterativePreparation::is_of_use(model.design(), model.parameters());
+           })
       .def("null_space", [](const Model& model) { return model.design().fixed().null_space; })
       .def("fit", fit)
       .def("solve", solve)

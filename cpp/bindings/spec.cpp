@@ -60,7 +60,8 @@ const Binder kSpec([](py::module_& module) {
       .value("henderson", EngineKind::henderson)
       .value("marginal", EngineKind::marginal)
       .value("spectral", EngineKind::spectral)
-      .value("sharded", EngineKind::sharded);
+      .value("sharded", EngineKind::sharded)
+      .value("iterative", EngineKind::iterative);
   py::class_<DesignSpec>(module, "DesignSpec")
       .def(py::init(&make_spec), "X"_a, "terms"_a, "basis_numbers"_a, "weights"_a, "sigma"_a, "residual"_a,
            "compression"_a, "engines"_a);

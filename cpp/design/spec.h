@@ -92,7 +92,7 @@ struct ResidualSpec {
   bool has_distances() const { return structure == "ar1" || structure == "sp_exp" || structure == "arma"; }
 };
 
-enum class EngineKind { henderson, marginal, spectral, sharded };
+enum class EngineKind { henderson, marginal, spectral, sharded, iterative };
 
 // How a spec's rows stand to the model's. A shard has some of them, and shares no level or residual group
 // with another shard. An outline has a few made-up rows with the cross-products of all. Its terms have the
@@ -128,6 +128,7 @@ struct DesignSpec {
   bool allows(EngineKind engine) const {
     if (part == Part::outline || engine == EngineKind::sharded)
       return part == Part::outline && engine == EngineKind::sharded;
+    if (engines.empty() && engine == EngineKind::iterative) return false;  // but see choose_engine
     if (engines.empty()) return engine == EngineKind::henderson || !is_plain();
     return std::find(engines.begin(), engines.end(), engine) != engines.end();
   }

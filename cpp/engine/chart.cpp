@@ -90,7 +90,7 @@ Derivatives Chart::differentiate(Engine& engine, Detail detail) const {
       engine.differentiate(directions, mixing.size() > 0 && detail == Detail::rough ? Detail::none : detail);
   if (mixing.size() > 0) {
     for (Vector* vector : {&d.trace, &d.quadratic}) *vector = mixing.transpose() * *vector;
-    for (Matrix* matrix : {&d.moved, &d.products, &d.curvature}) {
+    for (Matrix* matrix : {&d.moved, &d.products, &d.curvature, &d.trace_covariance}) {
       if (matrix->size() > 0) *matrix = mixing.transpose() * *matrix * mixing;
     }
   }

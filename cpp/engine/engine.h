@@ -56,6 +56,7 @@ struct Derivatives {
   std::vector<bool> is_complete = {};
   std::vector<Matrix> slopes = {};  // by factor: the gradient of d in its covariance
   Matrix curvature = {};            // what V's second derivatives add to the Hessian; empty if V is linear
+  Matrix trace_covariance = {};     // of the Monte Carlo error of t; empty if it has none
   Matrix coefficient_slopes = {};   // Phi X'V^-1 V_a P y, which is minus the slope of the fixed effects
   bool is_only_observed = false;    // whether Detail::observed gave less than Detail::exact would
   bool is_differenced = false;      // whether an exact F has only about eight digits
@@ -82,6 +83,13 @@ struct Work {
   double iteration, products;
 };
 
+// How an engine that samples its traces and its log determinant is to do so.
+struct Sampling {
+  uint64_t seed = 0;
+  int num_probes = 16;
+  double least_gain = 1e-5;  // A step that gains less moves the estimates by 0.003 standard errors.
+};
+
 class Engine {
  public:
   virtual ~Engine() = default;
@@ -97,7 +105,21 @@ class Engine {
   virtual ContrastDerivatives differentiate_contrasts(const Directions& directions, const Matrix& contrasts,
                                                       const Matrix& combinations) = 0;
   virtual Work work(int num_directions) const = 0;
+
+  // Whether d, t and F have Monte Carlo errors. `noise` is then at least the least gain worth a step.
+  virtual bool is_sampled() const { return false; }
+  // How far those errors may put d above what the last derivatives predict for it.
+  virtual double slack() const { return 0; }
+  // False if an iterative solve stopped short of its tolerance.
+  virtual bool is_solved() const { return true; }
 };
+
+inline void require_solved(const Engine& engine) {
+  if (engine.is_solved()) return;
+  throw Error(
+      "Conjugate gradients did not converge, as the groupings are too weakly linked for variances this "
+      "large. Use solver='direct'.");
+}
 
 // What some rows add to an evaluation, before the fixed effects are eliminated. X'V^-1 X may be singular.
 struct Gram {
@@ -129,6 +151,11 @@ class Solver : public Engine {
                                                 Covariances /*covariances*/) {
     return nullptr;
   }
+
+  // It holds from the next evaluation on.
+  virtual void set_sampling(const Sampling&) {}
+  // The Monte Carlo standard deviation of d.
+  virtual double criterion_error() const { return 0; }
 
   // Of its own rows. It is no evaluation, and spoils the last one.
   virtual Gram gram(const Covariances& covariances) = 0;

@@ -265,9 +265,14 @@ std::unique_ptr<Solver> Henderson::restricted_to(const std::vector<int>& factors
   }
   for (int j = layout_.num_random; j < layout_.order(); ++j) columns.push_back(j);
   if (evaluate(covariances) == kInfinity) return nullptr;
-  return std::make_unique<DenseHenderson>(context_,
-                                          dense_layout(context_, std::move(blocks), layout_.num_fixed()),
-                                          conditional_products(columns), criterion_);
+  return dense_henderson(context_, std::move(blocks), layout_.num_fixed(), conditional_products(columns),
+                         criterion_);
+}
+
+std::unique_ptr<Solver> dense_henderson(const Context& context, std::vector<Layout::Block> factors,
+                                        int num_fixed, const Matrix& products, const Criterion& criterion) {
+  return std::make_unique<DenseHenderson>(context, dense_layout(context, std::move(factors), num_fixed),
+                                          products, criterion);
 }
 
 }  // namespace lmmcore

@@ -110,10 +110,15 @@ class Henderson : public Solver {
   Matrix rough_products(const Directions& scaled, const Matrix& diagonal_blocks) const;
   static Matrix products_from(const Matrix& block_squares, const Matrix& row_directions,
                               const Matrix& column_directions);
+  std::vector<Matrix> unscaled(std::vector<Matrix> traces) const;
   std::vector<Matrix> traces_at(const Covariances& covariances);
   static double dense_products_work(const Layout& layout);
   Matrix dense_products(const Directions& scaled, const Matrix& inverse);
-  Matrix differenced_products(const Directions& directions);
+  // `known` is empty, or has F between the directions that are not the leaf's. With a `short_step` each
+  // difference takes one evaluation.
+  Matrix differenced_products(const Directions& directions, std::vector<Matrix> at_base, const Matrix& known,
+                              std::optional<double> short_step);
+  std::optional<double> short_step() const;
 
   const Context& context_;
   const Layout& layout_;
@@ -130,5 +135,10 @@ class Henderson : public Solver {
   double variance_unit_ = 1;
   double total_squares_ = 0, residual_squares_ = 0, noise_ = 0;
 };
+
+// An engine on dense equations, from the products of their columns and the response. `factors` are as for
+// `dense_layout`, and their columns come level by level, before the fixed ones.
+std::unique_ptr<Solver> dense_henderson(const Context& context, std::vector<Layout::Block> factors,
+                                        int num_fixed, const Matrix& products, const Criterion& criterion);
 
 }  // namespace lmmcore

@@ -80,14 +80,25 @@ Derivatives Henderson::differentiate(const Directions& directions, Detail detail
   const Directions scaled = scaled_directions(directions);
   Index m = 0;
   for (const Matrix& of_factor : directions) m += of_factor.cols();
-  const bool rough = detail == Detail::rough && !layout_.has_priors() &&
-                     std::all_of(layout_.factors.begin(), layout_.factors.end(),
-                                 [](const Layout::Block& factor) { return factor.size <= kWidestRough; });
-  const bool densely =
-      detail >= Detail::observed && work(static_cast<int>(m)).products == dense_products_work(layout_);
+  const bool has_rough = !layout_.has_priors() &&
+                         std::all_of(layout_.factors.begin(), layout_.factors.end(),
+                                     [](const Layout::Block& factor) { return factor.size <= kWidestRough; });
+  const bool rough = detail == Detail::rough && has_rough;
+  // The rough F is exact among the factors in the tail, so only the leaf's directions need differences.
+  bool is_tail_known = detail >= Detail::observed && has_rough && layout_.num_random > 0;
+  for (int f = 1; f < count_of(scaled); ++f) is_tail_known = is_tail_known && is_in_tail(f);
+  std::optional<double> step = detail == Detail::observed ? short_step() : std::nullopt;
+  const auto is_dense_cheaper = [&] {
+    const Work own = work(static_cast<int>(m));
+    const auto num_differences = static_cast<double>(is_tail_known ? directions[0].cols() : m);
+    return own.products == dense_products_work(layout_) &&
+           (!step || own.products <= num_differences * own.iteration);
+  };
+  const bool densely = detail >= Detail::observed && is_dense_cheaper();
+  is_tail_known = is_tail_known && !densely;
   Matrix dense_inverse;
   Sums sums = sum_levels(directions[0], densely && layout_.num_random > 0 ? &dense_inverse : nullptr,
-                         rough ? &scaled : nullptr);
+                         rough || is_tail_known ? &scaled : nullptr);
 
   const double variance = residual_variance();
   const Index num_leaf = directions[0].cols(), num_others = m - num_leaf;
@@ -132,7 +143,10 @@ Derivatives Henderson::differentiate(const Directions& directions, Detail detail
   couplings_.bottomRows(num_others) = others;
 
   if (detail >= Detail::observed) {
-    result.products = densely ? dense_products(scaled, dense_inverse) : differenced_products(directions);
+    result.products =
+        densely ? dense_products(scaled, dense_inverse)
+                : differenced_products(directions, unscaled(sums.traces), sums.rough_products, step);
+    result.is_only_observed = step && !densely;
     result.is_differenced = !densely;
   } else if (rough) {
     result.products = std::move(sums.rough_products);
@@ -146,21 +160,34 @@ Derivatives Henderson::differentiate(const Directions& directions, Detail detail
   return result;
 }
 
-// By factor: the sum of the diagonal blocks of T.
-std::vector<Matrix> Henderson::traces_at(const Covariances& covariances) {
-  if (evaluate(covariances) == kInfinity) throw OverflowError();
-  std::vector<Matrix> traces = sum_levels(Matrix(), nullptr).traces;
+std::vector<Matrix> Henderson::unscaled(std::vector<Matrix> traces) const {
   for (int f = 1; f < count_of(traces); ++f)
     traces[f] = lambda_inverse_[f].transpose() * traces[f] * lambda_inverse_[f];
   return traces;
 }
 
+// By factor: the sum of the diagonal blocks of T.
+std::vector<Matrix> Henderson::traces_at(const Covariances& covariances) {
+  if (evaluate(covariances) == kInfinity) throw OverflowError();
+  return unscaled(sum_levels(Matrix(), nullptr).traces);
+}
+
+// A difference to first order is best at the square root of the traces' relative rounding error, and is then
+// off by about as much. It is taken where evaluations are dear, and that leaves six digits.
+std::optional<double> Henderson::short_step() const {
+  constexpr double kDearWork = 1e9, kLongestStep = 1e-6, kShortestStep = 1e-7;
+  if (work(0).iteration < kDearWork || layout_.has_priors()) return std::nullopt;
+  const double step = std::max(std::sqrt(noise_ / std::max(layout_.factors[0].num_levels, 1)), kShortestStep);
+  return step <= kLongestStep ? std::optional(step) : std::nullopt;
+}
+
 // F_ab = -d t_a / d theta_b. A direction is split into two positive ones, which never leave the cone,
 // and each is differenced on one side to second order. The relative error is about 1e-8.
-Matrix Henderson::differenced_products(const Directions& directions) {
-  constexpr double kStep = 5e-5;
+Matrix Henderson::differenced_products(const Directions& directions, std::vector<Matrix> at_base,
+                                       const Matrix& known, std::optional<double> short_step) {
+  constexpr double kLongStep = 5e-5;
+  const double usual_step = short_step.value_or(kLongStep);
   const Covariances base = covariances_;
-  const std::vector<Matrix> at_base = traces_at(base);
   Index m = 0;
   for (const Matrix& of_factor : directions) m += of_factor.cols();
   const auto slope_along = [&](int f, const Matrix& positive, double step) {
@@ -172,18 +199,19 @@ Matrix Henderson::differenced_products(const Directions& directions) {
     std::vector<Matrix> near = traces_after(step);
     // Uneven levels make t change faster than the mean level size suggests.
     const double change = 1 - near[f].cwiseProduct(positive).sum() / at_base[f].cwiseProduct(positive).sum();
-    if (change > 3 * kStep && change < 1) near = traces_after(step *= kStep / change);
-    const std::vector<Matrix> far = traces_after(2 * step);
+    if (change > 3 * usual_step && change < 1) near = traces_after(step *= usual_step / change);
+    const std::vector<Matrix> far = short_step ? std::vector<Matrix>() : traces_after(2 * step);
     Vector slope(m);
     for (Index g = 0, first = 0; g < count_of(base); first += directions[g++].cols()) {
-      const Matrix difference = (4 * near[g] - 3 * at_base[g] - far[g]) / (2 * step);
+      Matrix difference = (near[g] - at_base[g]) / step;
+      if (!short_step) difference = 2 * difference - (far[g] - at_base[g]) / (2 * step);
       slope.segment(first, directions[g].cols()) = directions[g].transpose() * difference.reshaped();
     }
     return slope;
   };
 
   Matrix products = Matrix::Zero(m, m);
-  for (int f = 0, b = 0; f < count_of(base); ++f) {
+  for (int f = 0, b = 0; f < (known.size() > 0 ? 1 : count_of(base)); ++f) {
     const Index k = base[f].rows();
     const auto [variances, axes] = dense::spectrum(base[f]);
     const Vector sd =
@@ -197,9 +225,15 @@ Matrix Henderson::differenced_products(const Directions& directions) {
         const Vector part = (sign * values).cwiseMax(0);
         if (part.maxCoeff() <= 1e-12 * values.cwiseAbs().maxCoeff()) continue;
         const Matrix root = scale * vectors * part.cwiseSqrt().asDiagonal();
-        products.col(b) -= sign * slope_along(f, root * root.transpose(), kStep / part.maxCoeff());
+        products.col(b) -= sign * slope_along(f, root * root.transpose(), usual_step / part.maxCoeff());
       }
     }
+  }
+  if (known.size() > 0) {
+    const Index num_leaf = directions[0].cols(), num_others = m - num_leaf;
+    products.topRightCorner(num_leaf, num_others) =
+        products.bottomLeftCorner(num_others, num_leaf).transpose();
+    products.bottomRightCorner(num_others, num_others) = known.bottomRightCorner(num_others, num_others);
   }
   evaluate(base);
   return (products + products.transpose()) / 2;

@@ -21,7 +21,8 @@ class HendersonResponse final : public ReducedResponse {
   ResponseProducts response_;
 };
 
-// residuals -= the factor's weighted, conditioned columns times its effects, which have a row for each level.
+}  // namespace
+
 void subtract_effects(const Context& context, const Design& design, const Factor& factor,
                       const Matrix& effects, double* residuals) {
   const int k = factor.size();
@@ -34,8 +35,6 @@ void subtract_effects(const Context& context, const Design& design, const Factor
     }
   }
 }
-
-}  // namespace
 
 ResponseProducts zero_response(const Layout& layout) {
   return {Buffer<double>(layout.leaf_size() * layout.stride(), 0.0), Vector::Zero(layout.order())};

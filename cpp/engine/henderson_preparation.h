@@ -40,9 +40,15 @@ class HendersonPreparation final : public Preparation {
 };
 
 ResponseProducts zero_response(const Layout& layout);
+// residuals -= the factor's weighted, conditioned columns times its effects, which have a row for each level.
+void subtract_effects(const Context& context, const Design& design, const Factor& factor,
+                      const Matrix& effects, double* residuals);
 // residuals -= the weighted columns of all factors but the leaf, times the reduced system's coefficients.
 void subtract_other_factors(const Context& context, const Design& design, const Layout& layout,
                             const Vector& coefficients, double* residuals);
+
+// The one fitted level that the terms on this factor have in an entry, or -1.
+int fitted_level(const Factor& factor, const PredictedRows& rows, Index entry);
 
 // For each level of a leaf with one spherical effect: its variance given the reduced system's unknowns, and a
 // column that says by how much its mean falls with each of them.

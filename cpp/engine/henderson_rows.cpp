@@ -94,7 +94,8 @@ const int64_t* starts_of(const Factor& factor, const PredictedRows& rows) {
   return nullptr;
 }
 
-// The one fitted level that the terms on this factor have in an entry, or -1.
+}  // namespace
+
 int fitted_level(const Factor& factor, const PredictedRows& rows, Index entry) {
   int level = -1;
   if (rows.terms.empty()) return level;
@@ -105,6 +106,8 @@ int fitted_level(const Factor& factor, const PredictedRows& rows, Index entry) {
   }
   return level;
 }
+
+namespace {
 
 void check_entries(const Factor& factor, const PredictedRows& rows) {
   const int64_t* starts = starts_of(factor, rows);

@@ -3,6 +3,7 @@
 #include <exception>
 
 #include "engine/henderson_preparation.h"
+#include "engine/iterative/preparation.h"
 #include "engine/marginal_preparation.h"
 #include "engine/residual/preparation.h"
 #include "engine/sharded.h"
@@ -31,7 +32,8 @@ constexpr std::pair<EngineKind, Prepare> kEngines[] = {
     {EngineKind::henderson, prepare_henderson},
     {EngineKind::marginal, prepare_as<MarginalPreparation>},
     {EngineKind::spectral, prepare_as<SpectralPreparation>},
-    {EngineKind::sharded, prepare_as<ShardedPreparation>}};
+    {EngineKind::sharded, prepare_as<ShardedPreparation>},
+    {EngineKind::iterative, prepare_as<IterativePreparation>}};
 
 constexpr double kUsualIterations = 8;
 
@@ -120,7 +122,16 @@ std::unique_ptr<Preparation> cheapest_engine(const Context& context, const Desig
 
 std::unique_ptr<Preparation> choose_engine(const Context& context, const Design& design,
                                            const Parameters& parameters) {
-  std::unique_ptr<Preparation> best = cheapest_engine(context, design, parameters);
+  std::unique_ptr<Preparation> best;
+  // An exact answer is worth any work, so by default only a lack of memory leads to the iterative engine.
+  const bool is_default = design.spec().engines.empty();
+  try {
+    if (!is_default || !IterativePreparation::is_surely_needed(design, parameters))
+      best = cheapest_engine(context, design, parameters);
+  } catch (const NoRoom&) {
+    if (!is_default || !IterativePreparation::is_of_use(design, parameters)) throw;
+  }
+  if (!best) best = prepare_as<IterativePreparation>(context, design, parameters);
   best->fill(context);
   return best;
 }

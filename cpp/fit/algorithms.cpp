@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "fit/findings.h"
+#include "fit/sampled.h"
 #include "optimize/scoring.h"
 #include "optimize/simplex.h"
 #include "optimize/three_step.h"
@@ -39,6 +40,13 @@ void AlgorithmRun::check(const Model& model, const Request& request) {
   const Method method = request.method;
   if (algorithm == Algorithm::automatic && (method == Method::reml || method == Method::ml)) return;
   const std::string given = std::string("algorithm='") + name_of(algorithm) + "'";
+  if (model.preparation().kind() == EngineKind::iterative) {
+    throw Error((algorithm != Algorithm::automatic ? given
+                 : method == Method::three_s       ? "method='3s'"
+                                                   : "method='henderson3'") +
+                " needs exact traces, and the iterative solver samples them. Use REML or ML with the default "
+                "algorithm, or solver='direct'.");
+  }
   if (method == Method::henderson3 && algorithm != Algorithm::automatic)
     throw Error("Henderson's method III has a closed form, so " + given + " does not apply. Leave it out.");
   if (method == Method::reml && is_three_step(algorithm)) {
@@ -119,7 +127,8 @@ Search AlgorithmRun::run(const std::optional<Point>& start) {
   if (algorithm != Algorithm::automatic && !space.cones.empty() && !(algorithm == Algorithm::tsm && start))
     return run_named(start);
   return start ? search_from(context_, problem_.engine(), space, settings_, *start)
-               : search_from_all_starts(context_, problem_.engine(), problem_.criterion(), space, settings_);
+               : search_from_all_starts(context_, problem_.engine(), problem_.criterion(), space, settings_,
+                                        sampled_start(context_, model_, problem_, settings_));
 }
 
 Search AlgorithmRun::run_named(const std::optional<Point>& start) {

@@ -7,6 +7,7 @@
 #include "fit/algorithms.h"
 #include "fit/effects.h"
 #include "fit/henderson3.h"
+#include "fit/sampled.h"
 #include "fit/saturation.h"
 #include "fit/unidentified.h"
 
@@ -41,6 +42,7 @@ Solution solution_of(const Context& context, const Model& model, Problem& proble
       problem.coef(), Matrix(half.rows(), half.rows()), sigma, value, std::move(point), std::move(roots), {}};
   dense::times_transpose(context, half, half, solution.vcov.data());
   dense::mirror_lower(solution.vcov);
+  solution.criterion_error = engine.criterion_error();
   // An outline's levels may be too many for one machine, so its modes wait until they are asked for.
   if (with_modes && model.design().spec().part != Part::outline)
     solution.modes = conditional_modes(context, model, engine, solution.roots);
@@ -87,6 +89,7 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
     return fit_by_moments(context, *this, problem, request.with_modes);
   const Space& space = parameters_.space();
   AlgorithmRun algorithm(context, *this, problem, request);
+  problem.set_sampling({request.seed});
   Search search = algorithm.run(request.start.empty() ? std::nullopt
                                                       : std::optional(parameters_.point_at(request.start)));
   Optimum& best = search.best;
@@ -111,6 +114,8 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
     search = std::move(again);
     is_runaway = settle();
   }
+  const double estimate_error =
+      add_probes(*this, problem, search, [&](const Point& start) { return algorithm.run(start); });
   if (best.value < kInfinity && (is_runaway || space.residual_has_size || space.has_spare_scale)) {
     best.point = parameters_.in_scale_of_sigma(std::move(best.point));
     best.value = problem.evaluate(space.covariances(best.point));
@@ -135,6 +140,7 @@ Fit Model::fit(const Context& context, Problem& problem, const Request& request)
     fit.stop = is_runaway && space.is_saturated ? Stop::saturated : Stop::residual_limit;
     fit.converged = false;
   }
+  if (problem.engine().is_sampled()) describe_sampling(problem, estimate_error, fit);
   fit.optima.insert(fit.optima.end(), search.others.begin(), search.others.end());
   fit.unidentified = unidentified_terms(parameters_, count_of(design_.spec().terms), search.is_confounded);
   if (request.method == Method::three_s) fit.solution.criterion = kNotGiven;
@@ -148,6 +154,7 @@ Solution Model::solve(const Context& context, const double* y, Method method,
   std::vector<TermRoot> roots = parameters_.roots(covariances);
   const Point point = parameters_.point_at(covariances);
   const double value = problem.evaluate(parameters_.covariances(roots, point));
+  require_solved(problem.engine());
   return solution_of(context, *this, problem, value, point, std::move(roots), true);
 }
 
@@ -168,6 +175,7 @@ Derivatives Model::differentiate(const Context& context, const double* y, Method
   }
   const Derivatives d =
       Chart(space, point, true).differentiate(problem.engine(), with_products ? Detail::exact : Detail::none);
+  require_solved(problem.engine());
   std::vector<int> order(term_of.size());
   std::iota(order.begin(), order.end(), 0);
   std::stable_sort(order.begin(), order.end(), [&](int a, int b) { return term_of[a] < term_of[b]; });

@@ -25,6 +25,7 @@ struct Request {
   std::vector<Matrix> start = {};  // empty, or the one start to use
   Algorithm algorithm = Algorithm::automatic;
   bool with_modes = true;
+  uint64_t seed = 0;  // of the iterative engine's probes
 };
 
 // Covariances are relative to the residual variance, and lists are by term in the order given.
@@ -34,7 +35,8 @@ struct Solution {
   double sigma, criterion;
   Point point;
   std::vector<TermRoot> roots;
-  std::vector<Matrix> modes;  // a row for each level
+  std::vector<Matrix> modes;   // a row for each level
+  double criterion_error = 0;  // its Monte Carlo standard deviation
 };
 
 // What only some methods and algorithms report, and only for a request with modes.
@@ -59,6 +61,8 @@ struct Fit {
   bool residual_is_zero = false;      // sigma^2 is at its floor, and the residuals have no other size
   bool residual_is_singular = false;  // a stratum has no variance, or "us" is rank deficient
   Findings findings = {};
+  double estimate_error = 0;  // the largest Monte Carlo error of a covariance parameter, in standard errors
+  int num_probes = 0;
 };
 
 // Never changes once it is built, so threads may share it.

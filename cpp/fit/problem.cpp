@@ -39,6 +39,7 @@ void Problem::reduce(Vector pilot) {
     if (!std::isfinite(rounding_) || underflows) throw ResponseError(ResponseError::Cause::out_of_range);
   }
   engine_ = new_engine(criterion_);
+  engine_->set_sampling(sampling_);
 }
 
 bool Problem::improve_pilot() {

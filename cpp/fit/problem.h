@@ -21,6 +21,10 @@ class Problem {
   std::unique_ptr<Solver> new_engine(const Criterion& criterion) const {
     return response_->solver(context_, criterion);
   }
+  // For the engine, and those that take its place.
+  void set_sampling(const Sampling& sampling) { engine_->set_sampling(sampling_ = sampling); }
+  const Sampling& sampling() const { return sampling_; }
+  const double* y() const { return y_; }
   // By given column, at the last evaluation.
   Vector coef() { return pilot_ + design_.fixed().map * engine_->fixed_effects(); }
 
@@ -43,6 +47,7 @@ class Problem {
   const Residual* residual_;
   const double* y_;
   Criterion criterion_;
+  Sampling sampling_;
   Vector pilot_;
   double rounding_ = 0;       // the sum of squares that rounding alone would leave
   double variance_unit_ = 1;  // the rows' variances over sigma^2, where covariates can put that far from 1

@@ -29,6 +29,7 @@ constexpr int kLeastDips = 2, kMostDips = 6, kMostImprovements = 8;
 constexpr int kLongSearch = 100;
 // Optima that differ by less are the same; and one that is better by more is worth another round.
 constexpr double kDistinct = 1e-6, kWorthRound = 1e-3;
+constexpr double kSampledDistinct = 0.05;
 
 // The distinct optima that some starts have led to, the best first.
 class Optima {
@@ -49,7 +50,8 @@ class Optima {
     for (Point& start : starts) {
       Optimum optimum = newton_.minimise(std::move(start), found_);
       if (optimum.stop == Stop::known_optimum || optimum.value == kInfinity) continue;
-      const double margin = kDistinct + 10 * std::max(optimum.noise, best().noise);
+      const double margin =
+          (newton_.is_sampled() ? kSampledDistinct : kDistinct) + 10 * std::max(optimum.noise, best().noise);
       const auto differs = [&](const Optimum& other) {
         return std::abs(other.value - optimum.value) > margin;
       };
@@ -190,7 +192,7 @@ class Explorer {
     std::optional<std::vector<Point>> starts;
     const auto is_curve = [](const Cone& cone) { return cone.curve != nullptr; };
     if (std::none_of(space_.cones.begin(), space_.cones.begin() + space_.first_residual(), is_curve) &&
-        optima_.best().converged() && work_.iteration > kMuchWork) {
+        optima_.best().converged() && (work_.iteration > kMuchWork || engine_.is_sampled())) {
       starts = screened_starts(context_, engine_, space_, settings_, optima_.best().point);
       optima_.newton().forget();
     }
@@ -344,12 +346,14 @@ Search search_from(const Context& context, Engine& engine, const Space& space, c
 }
 
 Search search_from_all_starts(const Context& context, Solver& engine, const Criterion& criterion,
-                              const Space& space, const Settings& settings) {
-  Optima optima(context, engine, space, settings, space.multiple_of_identity(1),
+                              const Space& space, const Settings& settings,
+                              const std::optional<Point>& first) {
+  Optima optima(context, engine, space, settings, first ? *first : space.multiple_of_identity(1),
                 has_proper_floor(engine, space));
   const bool has_crawled = optima.best().iterations >= kLongSearch &&
                            (space.has_curves() || space.has_residual_parameters() || space.is_saturated);
-  if (space.cones.empty() || (optima.best().stop == Stop::max_iterations && !has_crawled))
+  if (space.cones.empty() || optima.best().stop == Stop::not_solved ||
+      (optima.best().stop == Stop::max_iterations && !has_crawled))
     return std::move(optima).summarise();
   Explorer(context, engine, space, settings, optima).run();
   // With free covariances and independent residuals, the restricted likelihood has a limit, which is its

@@ -23,8 +23,9 @@ struct Search {
 Search search_from(const Context& context, Engine& engine, const Space& space, const Settings& settings,
                    Point start);
 
-// It may end with Stop::near_floor, for `search_floor` to go on from.
+// It may end with Stop::near_floor, for `search_floor` to go on from. `first` takes the place of Theta = I.
 Search search_from_all_starts(const Context& context, Solver& engine, const Criterion& criterion,
-                              const Space& space, const Settings& settings);
+                              const Space& space, const Settings& settings,
+                              const std::optional<Point>& first = {});
 
 }  // namespace lmmcore

@@ -89,6 +89,8 @@ struct Links {
   const int32_t* offset;  // by column: the link's place within its level
 };
 
+struct PanelKernels;  // in panel_kernels.h
+
 struct Kernels {
   const char* name;
   void (*multiply)(const Product&);
@@ -113,6 +115,7 @@ struct Kernels {
   void (*gather_links)(const LevelTile&, Index count, const Links&, const double* values,
                        const double* weighted, const double* coefficients, double* residual,
                        double* explained);
+  const PanelKernels* panels;
 };
 
 }  // namespace lmmcore

@@ -1,6 +1,7 @@
 // Compiled once per instruction set, with LMMCORE_KERNEL naming the set.
 #include "kernels/levels.h"
 #include "kernels/links.h"
+#include "kernels/panels.h"
 #include "kernels/products.h"
 #include "kernels/rows.h"
 
@@ -48,6 +49,7 @@ const Kernels LMMCORE_KERNEL = {
         gather_links<size.fixed>(t, count, links, values, weighted, coefficients, residual, explained);
       });
     },
+    &kPanelKernels,
 };
 
 }  // namespace lmmcore::kernel_tables

@@ -48,13 +48,15 @@ Identification identification_from(const Context& context, const Chart& chart, c
 // absorb it, the others show only at a variance that suits their own size.
 Identification identify(const Context& context, Engine& engine, const Space& space,
                         std::optional<double> degrees) {
-  constexpr double kNoiseMargin = 100;
+  constexpr double kNoiseMargin = 100, kSampledNoInformation = 0.05;
   const auto identify_at = [&](const Point& point, bool allows_for_noise) -> std::optional<Identification> {
     const Chart chart(space, point);
     if (engine.evaluate(space.covariances(point)) == kInfinity) return std::nullopt;
     const double noise = allows_for_noise ? kNoiseMargin * engine.noise() : 0;
     Derivatives d = chart.differentiate(engine, Detail::exact);
     if (degrees && !chart.is_scale_free) d.profiled = 1 / *degrees;
+    if (engine.is_sampled())
+      return identification_from(context, chart, d.expected(), kSampledNoInformation, true);
     return identification_from(context, chart, d.expected(),
                                noise + (d.is_differenced ? kDifferencedNoInformation : kExactNoInformation),
                                d.is_differenced);

@@ -7,7 +7,7 @@ namespace lmmcore {
 namespace {
 
 // Work, in multiply-adds, that is not worth saving.
-constexpr double kSmallWork = 3e6, kPolishWork = 2e8;
+constexpr double kSmallWork = 3e6, kDearWork = 3e7, kPolishWork = 2e8;
 constexpr double kManyLevels = 150;
 // Above this much rounding error, a criterion that has stopped falling is no optimum.
 constexpr double kMostNoise = 1e-2;
@@ -45,10 +45,10 @@ bool are_equal(const Point& a, const Point& b) {
 }
 
 const char* name_of(Stop stop) {
-  constexpr const char* kNames[] = {"tolerance",     "rounding_floor", "no_parameters",  "max_iterations",
-                                    "no_descent",    "known_optimum",  "near_floor",     "closed_form",
-                                    "not_optimised", "saturated",      "residual_limit", "rank_deficient",
-                                    "effects_absent"};
+  constexpr const char* kNames[] = {"tolerance",      "rounding_floor", "no_parameters",  "max_iterations",
+                                    "no_descent",     "known_optimum",  "near_floor",     "not_solved",
+                                    "sampling_floor", "too_few_probes", "closed_form",    "not_optimised",
+                                    "saturated",      "residual_limit", "rank_deficient", "effects_absent"};
   return kNames[static_cast<int>(stop)];
 }
 
@@ -80,8 +80,13 @@ void Newton::identify_at(const LocalModel& model, const Point& point) {
   Identification found = model.identification();
   const bool is_special = space_.has_curves() || has_tiny_levels(space_);
   if (!found.is_complete() && (!model.is_exact() || is_special)) {
-    found = identify(context_, engine_, space_);
+    const Identification average = std::exchange(found, identify(context_, engine_, space_));
     if (is_special) evaluate(point);
+    // A sampled information tells only little from much, and both must agree that there is none.
+    for (int c = 0; c < count_of(point) && engine_.is_sampled(); ++c) {
+      found.is_absorbed[c] = found.is_confounded[c] && average.is_absorbed[c];
+      found.is_confounded[c] = found.is_confounded[c] && average.is_confounded[c];
+    }
   }
   is_absorbed_ = std::move(found.is_absorbed);
   is_confounded_ = std::move(found.is_confounded);
@@ -103,11 +108,28 @@ LocalModel Newton::model_at(const Point& point, bool& exact) {
   return {context_, engine_, space_, point, exact};
 }
 
+// An information of full rank shows at any point that all is identified. So where evaluations are dear, a
+// given start need not be paid for with a visit to Theta = I. Returns the model there, if it shows that.
+std::optional<LocalModel> Newton::identify_at_start(const Point& start, bool exact, double& value) {
+  constexpr double kClearNoise = 1e-4;  // More rounding error could pass for information.
+  const bool is_dear = work_.iteration > kDearWork || engine_.is_sampled();
+  if (!is_dear || space_.has_residual_parameters()) return std::nullopt;
+  value = evaluate(start);
+  if (value == kInfinity || engine_.noise() > kClearNoise) return std::nullopt;
+  std::optional<LocalModel> model(std::in_place, context_, engine_, space_, start, exact);
+  Identification found = model->identification();
+  if (!found.is_complete()) return std::nullopt;
+  is_absorbed_ = std::move(found.is_absorbed);
+  is_confounded_ = std::move(found.is_confounded);
+  has_identification_ = true;
+  return model;
+}
+
 // One step downhill. False if there is none.
 bool Newton::advance(const LocalModel& model, const ConeMinimum& target, bool is_crawling, Optimum& at) {
   const auto accept = [&](Point point, double least_gain) {
     const double value = evaluate(point);
-    if (!(value <= at.value - least_gain + at.noise)) return std::pair(false, value);
+    if (!(value <= at.value - least_gain + at.noise + engine_.slack())) return std::pair(false, value);
     at.point = std::move(point);
     at.value = value;
     at.noise = engine_.noise();
@@ -162,11 +184,12 @@ double Newton::measure_noise(const LocalModel& model, const ConeMinimum& target,
 // and, where that costs little, for the digits that it adds to the estimates. False if it did matter.
 bool Newton::finish(const LocalModel& model, const ConeMinimum& target, Optimum& at) {
   const auto [raised, lowered] = rank_changes(space_, at.point, target);
-  if (!lowered && (raised || work_.iteration > kPolishWork || target.gain < 1e-18)) return true;
+  if (!lowered && (raised || work_.iteration > kPolishWork || engine_.is_sampled() || target.gain < 1e-18))
+    return true;
   std::optional<Point> point = lowered ? std::nullopt : model.factor_step();
   if (!point) point = model.towards(target, 1);
   const double value = evaluate(*point);
-  if (!(value <= at.value + at.noise + (lowered ? settings_.tolerance : 0))) return true;
+  if (!(value <= at.value + at.noise + engine_.slack() + (lowered ? settings_.tolerance : 0))) return true;
   at.point = std::move(*point);
   return std::exchange(at.value, value) - value <= 10 * std::max(settings_.tolerance, at.noise);
 }
@@ -178,12 +201,15 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
                                space_.cones[0].num_levels > kManyLevels && work_.products > 0;
   bool exact = work_.products <= kSmallWork && !is_rough_enough;
   const Point identity = has_identification_ ? start : space_.multiple_of_identity(1);
-  if (!are_equal(start, identity)) {
+  Optimum at{start};
+  const bool lacks_identification = !are_equal(start, identity);
+  std::optional<LocalModel> first =
+      lacks_identification ? identify_at_start(start, exact, at.value) : std::nullopt;
+  if (lacks_identification && !first) {
     if (evaluate(identity) == kInfinity) return {std::move(start)};
     model_at(identity, exact);
   }
-  Optimum at{std::move(start)};
-  at.value = evaluate(at.point);
+  if (!first) at.value = evaluate(at.point);
   at.noise = engine_.noise();
   if (at.value == kInfinity) return at;
   if (space_.cones.empty()) return {{}, at.value, at.noise, 0, Stop::no_parameters};
@@ -193,7 +219,8 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
     const Point here = at.point;
     std::optional<LocalModel> found;
     try {
-      found.emplace(model_at(here, exact));
+      found.emplace(first ? std::move(*first) : model_at(here, exact));
+      first.reset();
     } catch (const OverflowError&) {
       if (at.iterations == 0) throw;
       break;  // The search has gone where the criterion has no value nearby.
@@ -210,6 +237,10 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
                                      space_.largest_variance(at.point) * kEpsilon > kLeastKept;
     at.gap = std::max(target.gain, 0.0) * model.damping();
     if (settings_.report) settings_.report(at.iterations, at.value, at.gap);
+    if (!engine_.is_solved()) {
+      at.stop = Stop::not_solved;
+      break;
+    }
 
     if (at.gap <= std::max(settings_.tolerance, at.noise)) {
       if (!finish(model, target, at) && at.iterations < settings_.max_iterations) continue;

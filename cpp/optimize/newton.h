@@ -26,7 +26,10 @@ enum class Stop {
   no_descent,
   known_optimum,  // it came to where an earlier start had ended
   near_floor,
+  not_solved,  // conjugate gradients stopped short of their tolerance
   // From a fit as a whole.
+  sampling_floor,  // the rounding floor of an engine that samples
+  too_few_probes,  // the most that are drawn leave too large an error
   closed_form,
   not_optimised,   // the covariances were given
   saturated,       // the effects leave no residual variance
@@ -68,8 +71,10 @@ class Newton {
   // By cone: whether other values fit equally well. Known after the first `minimise`.
   const std::vector<bool>& is_confounded() const { return is_confounded_; }
   int evaluations() const { return evaluations_; }
+  bool is_sampled() const { return engine_.is_sampled(); }
 
  private:
+  std::optional<LocalModel> identify_at_start(const Point& start, bool exact, double& value);
   void identify_at(const LocalModel& model, const Point& point);
   double measure_noise(const LocalModel& model, const ConeMinimum& target, double value);
   LocalModel model_at(const Point& point, bool& exact);

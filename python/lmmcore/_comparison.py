@@ -55,7 +55,9 @@ def compare(
 
     Returns:
         A table of `method, parameters, aic, bic, loglik, chisq, df, p, test`. `test` names the
-        distribution used, or says why there is no p-value.
+        distribution used, or says why there is no p-value. With a fit of the iterative solver, a last
+        column `chisq_error` has the statistic's Monte Carlo error, and there is no p-value if four such
+        errors could take it across 0.001, 0.01, 0.05 or 0.1.
 
     >>> import lmmcore as lmm
     >>> data = lmm.datasets.load("sleepstudy")
@@ -71,11 +73,13 @@ def compare(
     used = [
         Candidate(data_of(fit), fit.solution, fit.formula)
         if keep_reml or fit.method == "ml"
-        else refit(data_of(fit), fit.solution.y, "ml", control, fit.formula, is_refitted=True)
+        else refit(data_of(fit), fit.solution, "ml", control, fit.formula, is_refitted=True)
         for fit in (fits[at] for at in order)
     ]
     rows = [used[0].row(NO_TEST)]
-    rows += [large.row(likelihood_ratio(small, large, request)) for small, large in itertools.pairwise(used)]
+    rows += [
+        large.row(likelihood_ratio(small, large, request), small) for small, large in itertools.pairwise(used)
+    ]
     return ratio_table(rows, [labels[at] for at in order])
 
 

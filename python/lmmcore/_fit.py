@@ -129,7 +129,11 @@ class Fit:
 
     @property
     def ranef_cov(self) -> dict[str, pd.DataFrame]:
-        """For each grouping, the modes' conditional covariances. `.loc[level]` is one level's matrix."""
+        """For each grouping, the modes' conditional covariances. `.loc[level]` is one level's matrix.
+
+        The iterative solver samples them, until the variances' Monte Carlo error is at most 0.5% in the mean
+        square, and 3% for any one.
+        """
         return self._by_grouping(modes_covariance_table)
 
     @property

@@ -334,8 +334,9 @@ class Model:
 
 
 def _bind(
-    formula: str, data: TableLike, threads: int | None, *, sigma: float | None = None, **options: Any
+    formula: str, data: TableLike, control: Control | None, *, sigma: float | None = None, **options: Any
 ) -> ModelData:
+    threads, solver = (None, "auto") if control is None else (control.threads, control.solver)
     if is_dask(data):
         from ._large.shards import model_from_dask
 
@@ -350,6 +351,7 @@ def _bind(
         residual=bound.residual,
         names=names,
         threads=threads,
+        solver=solver,
     )
     if options.get("residual_cov") is not None:
         bound = bound._replace(weights=design.weights)
@@ -378,5 +380,5 @@ def fit(
     if model_options:
         unknown = {name: value for name, value in model_options.items() if name not in MODEL_OPTIONS}
         refuse_unknown(unknown, "fit", FIT_OPTIONS + MODEL_OPTIONS)
-    model = _bind(formula, data, control.threads if isinstance(control, Control) else None, **model_options)
+    model = _bind(formula, data, control if isinstance(control, Control) else None, **model_options)
     return Model(formula, model).fit(method=method, algorithm=algorithm, control=control)

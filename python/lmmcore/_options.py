@@ -13,7 +13,7 @@ _FOR_FITTING = {
     **dict.fromkeys(FIT_OPTIONS, "Give it to Model.fit."),
     **{
         name: f"Use control=Control({name}=...)."
-        for name in ("tolerance", "max_iterations", "start", "threads", "progress")
+        for name in ("tolerance", "max_iterations", "start", "threads", "progress", "solver", "seed")
     },
     "reml": "Use method='reml' or method='ml'.",
     "groups": "Groups go in the formula, as in (1 | group).",

@@ -49,7 +49,10 @@ def _heading(model: ModelData, solution: Solution, scores: dict[str, float]) -> 
             "Log-likelihood": -solution.criterion / 2,
             **scores,
         }
-        lines.append(Figures([f"{name}: {value:.1f}" for name, value in figures.items()]))
+        shown = [f"{name}: {value:.1f}" for name, value in figures.items()]
+        if error := solution.diagnostics.criterion_error:
+            shown[0] += f" (Monte Carlo error {error:.2g})"
+        lines.append(Figures(shown))
     elif solution.method == "3s" and model.bound.terms:
         lines.append(f"Random effects ratio: {solution.diagnostics.rho:.4g}")
     return lines

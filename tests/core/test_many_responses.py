@@ -165,7 +165,7 @@ def test_the_progress_bar(capsys):
 
 def test_a_long_run_on_a_terminal_shows_the_bar_unasked(capsys, monkeypatch):
     monkeypatch.setattr("lmmcore._common.progress._LONG_SECONDS", 0)
-    monkeypatch.setattr("lmmcore._common.progress._is_watched", lambda: True)
+    monkeypatch.setattr("lmmcore._common.progress.is_watched", lambda: True)
     problem = designs.make("single_1")
     problem.design(threads=1).fit_many(responses(problem, 40), control=Control(progress=False))
     assert capsys.readouterr().err == ""

@@ -83,7 +83,9 @@ REFUSED = {
     "contrasts": (lambda: fit("C(a, contr.sum)", 20_000, a=9_000), "9,000 levels of C(a, contr.sum)", FULL),
     "fixed factor": (lambda: fit("factor(a)", 20_000, a=9_000), "9000 fixed columns", FULL),
     "crossing": (
-        lambda: fit("(x | a) + (x | b)", 60_000, a=12_000, b=10_000),
+        lambda: fit(
+            "(x | a) + (x | b)", 60_000, options={"control": lmm.Control(solver="direct")}, a=12_000, b=10_000
+        ),
         "'a' (24000 effects), 'b' (20000 effects)",
         FULL,
     ),
@@ -115,6 +117,7 @@ REFUSED = {
 
 # The guard is asked about this, and must let it pass.
 FITTED = {
+    "crossing, by the iterative solver": lambda: fit("(1 | a) + (1 | b)", 60_000, a=12_000, b=10_000),
     "many rows": lambda: fit(f"{joined('+', 20)} + (1 | a)", 400_000, 20, a=1_000),
     "one long series": lambda: fit("x", 50_000, options={"residual": "ar1(row | all)"}),
 }

@@ -7,6 +7,7 @@ from .._errors import LmmError
 LIKELIHOOD_METHODS = ("reml", "ml")
 METHODS = (*LIKELIHOOD_METHODS, "3s", "henderson3")
 THREE_STEP_ALGORITHMS = ("3s-v1", "3s-v2")
+SOLVERS = ("auto", "direct", "iterative")
 ALGORITHMS = ("auto", "fs", "ffs", "sfs", "fsfs", "csfs", *THREE_STEP_ALGORITHMS, "tsm")
 TITLES = {"reml": "REML", "ml": "maximum likelihood", "3s": "3S", "henderson3": "Henderson's method III"}
 

@@ -1,7 +1,8 @@
-"""Long runs in blocks, with a progress bar."""
+"""The progress of long runs: of many items, in blocks, and of one fit."""
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Iterator
 from time import perf_counter
@@ -31,7 +32,7 @@ def blocks(
             now = perf_counter()
             if bar is not None:
                 bar.update(end - first)
-            elif progress is None and end < count and now - began > _LONG_SECONDS and _is_watched():
+            elif progress is None and end < count and now - began > _LONG_SECONDS and is_watched():
                 bar = _bar(count, end, unit)
             wanted = (end - first) * _BLOCK_SECONDS / max(now - before, 1e-6)
             first, size = end, int(min(max(wanted, 4 * threads), most))
@@ -45,7 +46,36 @@ def one_by_one(count: int, unit: str) -> Iterator[int]:
     return (block.start for block in blocks(count, _BLOCK_NUMBERS, 1, None, unit))
 
 
-def _is_watched() -> bool:
+class FitProgress:
+    """Called with each step of one fit. It prints a line for every step, or else keeps one line up to date
+    once the fit has run for long.
+    """
+
+    def __init__(self, *, every_step: bool) -> None:
+        self._every_step, self._began, self._width = every_step, perf_counter(), 0
+
+    def __call__(self, iteration: int, criterion: float, gain: float) -> None:
+        predicted = "" if math.isnan(gain) else f"  predicted gain {gain:.2e}"
+        line = f"step {iteration:3d}  criterion {criterion:.6f}{predicted}"
+        if self._every_step:
+            self.say(line)
+        elif (seconds := perf_counter() - self._began) > _LONG_SECONDS:
+            line = f"{line}  {seconds:.0f} s".ljust(self._width)
+            self._width = len(line)
+            self.say(f"\r{line}", end="")
+
+    def say(self, text: str, end: str = "\n") -> None:
+        """To standard error."""
+        print(text, end=end, file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        """Wipe the line that was kept up to date."""
+        if self._width:
+            self.say("\r" + " " * self._width + "\r", end="")
+
+
+def is_watched() -> bool:
+    """Whether standard error goes to a terminal or a notebook."""
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 

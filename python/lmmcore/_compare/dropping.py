@@ -38,15 +38,15 @@ def drop1(
     method = "ml" if is_fixed else solution.method
     whole = Candidate(model, solution, model.bound.spec.formula.text)
     if method != solution.method:
-        whole = refit(model, solution.y, method, control, whole.name, is_refitted=True)
+        whole = refit(model, solution, method, control, whole.name, is_refitted=True)
     # With the same covariances there is nothing to find out, unless they follow the fitted values.
     place = Place(0, identified=True) if is_fixed and not (residual and residual.fitted) else None
     labels, rows = ["<none>"], [whole.row(NO_TEST)]
     for label, smaller in (_without_fixed if is_fixed else _without_random)(model):
         name = f"{whole.name} without {label}"
-        small = refit(smaller, solution.y, method, control, name, is_refitted=whole.is_refitted)
+        small = refit(smaller, solution, method, control, name, is_refitted=whole.is_refitted)
         labels.append(label)
-        rows.append(small.row(likelihood_ratio(small, whole, request, place)))
+        rows.append(small.row(likelihood_ratio(small, whole, request, place), whole))
     return ratio_table(rows, labels)
 
 
@@ -135,7 +135,14 @@ def _without_effect(model: ModelData, term: Term, layout: ColumnLayout, effect: 
 def _with(model: ModelData, X: Columns, terms: Sequence[Term]) -> ModelData:
     """Its arrays are those of the smaller model. Its names are still the larger's, and are not read."""
     old = model.design
+    solver = "iterative" if old.solver == "iterative" else "auto"
     design = Design(
-        X, terms, model.prior_weights(), sigma=old.sigma, residual=old.residual, threads=old.threads
+        X,
+        terms,
+        model.prior_weights(),
+        sigma=old.sigma,
+        residual=old.residual,
+        threads=old.threads,
+        solver=solver,
     )
     return ModelData(model.bound._replace(X=X, terms=list(terms)), design)

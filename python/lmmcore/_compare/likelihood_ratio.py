@@ -24,6 +24,10 @@ Ratio: TypeAlias = tuple[float, float, float, str]
 NO_TEST: Ratio = (math.nan, math.nan, math.nan, "")
 REPLICATES = 999
 _TIE = 1e-6  # Criteria this close are equal.
+# A statistic of the iterative solver may be off by so many of its Monte Carlo errors. It gets a p-value only
+# if that leaves it on the same side of each usual level.
+_ERRORS = 4
+_LEVELS = (0.001, 0.01, 0.05, 0.1)
 
 
 class Request(NamedTuple):
@@ -43,8 +47,8 @@ class Candidate(NamedTuple):
     name: str
     is_refitted: bool = False
 
-    def row(self, ratio: Ratio) -> tuple[object, ...]:
-        """Its row of `ratio_table`. It warns if that is not reliable."""
+    def row(self, ratio: Ratio, other: Candidate | None = None) -> tuple[object, ...]:
+        """Its row of `ratio_table`, with its test against the other. It warns if that is not reliable."""
         solution, size = self.solution, self.solution.num_parameters
         if not solution.converged:
             warn(
@@ -54,13 +58,27 @@ class Candidate(NamedTuple):
             )
         aic, bic = (solution.criterion + penalty * size for penalty in (2, math.log(solution.nobs)))
         method = solution.method + (" (refitted)" if self.is_refitted else "")
-        return method, size, aic, bic, -solution.criterion / 2, *ratio
+        return (
+            method,
+            size,
+            aic,
+            bic,
+            -solution.criterion / 2,
+            *ratio,
+            _error(self, other) if other else math.nan,
+        )
 
 
 def ratio_table(rows: Sequence[tuple[object, ...]], labels: Sequence[Hashable]) -> pd.DataFrame:
     """From `Candidate.row`."""
-    columns = ["method", "parameters", "aic", "bic", "loglik", "chisq", "df", "p", "test"]
-    return pd.DataFrame(rows, index=labels, columns=columns)
+    columns = ["method", "parameters", "aic", "bic", "loglik", "chisq", "df", "p", "test", "chisq_error"]
+    table = pd.DataFrame(rows, index=labels, columns=columns)
+    return table if (table["chisq_error"] > 0).any() else table.drop(columns="chisq_error")
+
+
+def _error(first: Candidate, second: Candidate) -> float:
+    """The Monte Carlo error of the difference of their criteria. Shared probes make it smaller than this."""
+    return math.hypot(first.solution.diagnostics.criterion_error, second.solution.diagnostics.criterion_error)
 
 
 def read_request(test: str, n: int, seed: Seed, control: Control | None) -> Request:
@@ -81,11 +99,13 @@ def read_request(test: str, n: int, seed: Seed, control: Control | None) -> Requ
 
 
 def refit(
-    model: ModelData, y: Floats, method: str, control: Control | None, name: str, *, is_refitted: bool
+    model: ModelData, like: Solution, method: str, control: Control | None, name: str, *, is_refitted: bool
 ) -> Candidate:
-    """Without a line for each step."""
+    """To the response of another solution, by default with its solver, and without a line for each step."""
     quiet = None if control is None else replace(control, progress=False)
-    return Candidate(model, model.design.fit(y, method=method, control=quiet), name, is_refitted)
+    if like.diagnostics.solver == "iterative" and (quiet is None or quiet.solver == "auto"):
+        quiet = replace(quiet or Control(), solver="iterative")
+    return Candidate(model, model.design.fit(like.y, method=method, control=quiet), name, is_refitted)
 
 
 def likelihood_ratio(
@@ -110,7 +130,8 @@ def likelihood_ratio(
     if df == 0:
         return math.nan, math.nan, math.nan, "none: as many parameters"
     tie = _TIE + 1e-13 * abs(null.criterion)
-    if statistic < -1e3 * tie:
+    margin = _ERRORS * _error(small, large)
+    if statistic < -1e3 * tie - margin:
         warn(
             f"{show(large.name)} fits worse, by {-statistic:.3g}, than a special case of it, so it is "
             "not at its optimum. Refit it from another Control(start=).",
@@ -126,15 +147,27 @@ def likelihood_ratio(
     if request.test == "chi-square" or (
         request.test == "auto" and (only_fixed or (is_regular and not place.lost_ranks))
     ):
-        return statistic, df, _upper_tail(statistic, df), "chi-square"
+        return _chi_square(statistic, margin, (df,), "chi-square")
     if request.test == "auto" and is_regular and place.lost_ranks == 1:
-        p = (_upper_tail(statistic, df - 1) + _upper_tail(statistic, df)) / 2
-        return statistic, df, p, f"chi-square mixture ({df - 1}, {df})"
+        return _chi_square(statistic, margin, (df - 1, df), f"chi-square mixture ({df - 1}, {df})")
+    if "iterative" in (null.diagnostics.solver, full.diagnostics.solver):
+        return statistic, df, math.nan, "none: the bootstrap needs solver='direct'"
     replicates = _bootstrap(small, large, shift, request)
     valid = replicates[~np.isnan(replicates)]
     p = (1 + np.sum(valid >= statistic - tie)) / (1 + len(valid)) if len(valid) else math.nan
     failed = "" if len(valid) == request.n else f", {request.n - len(valid):,} failed"
     return statistic, df, float(p), f"bootstrap ({count(request.n, 'replicate')}{failed})"
+
+
+def _chi_square(statistic: float, margin: float, mixed: tuple[int, ...], name: str) -> Ratio:
+    """By an equal mixture with these degrees of freedom, of a statistic known to within the margin."""
+    least, p, most = (
+        sum(_upper_tail(max(statistic + shift, 0.0), df) for df in mixed) / len(mixed)
+        for shift in (margin, 0.0, -margin)
+    )
+    if any(least <= level < most for level in _LEVELS):
+        return statistic, mixed[-1], math.nan, "none: within the Monte Carlo error"
+    return statistic, mixed[-1], p, name
 
 
 def _upper_tail(statistic: float, df: int) -> float:

@@ -73,6 +73,14 @@ def warn_of_stalled(status: AnyArray, noun: str) -> None:
 def remarks(model: ModelData, solution: Solution) -> list[str]:
     """What the summary says of a method's own findings. They draw no warning."""
     diagnostics, found = solution.diagnostics, []
+    if diagnostics.solver == "iterative" and diagnostics.probes:
+        found.append(
+            f"Fitted by the iterative solver, with {diagnostics.probes} random probes. The Monte Carlo "
+            f"error is at most {diagnostics.estimate_error:.2g} standard errors in the covariance "
+            f"parameters, and {diagnostics.criterion_error:.2g} in the criterion, AIC and BIC."
+        )
+    elif diagnostics.solver == "iterative":
+        found.append("Fitted by the iterative solver, which had no random probes to draw for this model.")
     if "fixed_rank_deficient" in diagnostics.notes:
         aliased = set(model.aliased())
         kept = [name for name in model.bound.spec.fixed.names if name not in aliased]
@@ -121,6 +129,18 @@ def _not_converged(model: ModelData, solution: Solution) -> str:
             "The fit did not converge (saturated): the model has as many fixed and random effects as rows, "
             "and the residual variance goes to zero. Standard errors and tests are not valid. Use fewer "
             "effects, or more rows for each group."
+        )
+    if diagnostics.stop == "not_solved":
+        return (
+            "The fit did not converge (not_solved): the iterative solver's conjugate gradients stopped "
+            "short of their tolerance, so no estimate can be trusted. They are slow where the groupings are "
+            "linked only in long chains, which suits Control(solver='direct')."
+        )
+    if diagnostics.stop == "too_few_probes":
+        return (
+            f"The fit did not converge (too_few_probes): after {diagnostics.probes:,} probes the iterative "
+            f"solver's Monte Carlo error is {diagnostics.estimate_error:.2g} standard errors, against a "
+            "goal of 0.02. Use Control(solver='direct'), or simpler random terms."
         )
     if diagnostics.stop == "residual_limit":
         return describe_residual_limit(model, solution)

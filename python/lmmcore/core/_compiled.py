@@ -31,6 +31,15 @@ _MOST_DENSE = 2**30
 _FEW_ROWS = 256
 _UNLIMITED = nullcontext()
 _METHODS = _native.Method.__members__
+_ITERATIVE = _native.EngineKind.__members__["iterative"]
+
+
+def engines_for(solver: str, terms: Sequence[Term], residual: Residual | None) -> tuple[str, ...]:
+    """Those that a `Control.solver` allows. None stands for the default ones."""
+    if solver == "iterative":
+        return ("iterative",)
+    is_plain = residual is None and all(term.known is None for term in terms)
+    return ("henderson",) if solver == "direct" and is_plain else ()
 
 
 def native_spec(
@@ -69,6 +78,7 @@ class SubjectCounts(NamedTuple):
 class Compiled:
     """What a Design and its Solutions share. It never changes. Unpickling builds it again."""
 
+    is_iterative = False
     is_restored = False  # from a record, and so without `model`
     subject_counts: SubjectCounts | None = None  # if they are known without the rows
 
@@ -90,6 +100,10 @@ class Compiled:
         self.nobs = X.num_rows if compression is None else compression.num_rows
         self.terms, self.weights, self.sigma, self.threads = terms, aligned(weights), sigma, threads
         self.residual, self.engines, self.conditioning = residual, engines, conditioning
+        if residual is not None and engines == ("iterative",):
+            raise LmmError(
+                "solver='iterative' does not take residual= or residual_cov=. Use solver='direct'."
+            )
         self.names = names
         self.threads_for_one_fit = threads or (1 if X.num_rows <= _FEW_ROWS and residual is None else None)
         self.basis_numbers = number_parameters([term.basis for term in terms])
@@ -112,6 +126,35 @@ class Compiled:
         """The same columns and terms with other residuals."""
         arrays = self.X, self.terms, self.weights
         return Compiled(*arrays, self.sigma, self.threads, residual, engines=self.engines, names=self.names)
+
+    def with_solver(self, solver: str) -> Compiled:
+        """The same model, in the same coordinates, on the engine of that solver. `"auto"` keeps its own."""
+        if solver == "auto" or (solver == "iterative") == self.is_iterative:
+            return self
+        if self._on_other_solver is None:
+            self._on_other_solver = Compiled(
+                *(
+                    self.X,
+                    self.terms,
+                    self.weights,
+                    self.sigma,
+                    self.threads,
+                    self.residual,
+                    self.compression,
+                ),
+                engines=engines_for(solver, self.terms, self.residual),
+                conditioning=self.conditioning,
+                names=self.names,
+            )
+        return self._on_other_solver
+
+    def require_direct(self, what: str) -> None:
+        """Refuse what needs the exact criterion."""
+        if self.is_iterative:
+            raise LmmError(
+                f"{what} needs the exact criterion, and that of the iterative solver has a Monte Carlo "
+                "error. Use Wald intervals, or fit with Control(solver='direct') if that has room."
+            )
 
     @property
     def depends_on_fitted(self) -> bool:
@@ -150,7 +193,8 @@ class Compiled:
 
     def _adopt(self, model: _native.Model) -> None:
         """Builds again with dense columns if the sparse ones are too close to aliased to be trusted."""
-        self.model, self.kept = model, model.kept
+        self.model, self.kept, self.is_iterative = model, model.kept, model.engine == _ITERATIVE
+        self._on_other_solver: Compiled | None = None
         self.uses_lapack = self._decomposes or (model.dense_order >= _native.lapack_order() and load_lapack())
         if not model.is_imprecise:
             return

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from .._common.checks import check_count, positive_number
+from .._common.checks import check_count, choice, positive_number
 from .._common.keywords import refuses_unknown
+from .._common.methods import SOLVERS
 from .._errors import LmmError
 
 
@@ -26,7 +27,11 @@ class Control:
         threads: How many threads to use; by default one for each core that the process may use, at most
             its CPU quota and `OMP_NUM_THREADS`.
         progress: Whether to report to standard error: a line for each step of one fit, or a bar for many
-            fits. By default only a long run of many fits does, on a terminal or in a notebook.
+            fits. By default only a run of over two seconds does, on a terminal or in a notebook.
+        solver: `"direct"` factorises the equations and is exact. `"iterative"`, for large crossed models,
+            solves them by conjugate gradients and samples the traces. `"auto"` is direct wherever that fits
+            in memory.
+        seed: Of the iterative solver's random probes. A direct fit does not depend on it.
     """
 
     tolerance: float = 1e-9
@@ -34,11 +39,15 @@ class Control:
     start: Any = None
     threads: int | None = None
     progress: bool | None = None
+    solver: str = "auto"
+    seed: int = 0
 
     def __post_init__(self) -> None:
         positive_number(self.tolerance, "tolerance")
         check_count(self.max_iterations, "max_iterations", 0)
         if self.threads is not None:
             check_count(self.threads, "threads", 1)
+        object.__setattr__(self, "solver", choice(self.solver, "solver", SOLVERS))
+        check_count(self.seed, "seed", 0)
         if not isinstance(self.progress, bool | None):
             raise LmmError(f"progress must be True or False, not {self.progress!r}.")

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._common.checks import check_count, choice, read_sigma
 from .._common.keywords import refuses_unknown
-from .._common.methods import LIKELIHOOD_METHODS
+from .._common.methods import LIKELIHOOD_METHODS, SOLVERS
 from .._common.sharing import data_of
 from .._common.types import Floats, Mask, MatrixLike, Names, Seed, Sliceable, frozen
 from .._errors import LmmError
 from . import _native
-from ._compiled import Compiled
+from ._compiled import Compiled, engines_for
 from ._control import Control
 from ._diagnostics import Search
 from ._fitting import fit_response, read_request
@@ -65,6 +65,7 @@ class Design:
         names: What messages and `ManyFits.names` call the columns of X.
         threads: How many threads to use, unless a fit's `Control` says otherwise.
         compression: What the rows stand for, if they come from `compress_rows`.
+        solver: As in `Control`: the one to prepare for, and to use unless a fit's `Control` names the other.
     """
 
     __slots__ = ("_compiled",)
@@ -81,6 +82,7 @@ class Design:
         names: Sequence[str] | None = None,
         threads: int | None = None,
         compression: Compression | None = None,
+        solver: str = "auto",
     ) -> None:
         if isinstance(X, Compiled):  # from within the core
             self._compiled = X
@@ -98,8 +100,9 @@ class Design:
                     "A variance that depends on the fitted values needs the rows. Leave out compression."
                 )
             weights = with_known_variances(weights, residual)
+        engines = () if solver == "auto" else engines_for(choice(solver, "solver", SOLVERS), listed, residual)
         self._compiled = Compiled(
-            X, listed, weights, sigma, threads, residual, compression, names=read_names(names, X)
+            X, listed, weights, sigma, threads, residual, compression, engines, names=read_names(names, X)
         )
 
     @property
@@ -132,6 +135,11 @@ class Design:
     def threads(self) -> int | None:
         """The number of threads that was asked for, or None."""
         return self._compiled.threads
+
+    @property
+    def solver(self) -> str:
+        """`"direct"` or `"iterative"`: the one that is used unless a fit's `Control` names the other."""
+        return "iterative" if self._compiled.is_iterative else "direct"
 
     @property
     def has_rows(self) -> bool:
@@ -197,12 +205,16 @@ class Design:
 
         `method` and `algorithm` are as in `Model.fit`, and `name` is what messages call the response.
         """
-        y, request = self._response(y), read_request(self._compiled, method, algorithm, control)
-        if self._compiled.depends_on_fitted:
+        y, request = (
+            self._response(y),
+            read_request(self._compiled, method, algorithm, control, may_sample=True),
+        )
+        compiled = self._compiled.with_solver(request.control.solver)
+        if compiled.depends_on_fitted:
             from ._fixed_point import find_fixed_point
 
-            return Solution(find_fixed_point(self._compiled, y, request, str(name)).solution)
-        return Solution(fit_response(self._compiled, y, request, str(name)))
+            return Solution(find_fixed_point(compiled, y, request, str(name)).solution)
+        return Solution(fit_response(compiled, y, request, str(name)))
 
     def fit_many(
         self,
@@ -335,7 +347,7 @@ class Design:
         began = perf_counter()
         with self._compiled.blas_limit(self._compiled.threads):
             fit = self._compiled.model.solve(call, self._covariances(covariances))
-        search = Search(fit, "auto", math.nan, perf_counter() - began)
+        search = Search(fit, "auto", math.nan, perf_counter() - began, self._compiled.is_iterative)
         return Solution(SolutionData(self._compiled, y, method, fit.solution, search))
 
     def criterion(

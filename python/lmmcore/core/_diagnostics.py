@@ -53,7 +53,9 @@ class Diagnostics:
         iterations: The steps from the start that won.
         evaluations: The evaluations of the criterion, from all starts.
         stop: Why it ended. Converged: `"tolerance"`, `"rounding_floor"` (the gap is below the
-            criterion's rounding error), `"no_parameters"`, `"closed_form"`. Not converged:
+            criterion's rounding error), `"sampling_floor"` (the iterative solver's next step is below 0.003
+            standard errors), `"no_parameters"`, `"closed_form"`. Not converged: `"not_solved"` (conjugate
+            gradients did not), `"too_few_probes"` (`estimate_error` stayed above 0.02),
             `"max_iterations"`, `"no_descent"`, `"saturated"` (the effects leave no residual variance),
             `"residual_limit"` (a parameter of `residual=` is at the end of its range), `"no_fixed_point"`
             (the fitted values that the residual variance depends on keep moving), `"not_optimised"` for a
@@ -77,6 +79,10 @@ class Diagnostics:
         residual_is_zero: Whether the random effects account for all variation. `sigma` is then a tiny share
             of their size.
         residual_is_singular: Whether the covariance that `residual=` estimated is rank deficient.
+        solver: The one that ran: `"direct"` or `"iterative"`.
+        criterion_error: The Monte Carlo standard deviation of the criterion; 0 for a direct fit.
+        estimate_error: The largest one of a covariance parameter, in its standard errors; 0 for a direct fit.
+        probes: How many random vectors the traces were estimated from; 0 for a direct fit.
     """
 
     algorithm: str
@@ -96,6 +102,10 @@ class Diagnostics:
     raw_variances: Any
     residual_is_zero: bool
     residual_is_singular: bool
+    solver: str = "direct"
+    criterion_error: float = 0.0
+    estimate_error: float = 0.0
+    probes: int = 0
 
 
 class Search:
@@ -104,8 +114,15 @@ class Search:
     What no warning needs stays in the compiled core until it is read.
     """
 
-    def __init__(self, fit: _native.Fit, algorithm: str, tolerance: float, seconds: float) -> None:
+    # The criterion's error, the estimates' and the number of probes, if the iterative solver ran.
+    _sampling: tuple[float, float, int] | None = None
+
+    def __init__(
+        self, fit: _native.Fit, algorithm: str, tolerance: float, seconds: float, is_iterative: bool = False
+    ) -> None:
         self._fit = fit
+        if is_iterative:
+            self._sampling = fit.solution.criterion_error, fit.estimate_error, fit.num_probes
         self.converged, self.singular, self.unidentified = fit.converged, fit.singular, fit.unidentified
         self.algorithm, self.tolerance, self.kernel, self.seconds = algorithm, tolerance, kernel(), seconds
 
@@ -170,6 +187,7 @@ class Search:
             "negative_variance": any((part < 0).any() for part in raw or ()),
         }
         gap, iterations, evaluations, optima = self._course
+        criterion_error, estimate_error, probes = self._sampling or (0.0, 0.0, 0)
         return Diagnostics(
             algorithm=self.algorithm,
             stop=self.stop,
@@ -188,4 +206,8 @@ class Search:
             raw_variances=raw,
             residual_is_zero=self.residual_is_zero,
             residual_is_singular=self.residual_is_singular,
+            solver="direct" if self._sampling is None else "iterative",
+            criterion_error=criterion_error,
+            estimate_error=estimate_error,
+            probes=probes,
         )

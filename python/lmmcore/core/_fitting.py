@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
-import sys
 from dataclasses import replace
 from time import perf_counter
 from typing import Any, NamedTuple
 
 from .._common.checks import choice
 from .._common.methods import ALGORITHMS, METHODS
+from .._common.progress import FitProgress, is_watched
 from .._common.sharing import data_of
 from .._common.types import Floats
 from .._errors import LmmError
@@ -18,12 +17,17 @@ from ._compiled import Compiled
 from ._control import Control
 from ._diagnostics import Search
 from ._input.terms import read_covariances
+from ._runtime import num_threads
 from ._solution_data import SolutionData
 
 _DEFAULT = Control()
 _ALGORITHMS = _native.Algorithm.__members__
 _DEFAULT_OPTIONS = _native.Options(_ALGORITHMS["auto"], _DEFAULT.tolerance, _DEFAULT.max_iterations, [])
 _MOST_ITERATIONS = 2**31 - 1
+# A fit of fewer rows is over before anyone waits for it.
+_ROWS_TO_WATCH = 500
+# The multiply-adds of one direct iteration, for each thread, with which a fit takes minutes.
+_MINUTES_OF_WORK = 1e12
 
 
 class Request(NamedTuple):
@@ -39,18 +43,29 @@ class Request(NamedTuple):
         if self.control is _DEFAULT and self.algorithm == "auto" and not self.start:
             return _DEFAULT_OPTIONS
         most = min(self.control.max_iterations, _MOST_ITERATIONS)
-        return _native.Options(_ALGORITHMS[self.algorithm], self.control.tolerance, most, self.start)
+        seed = int(self.control.seed) % 2**64
+        return _native.Options(_ALGORITHMS[self.algorithm], self.control.tolerance, most, self.start, seed)
 
 
 def read_request(
-    compiled: Compiled, method: str, algorithm: str = "auto", control: Control | None = None
+    compiled: Compiled,
+    method: str,
+    algorithm: str = "auto",
+    control: Control | None = None,
+    *,
+    may_sample: bool = False,
 ) -> Request:
-    """Refuses options that do not go together."""
+    """Refuses options that do not go together. Only what reports its Monte Carlo errors `may_sample`."""
     method, algorithm = choice(method, "method", METHODS), choice(algorithm, "algorithm", ALGORITHMS)
     if control is None:
         control = _DEFAULT
     elif not isinstance(control, Control):
         raise LmmError(f"control must be a Control, such as Control(tolerance=1e-6), not {control!r}.")
+    if not may_sample and (compiled.is_iterative or control.solver == "iterative"):
+        raise LmmError(
+            "The iterative solver fits one response at a time, in one process: it does not go with fit_many, "
+            "a bootstrap or other refits, or shards. Use solver='direct', or call fit(y=) for each response."
+        )
     start: list[Floats] = []
     if control.start is not None:
         start, control = _read_start(compiled, control.start), replace(control, start=None)
@@ -78,13 +93,22 @@ def fit_response(compiled: Compiled, y: Floats, request: Request, name: str = "y
     control = request.control
     call = compiled.call(y, request.method, control.threads or compiled.threads_for_one_fit, name)
     began = perf_counter()
-    with compiled.blas_limit(control.threads or compiled.threads):
-        fit = compiled.model.fit(call, request.options(), report_step if control.progress else None)
-    search = Search(fit, request.algorithm, control.tolerance, perf_counter() - began)
+    watcher = _watcher(compiled, control) if control.progress or compiled.nobs > _ROWS_TO_WATCH else None
+    try:
+        with compiled.blas_limit(control.threads or compiled.threads):
+            fit = compiled.model.fit(call, request.options(), watcher)
+    finally:
+        if watcher is not None:
+            watcher.close()
+    search = Search(fit, request.algorithm, control.tolerance, perf_counter() - began, compiled.is_iterative)
     return SolutionData(compiled, y, request.method, fit.solution, search)
 
 
-def report_step(iteration: int, criterion: float, gain: float) -> None:
-    """The line that `Control(progress=True)` prints for a step."""
-    predicted = "" if math.isnan(gain) else f"  predicted gain {gain:.2e}"
-    print(f"step {iteration:3d}  criterion {criterion:.6f}{predicted}", file=sys.stderr, flush=True)
+def _watcher(compiled: Compiled, control: Control) -> FitProgress | None:
+    if not (control.progress or (control.progress is None and is_watched())):
+        return None
+    watcher, model = FitProgress(every_step=bool(control.progress)), compiled.model
+    most = _MINUTES_OF_WORK * num_threads(control.threads or compiled.threads)
+    if not compiled.is_iterative and model.iteration_work() > most and model.suits_iteration():
+        watcher.say('This exact fit may take minutes. Control(solver="iterative") would take seconds.')
+    return watcher

@@ -48,7 +48,7 @@ class Call:
 
 class Options:
     def __init__(
-        self, algorithm: Algorithm, tolerance: float, max_iterations: int, start: list[Floats]
+        self, algorithm: Algorithm, tolerance: float, max_iterations: int, start: list[Floats], seed: int = 0
     ) -> None: ...
 
 class Form:
@@ -97,6 +97,7 @@ class Solution:
     vcov: Floats
     sigma: float
     criterion: float
+    criterion_error: float
     roots: list[Floats]
     conditioned: list[Floats]
     modes: list[Floats]
@@ -119,6 +120,8 @@ class Fit:
     iterations: int
     evaluations: int
     optima: list[float]
+    estimate_error: float
+    num_probes: int
     unidentified: list[int]
     residual_is_zero: bool
     residual_is_singular: bool
@@ -272,6 +275,8 @@ class Model:
     def largest_ratio(self, roots: Sequence[Floats], /) -> float: ...
     def residual_parameters(self, point: Point, /) -> Floats: ...
     def describe_residual(self, theta: Floats, /) -> ResidualParts: ...
+    def iteration_work(self) -> float: ...
+    def suits_iteration(self) -> bool: ...
     def null_space(self) -> Floats: ...
     def fit(
         self,

@@ -179,7 +179,7 @@ def _read_control(solution: SolutionData, control: Control | None, refits: bool)
                 "With the covariances held, a Control gives only threads and progress. Leave out the rest, "
                 "or add refit=."
             )
-    return read_request(solution.compiled, solution.method, "auto", control)
+    return read_request(solution.compiled, solution.method, "auto", control, may_sample=not refits)
 
 
 def _read_units(compiled: Compiled, on: ArrayLike | Grouping | None) -> Grouping:

@@ -25,6 +25,8 @@ from .variability import uncorrelated_changes
 
 # The step of a difference, in standard errors of the covariance parameters.
 _STEP = 1e-6
+# The iterative solver's variances have fewer digits.
+_ITERATIVE_STEP = 1e-3
 DEGREES = ("satterthwaite", "residual", "normal")
 
 # For each term, the rows' levels and their Z, and perhaps the starts of their entries.
@@ -86,8 +88,10 @@ def prediction_errors(
     total = variances + unweighting * (1.0 if at is None else row_residuals(solution, at))
     residual_slope = None if at is None or df != "satterthwaite" else row_residual_slopes(solution, at)
 
+    step = _ITERATIVE_STEP if compiled.is_iterative else _STEP
+
     def slope(change: Floats) -> Floats:
-        own = (solution.row_variances(target, _STEP * change) - variances) / _STEP
+        own = (solution.row_variances(target, step * change) - variances) / step
         return own if residual_slope is None else own + unweighting * residual_slope(change)
 
     degrees = row_degrees(solution, df, total, slope)

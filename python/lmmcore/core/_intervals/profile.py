@@ -42,6 +42,7 @@ class Profiles:
     def __init__(self, solution: SolutionData, criterion: str) -> None:
         require_likelihood(solution.method, "A profile")
         solution.compiled.require_rows()
+        solution.compiled.require_direct("A profile")
         self._compiled, self._y = solution.compiled, solution.y
         self._method = choice(criterion, "criterion", LIKELIHOOD_METHODS)
         if solution.method != self._method or not solution.search.converged:

@@ -17,6 +17,7 @@ _NEARLY_ALL = 1 - 1e-4
 def variance_share(solution: SolutionData, term: int, tail: float) -> tuple[float, float, float]:
     """`Solution.variance_share`."""
     _require_one_variance(solution)
+    solution.compiled.require_direct("The interval of a share of the variance")
     zeta = -NormalDist().inv_cdf(tail)
     sizes = {
         (t, 0, 0): 1.0 if each.known is None else float(each.known.diagonal()[each.grouping.codes].mean())

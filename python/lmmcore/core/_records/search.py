@@ -13,9 +13,9 @@ from ..._errors import LmmError
 from .._diagnostics import Diagnostics, Search
 from .._solution_data import SolutionData
 
-_TEXTS = ("algorithm", "stop", "kernel")
-_COUNTS = ("iterations", "evaluations")
-_NUMBERS = ("gap", "tolerance", "rho", "seconds")
+_TEXTS = ("algorithm", "solver", "stop", "kernel")
+_COUNTS = ("iterations", "evaluations", "probes")
+_NUMBERS = ("gap", "tolerance", "rho", "seconds", "criterion_error", "estimate_error")
 _FLAGS = ("residual_is_zero", "residual_is_singular")
 _OTHERS = ("ranks", "optima", "unidentified", "notes", "keep", "raw_variances")
 _COUNTED_STEPS = ("run", "iteration")
