@@ -9,55 +9,76 @@ namespace {
 // A column that keeps less of its squared length than this, within a level, counts as dependent.
 constexpr double kDependentInLevel = 1e-17;
 
-// out[j * step] = pivot'columns[j] over `length` rows, for Width columns.
-template <int Width>
-LMMCORE_INLINE void level_dots(const double* pivot, const double* columns, Index ld, Index length,
-                               double* out, Index step) {
-  Pack sums[Width] = {};
-  for (Index row = 0; row < length; row += kLanes) {
-    const Pack q = load(pivot + row) * first_lanes(smaller(length - row, kLanes));
-    for (int j = 0; j < Width; ++j) sums[j] += q * load(columns + j * ld + row);
+// Calls body(Size<W>{}, first column) for the columns [first, end), up to eight at a time.
+template <class Body>
+LMMCORE_INLINE void in_groups(int first, int end, Body body) {
+  for (; end - first > 4; first += smaller(end - first, 8)) {
+    if (end - first == 5) body(Size<5>{}, first);
+    if (end - first == 6) body(Size<6>{}, first);
+    if (end - first == 7) body(Size<7>{}, first);
+    if (end - first >= 8) body(Size<8>{}, first);
   }
-  for (int j = 0; j < Width; ++j) out[j * step] = total(sums[j]);
+  with_size(end - first, [&](auto size) {
+    if constexpr (size.fixed > 0) body(size, first);
+  });
 }
 
+// out[j * levels + i] = pivot'(column + j) over the rows of level i, for Width columns.
 template <int Width>
 void dots_by_level(const LevelRows& r, int pivot, int column, double* out) {
-  const double* rows = r.rows;
   const int64_t* starts = r.starts;
   const Index ld = r.ld, count = r.num_levels;
+  const double *left = r.rows + pivot * ld - starts[0], *right = r.rows + column * ld - starts[0];
   for (Index i = 0; i < count; ++i) {
-    const double* first = rows + (starts[i] - starts[0]);
-    level_dots<Width>(first + pivot * ld, first + column * ld, ld, starts[i + 1] - starts[i], out + i, count);
+    Pack sums[Width] = {};
+    for (Index row = starts[i], end = starts[i + 1]; row < end; row += kLanes) {
+      const Pack q = load(left + row) * first_lanes(smaller(end - row, kLanes));
+      for (int j = 0; j < Width; ++j) sums[j] += q * load(right + j * ld + row);
+    }
+    for (int j = 0; j < Width; ++j) out[j * count + i] = total(sums[j]);
   }
 }
 
-// out[row] = values[level of row] for Width arrays. Later levels overwrite what spills over.
+// Those columns less the pivot times their level's values. Neighbouring levels share registers, and a load
+// would wait for the store before it, so every other level is taken first.
 template <int Width>
-void spread_by_level(const LevelRows& r, const double* values, double* out, Index ld) {
+void subtract_by_level(const LevelRows& r, int pivot, int column, const double* values) {
   const int64_t* starts = r.starts;
-  const Index count = r.num_levels;
-  for (Index i = 0; i < count; ++i) {
-    for (Index row = starts[i] - starts[0]; row < starts[i + 1] - starts[0]; row += kLanes) {
-      for (int j = 0; j < Width; ++j) store(out + j * ld + row, splat(values[j * count + i]));
+  const Index ld = r.ld, count = r.num_levels;
+  const double* left = r.rows + pivot * ld - starts[0];
+  double* right = r.rows + column * ld - starts[0];
+  for (Index parity = 0; parity < 2; ++parity) {
+    for (Index i = parity; i < count; i += 2) {
+      Pack own[Width];
+      for (int j = 0; j < Width; ++j) own[j] = splat(values[j * count + i]);
+      for (Index row = starts[i], end = starts[i + 1]; row < end; row += kLanes) {
+        const Pack q = load(left + row) * first_lanes(smaller(end - row, kLanes));
+        for (int j = 0; j < Width; ++j) store(right + j * ld + row, load(right + j * ld + row) - q * own[j]);
+      }
     }
   }
+}
+
+// `spread` is scratch. Later levels overwrite what spills over in it.
+void scale_by_level(const LevelRows& r, int column, const double* values, double* __restrict spread) {
+  const int64_t* starts = r.starts;
+  for (Index i = 0; i < r.num_levels; ++i) {
+    for (Index row = starts[i] - starts[0]; row < starts[i + 1] - starts[0]; row += 4 * kLanes)
+      for (int j = 0; j < 4; ++j) store(spread + row + j * kLanes, splat(values[i]));
+  }
+  double* __restrict own = r.rows + column * r.ld;
+  for (Index row = 0, end = starts[r.num_levels] - starts[0]; row < end; ++row) own[row] *= spread[row];
 }
 
 void factor_levels(const LevelRows& r) {
   const int k = r.k, width = k + r.num_others;
-  const Index count = r.num_levels, rows = r.starts[count] - r.starts[0];
+  const Index count = r.num_levels;
   double* lengths = r.scratch;         // squared length of each column of Z, before elimination
   double* dots = lengths + k * count;  // by column
-  double* spread = r.rows + width * r.ld;
   for (int u = 1; u < k; ++u) dots_by_level<1>(r, u, u, lengths + u * count);
 
   for (int u = 0; u < k; ++u) {
-    for (int j = u; j < width; j += 4) {
-      with_size(smaller(width - j, 4), [&](auto size) {
-        if constexpr (size.fixed > 0) dots_by_level<size.fixed>(r, u, j, dots + j * count);
-      });
-    }
+    in_groups(u, width, [&](auto size, int j) { dots_by_level<size.fixed>(r, u, j, dots + j * count); });
     double* scale = dots + u * count;
     for (Index i = 0; i < count; ++i) {
       const bool independent = scale[i] > (u ? kDependentInLevel * lengths[u * count + i] : 0.0);
@@ -71,23 +92,9 @@ void factor_levels(const LevelRows& r) {
       if (j >= k) memcpy(r.projections + ((j - k) * k + u) * r.stride, dot, count * sizeof(double));
       if (j < k && r.root) memcpy(r.root + (j * k + u) * r.stride, dot, count * sizeof(double));
     }
-
-    double* q = r.rows + u * r.ld;
-    for (int j = u; j < width; j += 4) {
-      const Index block = smaller(width - j, 4);
-      with_size(block, [&](auto size) {
-        if constexpr (size.fixed > 0) spread_by_level<size.fixed>(r, dots + j * count, spread, r.ld);
-      });
-      for (Index b = 0; b < block; ++b) {
-        double* __restrict column = r.rows + (j + b) * r.ld;
-        const double* __restrict weight = spread + b * r.ld;
-        if (j + b == u) {
-          for (Index row = 0; row < rows; ++row) column[row] *= weight[row];
-        } else {
-          for (Index row = 0; row < rows; ++row) column[row] -= q[row] * weight[row];
-        }
-      }
-    }
+    scale_by_level(r, u, scale, r.rows + width * r.ld);
+    in_groups(u + 1, width,
+              [&](auto size, int j) { subtract_by_level<size.fixed>(r, u, j, dots + j * count); });
   }
 }
 
