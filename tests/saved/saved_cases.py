@@ -74,6 +74,10 @@ CASES = {
     "3s": ("y ~ arm + year + (t | id)", {"method": "3s"}),
     "henderson3": ("noise ~ arm + (1 | id)", {"method": "henderson3"}),
     "scoring": ("y ~ arm + t + (1 | id)", {"algorithm": "fs", "sigma": 1.5}),
+    "iterative": (
+        "y ~ arm + t + (1 | id) + (1 | site:t) + (1 | site:rater) + (1 | t:rater)",
+        {"control": lmm.Control(solver="iterative")},
+    ),
     "mmrm": ("y ~ arm * visit + age", {"residual": "us(visit | id)"}),
     "ar1": ("y ~ arm + t + (1 | id)", {"residual": "ar1(t | id) + varExp(I(year - 1700))", "weights": "w"}),
     "arms": ("y ~ arm + visit", {"residual": "csh(visit | id, by=sex) + by(treated)"}),
@@ -245,12 +249,12 @@ def ask(question, fit):
             return error
 
 
-def tolerance(name):
-    """Derivatives of the residuals' parameters come from central differences, and those of intervals from
-    forward ones.
+def tolerance(name, fit):
+    """The residuals' parameters have central differences, and intervals' df forward ones, of solves that the
+    iterative solver ends at ten digits.
     """
     if name.startswith("interval") and name != "interval normal":
-        return 1e-4
+        return 1e-3 if fit.diagnostics.solver == "iterative" else 1e-4
     return 1e-6 if name.startswith("wald") else 1e-9
 
 
@@ -281,7 +285,7 @@ def assert_same_answers(found, expected, d, only=("",), without=()):
     for name, question in questions(d).items():
         if name.startswith(only) and not name.startswith(without):
             try:
-                assert_same(ask(question, found), ask(question, expected), tolerance(name))
+                assert_same(ask(question, found), ask(question, expected), tolerance(name, found))
             except (AssertionError, lmm.LmmError) as error:
                 raise AssertionError(f"The answers to {name!r} differ: {error}") from error
 

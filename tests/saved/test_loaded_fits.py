@@ -272,6 +272,16 @@ def test_many_levels_keep_the_errors_of_nested_pairs_alone(d, nested, tmp_path, 
         question(reloaded(nested, tmp_path))
 
 
+def test_the_iterative_solver_is_not_asked_for_many_errors(d, tmp_path, monkeypatch):
+    monkeypatch.setattr(level_errors, "_MOST_SOLVED", 0)
+    fit = fit_case("iterative", d)
+    loaded = reloaded(fit, tmp_path)
+    assert_same_answers(loaded, fit, d, only=("ranef", "predict", "interval without"))
+    for name in ("blup", "interval normal"):
+        with pytest.raises(lmm.LmmError, match="needs the rows"):
+            questions(d)[name](loaded)
+
+
 def test_totals_that_would_be_the_rows_are_left_out(d, tmp_path):
     fit = lmm.fit("y ~ arm + sex + visit + factor(rater) + factor(age > 45) + (1 | id)", d)
     loaded = reloaded(fit, tmp_path)

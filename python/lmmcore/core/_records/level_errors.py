@@ -15,6 +15,7 @@ Every engine gives the variances of rows, so the writer finds all this by polari
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from ..._common.sharing import data_of
 from ..._common.types import Codes, Floats, Positions
 from ..._errors import LmmError
 from ..._wording import listing
+from .._compiled import Compiled
 from .._inference.fixed_covariance import whitening_contrasts
 from .._input.entries import Entries
 from .._input.reading import read_matrix
@@ -41,11 +43,18 @@ _MOST_NUMBERS, _MOST_WITH_CHANGES = 2**22, 2**20
 _MOST_WORK = 2**27
 # Of the numbers for every pair of levels of two groupings.
 _MOST_CROSSED = 2**19
+# Of the numbers times the model's rows, for the iterative solver, which takes a solve for each.
+_MOST_SOLVED = 2**28
 _NUMBERS_AT_ONCE = 2**23
 # In a spherical basis, a variance below this is the rounding error of a zero.
 _NO_VARIANCE = 1e-24
 # The step of a difference, in standard errors of the covariance parameters.
 _STEP = 1e-6
+
+
+def affordable_errors(compiled: Compiled) -> float:
+    """For how many made-up rows the errors may be asked."""
+    return _MOST_SOLVED / compiled.nobs if compiled.is_iterative else math.inf
 
 
 def level_errors_record(solution: SolutionData, sampling: Sampling) -> Record | None:
@@ -54,10 +63,11 @@ def level_errors_record(solution: SolutionData, sampling: Sampling) -> Record | 
     groupings, sizes = terms_by_grouping(compiled.terms), compiled.sizes()
     shapes = [(len(solution.all_modes[own[0]]), sum(sizes[t] for t in own)) for own in groupings]
     numbers = sum(count * size * (size + solution.rank) for count, size in shapes)
-    if not groupings or numbers > _MOST_NUMBERS or numbers * len(solution.coef) > _MOST_WORK:
+    affordable = min(_MOST_WORK / max(len(solution.coef), 1), affordable_errors(compiled))
+    if not groupings or numbers > min(_MOST_NUMBERS, affordable):
         return None
     depth = 1 + sampling.observed.shape[1]
-    has_changes = depth * numbers <= min(_MOST_WITH_CHANGES, _MOST_WORK / max(len(solution.coef), 1))
+    has_changes = depth * numbers <= min(_MOST_WITH_CHANGES, affordable)
     if not has_changes:
         depth, sampling = 1, sampling._replace(observed=sampling.observed[:, :0])
     probes = _Probes(solution, sampling, groupings, shapes)
@@ -77,22 +87,24 @@ def level_errors_record(solution: SolutionData, sampling: Sampling) -> Record | 
     for a, b in itertools.combinations_with_replacement(range(len(groupings)), 2):
         if a == b and entries[a].starts is None:
             continue
-        levels = _pairs_of_levels(entries[a], entries[b], depth * shapes[a][1] * shapes[b][1])
+        most = min(_MOST_CROSSED, affordable) / (depth * shapes[a][1] * shapes[b][1])
+        levels = _pairs_of_levels(entries[a], entries[b], most)
         if levels is not None:
             found = probes.covariances(probes.effects[a][levels[:, 0]], probes.effects[b][levels[:, 1]])
             found = probes.bases[a] @ found @ probes.bases[b].T
-            pair = {"groupings": [a, b], "levels": as_integers(levels), "cov": found[0], "changes": found[1:]}
+            listed = None if len(levels) == shapes[a][0] * shapes[b][0] else as_integers(levels)
+            pair = {"groupings": [a, b], "levels": listed, "cov": found[0], "changes": found[1:]}
             record["pairs"].append(pair)
     return record
 
 
-def _pairs_of_levels(first: Entries, second: Entries, width: int) -> Positions | None:
-    """All, if they are few. Else each level with the one that holds it, or None if neither holds the other.
+def _pairs_of_levels(first: Entries, second: Entries, most: float) -> Positions | None:
+    """All, up to `most`. Else each level with the one that holds it, or None if neither holds the other.
 
     The crossed pairs that occur are not taken, as they would be the rows.
     """
     left, right = first.grouping, second.grouping
-    if left.num_levels * right.num_levels * width <= _MOST_CROSSED:
+    if left.num_levels * right.num_levels <= most:
         return np.indices((left.num_levels, right.num_levels)).reshape(2, -1).T
     if first.starts is not None or second.starts is not None:
         return None
@@ -243,13 +255,15 @@ class LevelErrors:
             self._own.append(
                 _Block(own.floats("cov", q, size, size), own.floats("changes", count, q, size, size))
             )
-        self._pairs: dict[tuple[int, int], tuple[NDArray[np.int64], _Block]] = {}
+        self._pairs: dict[tuple[int, int], tuple[NDArray[np.int64] | None, _Block]] = {}
         for own in record.parts("pairs"):
             a, b = (item.count("", 0, len(shapes) - 1) for item in own.items("groupings", 2))
-            levels = own.integers("levels", None, 2, within=range(max(shapes[a][0], shapes[b][0])))
-            cells = levels[:, 0] * shapes[b][0] + levels[:, 1]
-            shape = len(levels), shapes[a][1], shapes[b][1]
-            own.require(len(cells) and (np.diff(cells) > 0).all(), "levels", "pairs in ascending order")
+            cells = None  # if it has every pair
+            if own.has("levels"):
+                levels = own.integers("levels", None, 2, within=range(max(shapes[a][0], shapes[b][0])))
+                cells = levels[:, 0] * shapes[b][0] + levels[:, 1]
+                own.require(len(cells) and (np.diff(cells) > 0).all(), "levels", "pairs in ascending order")
+            shape = shapes[a][0] * shapes[b][0] if cells is None else len(cells), shapes[a][1], shapes[b][1]
             self._pairs[a, b] = cells, _Block(own.floats("cov", *shape), own.floats("changes", count, *shape))
 
     def of_rows(self, white: Floats, terms: Sequence[TermRows], shift: Floats) -> tuple[Floats, Floats]:
@@ -296,6 +310,8 @@ class LevelErrors:
     def _find_pairs(self, a: int, b: int, first: Codes, second: Codes) -> Positions:
         if (a, b) in self._pairs:
             cells, wanted = self._pairs[a, b][0], first.astype(np.int64) * self._shapes[b][0] + second
+            if cells is None:
+                return wanted
             at: Positions = np.minimum(np.searchsorted(cells, wanted), len(cells) - 1)
             if (cells[at] == wanted).all():
                 return at

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -20,9 +21,9 @@ from .._input.target import Target
 from .._input.terms import Term
 from .._solution_data import Covariances, SolutionData
 from .design import RestoredCompiled, design_record, refuse_without_rows, terms_by_grouping
-from .level_errors import LevelErrors, level_errors_record
+from .level_errors import LevelErrors, affordable_errors, level_errors_record
 from .residual import residual_record
-from .sampling import RestoredVariability, Sampling, sampling_of
+from .sampling import RestoredVariability, Sampling, if_possible, sampling_of
 from .search import RestoredSearch, search_record
 
 # By how much, relatively, the root's variances may differ from those of vcov.
@@ -62,11 +63,12 @@ def _levels_record(solution: SolutionData, sampling: Sampling) -> Record:
     for own in terms_by_grouping(compiled.terms):
         known = _known_record(compiled.terms[own[0]])
         has_own = compiled.can_gather_levels and (known is None or known["is_definite"])
+        ranef = np.hstack([modes[t] for t in own])
         effects.append(
             {
-                "ranef": np.hstack([modes[t] for t in own]),
-                "ranef_cov": solution.joint_ranef_cov(own),
-                "blup_se": errors(own) if has_own else None,
+                "ranef": ranef,
+                "ranef_cov": if_possible(partial(solution.joint_ranef_cov, own), "ranef_cov"),
+                "blup_se": errors(own) if has_own and ranef.size <= affordable_errors(compiled) else None,
                 "known": known,
             }
         )
@@ -110,7 +112,7 @@ class RestoredSolution(SolutionData):
         sampling = record.part("sampling") if has_likelihood else None
         self.sensitivity = RestoredVariability(sampling, self.compiled, self.method, self._root)
         self._all_modes: list[Floats] | None = None
-        self._ranef_cov: list[Floats] = []
+        self._ranef_cov: list[Floats | None] = []
         self._blup_se: dict[int, Floats] = {}
         self._errors: LevelErrors | None = None
         if record.has("levels"):
@@ -142,7 +144,8 @@ class RestoredSolution(SolutionData):
             by_term |= {t: modes[:, at] for t, at in places.items()}
             if own.has("blup_se"):
                 self._blup_se |= {t: own.floats("blup_se", *shape)[:, at] for t, at in places.items()}
-            self._ranef_cov.append(own.floats("ranef_cov", first.num_levels, size, size))
+            has_cov = own.has("ranef_cov")
+            self._ranef_cov.append(own.floats("ranef_cov", first.num_levels, size, size) if has_cov else None)
         self._all_modes = [by_term[t] for t in sorted(by_term)]
         if record.has("errors"):
             self._errors = LevelErrors(record.part("errors"), compiled, shapes, self.sensitivity.num_observed)
@@ -181,6 +184,8 @@ class RestoredSolution(SolutionData):
             _refuse_without_levels()
         for own, cov in zip(self.compiled.groupings, self._ranef_cov, strict=True):
             if set(terms) <= set(own):
+                if cov is None:
+                    refuse_without_rows("This fit's ranef_cov")
                 effects = self._effects(own, terms)
                 return cov[:, effects][:, :, effects]
         raise LmmError("joint_ranef_cov takes one or more terms that have the same groups.")
