@@ -175,7 +175,7 @@ std::vector<Matrix> Henderson::traces_at(const Covariances& covariances) {
 // A difference to first order is best at the square root of the traces' relative rounding error, and is then
 // off by about as much. It is taken where evaluations are dear, and that leaves six digits.
 std::optional<double> Henderson::short_step() const {
-  constexpr double kDearWork = 1e9, kLongestStep = 1e-6, kShortestStep = 1e-7;
+  constexpr double kDearWork = 3e8, kLongestStep = 1e-6, kShortestStep = 1e-7;
   if (work(0).iteration < kDearWork || layout_.has_priors()) return std::nullopt;
   const double step = std::max(std::sqrt(noise_ / std::max(layout_.factors[0].num_levels, 1)), kShortestStep);
   return step <= kLongestStep ? std::optional(step) : std::nullopt;

@@ -54,6 +54,7 @@ TermSpec spec_of(const RandomTerm& term, std::size_t num_rows) {
 
 DesignSpec spec_of(const ModelColumns& columns) {
   DesignSpec spec;
+  spec.engines = {EngineKind::henderson};  // This interface has no place for Monte Carlo errors.
   spec.num_rows = static_cast<Index>(columns.num_rows);
   for (const NamedColumn& column : columns.fixed)
     spec.fixed.append(checked_values(column.values, columns.num_rows, "The column '" + column.name + "'"));
