@@ -79,6 +79,7 @@ class Compiled:
     """What a Design and its Solutions share. It never changes. Unpickling builds it again."""
 
     is_iterative = False
+    _on_other_solver: Compiled | None = None
     is_restored = False  # from a record, and so without `model`
     subject_counts: SubjectCounts | None = None  # if they are known without the rows
 
@@ -194,7 +195,7 @@ class Compiled:
     def _adopt(self, model: _native.Model) -> None:
         """Builds again with dense columns if the sparse ones are too close to aliased to be trusted."""
         self.model, self.kept, self.is_iterative = model, model.kept, model.engine == _ITERATIVE
-        self._on_other_solver: Compiled | None = None
+        self._on_other_solver = None
         self.uses_lapack = self._decomposes or (model.dense_order >= _native.lapack_order() and load_lapack())
         if not model.is_imprecise:
             return
