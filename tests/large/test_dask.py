@@ -267,8 +267,15 @@ def test_work_lost_in_a_restart_is_named(client, monkeypatch):
 
     # The restart comes after the check of the parts, in the middle of a fit.
     compute = Held.compute
+
+    def after_a_restart(self, tasks):
+        # On a busy machine, Dask now and then loses a worker in a restart. One is enough here.
+        client.restart(wait_for_workers=False)
+        client.wait_for_workers(1, timeout=60)
+        return compute(self, tasks)
+
     with monkeypatch.context() as patch:
-        patch.setattr(Held, "compute", lambda self, tasks: (client.restart(), compute(self, tasks))[1])
+        patch.setattr(Held, "compute", after_a_restart)
         with pytest.raises(lmm.LmmError, match="make the model again"):
             model.fit()
 

@@ -58,7 +58,8 @@ def drawn_text(figure):
     return {each.text for each in ElementTree.fromstring(file.getvalue()).findall(".//{*}text")}
 
 
-@pytest.mark.parametrize("name", plot.__all__)
+# That plot has no labels of the user.
+@pytest.mark.parametrize("name", [name for name in plot.__all__ if name != "p_values"])
 def test_labels_are_drawn_as_they_are_on_the_given_axes_alone(name):
     fit, ax, before = fit_with(LABELS), Figure().add_subplot(), dict(matplotlib.rcParams)
     assert PICTURES[name](fit, ax) is ax
