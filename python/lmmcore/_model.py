@@ -16,8 +16,9 @@ from ._fit import Fit
 from ._formula import bind, read_response
 from ._formula.known import KnownLike
 from ._formula.matrices.chosen_contrasts import ContrastsLike
+from ._formula.response import check_matrix_rows
 from ._formula.tables.libraries import ColumnLike
-from ._formula.tables.table import TableLike, check_row_order
+from ._formula.tables.table import TableLike
 from ._inference.hypotheses import HypothesisLike, read_hypotheses, read_hypothesis
 from ._model_data import ModelData
 from ._options import FIT_OPTIONS, MODEL_OPTIONS, refuse_unknown
@@ -238,17 +239,7 @@ class Model:
         model, rows = self._model, self._model.bound.rows
         control = translate_start(control, model.bound.spec)
         model.require_rows("fit_many")
-        for name, matrix in (("Y", Y), ("weights", weights)):
-            if rows.table_index is not None and isinstance(matrix, pd.DataFrame):
-                check_row_order(
-                    matrix, rows.table_index if len(matrix) == rows.total else rows.labels(), name
-                )
-        if isinstance(Y, pd.DataFrame) and isinstance(weights, pd.DataFrame):
-            check_row_order(weights, Y.index, "weights")
-            if len(Y) == len(weights) and not Y.index.equals(weights.index):
-                raise LmmError(
-                    "weights and Y have different row labels. To match them by position, use .to_numpy()."
-                )
+        check_matrix_rows(Y, weights, rows)
         L, values = (None, None) if contrast is None else read_hypothesis(model, contrast)
         fits = model.design.fit_many(
             Y,

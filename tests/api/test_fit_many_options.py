@@ -181,6 +181,18 @@ def test_several_levels_in_a_row_and_relatives_without_rows(is_related):
     assert_allclose(many.table().share_groups[0], own / (own + np.mean(1 / W[:, 0])))
 
 
+def test_the_row_labels_of_an_xarray_are_checked():
+    xr = pytest.importorskip("xarray")
+    data, *matrices = study()
+    Y, W = (xr.DataArray(each, {"sample": data.index}, ("sample", "gene")) for each in matrices)
+    model = lmm.Model(RIGHT, data)
+    assert_array_equal(model.fit_many(Y, weights=W).coef, model.fit_many(Y.data, weights=W.data).coef)
+    with pytest.raises(lmm.LmmError, match="another order"):
+        model.fit_many(Y, weights=W[::-1])
+    with pytest.warns(lmm.DataWarning, match="matched by position"):
+        model.fit_many(Y[::-1])
+
+
 def test_refusals():
     data, Y, W = study()
     model, Y = lmm.Model(RIGHT, data), pd.DataFrame(Y, columns=list("abc"))

@@ -209,6 +209,17 @@ def test_gaps_are_filled_with_the_mean_over_the_levels():
     assert_frame_equal(found[:2], fit.scan(filled.to_numpy(), on="id"), rtol=1e-10)
 
 
+@pytest.mark.parametrize("code", [-1, -9, -127])
+def test_a_code_for_gaps_draws_a_warning(code):
+    fit, G = lmm.fit(SLOPES, study()), markers(PEOPLE)
+    fit.scan(G - 1, on="id")  # centred counts
+    G[4, 1] = code
+    for matrix, impute in (G, None), (G.astype(int), "mean"):
+        with pytest.warns(lmm.DataWarning, match=f"G holds {code}, which was taken as a number"):
+            fit.scan(matrix, on="id", impute=impute)
+    assert fit.scan(np.ma.masked_equal(G, code), on="id").status.tolist() == ["ok", "missing", "ok"]
+
+
 class Stored:
     """As an HDF5 or Zarr array, which has chunks and slices."""
 
@@ -288,6 +299,7 @@ def test_refusals():
         (pd.DataFrame(G), {"on": "id"}, "no row for the levels 'p00'"),
         (labelled[1:], {"on": "id"}, "no row for the levels 'p00' of 'id'"),
         (pd.concat([labelled, labelled[:1]]), {"on": "id"}, "repeats the row labels 'p00'"),
+        (pl.DataFrame({"id": np.arange(PEOPLE), "a": G[:, 0]}), {"on": "id"}, r"set_index\('id'\)"),
         (G[1:], {"on": "id"}, "29 rows, but 'id' has 30 levels"),
         (G.T, {"on": "id"}, "transposing"),
         (G[:, 0], {"on": "id"}, "a column for each predictor"),

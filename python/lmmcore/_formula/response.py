@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from .._common.types import Floats
-from .._errors import LmmError
+from .._errors import DataWarning, LmmError, warn
 from .._wording import count
 from .tables.libraries import ColumnLike, read_vector
-from .tables.table import check_row_order
+from .tables.table import check_row_order, row_labels
 from .tables.values import Categorical, Value
 from .tables.vectors import length, to_factor, to_numbers
 from .variables.expressions import as_numbers
@@ -28,6 +29,31 @@ def read_on_rows(given: ColumnLike, rows: Rows, name: str, *, as_labels: bool = 
         check_row_order(given, rows.table_index if size == rows.total else rows.labels(), name)
     value = to_factor(vector) if as_labels or isinstance(vector, Categorical) else to_numbers(vector)
     return value.take(rows.keep) if rows.keep is not None and size == rows.total else value
+
+
+def check_matrix_rows(Y: object, weights: object, rows: Rows) -> None:
+    """Hold the row labels of many responses and of their weights against the table's, and each other's."""
+    own, theirs = row_labels(Y), row_labels(weights)
+    for name, matrix, labels in (("Y", Y, own), ("weights", weights, theirs)):
+        if labels is None or rows.table_index is None:
+            continue
+        wanted = rows.table_index if len(labels) == rows.total else rows.labels()
+        try:
+            check_row_order(pd.DataFrame(index=labels), wanted, name)
+        except LmmError:
+            if name == "weights" or isinstance(matrix, pd.DataFrame):
+                raise
+            warn(
+                "Y has the data's row labels in another order, and was matched by position. To match it by "
+                "label, use .sel().",
+                DataWarning,
+            )
+    if own is not None and theirs is not None:
+        check_row_order(pd.DataFrame(index=theirs), own, "weights")
+        if len(own) == len(theirs) and not own.equals(theirs):
+            raise LmmError(
+                "weights and Y have different row labels. To match them by position, use .to_numpy()."
+            )
 
 
 def read_response(y: ColumnLike, rows: Rows) -> Floats:

@@ -12,7 +12,7 @@ from .._common.types import Floats, Positions, Sliceable
 from .._errors import LmmError
 from .._formula.response import read_on_rows
 from .._formula.tables.libraries import ColumnLike
-from .._formula.tables.table import check_row_order
+from .._formula.tables.table import check_row_order, row_labels
 from .._formula.tables.values import Numbers
 from .._formula.variables.expressions import as_numbers
 from .._formula.variables.frame import Rows
@@ -52,16 +52,9 @@ def scan(
     return pd.DataFrame(columns, None if found.names is None else pd.Index(found.names, copy=True), copy=True)
 
 
-def _row_labels(G: Any) -> pd.Index | None:
-    if isinstance(G, pd.DataFrame):
-        return G.index
-    is_xarray = hasattr(G, "dims") and hasattr(G, "indexes")
-    return G.indexes.get(G.dims[0]) if is_xarray else None
-
-
 def _of_rows(model: ModelData, G: Any) -> Positions:
     rows: Rows = model.bound.rows
-    size, labels = G.shape[0], _row_labels(G)
+    size, labels = G.shape[0], row_labels(G)
     if size not in (rows.total, rows.used):
         used = "" if rows.keep is None else f", of which {rows.used:,} are used"
         advice = " It may need transposing." if G.shape[1] in (rows.total, rows.used) else ""
@@ -80,7 +73,13 @@ def _of_rows(model: ModelData, G: Any) -> Positions:
 
 
 def _of_levels(levels: pd.Index, G: Any, on: object) -> Positions:
-    labels, name = _row_labels(G), repr(on if isinstance(on, str) else "on")
+    labels, name = row_labels(G), repr(on if isinstance(on, str) else "on")
+    for column in levels.names:
+        if column is not None and column in getattr(G, "column_names", getattr(G, "columns", ())):
+            raise LmmError(
+                f"G has a column {column!r}, but its rows are matched with {name} by their labels. Give a "
+                f"pandas DataFrame, after .set_index({column!r})."
+            )
     if labels is None:
         if G.shape[0] != len(levels):
             advice = "Give a DataFrame to match them by label."

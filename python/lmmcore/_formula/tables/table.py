@@ -166,6 +166,14 @@ class VectorTable(Table):
         return self._given[name]
 
 
+def row_labels(matrix: Any) -> pd.Index | None:
+    """Those of a DataFrame or an xarray."""
+    if isinstance(matrix, pd.DataFrame):
+        return matrix.index
+    is_xarray = hasattr(matrix, "dims") and hasattr(matrix, "indexes") and matrix.dims
+    return matrix.indexes.get(matrix.dims[0]) if is_xarray else None
+
+
 def check_row_order(values: object, index: pd.Index | None, name: str) -> None:
     """Refuse a Series whose labels and positions pair it with the rows in two different ways."""
     if index is None or not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(index):

@@ -14,7 +14,7 @@ from ..._common.distributions import two_sided
 from ..._common.methods import require_likelihood
 from ..._common.progress import blocks
 from ..._common.types import AnyArray, Floats, Mask, Positions, Sliceable, frozen
-from ..._errors import LmmError
+from ..._errors import DataWarning, LmmError, warn
 from ..._wording import show
 from .. import _native
 from .._compiled import Compiled
@@ -35,6 +35,7 @@ from .reader import ColumnReader
 _NATIVE = tuple(map(np.dtype, (np.int8, np.uint8, np.float32, np.float64)))
 # The memory that a predictor's results take at most, until they are a table.
 _NUMBERS_EACH = 36.0
+_MOST_COPIES = 2  # of an allele
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +104,7 @@ def scan(
     )
     found, status = np.empty((3, reader.count)), np.empty(reader.count, np.int8)
     holds = threshold < 1 or solution.origin is not None
-    refitted = np.full(reader.count, not holds)
+    refitted, gap_code = np.full(reader.count, not holds), None
 
     def run(part: AnyArray, first: int, chosen: Positions, *, refits: bool) -> None:
         own = scanner.scan(part, places, chosen.astype(np.int64), imputes, refits, *running)
@@ -115,6 +116,7 @@ def scan(
             reader.count, reader.num_rows, running[0], request.control.progress, "predictors", step
         ):
             part = reader.columns(block)
+            gap_code = gap_code or _likely_gap_code(part, places, imputes=imputes)
             part = part if part.dtype in _NATIVE else part.astype(np.float64)
             if holds:
                 run(part, block.start, np.arange(part.shape[1]), refits=False)
@@ -130,6 +132,12 @@ def scan(
                 columns = multipliers * np.nan_to_num(values, nan=np.nanmean(values))[units.codes, None]
                 own = _to_fixed_point(solution.origin, solution.y, columns, request)
                 status[block.start + j], found[:, block.start + j] = own
+    if gap_code:
+        warn(
+            f"G holds {gap_code}, which was taken as a number. If it marks a gap, mask it, as in "
+            f"np.ma.masked_equal(G, {gap_code}), or give floats with NaN.",
+            DataWarning,
+        )
     estimate, se, df = frozen(found)
     return Scan(
         estimate=estimate,
@@ -141,6 +149,20 @@ def scan(
         refitted=frozen(refitted),
         names=reader.labels,
     )
+
+
+def _likely_gap_code(part: AnyArray, places: NDArray[np.int64], *, imputes: bool) -> int | None:
+    """Whole numbers have no NaN, so readers of genotypes write a negative code.
+
+    Centred counts are negative too, but they span no more than counts do, and leave nothing to impute.
+    """
+    if part.dtype.kind != "i" or part.min() >= 0 or part.max() > _MOST_COPIES:
+        return None
+    used = part[places]
+    least = int(used.min())
+    if least >= 0 or not (imputes or int(used.max()) - least > _MOST_COPIES):
+        return None
+    return None if ((used > least) & (used < 0)).any() else least
 
 
 def _to_fixed_point(
