@@ -49,6 +49,8 @@ void for_each_tile(const Context& context, const Predictors& predictors, Index n
 Scanner::Scanner(const Model& model, const double* y, NullFit null, Units units)
     : model_(model), y_(y), null_(std::move(null)), units_(std::move(units)) {
   null_.request.with_modes = false;
+  centred_ = units_;
+  if (units_.width() > 1) centred_.multipliers.col(1).array() -= units_.multipliers.col(1).mean();
 }
 
 Scanner::~Scanner() = default;
@@ -67,7 +69,7 @@ Index Scanner::refits_at_once() const {
 }
 
 Matrix Scanner::columns_of(const Context& context, const Matrix& tile) const {
-  return turned_ ? turned_->turn(context, units_.expand(tile)) : units_.expand(tile);
+  return turned_ ? turned_->turn(context, centred_.expand(tile)) : centred_.expand(tile);
 }
 
 // A shift of g changes nothing if the fixed columns span the multipliers.
@@ -90,8 +92,6 @@ void Scanner::hold(const Context& context, Index count) {
   problem.evaluate(model_.parameters().space().covariances(point));
   squares_ = problem.engine().residual_squares();
 
-  centred_ = units_;
-  if (m > 1) centred_.multipliers.col(1).array() -= units_.multipliers.col(1).mean();
   centres_predictors_ = may_centre(context);
 
   // The size of V^-1 beside the weights is at most 1 for plain residuals. For others, a probe tells it.

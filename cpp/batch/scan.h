@@ -52,7 +52,7 @@ class Scanner {
   std::unique_ptr<TurnedRows> turned_;  // if there are such rows, the columns are added there
   std::optional<AddedColumns> added_;
 
-  // The rest is for `held`.
+  // Refits use the next one too. The rest is for `held`.
   Units centred_;  // with the interaction's variable about its mean, which leaves its coefficient as it is
   bool centres_predictors_ = false;
   double squares_ = 0;  // y'P y

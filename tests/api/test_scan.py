@@ -220,6 +220,13 @@ def test_a_code_for_gaps_draws_a_warning(code):
     assert fit.scan(np.ma.masked_equal(G, code), on="id").status.tolist() == ["ok", "missing", "ok"]
 
 
+def test_a_refit_does_not_depend_on_the_origin_of_interact():
+    data = study()
+    fit, G = lmm.fit(SLOPES, data), markers(PEOPLE)
+    wanted = fit.scan(G, on="id", interact="time", refit=True)
+    assert_frame_equal(fit.scan(G, on="id", interact=data.time + 1e9, refit=True), wanted, rtol=1e-6)
+
+
 class Stored:
     """As an HDF5 or Zarr array, which has chunks and slices."""
 

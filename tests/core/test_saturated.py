@@ -59,3 +59,12 @@ def test_no_fit_converges_on_its_way_to_zero(method):
         assert solution.converged == (solution.sigma > 5e-4) == (solution.diagnostics.stop != "saturated")
         stops.add(solution.diagnostics.stop)
     assert stops >= {"tolerance", "saturated"}
+
+
+def test_rows_without_any_variance_are_no_convergence():
+    # The slope is 0 in the first row, so without a residual that row would fix a coefficient exactly.
+    rng, groups = np.random.default_rng(6), np.minimum(np.arange(12), 10)
+    z = np.r_[0, rng.uniform(0.3, 3, 12)[1:]]
+    data = {"g": groups, "z": z, "x": rng.normal(size=12), "y": 1 + z * rng.normal(size=12)[groups]}
+    with pytest.warns(lmm.ConvergenceWarning, match="as many fixed and random effects as rows"):
+        assert not lmm.fit("y ~ x + z + (0 + z | g)", data).converged
