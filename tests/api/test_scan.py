@@ -220,11 +220,14 @@ def test_a_code_for_gaps_draws_a_warning(code):
     assert fit.scan(np.ma.masked_equal(G, code), on="id").status.tolist() == ["ok", "missing", "ok"]
 
 
-def test_a_refit_does_not_depend_on_the_origin_of_interact():
+@pytest.mark.parametrize("residual", [None, "varPower(fitted)"])
+def test_a_refit_does_not_depend_on_the_origin_of_interact(residual):
     data = study()
-    fit, G = lmm.fit(SLOPES, data), markers(PEOPLE)
+    fit, G = lmm.fit(SLOPES, data, residual=residual), markers(PEOPLE)
     wanted = fit.scan(G, on="id", interact="time", refit=True)
     assert_frame_equal(fit.scan(G, on="id", interact=data.time + 1e9, refit=True), wanted, rtol=1e-6)
+    far = fit.scan(G + 1e8, on="id", interact="time", refit=True)
+    assert_array_equal(far.status == "ok", far.estimate.notna())
 
 
 class Stored:

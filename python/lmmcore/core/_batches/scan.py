@@ -105,6 +105,7 @@ def scan(
     found, status = np.empty((3, reader.count)), np.empty(reader.count, np.int8)
     holds = threshold < 1 or solution.origin is not None
     refitted, gap_code = np.full(reader.count, not holds), None
+    centred = multipliers if solution.origin is None else _about_mean(multipliers)
 
     def run(part: AnyArray, first: int, chosen: Positions, *, refits: bool) -> None:
         own = scanner.scan(part, places, chosen.astype(np.int64), imputes, refits, *running)
@@ -129,7 +130,7 @@ def scan(
                 continue
             for j in chosen:
                 values = part[places, j].astype(np.float64)
-                columns = multipliers * np.nan_to_num(values, nan=np.nanmean(values))[units.codes, None]
+                columns = centred * np.nan_to_num(values, nan=np.nanmean(values))[units.codes, None]
                 own = _to_fixed_point(solution.origin, solution.y, columns, request)
                 status[block.start + j], found[:, block.start + j] = own
     if gap_code:
@@ -165,6 +166,11 @@ def _likely_gap_code(part: AnyArray, places: NDArray[np.int64], *, imputes: bool
     return None if ((used > least) & (used < 0)).any() else least
 
 
+def _about_mean(multipliers: Floats) -> Floats:
+    """The origin of an interaction's variable changes no coefficient, but may make it seem aliased."""
+    return np.column_stack([multipliers[:, 0], multipliers[:, 1:] - multipliers[:, 1:].mean(axis=0)])
+
+
 def _to_fixed_point(
     origin: Compiled, y: Floats, columns: Floats, request: Request
 ) -> tuple[int, tuple[float, float, float]]:
@@ -177,6 +183,8 @@ def _to_fixed_point(
         solution = find_fixed_point(origin.with_columns(wider, origin.terms), y, quiet).solution
     except LmmError:  # as for a fitted value of 0
         return STATUSES.index("not_converged"), (np.nan,) * 3
+    if np.isnan(solution.coef[-1]):
+        return STATUSES.index("aliased"), (np.nan,) * 3
     (se,), (df,) = each_contrast(
         solution, np.eye(1, wider.num_columns, wider.num_columns - 1), "satterthwaite"
     )
