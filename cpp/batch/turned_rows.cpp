@@ -34,9 +34,9 @@ TurnedRows::TurnedRows(const Context& context, const Model& model, const double*
   columns_ = turn(context, std::move(given));
 
   DesignSpec spec{n, {}, design_.spec().terms, nullptr, design_.spec().sigma};
-  spec.num_original_rows = n;  // This tells the parameters that the term stands for related levels.
   for (Index j = 0; j < p; ++j) spec.fixed.append(&columns_(0, j));
   TermSpec& term = spec.terms[0];
+  term.is_turned = true;
   term.codes = codes_.data();
   term.num_levels = rows_.size();
   term.columns = {loadings_.data()};

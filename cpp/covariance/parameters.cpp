@@ -62,15 +62,8 @@ Parameters::Parameters(const Design& design)
   space_.num_rows = static_cast<double>(design.num_observations());
   space_.sigma_is_known = design.spec().sigma.has_value();
   space_.is_saturated = !space_.sigma_is_known && num_effects >= space_.num_rows;
-  // Rotated rows stand for as many others. On them, a singular known covariance is a lone column with zeros.
-  const bool is_rotated = design.spec().num_original_rows == design.num_rows();
-  const auto is_singular = [&](const TermSpec& term) {
-    const double* column =
-        terms.size() == 1 && term.columns.size() == 1 && !term.starts ? term.columns[0] : nullptr;
-    return is_rotated && column && !ConstVectorView(column, design.num_rows()).all();
-  };
   space_.has_related_levels =
-      std::ranges::any_of(terms, [&](const TermSpec& term) { return term.known || is_singular(term); });
+      std::ranges::any_of(terms, [](const TermSpec& term) { return term.known || term.is_turned; });
 }
 
 void Parameters::add_residual(const Design& design, int num_terms) {

@@ -64,6 +64,7 @@ struct TermSpec {
   std::vector<BasisMatrix> basis = {};            // for the structure "linear"
   std::shared_ptr<const KnownLevels> known = {};  // the effects then have covariance known (x) D
   const int64_t* starts = nullptr;                // row i has the entries [starts[i], starts[i + 1])
+  bool is_turned = false;                         // its levels are the eigenvectors of a known covariance
 
   Index num_entries(Index num_rows) const { return starts ? starts[num_rows] : num_rows; }
   // Whether each row has one level, and the levels are independent.
