@@ -183,7 +183,10 @@ ScanResults Scanner::refitted(const Context& context, const Predictors& predicto
   if (!added_) throw Error("The scan is not prepared.");
   ScanResults results = empty_results(count_of(predictors.columns));
   for_each_tile(context, predictors, units_.count, refits_at_once(), [&](const Context& own, Tile& tile) {
-    const Matrix columns = columns_of(own, tile.values);
+    // The caller holds BLAS to one thread where there are several tiles, so each may use it.
+    Context for_rotation = own;
+    for_rotation.lapack = context.lapack;
+    const Matrix columns = columns_of(for_rotation, tile.values);
     for (Index j = 0; j < tile.values.rows(); ++j) {
       const Status status = tile.statuses[j];
       store(status == Status::ok ? added_->fit(own, &columns(0, j * units_.width())) : ColumnTest{status},

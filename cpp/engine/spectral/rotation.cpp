@@ -1,27 +1,6 @@
 #include "engine/spectral/rotation.h"
 
 namespace lmmcore {
-namespace {
-
-// rows * vectors. Unlike vectors' * columns, it reads the large matrix in the order in which that is stored.
-Matrix turned_rows(const Context& context, const Matrix& rows, const Matrix& vectors) {
-  constexpr Index kColumns = 192, kInner = 208;  // a piece that stays in the second cache
-  const Index count = rows.rows(), order = vectors.rows();
-  Matrix result(count, order);
-  const double work = static_cast<double>(count) * static_cast<double>(vectors.size()) / 8;
-  for_each_item(context, (order + kColumns - 1) / kColumns, work, [&](Index item, int) {
-    const Index column = item * kColumns, width = std::min(kColumns, order - column);
-    Matrix piece;
-    for (Index first = 0; first < order; first += kInner) {
-      piece = vectors.block(first, column, std::min(kInner, order - first), width);
-      context.kernels->multiply({count, piece.rows(), width, 1.0, &rows(0, first), count, piece.data(), 1,
-                                 piece.rows(), &result(0, column), count, first > 0});
-    }
-  });
-  return result;
-}
-
-}  // namespace
 
 Rotation::Rotation(const Context& context, const KnownLevels& known, const std::vector<int32_t>& seen,
                    Vector r)
@@ -35,13 +14,11 @@ Rotation::Rotation(const Context& context, const KnownLevels& known, const std::
 void Rotation::turn(const Context& context, double* columns, Index ld, Index width) const {
   if (width == 0) return;
   auto given = MatrixView(columns, ld, width).topRows(order());
-  constexpr Index kManyColumns = 48;
-  if (width >= kManyColumns && width < context.lapack_order) {
-    given = turned_rows(context, given.transpose(), spectrum_->vectors).transpose();
-    return;
-  }
   Matrix turned(order(), width);
-  dense::transpose_times(context, spectrum_->vectors, given, turned.data());
+  // The eigenvectors are LAPACK's already, and its product is faster.
+  Context own = context;
+  own.lapack_order = std::min(context.lapack_order, dense::kLapackSpectrumOrder);
+  dense::transpose_times(own, spectrum_->vectors, given, turned.data());
   given = turned;
 }
 

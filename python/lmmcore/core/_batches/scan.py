@@ -113,6 +113,8 @@ def scan(
 
     with compiled.blas_limit(threads):
         step = running[0] * scanner.prepare(reader.count if holds else 0, *running)
+    # With several tiles of predictors, each thread calls BLAS on its own.
+    with compiled.blas_limit(1 if reader.count * running[0] > step else threads):
         for block in blocks(
             reader.count, reader.num_rows, running[0], request.control.progress, "predictors", step
         ):

@@ -95,8 +95,9 @@ def read_square(given: MatrixLike, what: str, may_be_dense: bool) -> Floats | Sp
 
 def symmetrised(matrix: Floats | Sparse, labels_of: LabelsOf, what: str) -> Floats | Sparse:
     """A copy. The triangles may differ by rounding."""
-    own: Any = (matrix + matrix.T) / 2
-    halves = abs(own - matrix)
+    own: Any = matrix + matrix.T
+    own /= 2
+    halves = own - matrix  # It is antisymmetric.
     if own.shape[0] and 2 * halves.max() > _ROUNDING * max(matrix.max(), -matrix.min()):
         row, column = (int(each) for each in np.unravel_index(halves.argmax(), own.shape))
         first, second = labels_of(np.array([row, column]))
