@@ -23,15 +23,27 @@ LMMCORE_INLINE void in_groups(int first, int end, Body body) {
   });
 }
 
+// As where an effect has a level for each row. The loops over the levels are then those over the rows.
+LMMCORE_INLINE bool has_single_rows(const LevelRows& r) {
+  return r.starts[r.num_levels] - r.starts[0] == r.num_levels;
+}
+
 // out[j * levels + i] = pivot'(column + j) over the rows of level i, for Width columns.
 template <int Width>
 void dots_by_level(const LevelRows& r, int pivot, int column, double* out) {
   const int64_t* starts = r.starts;
   const Index ld = r.ld, count = r.num_levels;
-  const double *left = r.rows + pivot * ld - starts[0], *right = r.rows + column * ld - starts[0];
+  if (has_single_rows(r)) {
+    for (int j = 0; j < Width; ++j) {
+      for (Index i = 0; i < count; ++i)
+        out[j * count + i] = r.rows[pivot * ld + i] * r.rows[(column + j) * ld + i];
+    }
+    return;
+  }
+  const double *left = r.rows + pivot * ld, *right = r.rows + column * ld;
   for (Index i = 0; i < count; ++i) {
     Pack sums[Width] = {};
-    for (Index row = starts[i], end = starts[i + 1]; row < end; row += kLanes) {
+    for (Index row = starts[i] - starts[0], end = starts[i + 1] - starts[0]; row < end; row += kLanes) {
       const Pack q = load(left + row) * first_lanes(smaller(end - row, kLanes));
       for (int j = 0; j < Width; ++j) sums[j] += q * load(right + j * ld + row);
     }
@@ -45,13 +57,20 @@ template <int Width>
 void subtract_by_level(const LevelRows& r, int pivot, int column, const double* values) {
   const int64_t* starts = r.starts;
   const Index ld = r.ld, count = r.num_levels;
-  const double* left = r.rows + pivot * ld - starts[0];
-  double* right = r.rows + column * ld - starts[0];
+  if (has_single_rows(r)) {
+    for (int j = 0; j < Width; ++j) {
+      for (Index i = 0; i < count; ++i)
+        r.rows[(column + j) * ld + i] -= r.rows[pivot * ld + i] * values[j * count + i];
+    }
+    return;
+  }
+  const double* left = r.rows + pivot * ld;
+  double* right = r.rows + column * ld;
   for (Index parity = 0; parity < 2; ++parity) {
     for (Index i = parity; i < count; i += 2) {
       Pack own[Width];
       for (int j = 0; j < Width; ++j) own[j] = splat(values[j * count + i]);
-      for (Index row = starts[i], end = starts[i + 1]; row < end; row += kLanes) {
+      for (Index row = starts[i] - starts[0], end = starts[i + 1] - starts[0]; row < end; row += kLanes) {
         const Pack q = load(left + row) * first_lanes(smaller(end - row, kLanes));
         for (int j = 0; j < Width; ++j) store(right + j * ld + row, load(right + j * ld + row) - q * own[j]);
       }
@@ -62,12 +81,13 @@ void subtract_by_level(const LevelRows& r, int pivot, int column, const double* 
 // `spread` is scratch. Later levels overwrite what spills over in it.
 void scale_by_level(const LevelRows& r, int column, const double* values, double* __restrict spread) {
   const int64_t* starts = r.starts;
-  for (Index i = 0; i < r.num_levels; ++i) {
+  for (Index i = 0; i < r.num_levels && !has_single_rows(r); ++i) {
     for (Index row = starts[i] - starts[0]; row < starts[i + 1] - starts[0]; row += 4 * kLanes)
       for (int j = 0; j < 4; ++j) store(spread + row + j * kLanes, splat(values[i]));
   }
   double* __restrict own = r.rows + column * r.ld;
-  for (Index row = 0, end = starts[r.num_levels] - starts[0]; row < end; ++row) own[row] *= spread[row];
+  const double* by_row = has_single_rows(r) ? values : spread;
+  for (Index row = 0, end = starts[r.num_levels] - starts[0]; row < end; ++row) own[row] *= by_row[row];
 }
 
 void factor_levels(const LevelRows& r) {

@@ -35,6 +35,7 @@ from .reader import ColumnReader
 _NATIVE = tuple(map(np.dtype, (np.int8, np.uint8, np.float32, np.float64)))
 # The memory that a predictor's results take at most, until they are a table.
 _NUMBERS_EACH = 36.0
+_TILES_OF_REFITS = 4  # for each thread in a block
 _MOST_COPIES = 2  # of an allele
 
 
@@ -115,6 +116,8 @@ def scan(
         step = running[0] * scanner.prepare(reader.count if holds else 0, *running)
     # With several tiles of predictors, each thread calls BLAS on its own.
     with compiled.blas_limit(1 if reader.count * running[0] > step else threads):
+        # Threads wait for one another at the end of a block, and refits differ in their times.
+        step *= 1 if holds else _TILES_OF_REFITS
         for block in blocks(
             reader.count, reader.num_rows, running[0], request.control.progress, "predictors", step
         ):

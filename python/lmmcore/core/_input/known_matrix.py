@@ -118,7 +118,7 @@ def require_semidefinite(matrix: Floats | Sparse, labels_of: LabelsOf, what: str
     from scipy.sparse.csgraph import connected_components
 
     if isinstance(matrix, np.ndarray):
-        if len(matrix) <= _MOST_CHECKED:
+        if len(matrix) <= _MOST_CHECKED and not _is_semidefinite(matrix):
             _require_blocks(matrix[None].copy(), matrix.max(), np.arange(len(matrix)), labels_of, what)
         return
     component = connected_components(matrix, directed=False)[1]
@@ -134,6 +134,15 @@ def require_semidefinite(matrix: Floats | Sparse, labels_of: LabelsOf, what: str
         blocks = np.zeros((number, size))
         blocks[entries.row, (entries.col - first) % size] = entries.data
         _require_blocks(blocks.reshape(-1, size, size), largest, order[first:], labels_of, what)
+
+
+def _is_semidefinite(matrix: Floats) -> bool:
+    """In one copy, where NumPy would make three."""
+    from scipy.linalg.lapack import dpotrf
+
+    shifted = matrix.copy()
+    shifted.flat[:: len(matrix) + 1] += _ROUNDING * len(matrix) * abs(matrix.max())
+    return bool(dpotrf(shifted.T, lower=True, clean=False, overwrite_a=True)[1] == 0)
 
 
 def _require_blocks(blocks: Floats, largest: float, rows: AnyArray, labels_of: LabelsOf, what: str) -> None:
