@@ -81,8 +81,9 @@ def test_a_crossing_beyond_memory_is_refused_by_name():
     rng = np.random.default_rng(0)
     a, b = rng.integers(0, 300_000, (2, 3_000_000))
     a[:300_000], b[:300_000] = 0, np.arange(300_000)  # One level of `a` joins all those of `b`.
+    terms = [Term(a, rng.standard_normal((len(a), 2)), name="a"), Term(b, name="b")]
     with pytest.raises(LmmError, match=r"Crossing 'a' .*'b' \(300000 effects\).* GB"):
-        Design(np.ones(len(a)), [Term(a, rng.standard_normal((len(a), 2)), name="a"), Term(b, name="b")])
+        Design(np.ones(len(a)), terms, solver="direct")
 
 
 def test_with_a_known_sigma_each_row_may_have_its_own_effect():

@@ -129,15 +129,11 @@ Derivatives ResidualHenderson::first_order(const Directions& of_effects, Detail 
   const Henderson::Explained explained =
       inner_.explain(ConstMatrixView(sums.data() + at_reduced, count, order));
   squares = ConstMatrixView(sums.data() + at_squares, count, count);
-  Derivatives d{Vector(m),
-                Vector(m),
-                Matrix(m, m),
-                Matrix::Zero(m, m),
-                inner.profiled,
-                inner.is_complete,
-                of_model(inner.slopes),
-                Matrix::Zero(m, m),
-                Matrix(inner.coefficient_slopes.rows(), m)};
+  Derivatives d{Vector(m), Vector(m), Matrix(m, m), Matrix::Zero(m, m), inner.profiled};
+  d.is_complete = inner.is_complete;
+  d.slopes = of_model(inner.slopes);
+  d.curvature = Matrix::Zero(m, m);
+  d.coefficient_slopes.resize(inner.coefficient_slopes.rows(), m);
   d.trace << inner.trace, sums.segment(at_trace, count);
   d.quadratic << inner.quadratic, sums.segment(at_quadratic, count) / variance;
   Matrix across = inner_.across_directions(explained);
