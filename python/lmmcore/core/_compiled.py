@@ -134,15 +134,7 @@ class Compiled:
             return self
         if self._on_other_solver is None:
             self._on_other_solver = Compiled(
-                *(
-                    self.X,
-                    self.terms,
-                    self.weights,
-                    self.sigma,
-                    self.threads,
-                    self.residual,
-                    self.compression,
-                ),
+                *self._arguments(),
                 engines=engines_for(solver, self.terms, self.residual),
                 conditioning=self.conditioning,
                 names=self.names,
@@ -211,15 +203,23 @@ class Compiled:
         """Whether the levels of some grouping have a known covariance."""
         return any(term.known is not None for term in self.terms)
 
+    def _arguments(
+        self,
+    ) -> tuple[
+        Columns,
+        tuple[Term, ...],
+        Floats | None,
+        float | None,
+        int | None,
+        Residual | None,
+        Compression | None,
+    ]:
+        """The constructor's arguments that come before `engines`."""
+        return self.X, self.terms, self.weights, self.sigma, self.threads, self.residual, self.compression
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiled, (
-            self.X,
-            self.terms,
-            self.weights,
-            self.sigma,
-            self.threads,
-            self.residual,
-            self.compression,
+            *self._arguments(),
             self.engines,
             self.conditioning,
             self.names,
