@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -149,36 +149,61 @@ def _errors(model: ModelData, assumed: Assumed, n: int, seed: Seed) -> Draws:
 
 def _read_residual(model: ModelData, cov: MatrixLike | None) -> Residual | None:
     bound, residual, labels = model.bound, model.design.residual, model.bound.residual_labels
+    visits, is_by_alone = _visits(model)
+    choices = f"each of the {bound.rows.total:,} rows of the data"
+    if visits:
+        choices += f", or for each of the {'levels' if is_by_alone else 'visits'} {listing(visits)}"
     if cov is None:
         if labels is not None and labels.formula.text:
             raise LmmError(
                 f"The model estimates residual={labels.formula.text!r}, so a simulation needs the true "
-                "covariance of the residuals. Give residual_cov=, between the visits or between all rows."
+                f"covariance of the residuals. Give residual_cov=, with a row and a column for {choices}."
             )
         return residual
     shape = tuple(np.shape(cov)) if hasattr(cov, "shape") else real_array(cov, "residual_cov").shape
-    visits = [] if labels is None or labels.schedule is None else labels.schedule.labels.tolist()
     is_labelled = isinstance(cov, pd.DataFrame) and cov.columns.tolist() == visits
     if shape == (bound.rows.total,) * 2 and not is_labelled:
         check_row_order(cov, bound.rows.table_index, "residual_cov")
         return Residual(cov=cov, cov_rows=bound.rows.keep)
     size, arms = len(visits), 1 if labels is None or labels.arms is None else len(labels.arms)
     if not size or shape not in ((size, size), (arms * size, size)):
-        by_visit = f", or for each of the visits {listing(visits)}" if size else ""
-        raise LmmError(
-            f"residual_cov has shape {shape}. Give a row and a column for each of the {bound.rows.total:,} "
-            f"rows of the data{by_visit}."
-        )
+        raise LmmError(f"residual_cov has shape {shape}. Give a row and a column for {choices}.")
     if isinstance(cov, pd.DataFrame) and not cov.columns.equals(pd.RangeIndex(size)):
         assert labels is not None
         outer = [] if labels.arms is None or shape[0] == size else [labels.arms.index()]
-        if not is_labelled or cov.index.tolist() != crossed([*outer, pd.Index(visits)]).tolist():
+        if (
+            not is_labelled
+            or cov.index.tolist() != crossed([*outer, pd.Index(visits, tupleize_cols=False)]).tolist()
+        ):
             raise LmmError(
                 f"residual_cov is not labelled as residual_structure.cov is, by the visits {listing(visits)} "
                 "in that order. Reorder it, or give an array."
             )
     dense = cov.toarray() if hasattr(cov, "toarray") else cov
-    return Residual(cov=_between_rows(model, finite_array(dense, "residual_cov").reshape(-1, size, size)))
+    matrices = finite_array(dense, "residual_cov").reshape(-1, size, size)
+    return Residual(cov=_of_levels(model, matrices[0]) if is_by_alone else _between_rows(model, matrices))
+
+
+def _visits(model: ModelData) -> tuple[list[Hashable], bool]:
+    """What a small `residual_cov` is between, and whether those are the levels of an uncorrelated `by`."""
+    labels = model.bound.residual_labels
+    if labels is not None and labels.schedule is not None:
+        return labels.schedule.labels.tolist(), False
+    if labels is None or labels.strata is None or labels.formula.structure or labels.has_known_cov:
+        return [], False
+    return labels.strata.index().tolist(), True
+
+
+def _of_levels(model: ModelData, matrix: Floats) -> MatrixLike:
+    """From a variance for each level of `by`."""
+    residual, variances = model.design.residual, matrix.diagonal()
+    assert residual is not None and residual.strata is not None
+    if (matrix != np.diag(variances)).any() or (variances <= 0).any():
+        raise LmmError(
+            "The model's residuals are uncorrelated, so residual_cov between the levels of by() must be "
+            "diagonal and positive. For a truth with correlations, give it between all rows."
+        )
+    return sparse.diags(variances[residual.strata.codes]).tocsr()
 
 
 def _between_rows(model: ModelData, by_arm: Floats) -> MatrixLike:

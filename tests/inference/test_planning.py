@@ -34,6 +34,7 @@ def test_the_estimates_of_a_fit_give_its_own_simulations():
         ({"known": {"id": (RELATED, range(8))}}, None, np.eye(23), RELATED[np.ix_(PLAN.id, PLAN.id)]),
         ({"residual_cov": BY_ROW}, None, BY_ROW, SAME),
         ({"residual": "by(arm)", "residual_cov": 3 * BY_ROW}, sparse.csr_matrix(BY_ROW), BY_ROW, SAME),
+        ({"residual": "by(visit)"}, np.diag([1, 2, 3]), np.diag(1 + PLAN.visit / 4), SAME),
         ({"residual": "ar1(visit | id)"}, VISITS, BY_ROW, SAME),
         ({"residual": "us(visit | id)"}, pd.DataFrame(VISITS, [0, 4, 8], [0, 4, 8]), BY_ROW, SAME),
         (
@@ -52,6 +53,16 @@ def test_responses_have_the_assumed_moments(options, given, residuals, levels):
     white = np.linalg.solve(root, drawn.sub(1 + 2 * PLAN.arm + PLAN.base, axis=0))
     assert_allclose(white.mean(axis=1), 0, atol=0.03)
     assert_allclose(np.cov(white), np.eye(23), atol=0.04)
+
+
+def test_a_pilot_with_a_variance_at_each_visit_gives_its_covariance():
+    data = lmm.datasets.load("sleepstudy").query("Days < 3").iloc[::-1]
+    visit = pd.Categorical(data.Days.map({0: "z", 1: "a", 2: "m"}), ["m", "z", "a"])
+    model = lmm.Model("Reaction ~ Days + (1 | Subject)", data.assign(visit=visit), residual="by(visit)")
+    pilot = model.fit()
+    cov = pilot.residual_structure.cov
+    drawn = model.simulate(3, coef=pilot.coef, cov_re=pilot.cov_re, sigma=1, residual_cov=cov, seed=5)
+    pd.testing.assert_frame_equal(drawn, pilot.simulate(3, seed=5), rtol=1e-8)
 
 
 def test_the_truth_need_not_have_the_fitted_structure():
@@ -114,6 +125,9 @@ def test_failed_replicates_are_counted_and_do_not_reject():
         (None, {"n": 0}, "at least 1"),
         (None, {"method": "3s"}, "method must be"),
         ("ar1(visit | id)", {}, "Give residual_cov="),
+        ("varPower(w)", {}, "each of the 23 rows of the data\\.$"),
+        ("by(visit)", {}, "levels 0, 4, 8"),
+        ("by(visit)", {"residual_cov": VISITS}, "must be diagonal"),
         ("ar1(visit | id)", {"residual_cov": np.eye(2)}, "visits 0, 4, 8"),
         ("ar1(visit | id)", {"residual_cov": -VISITS}, "positive definite"),
         ("ar1(visit | id)", {"residual_cov": pd.DataFrame(VISITS, [8, 4, 0], [8, 4, 0])}, "in that order"),

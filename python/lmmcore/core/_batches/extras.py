@@ -66,6 +66,8 @@ def read_extras(
         require_likelihood(method, "The test of a contrast")
     checked = read_df(method, df) if method in LIKELIHOOD_METHODS or df != "satterthwaite" else None
     if checked == "between-within":
-        raise LmmError("fit_many has no df='between-within'. Use 'satterthwaite' or 'kenward-roger'.")
+        raise LmmError(
+            "fit_many and power have no df='between-within'. Use 'satterthwaite' or 'kenward-roger'."
+        )
     names = [keep] if isinstance(keep, str) or not np.iterable(keep) else keep
     return Extras(checked, listed, ("variances", *(choice(name, "keep", _KEPT) for name in names)))
