@@ -162,6 +162,13 @@ def test_trajectories_along_a_random_slope_alone_for_a_new_response(sleep):
     assert ax.get_ylabel() == "y"
 
 
+def test_the_population_line_of_a_small_arm_has_every_visit(sleep):
+    data = sleep.assign(arm=sleep.index < 40, other=np.sin(np.arange(180)))
+    fit = lmm.fit("Reaction ~ Days + other + (1 | Subject)", data)
+    means = fit.predict(random=False)[data.arm].groupby(data.Days).mean()
+    assert_allclose(plot.trajectories(fit, "Days", by=data.arm).lines[-1].get_xydata(), means.reset_index())
+
+
 def test_the_population_line_averages_over_a_coarser_x(slopes, sleep):
     line = plot.trajectories(slopes, sleep.Days // 5, groups=308).lines[-1]
     assert_allclose(line.get_ydata(), slopes.coef["Intercept"] + slopes.coef["Days"] * np.array([2, 7]))

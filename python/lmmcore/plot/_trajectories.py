@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 _MOST_BY_DEFAULT, _SAMPLE, _MOST_CHOSEN = 30, 10, 500
 _MOST_POINTS, _MOST_KNOTS, _MOST_LEVELS = 3000, 200, 10
-_ROWS_IN_A_MEAN, _MOST_MEANS = 10, 50
+_ROWS_IN_A_MEAN, _ROWS_AT_A_VISIT, _MOST_MEANS = 10, 3, 50
 _INCHES_A_NAME = 0.17
 
 
@@ -199,4 +199,7 @@ def _population_line(
         distinct, first = np.unique(x, return_index=True)
         knots = np.unique(np.searchsorted(distinct, np.linspace(distinct[0], distinct[-1], _MOST_KNOTS)))
         return distinct[knots], means[first[knots]]
-    return binned_means(x, means, min(max(len(rows) // _ROWS_IN_A_MEAN, 3), _MOST_MEANS))
+    # Values that recur are visits, which bins would merge.
+    are_visits = len(pd.unique(x)) <= min(len(rows) // _ROWS_AT_A_VISIT, _MOST_MEANS)
+    number = _MOST_MEANS if are_visits else min(max(len(rows) // _ROWS_IN_A_MEAN, 3), _MOST_MEANS)
+    return binned_means(x, means, number)
