@@ -25,8 +25,22 @@ _ELSEWHERE = {
     "parm": "parameters",
     "side": "alternative",
     "by": "within",
+    **dict.fromkeys(("specs", "group", "groups"), "by"),
+    "var": "x",
+    "ref": "control",
     "tol": "tolerance",
     "n_jobs": "threads",
+}
+_RATIOS = (
+    "Differences stay on the model's scale. After a log, np.exp of the estimates and limits gives ratios."
+)
+# By call and option, what to do where the option belongs to another step.
+_INSTEAD = {
+    "Fit.marginal_means": {
+        "scale": "Use the result's table(scale='response').",
+        "level": "Give it to the result's table() or comparisons.",
+    },
+    **{f"MarginalMeans.{name}": {"scale": _RATIOS} for name in ("pairwise", "against", "contrast")},
 }
 
 
@@ -37,6 +51,7 @@ class UnknownOptionError(LmmError, TypeError):
 def unknown_option(owner: str, name: str, known: Sequence[str], hint: str | None = None) -> LmmError:
     """Without a `hint`, it offers our name for the option, or the nearest one."""
     ours = _ELSEWHERE.get(name.lower().replace(".", "_"))
+    hint = hint or _INSTEAD.get(owner, {}).get(ours or name)
     advice = (
         f" {hint}" if hint else f" Did you mean {ours!r}?" if ours in known else did_you_mean(name, known)
     )
@@ -73,6 +88,11 @@ def _checked(function: Callable[..., object], owner: str) -> Callable[..., objec
             for name in keywords:
                 if name not in known and not name.startswith("_"):
                     raise unknown_option(owner, name, known) from None
+            placed = function.__code__.co_varnames[: min(len(arguments), function.__code__.co_argcount)]
+            if "by" in keywords and "by" in placed:  # emmeans takes a second set of columns under this name.
+                raise UnknownOptionError(
+                    f"{owner} got by both by position and by name. Put all its columns in one list."
+                ) from None
             raise
 
     return checked

@@ -83,7 +83,8 @@ def _error(first: Candidate, second: Candidate) -> float:
 
 def read_request(test: str, n: int, seed: Seed, control: Control | None) -> Request:
     """Refuses options that do not go together."""
-    request = Request(choice(test, "test", ("auto", "chi-square", "bootstrap")), n, seed, control)
+    test = choice(test, "test", ("auto", "chi-square", "bootstrap"), {"chisq": "chi-square"})
+    request = Request(test, n, seed, control)
     check_count(n, "n", 1)
     if request.test == "chi-square" and n != REPLICATES:
         raise LmmError("n is the size of a bootstrap, and test='chi-square' runs none.")

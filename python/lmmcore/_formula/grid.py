@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -77,6 +78,12 @@ class Grid:
             raise LmmError(
                 f"{option} names {name!r}, which is only in offset=, and so is not on the reference grid. "
                 "To set its values, fit with offset() in the formula instead."
+            )
+        parts = [part.strip() for part in re.split("[~|*:+]", str(name)) if part.strip()]
+        if option in ("by", "within") and parts and all(part in self._observed for part in parts):
+            raise LmmError(
+                f"{option} takes names, and not the formula {show(name)}. Write {option}={parts}. To compare "
+                "means inside the levels of a column, name it in the comparison's within= too."
             )
         raise LmmError(
             f"{option} names {show(name)}, which is not a column of the fixed effects."

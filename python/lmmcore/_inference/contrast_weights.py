@@ -34,9 +34,14 @@ def find_mean(means: pd.Index, level: object, what: str) -> int:
         return position
     if (labels := labels_of(means)).count(str(level)) == 1 and isinstance(level, str):
         return labels.index(level)
+    advice = did_you_mean(str(level), labels)
+    if means.nlevels > 1 and not isinstance(key, tuple):
+        advice = (
+            f" Give a tuple with a level of each of {listing(means.names)}, or put the others in within=."
+        )
     raise LmmError(
         f"{what} names {show(level)}, which is not among the means that are compared: "
-        f"{listing(means.tolist(), 10)}.{did_you_mean(str(level), labels)}"
+        f"{listing(means.tolist(), 10)}.{advice}"
     )
 
 

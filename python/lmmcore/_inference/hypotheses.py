@@ -24,6 +24,8 @@ HypothesisLike: TypeAlias = "str | Sequence[str] | _Contrasts | tuple[_Contrasts
 CombinationsLike: TypeAlias = "HypothesisLike | Mapping[str, str | _Contrasts]"
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+# What is no coefficient's name. A level in brackets may hold any sign.
+_WORD = r"(?:\[[^][]*\]|[^-+*/=,;\s])+"
 
 
 def read_hypotheses(
@@ -141,7 +143,7 @@ def _read_matrix(given: object, names: Sequence[str]) -> Floats:
 def _unknown(name: str, names: Sequence[str]) -> LmmError:
     return LmmError(
         f"The hypothesis names {name!r}, which is not a coefficient.{did_you_mean(name, names)} The "
-        f"coefficients are {listing(names, 10)}. To test a whole term, use anova()."
+        f"coefficients are {listing(names, 10)}. For a whole term, name all of its own, or use anova()."
     )
 
 
@@ -181,7 +183,7 @@ class _TextReader:
         longest_first = sorted(self.positions, key=len, reverse=True)
         known = "|".join(re.escape(name) for name in longest_first if not re.fullmatch(_NUMBER, name))
         self.token = rf"(?P<name>{known or '(?!)'})(?![\w.:\[])|`(?P<quoted>[^`]*)`(?![:\[])"
-        self.token += rf"|(?P<number>{_NUMBER})|(?P<sign>==?|[-+*/(),;\s])|(?P<other>[^-+*/=,;\s]+)"
+        self.token += rf"|(?P<number>{_NUMBER})|(?P<sign>==?|[-+*/(),;\s])|(?P<other>{_WORD})"
 
     def labels(self) -> list[str]:
         """The text of each of `restrictions`."""
