@@ -244,6 +244,8 @@ def test_without_ranef_every_group_is_new(d, tmp_path):
     )
     assert_same(loaded.predict(d, new_groups="population"), fit.predict(d, random=False), 1e-15)
     assert_same(loaded.predict(d, given=d), fit.predict(d), 1e-9)
+    with pytest.raises(lmm.LmmError, match="Save the original fit with ranef=True"):
+        loaded.blup("id")
     for call in (
         lambda: loaded.ranef,
         lambda: loaded.ranef_cov,

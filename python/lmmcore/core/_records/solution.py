@@ -90,7 +90,10 @@ def _known_record(term: Term) -> Record | None:
 
 
 def _refuse_without_levels() -> NoReturn:
-    raise LmmError("The fit was saved with ranef=False, so it does not have the effects of its groups.")
+    raise LmmError(
+        "The fit was saved with ranef=False, so it does not have the effects of its groups. Save the "
+        "original fit with ranef=True for them."
+    )
 
 
 class RestoredSolution(SolutionData):
