@@ -36,7 +36,7 @@ from .core import Control, Diagnostics, Solution, Tester
 if TYPE_CHECKING:
     from ._inference.means import MarginalMeans
     from ._intervals.bootstrap import Bootstrap
-    from ._table_column import TableColumn
+    from ._table_column import Statistic, TableColumn
 
 
 @refuses_unknown
@@ -704,7 +704,7 @@ class Fit:
     def __maketables_default_stat_keys__(self) -> list[str]:
         return self._table_column().__maketables_default_stat_keys__
 
-    def __maketables_stat__(self, key: str) -> float | str | None:
+    def __maketables_stat__(self, key: str) -> Statistic | None:
         return self._table_column().__maketables_stat__(key)
 
     def save(self, path: str | os.PathLike[str], *, ranef: bool = True) -> None:

@@ -26,7 +26,7 @@ def reference_of_sigma(labels: ResidualLabels | None) -> str:
     listed = " and ".join(filter(None, [", ".join(firsts[:-1]), *firsts[-1:]]))
     parts = [f"at the first {listed}"] if firsts else []
     parts += ["before the variance functions"] * bool(formula.functions)
-    parts += ["as a factor of residual_cov's"] * labels.has_known_cov
+    parts += ["as a factor of the known covariance"] * labels.has_known_cov
     return f" ({', '.join(parts)})" if parts else ""
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import pandas as pd
@@ -13,19 +14,36 @@ from ._formula.residual_labels import name_of
 from ._intervals.tidy import fixed_effects
 from ._model_data import ModelData
 from ._results.parameters import list_parameters
+from ._results.residual_parameters import place_of_sigma
 from ._summary_residuals import reference_of_sigma
 from ._wording import printable
 from .core import Parameter, Solution, Tester
 
-Statistic: TypeAlias = "float | str"
+Statistic: TypeAlias = "float | str | _SmallNumber"
 
 # The other kinds, the standard deviations and covariances, are shown on request.
 _SHOWN = ("var", "cor", "sigma2", "range", "ar", "ma", "exponent")
+_SIZES = ("var", "sd", "cov", "sigma2", "sigma")
+# maketables rounds to a fixed number of decimals, which may leave a smaller number one digit, or none.
+_LEAST_ROUNDED = 0.01
 _IN_LATEX = str.maketrans(
     {sign: f"\\{sign}" for sign in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 )
+
+
+@dataclass(frozen=True)
+class _SmallNumber:
+    """It is no float, so maketables prints its own text."""
+
+    value: float
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __str__(self) -> str:
+        return f"{self.value:#.3g}"
 
 
 class TableColumn:
@@ -47,7 +65,8 @@ class TableColumn:
         reach = fixed["se"] * t_quantile(0.05, fixed["df"].to_numpy())
         fixed = fixed.assign(ci90l=fixed["estimate"] - reach, ci90u=fixed["estimate"] + reach)
         fixed = fixed.rename(columns={"estimate": "b", "lower": "ci95l", "upper": "ci95u"}, index=text)
-        self._fixed = fixed.rename_axis("Coefficient")
+        # maketables adds text to the formatted cells, which pandas leaves numeric in a table without rows.
+        self._fixed = fixed.rename_axis("Coefficient").astype(float if len(fixed) else object)
         self._response = text(model.response_name(solution))
 
         groups = {name: len(group.levels) for name, group in model.bound.spec.groups.items()}
@@ -64,10 +83,11 @@ class TableColumn:
         if solution.method in LIKELIHOOD_METHODS:
             others |= {"bic": scores["BIC"], "ll": -solution.criterion / 2}
         if model.sigma_is_known:
-            shown[text(f"{_label(model, Parameter('sigma2'))} (known)")] = solution.sigma**2
+            shown[text(f"{_label(model, Parameter('sigma2'))} (known)")] = _legible(solution.sigma**2)
         parameters = list_parameters(model, (*_SHOWN, "sd", "cov", "sigma"))
         for each in sorted(parameters, key=lambda each: each.kind != "sigma2"):
-            (shown if each.kind in _SHOWN else others)[text(_label(model, each))] = solution.value(each)
+            own = shown if each.kind in _SHOWN else others
+            own[text(_label(model, each))] = _cell(model, solution, each)
         self._shown, self._statistics = list(shown), others | shown
 
     @property
@@ -89,13 +109,27 @@ class TableColumn:
         return f"<TableColumn of {self._response}, with the statistics {list(self._statistics)}>"
 
 
+def _cell(model: ModelData, solution: Solution, parameter: Parameter) -> Statistic:
+    is_residual = not 0 <= parameter.term < len(model.bound.terms)
+    if parameter.kind in _SIZES and is_residual and solution.diagnostics.residual_is_zero:
+        return 0.0  # It is stored as a tiny share of the largest variance.
+    value = solution.value(parameter)
+    return value if parameter.kind in ("cor", "ar", "ma") else _legible(value)
+
+
+def _legible(value: float) -> Statistic:
+    return _SmallNumber(value) if 0 < abs(value) < _LEAST_ROUNDED else value
+
+
 def _label(model: ModelData, parameter: Parameter) -> str:
     """`Subject: var(Days)` for `var(Days | Subject)`. LaTeX would print the bar as a dash."""
     name, terms = parameter.name.rstrip("_"), model.bound.terms
     if parameter.term < 0:
-        kind = "var" if parameter.kind == "sigma2" else "sd"
-        return f"Residual: {kind}{reference_of_sigma(model.bound.residual_labels)}"
-    if parameter.term < len(terms):
+        kind, labels = "var" if parameter.kind == "sigma2" else "sd", model.bound.residual_labels
+        if labels is None or (place := place_of_sigma(labels)) is None:
+            return f"Residual: {kind}{reference_of_sigma(labels)}"
+        name = f"{kind}({place})"
+    elif parameter.term < len(terms):
         grouping = terms[parameter.term].name
         return f"{grouping}: {name.removesuffix(f' | {grouping})')})"
     found = re.fullmatch(r"(\w+)\((?:(.*) \| )?residual(\[.*\])?\)", name, re.DOTALL)

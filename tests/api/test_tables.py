@@ -101,3 +101,47 @@ def test_labels_stay_text_in_every_format(maketables):
     source = maketables.ETable([fit.for_table(latex=True)]).make("tex")
     assert r"arm=\textless{}b\textgreater{}5\% \& \textbackslash{}input\{a\_b\} &" in source
     assert r"\textless{}i\textgreater{}s\_1: groups & 18" in source and "<u>" not in source
+
+
+def test_small_variances_keep_their_digits(maketables):
+    data = SLEEP.assign(y=SLEEP.Reaction / 1e5, sum=SLEEP.groupby("Subject").Reaction.cumsum())
+    small = lmm.fit("y ~ Days + (Days | Subject)", data)
+    cells = maketables.ETable([small]).df.droplevel(0).iloc[:, 0]
+    assert list(cells[-4:]) == ["6.55e-08", "6.12e-08", "3.51e-09", "0.066"]
+    with pytest.warns(lmm.SingularFitWarning, match="residual variance is zero"):
+        exact = lmm.fit("sum ~ Days + ar1(0 + factor(Days) | Subject)", data)
+    assert exact.sigma > 0 and exact.__maketables_stat__("Residual: var") == 0
+
+
+def test_a_fit_without_fixed_effects_has_a_column(maketables, fits):
+    cells = maketables.ETable([lmm.fit("Reaction ~ 0 + (1 | Subject)", SLEEP), fits[1]]).df.droplevel(0)
+    assert cells.loc["Days"].iloc[0] == "" and list(cells.loc["Subject: groups"]) == ["18", "18"]
+
+
+@pytest.mark.parametrize(
+    ("residual", "first", "second"),
+    [
+        ("by(week)", "Residual: var(a)", "Residual: var(b)"),
+        ("csh(Days | Subject)", "Residual: var(0)", "Residual: var(1)"),
+        ("ar1(Days | Subject, by=half)", "Residual[x]: var", "Residual[y]: var"),
+    ],
+)
+def test_the_first_residual_variance_is_named_as_the_others_are(residual, first, second):
+    data = SLEEP.assign(week=np.where(SLEEP.Days < 5, "a", "b"), half=np.where(SLEEP.index < 90, "x", "y"))
+    fit = lmm.fit("Reaction ~ Days", data, residual=residual)
+    found = [fit.__maketables_stat__(key) for key in (first, second)]
+    assert_allclose(found, fit.residual_structure.sd.iloc[:2] ** 2)
+
+
+def test_our_own_labels_need_no_escape_in_latex():
+    fit = lmm.fit("Reaction ~ Days + (1 | Subject)", SLEEP, residual_cov=np.diag(1.0 + SLEEP.Days))
+    keys = fit.__maketables_default_stat_keys__
+    assert keys == fit.for_table(latex=True).__maketables_default_stat_keys__
+
+
+def test_a_grouping_may_be_named_residual():
+    data = SLEEP.assign(residual=SLEEP.Subject, week=np.where(SLEEP.Days < 5, "A", "Intercept"))
+    assert lmm.fit("Reaction ~ Days + (1 | residual)", data, residual="by(week)").tidy().term.is_unique
+    model = lmm.Model("Reaction ~ Days + (1 | residual)", data)
+    row, share = model.fit_many(data[["Reaction"]]).table().iloc[0], model.fit().icc()["residual"]
+    assert_allclose([row["share_residual_"], row["share_residual"]], [share, 1 - share], rtol=1e-6)

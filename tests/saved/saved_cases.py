@@ -224,7 +224,10 @@ def questions(d):
         "table": lambda fit: fit.__maketables_coef_table__,
         "table figures": lambda fit: {
             "response": fit.__maketables_depvar__,
-            **{key: fit.__maketables_stat__(key) for key in fit.__maketables_default_stat_keys__},
+            **{
+                key: own if isinstance(own := fit.__maketables_stat__(key), str | int) else float(own)
+                for key in fit.__maketables_default_stat_keys__
+            },
         },
         "matrix": lambda fit: fit.model_matrix(rows),
         "predict": lambda fit: fit.predict(pd.concat([rows, strangers]), **new),

@@ -29,6 +29,7 @@ def list_parameters(model: ModelData, kinds: Sequence[str]) -> list[Parameter]:
     def add(name: str, kind: str, term: int = -1, row: int = 0, column: int = 0, arm: int = 0) -> None:
         while name in taken:
             name += "_"
+        taken.add(name)
         found.append(Parameter(kind, term, row, column, name, arm))
 
     for grouping in spec.groups:

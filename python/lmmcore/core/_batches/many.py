@@ -210,8 +210,8 @@ class ManyFits:
 
         A fixed effect x has the columns `estimate_x, se_x, df_x, t_x, p_x`. A test named h has `test_F_h,
         test_df_h, test_p_h` and, if it is of one row, `test_estimate_h, test_se_h`. A grouping g has
-        `share_g`, its share of the variance as in `Fit.icc`, and `share_residual` is the rest. Then come
-        `sigma, nobs, singular, status`.
+        `share_g`, its share of the variance as in `Fit.icc`, and `share_residual` is the rest; a grouping
+        of that name has `share_residual_`. Then come `sigma, nobs, singular, status`.
         """
         import pandas as pd
 
@@ -226,7 +226,8 @@ class ManyFits:
         shares = self._batch.variances / self._batch.variances.sum(axis=1, keepdims=True)
         groupings = np.array([term.grouping for term in self._data.terms], object)
         for name in dict.fromkeys(groupings):
-            columns.append((f"share_{name}", shares[:, :-1][:, groupings == name].sum(axis=1)))
+            mark = "_" * (str(name).rstrip("_") == "residual")
+            columns.append((f"share_{name}{mark}", shares[:, :-1][:, groupings == name].sum(axis=1)))
         columns.append(("share_residual", shares[:, -1]))
         columns += [(name, getattr(self, name)) for name in ("sigma", "nobs", "singular", "status")]
         index = None if self._data.responses is None else pd.Index(self._data.responses, copy=True)
