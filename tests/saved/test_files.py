@@ -7,22 +7,12 @@ import zipfile
 
 import numpy as np
 import pytest
-from saved_cases import assert_same, fit_case, study
+from saved_cases import assert_same, fit_case
 from saved_files import edited, members_of, npy, with_shape, zipped
 
 import lmmcore as lmm
 
 COEF = "estimates/coef.npy"
-
-
-@pytest.fixture(scope="module")
-def d():
-    return study()
-
-
-@pytest.fixture(scope="module")
-def nested(d):
-    return fit_case("nested", d)
 
 
 @pytest.fixture(scope="module")

@@ -19,7 +19,6 @@ from saved_cases import (
     fit_case,
     questions,
     reloaded,
-    study,
     typed_labels,
 )
 
@@ -34,16 +33,6 @@ from lmmcore.core._input.residual import ResidualData
 from lmmcore.core._records import level_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmmcore.SingularFitWarning")
-
-
-@pytest.fixture(scope="module")
-def d():
-    return study()
-
-
-@pytest.fixture(scope="module")
-def nested(d):
-    return fit_case("nested", d)
 
 
 def content_of(path):
