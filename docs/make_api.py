@@ -11,7 +11,7 @@ import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, Protocol
 
 import lmmcore
 
@@ -23,6 +23,8 @@ OPENING = """\
 
 These are all the public names. A class without a signature is a result: a function returns it, and you do not
 construct it. `pd` is pandas, `np` is NumPy, and `Floats` and `Mask` are its arrays of float64 and of bool."""
+# Something returns these, but users construct them too.
+CONSTRUCTED = {"Columns", "Design", "Grouping", "KnownCovariance", "Residual", "Term"}
 COLUMNS = {"Args": "Argument", "Attributes": "Attribute", "Raises": "Raises"}
 
 
@@ -68,7 +70,7 @@ def result_classes() -> set[str]:
         for name, value in public_objects(module).items():
             for member in public_members(value).values() if inspect.isclass(value) else [value]:
                 words |= set(re.findall(r"\w+", return_type(member))) - {name}
-    return words
+    return words - CONSTRUCTED
 
 
 def signature(name: str, value: Any) -> str:
@@ -107,10 +109,13 @@ def prose(value: Any) -> Iterator[str]:
 def describe_class(name: str, cls: type, is_result: bool) -> Iterator[str]:
     if is_exception(cls):
         yield f"A kind of `{cls.__bases__[0].__name__}`."
-    elif not is_result:
+    elif not is_result and Protocol not in cls.__bases__:
         yield signature(name, cls)
     yield from prose(cls)
     members = public_members(cls)
+    # A class that follows its base on the page does not repeat it.
+    if (base := cls.__bases__[0]) is lmmcore.core.Design:
+        members = {key: member for key, member in members.items() if member is not getattr(base, key, None)}
     properties = [
         [f"`{key}`", f"`{return_type(member)}`", " ".join(prose(member))]
         for key, member in members.items()
