@@ -76,7 +76,7 @@ def _correlation_lines(labels: ResidualLabels, estimate: ResidualEstimate) -> Se
         ]
     if not formula.has_distances:
         return []
-    median = 1 if formula.time is None else estimate.rows.spacing()[1]
+    median = 1 if formula.time is None else estimate.rows.median_step
     usual = (
         "" if median == 1 else f"; at the median step of {median:.4g}: {estimate.autocorrelation(median):.4g}"
     )

@@ -244,8 +244,10 @@ def test_columns_and_groupings_are_read_in_place(data, X, solution):
         (lambda d, s: s.prediction_errors(np.ones((1, 3)), weights=2), "observed=True"),
         (lambda d, s: s.prediction_errors(np.ones((1, 3)), observed=True), "a pair"),
         (
-            lambda d, s: s.prediction_errors(np.ones((1, 3)), [([0], None)], observed=True, strata=[0]),
-            "does not depend",
+            lambda d, s: s.prediction_errors(
+                np.ones((1, 3)), [([0], None)], observed=True, residual=Residual("cs", [0])
+            ),
+            "have no structure",
         ),
         (lambda d, s: s.simulate(2)[0], "read by slices"),
         (lambda d, s: d.refit(np.ones((2, d.nobs))), "use fit_many"),

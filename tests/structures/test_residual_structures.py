@@ -330,7 +330,7 @@ def test_on_arrays_as_by_formula():
     with pytest.raises(lmm.LmmError, match="not of the form"):
         solution.prediction_errors(X[:1], observed=True, residual=Residual("csh", [0], ["V4"]))
     with pytest.raises(lmm.LmmError, match="own residual="):
-        solution.prediction_errors(X[:1], observed=True, strata=[0])
+        solution.prediction_errors(X[:1], observed=True)
 
 
 @pytest.mark.parametrize(

@@ -95,8 +95,8 @@ def _kind(residual: Residual | None) -> str:
 
 def _may_be_negative(residual: Residual) -> bool:
     if residual.structure == "arma":
-        return residual.spacing()[0] % 2 == 1
-    return residual.structure == "ar1" and residual.spacing()[2]
+        return residual.time_unit % 2 == 1
+    return residual.structure == "ar1" and residual.may_be_negative
 
 
 def _times_agree(small: Residual, large: Residual) -> bool:

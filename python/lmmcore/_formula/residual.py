@@ -106,7 +106,7 @@ def bind_residual(
         cov_rows=None if cov is None else rows.keep,
     )
     if formula.name == "arma":
-        warn_of_coarse_steps(formula, residual.spacing()[0])
+        warn_of_coarse_steps(formula, residual.time_unit)
     return residual, labels, None if grouped is None else ResidualPlaces(groups, arrays.visits)
 
 

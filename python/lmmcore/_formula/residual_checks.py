@@ -266,16 +266,15 @@ def has_even_steps(labels: ResidualLabels, residual: Residual) -> bool:
     if labels.has_even_steps is not None:
         return labels.has_even_steps
     assert residual.times is not None and residual.grouping is not None
-    return whole_times(residual.times, residual.grouping.codes, residual.spacing()[0]) is not None
+    return whole_times(residual.times, residual.grouping.codes, residual.time_unit) is not None
 
 
 def why_not_negative(labels: ResidualLabels, residual: Residual) -> str | None:
     """What to say of an `ar1` correlation of 0, if only the unit of time keeps it from being negative."""
     assert labels.formula.time is not None
-    step, _, may_be_negative = residual.spacing()
-    if may_be_negative or not has_even_steps(labels, residual):
+    if residual.may_be_negative or not has_even_steps(labels, residual):
         return None
-    time = labels.formula.time.text
+    time, step = labels.formula.time.text, residual.time_unit
     return (
         f"The residuals' correlation is 0, the least that ar1 allows here: rho^distance is negative only at "
         f"odd distances, and the values of {time} are multiples of {step:.10g} apart. To allow a negative "

@@ -189,10 +189,10 @@ def _sharded_model(
     design = ShardedDesign(pool, sigma=sigma, names=plan.spec.fixed.names, threads=threads)
 
     if labels is not None and design.residual is not None and design.residual.structure == "ar1":
-        is_even = held.gather(partial(_has_even_steps, design.residual.spacing()[0]))
+        is_even = held.gather(partial(_has_even_steps, design.residual.time_unit))
         labels = replace(labels, has_even_steps=all(is_even))
     if labels is not None and design.residual is not None and design.residual.structure == "arma":
-        warn_of_coarse_steps(labels.formula, design.residual.spacing()[0])
+        warn_of_coarse_steps(labels.formula, design.residual.time_unit)
     groups = {}
     for name, group in plan.spec.groups.items():
         count = design.terms[group.terms[0]].grouping.num_levels

@@ -18,11 +18,11 @@ from . import _native
 from ._aliasing import Aliasing
 from ._input.alignment import aligned
 from ._input.basis import number_parameters
-from ._input.columns import Columns
+from ._input.columns import Columns, densified
 from ._input.residual import Residual
 from ._input.terms import Term
 from ._runtime import limit_blas, load_lapack, num_threads
-from ._shards.compression import Compression
+from ._shards.compression import Compression, largest_ratio
 
 # Up to this many entries, dense columns cost nothing, and their rank check is the sharper one.
 _SMALL = 200_000
@@ -109,7 +109,7 @@ class Compiled:
         self.threads_for_one_fit = threads or (1 if X.num_rows <= _FEW_ROWS and residual is None else None)
         self.basis_numbers = number_parameters([term.basis for term in terms])
         self._decomposes = any(term.known is not None and data_of(term.known).uses_lapack for term in terms)
-        self._build(X.densified() if X.num_rows * X.num_columns <= _SMALL else X)
+        self._build(densified(X) if X.num_rows * X.num_columns <= _SMALL else X)
 
     def with_weights(self, weights: Floats | None) -> Compiled:
         """It shares the arrays and the compiled structure."""
@@ -196,7 +196,7 @@ class Compiled:
                 "Some sparse fixed columns are nearly combinations of the others, and there are too many "
                 "rows to check them densely. Centre the covariates that interact with large factors."
             )
-        self._build(self.X.densified())
+        self._build(densified(self.X))
 
     @property
     def has_known(self) -> bool:
@@ -281,7 +281,9 @@ class Compiled:
 
     def largest_ratio(self, roots: list[Floats]) -> float:
         """As `Diagnostics.rho`."""
-        return (self.compression or self.model).largest_ratio(roots)
+        if self.compression is None:
+            return self.model.largest_ratio(roots)
+        return largest_ratio(self.compression, roots)
 
     def call(
         self, y: Floats | None, method: str, threads: int | None = None, name: str = "y"

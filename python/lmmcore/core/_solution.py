@@ -330,8 +330,6 @@ class Solution:
         *,
         observed: bool = False,
         weights: ArrayLike | None = None,
-        visits: ArrayLike | None = None,
-        strata: ArrayLike | None = None,
         residual: Residual | None = None,
         df: str = "satterthwaite",
     ) -> StandardErrors:
@@ -345,15 +343,13 @@ class Solution:
                 their `starts` too, as a third part.
             observed: Whether to predict new observations, not means. Then -1 stands for a new level.
             weights: The precision weights of the observations: one number, or one for each row.
-            visits: The number of each observation's visit, for the residual structure `"us"`.
-            strata: The number of each observation's stratum, if the residuals have strata.
-            residual: In place of those two, the observations' own `Residual`, with the design's numbers of
-                visits, arms and strata. It is needed with arms or covariates, and its groups are not read.
+            residual: The observations' own `Residual`, with the design's numbers of visits, arms and strata.
+                It is needed if the residual variance differs between rows. Its groups are not read.
             df: `"satterthwaite"`, `"residual"` or `"normal"`.
         """
         from ._inference.row_variances import prediction_errors
 
-        return prediction_errors(self._data, X, terms, observed, weights, (visits, strata), residual, df)
+        return prediction_errors(self._data, X, terms, observed, weights, residual, df)
 
     def predict_given(
         self,

@@ -115,7 +115,7 @@ class ResidualEstimate:
         return np.full(self._solution.nobs, self._solution.sigma * np.sqrt(variances))
 
     def _unit(self) -> float:
-        return self._residual.spacing()[0]
+        return self._residual.time_unit
 
     def _by_distance(self, distances: Floats) -> Floats:
         is_negative = self.range is not None and self._values[self._arm, 0] < 0

@@ -7,13 +7,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..._common.sharing import data_of
 from ..._common.types import AnyArray, Codes, Floats
 from ..._errors import LmmError
 from .._compiled import Compiled
-from .._input.reading import read_codes
 from .._input.residual import Residual
 from .._input.residual_checks import require_same_form
 from .._solution_data import SolutionData
@@ -109,31 +107,16 @@ def places_of(residual: Residual) -> Places:
     return Places(residual.times, strata, arms, residual.covariates)
 
 
-def read_places(
-    residual: Residual | None,
-    given: tuple[ArrayLike | None, ArrayLike | None],
-    rows: Residual | None,
-    num_rows: int,
-) -> Places | None:
-    """Of new rows, from their own `Residual` or their visits and strata. None if there is no structure."""
+def read_places(residual: Residual | None, rows: Residual | None, num_rows: int) -> Places | None:
+    """Of new rows, from their own `Residual`. None if there is no structure."""
     if rows is not None:
-        if any(each is not None for each in given):
-            raise LmmError("residual= holds the rows' visits and strata. Leave out visits= and strata=.")
         require_same_form(residual, rows, num_rows)
         return places_of(rows)
-    if residual is not None and (residual.covariates or residual.arms is not None):
-        raise LmmError("The residual variance depends on arms or covariates. Give the rows' own residual=.")
-    num_visits = residual.num_visits if residual is not None and residual.structure == "us" else 0
-    num_strata = residual.strata.num_levels if residual is not None and residual.strata is not None else 0
-    places = []
-    for name, values, size in zip(("visits", "strata"), given, (num_visits, num_strata), strict=True):
-        if (values is None) == bool(size):
-            verb = "depends on" if size else "does not depend on"
-            raise LmmError(
-                f"The residual variance {verb} the {name}. {'Give' if size else 'Leave out'} {name}=."
-            )
-        places.append(None if values is None else read_codes(values, name, num_rows, range(size)))
-    return None if residual is None else Places(places[0], places[1])
+    if residual is None:
+        return None
+    if residual.structure == "us" or residual.covariates or residual.arms or residual.strata:
+        raise LmmError("The residual variance differs between rows. Give the rows' own residual=.")
+    return Places(None, None)
 
 
 def row_residuals(solution: SolutionData, places: Places) -> Floats:

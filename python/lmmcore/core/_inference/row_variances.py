@@ -12,7 +12,7 @@ from ..._common.sharing import data_of
 from ..._common.types import Floats, MatrixLike
 from ..._errors import LmmError
 from .._compiled import Compiled
-from .._input.columns import Columns
+from .._input.columns import Columns, densified
 from .._input.entries import read_starts
 from .._input.known import require_whole
 from .._input.reading import read_codes, read_matrix, read_weights
@@ -69,21 +69,18 @@ def prediction_errors(
     terms: GivenTerms,
     observed: bool,
     weights: ArrayLike | None,
-    places: tuple[ArrayLike | None, ArrayLike | None],
     rows: Residual | None,
     df: str,
 ) -> StandardErrors:
     """`Solution.prediction_errors`."""
     compiled, df = solution.compiled, choice(df, "df", DEGREES)
-    if not observed and any(each is not None for each in (weights, *places, rows)):
-        raise LmmError(
-            "weights, visits, strata and residual are those of new observations. Add observed=True."
-        )
+    if not observed and (weights is not None or rows is not None):
+        raise LmmError("weights and residual are those of new observations. Add observed=True.")
     fixed = read_fixed(compiled, X)
     count = fixed.num_rows
     target = Target(fixed, read_term_rows(compiled, terms, count) if terms or observed else [], observed)
     unweighting = float(observed) if weights is None else 1 / read_row_weights(compiled, weights, count)
-    at = read_places(compiled.residual, places, rows, count) if observed else None
+    at = read_places(compiled.residual, rows, count) if observed else None
     variances = solution.row_variances(target)
     total = variances + unweighting * (1.0 if at is None else row_residuals(solution, at))
     residual_slope = None if at is None or df != "satterthwaite" else row_residual_slopes(solution, at)
@@ -132,7 +129,7 @@ def read_term_rows(
                 starts = None
             elif term.entries.starts is None:
                 raise LmmError(f"{term.name!r} was fitted with one level in each row, so these need one too.")
-        Z = Columns(size, 1, {0: None}) if values is None else read_matrix(values, "Z").densified()
+        Z = Columns(size, 1, {0: None}) if values is None else densified(read_matrix(values, "Z"))
         if (shape := (Z.num_rows, Z.num_columns)) != (size, term.num_effects):
             raise LmmError(f"Z of {term.name!r} has shape {shape}, not {size, term.num_effects}.")
         allowed = levels or range(-1, term.num_levels + (0 if known is None else known.size))

@@ -70,25 +70,9 @@ class Columns(HoldsAligned):
         unit[position] = 1.0
         return self.times(unit)
 
-    def densified(self) -> Columns:
-        """The same matrix with every column dense."""
-        if len(self.dense) == self.num_columns:
-            return self
-        self._require_room(self.num_columns - len(self.dense))
-        dense = {
-            position: np.zeros(self.num_rows)
-            for position in range(self.num_columns)
-            if position not in self.dense
-        }
-        for part in self.sparse:
-            for code in np.unique(part.codes[part.codes >= 0]).tolist():
-                rows = part.codes == code
-                dense[part.start + code][rows] += 1.0 if part.values is None else part.values[rows]
-        return Columns(self.num_rows, self.num_columns, {**dense, **self.dense})
-
     def to_array(self) -> Floats:
         """The whole matrix, dense."""
-        self._require_room(self.num_columns)
+        _require_room_for(self.num_rows, self.num_columns)
         out = np.empty((self.num_rows, self.num_columns), order="F")
         for position in range(self.num_columns):
             out[:, position] = self.column(position)
@@ -114,9 +98,23 @@ class Columns(HoldsAligned):
         out[codes < 0] = 0.0
         return out
 
-    def _require_room(self, width: int) -> None:
-        work = f"{width:,} dense columns of {self.num_rows:,} rows"
-        require_room(width * self.num_rows, work, "Use fewer columns or rows.")
+
+def _require_room_for(num_rows: int, width: int) -> None:
+    work = f"{width:,} dense columns of {num_rows:,} rows"
+    require_room(width * num_rows, work, "Use fewer columns or rows.")
+
+
+def densified(X: Columns) -> Columns:
+    """The same matrix with every column dense."""
+    if len(X.dense) == X.num_columns:
+        return X
+    _require_room_for(X.num_rows, X.num_columns - len(X.dense))
+    dense = {position: np.zeros(X.num_rows) for position in range(X.num_columns) if position not in X.dense}
+    for part in X.sparse:
+        for code in np.unique(part.codes[part.codes >= 0]).tolist():
+            rows = part.codes == code
+            dense[part.start + code][rows] += 1.0 if part.values is None else part.values[rows]
+    return Columns(X.num_rows, X.num_columns, {**dense, **X.dense})
 
 
 def without_columns(X: Columns, dropped: Mask) -> Columns:

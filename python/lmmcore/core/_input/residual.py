@@ -239,12 +239,25 @@ class Residual:
         """A copy of the known correlations in SciPy's CSR format, or None."""
         return None if self._data.cov is None else self._data.cov.copy()
 
-    def spacing(self) -> tuple[float, float, bool]:
-        """For numeric times: the unit of distance, the median step within groups, and whether the rho of
-        `"ar1"` may be negative.
+    @property
+    def time_unit(self) -> float:
+        """The greatest common divisor of whole steps within groups, and else the least step.
 
-        The unit is the greatest common divisor of whole steps, and else the least step.
+        It needs numeric times in one coordinate, as do the next two.
         """
+        return self._spacing().unit
+
+    @property
+    def median_step(self) -> float:
+        """The median distance between successive times of a group."""
+        return self._spacing().median
+
+    @property
+    def may_be_negative(self) -> bool:
+        """Whether the times allow the rho of `"ar1"` to be negative."""
+        return self._spacing().may_be_negative
+
+    def _spacing(self) -> Spacing:
         if self._data.spacing is None:
             raise LmmError(
                 "Only 'ar1' has a spacing, as do 'arma' and 'sp_exp' on one coordinate, and only if a group "

@@ -16,7 +16,7 @@ from .reading import read_matrix, read_vector
 
 
 class Spacing(NamedTuple):
-    """As `Residual.spacing`."""
+    """As `time_unit`, `median_step` and `may_be_negative` of a `Residual`."""
 
     unit: float
     median: float

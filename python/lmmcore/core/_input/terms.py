@@ -18,7 +18,7 @@ from ..._errors import LmmError
 from ..._wording import count
 from .. import _native
 from .basis import read_basis
-from .columns import Columns
+from .columns import Columns, densified
 from .entries import Entries, as_sparse, read_matrix_entries, read_starts, sum_by_row
 from .grouping import Grouping, read_groups
 from .known import KnownCovariance
@@ -103,7 +103,7 @@ class Term:
             and np.count_nonzero(np.bincount(grouping.codes)) == grouping.num_levels
         ):
             own = None
-        self._entries = self._known_entries = Entries(own, grouping, columns.densified())
+        self._entries = self._known_entries = Entries(own, grouping, densified(columns))
         self._basis = {} if basis is None else read_basis(basis, columns.num_columns, self._name)
         self._known = None if known is None else self._read_known(known)
         if self._known is not None:

@@ -44,7 +44,7 @@ class ResidualParameter(NamedTuple):
             ]
             fits = (kind != "cor" or row != column) and (part == WITHIN or row == column)
             return fits and 0 <= part < 3 and min(row, column) >= 0 and max(row, column) < counts[part]
-        has_range = data.structure == "sp_exp" or (data.structure == "ar1" and not residual.spacing()[2])
+        has_range = data.structure == "sp_exp" or (data.structure == "ar1" and not residual.may_be_negative)
         home, count = {
             "range": (WITHIN, int(has_range)),
             "ar": (WITHIN, data.order[0]),
@@ -106,10 +106,10 @@ class ResidualParameter(NamedTuple):
         """The unit of time does not matter to it: the logarithm of the range, or where rho may be negative
         atanh of the correlation at the unit of distance.
         """
-        if residual.structure == "sp_exp" or not residual.spacing()[2]:
+        if residual.structure == "sp_exp" or not residual.may_be_negative:
             back = np.exp if self.kind == "range" else lambda working: np.exp(-np.exp(-working))
             return Scale("log", lambda parts: np.log(parts.values[:, self.arm, 1]), back)
-        unit = residual.spacing()[0]
+        unit = residual.time_unit
 
         def at_unit(parts: ResidualParts) -> Floats:
             rho, distance = parts.values[:, self.arm].T

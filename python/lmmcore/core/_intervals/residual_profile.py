@@ -82,7 +82,7 @@ def _decay_curve(best: SolutionData, residual: Residual, parameter: ResidualPara
     arm: 1 less the correlation at the unit of distance.
     """
     arm, theta = parameter.arm, residual_parameters(best)
-    may_be_negative = residual.structure == "ar1" and residual.spacing()[2]
+    may_be_negative = residual.structure == "ar1" and residual.may_be_negative
     function = Function(numbers=(Number("own", arm),), limits=(0.0, 2.0 if may_be_negative else 1.0))
     gradient, estimate = best.variability.residual_jacobian()[:, arm], float(theta[0, arm])
     se = math.sqrt(max(float(gradient @ best.variability.parameters().unconstrained @ gradient), 0.0))

@@ -40,12 +40,13 @@ class Compression(NamedTuple):
     extremes: list[Floats] | None = None
     had_weights: bool = False
 
-    def largest_ratio(self, roots: Sequence[Floats]) -> float:
-        """As `Diagnostics.rho`, or NaN."""
-        if self.extremes is None:
-            return math.nan
-        variances = [((Z @ root) ** 2).sum(axis=1) for Z, root in zip(self.extremes, roots, strict=True)]
-        return float(np.max(sum(variances)))
+
+def largest_ratio(compression: Compression, roots: Sequence[Floats]) -> float:
+    """As `Diagnostics.rho`, or NaN."""
+    if compression.extremes is None:
+        return math.nan
+    variances = [((Z @ root) ** 2).sum(axis=1) for Z, root in zip(compression.extremes, roots, strict=True)]
+    return float(np.max(sum(variances)))
 
 
 def check_compression(compression: Compression | None, weights: Floats | None, least: int = 1) -> None:

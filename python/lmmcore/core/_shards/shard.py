@@ -21,7 +21,7 @@ from .._compiled import native_spec
 from .._design import read_arrays
 from .._input.alignment import aligned
 from .._input.basis import number_parameters
-from .._input.columns import Columns
+from .._input.columns import Columns, densified
 from .._input.grouping import Grouping
 from .._input.reading import read_vector
 from .._input.residual import Residual
@@ -71,7 +71,7 @@ class Shard:
                 raise LmmError("A Residual with cov= or fitted= does not go with shards. Use one Design.")
         check_compression(compression, checked, 0)
         response = read_vector(y, "y", columns.num_rows)
-        self._rows = ShardRows(columns.densified(), listed, response, checked, residual, compression)
+        self._rows = ShardRows(densified(columns), listed, response, checked, residual, compression)
 
     def __lmmcore_data__(self) -> ShardRows:
         return self._rows
