@@ -10,7 +10,16 @@ import pytest
 import lmmcore as lmm
 
 API = runpy.run_path(str(Path(__file__).parents[2] / "docs/make_api.py"))
-WITH_OPTIONS = ("Control", "Design", "KnownCovariance", "Model", "Residual", "ShardedDesign", "Term")
+WITH_OPTIONS = (
+    "Control",
+    "Design",
+    "KnownCovariance",
+    "Model",
+    "Precision",
+    "Residual",
+    "ShardedDesign",
+    "Term",
+)
 
 
 def public_calls():

@@ -62,7 +62,7 @@ def unknown_option(owner: str, name: str, known: Sequence[str], hint: str | None
 def refuses_unknown(public: Public) -> Public:
     """For a function; or for a class's public methods, and its constructor if that has keyword options."""
     if not isinstance(public, type):
-        return cast(Public, _checked(public, public.__name__))
+        return cast(Public, _checked(public, public.__qualname__.removesuffix(".__init__")))
     for name, member in list(vars(public).items()):
         function = getattr(member, "__func__", member)
         if not inspect.isfunction(function) or function.__code__.co_flags & inspect.CO_VARKEYWORDS:

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._common.checks import real_array
+from .._common.keywords import refuses_unknown
 from .._common.sharing import data_of
 from .._common.types import AnyArray, MatrixLike, Positions, Sparse
 from .._errors import DataWarning, LmmError, warn
@@ -80,6 +81,7 @@ class Precision:
     <Precision of 2 levels>
     """
 
+    @refuses_unknown
     def __init__(self, Q: MatrixLike, labels: Iterable[Hashable]) -> None:
         from scipy import sparse
 
