@@ -123,7 +123,9 @@ class Variability:
 
     def residual_jacobian(self) -> Floats:
         """The derivatives of the core's parameters of the residuals, with the parameter as the first axis."""
-        own = _native.covariance_jacobians(self._compiled.model, self._point)[-1]
+        # They follow the terms', unless there are none, as with a known covariance alone.
+        found = _native.covariance_jacobians(self._compiled.model, self._point)[len(self._compiled.terms) :]
+        own = found[0] if found else np.zeros((0, self.num_coordinates))
         return np.vstack([np.zeros(len(own)), own.T])
 
     def _blocks(self, L: Floats, size: int, adjust: bool, observed: bool) -> list[Contrasts]:
