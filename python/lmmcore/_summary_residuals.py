@@ -39,7 +39,7 @@ def residual_section(model: ModelData, solution: Solution) -> Section:
     lines: Section = [Code("Residual structure", formula.text)] if formula.text else []
     if labels.has_known_cov and (blocks := estimate.rows.grouping) is not None:
         lines.append(f"Known residual covariance, in {count(blocks.num_levels, 'block')}")
-    has_visits = _has_table_of_visits(labels)
+    has_visits = _has_table_of_visits(labels) and not labels.schedule_is_like_rows(solution.nobs)
     for number, arm in enumerate(arms_of(labels, estimate)):
         if labels.arms is not None:
             lines.append(Code(f" {labels.arms.name}", labels.arm_names()[number]))
@@ -49,7 +49,7 @@ def residual_section(model: ModelData, solution: Solution) -> Section:
         elif labels.arms is not None:
             sd = solution.sigma * np.sqrt(variances_of(labels, estimate).own[number, 0])
             lines.append(f" Standard deviation: {as_column([sd])[0]}")
-    lines += _levels_table(labels, estimate, solution.sigma)
+    lines += _levels_table(labels, estimate, solution.sigma, has_visits)
     if formula.functions:
         cells = zip((each.text for each in formula.functions), as_column(estimate.exponents), strict=False)
         lines.append(Grid([("Variance function", "Exponent"), *cells], num_left=1))
@@ -98,9 +98,11 @@ def _visits_table(labels: ResidualLabels, estimate: ResidualEstimate, sigma: flo
     return [Grid(rows, num_left=1), *[_MORE] * (has_matrix and len(cov) > _MOST_SHOWN)]
 
 
-def _levels_table(labels: ResidualLabels, estimate: ResidualEstimate, sigma: float) -> Section:
+def _levels_table(
+    labels: ResidualLabels, estimate: ResidualEstimate, sigma: float, has_visits: bool
+) -> Section:
     """Of `by`, at the first visit and arm. Nothing if the visits' table has them all."""
-    of_visits = None if labels.schedule is None else labels.schedule.strata
+    of_visits = labels.schedule.strata if has_visits and labels.schedule else None
     if labels.strata is None or (of_visits is not None and len(set(of_visits) - {-1}) == len(labels.strata)):
         return []
     levels, variances = labels.strata.index().tolist(), variances_of(labels, estimate)

@@ -105,6 +105,15 @@ def test_loading_runs_no_code(members, d, tmp_path):
     assert os.listdir(tmp_path) == ["bad.lmm"]
 
 
+def test_what_another_version_wrote_is_not_only_called_damaged(members, tmp_path):
+    document = members["fit.json"].replace(b'"written_by": "lmmcore ', b'"written_by": "lmmcore 9')
+    (tmp_path / "new.lmm").write_bytes(
+        changed({**members, "fit.json": document}, "estimates", "method", to="new")
+    )
+    with pytest.raises(lmm.LmmError, match=r"It is from 'lmmcore 9.*upgrade"):
+        lmm.load(tmp_path / "new.lmm")
+
+
 def test_a_call_never_learns_from_new_rows(members, d, tmp_path):
     (tmp_path / "bad.lmm").write_bytes(changed(members, "model", "transforms", to=[]))
     with pytest.raises(lmm.LmmError, match="lacks what this call learned"):

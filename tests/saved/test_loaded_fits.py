@@ -191,6 +191,7 @@ def test_the_file_holds_no_rows(d, tmp_path):
         ("y ~ arm + ave(x, id) + (1 | id)", {}),
         ("y ~ arm + (1 | factor(id, levels=levels(id)))", {}),
         ("y ~ arm + ave(x, id)", {"residual": "ar1(t | id)"}),
+        ("y ~ arm + ave(x, id) + (1 | site)", {}),
         CASES["pedigree"],
         ("y ~ arm + (1 | mm(id, visit))", {}),
     ],
@@ -204,6 +205,26 @@ def test_without_ranef_it_holds_no_label(formula, options, d, tmp_path):
     if "ave" in formula:
         with pytest.raises(lmm.LmmError, match="saved with ranef=False"):
             loaded.predict(d, random=False)
+
+
+@pytest.mark.parametrize(("more", "ranef"), [("", False), (" + varExp(age)", True), (" + by(sex)", True)])
+def test_times_that_would_be_the_rows_are_left_out(more, ranef, d, tmp_path):
+    d = d.assign(day=d.t + np.sqrt(np.arange(len(d)) + 0.5) / 20)
+    fit = lmm.fit("y ~ arm + t", d, residual=f"ar1(day | id){more}")
+    assert_same_answers(reloaded(fit, tmp_path, ranef=ranef), fit, d, ("summary", "predict given", "wald"))
+    content = content_of(tmp_path / "fit.lmm")
+    assert not any(np.float64(day).tobytes() in content or repr(day).encode() in content for day in d.day)
+
+
+@pytest.mark.parametrize("terms", ["", " + (t | id)"])
+def test_a_known_residual_covariance_with_any_terms(terms, d, tmp_path):
+    """A diagonal one is the same as weights."""
+    fit = lmm.fit(f"y ~ arm + t{terms}", d, residual_cov=np.diag(d.u))
+    expected = lmm.fit(f"y ~ arm + t{terms}", d, weights=1 / d.u)
+    for own in (fit, reloaded(fit, tmp_path)):
+        assert_allclose(own.confint(), expected.confint(), rtol=1e-4)
+        found = own.predict(d[:3], interval="confidence")
+        assert_allclose(found, expected.predict(d[:3], interval="confidence"), rtol=1e-3)
 
 
 def test_without_ranef_a_part_of_the_labels_does_not_give_them_away(d, tmp_path):

@@ -17,6 +17,8 @@ from .text.residual_formula import ResidualFormula
 from .text.syntax import Node
 from .variables.groups import GroupLevels
 
+_MOST_VISITS_A_ROW = 0.5
+
 
 class Schedule(NamedTuple):
     """The visits that have rows, in order, if they are few enough for a table."""
@@ -55,6 +57,12 @@ class ResidualLabels:
             return []
         is_crossed = len(self.arms.parts) > 1
         return [":".join(map(str, arm)) if is_crossed else str(arm) for arm in self.arms.index().tolist()]
+
+    def schedule_is_like_rows(self, nobs: int) -> bool:
+        """Whether most rows have a time of their own, and the structure has no parameter by visit."""
+        if self.schedule is None or self.formula.is_heterogeneous or not self.formula.has_distances:
+            return False
+        return len(self.schedule.labels) > _MOST_VISITS_A_ROW * nobs
 
     @property
     def num_own_scales(self) -> int:

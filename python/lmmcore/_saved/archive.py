@@ -52,7 +52,7 @@ def read_path(path: object) -> Path:
     text = os.fspath(path) if isinstance(path, str | os.PathLike) else None
     if not isinstance(text, str) or not text or "\0" in text:
         raise LmmError(f"path must be the name of a file, such as 'fit.lmm', not {show(path)}.")
-    return Path(text)
+    return Path(os.path.expanduser(text))
 
 
 def write_archive(path: Path, record: Record) -> None:
@@ -156,8 +156,7 @@ class _Reader:
         if number > FORMAT:
             raise LmmError(
                 f"{self._name} has format {show(number)}, from a newer lmmcore. This version reads "
-                "formats up "
-                f"to {FORMAT}. Upgrade lmmcore to open it."
+                f"formats up to {FORMAT}. Upgrade lmmcore to open it."
             )
         return {name: self._unpacked(item) for name, item in document.items()}
 

@@ -28,11 +28,14 @@ _RECODINGS = ("factor", "as.factor", "ordered", "as.ordered", "droplevels", "rel
 
 
 def identifying_columns(bound: Bound) -> set[str]:
-    """Those that name groups, unless they are also factors whose levels have coefficients."""
+    """Those that name groups, also in ave(), unless they are also factors whose levels have coefficients."""
     spec, labels = bound.spec, bound.residual_labels
     nodes = spec.formula.nodes
     groups = [*(nodes[key] for key in spec.formula.groupers), *(labels.formula.groups if labels else ())]
     groups += [member for own in spec.formula.memberships.values() for member in own.members]
+    for node in (*nodes.values(), *(labels.formula.labelled if labels else ())):
+        for call in (part for part in node.walk() if (part.kind, part.value) == ("call", "ave")):
+            groups += [arg for tag, arg in zip(call.tags[1:], call.args[1:], strict=True) if not tag]
     named = [_coded_column(nodes[key]) for key, own in spec.predictors.items() if own.levels is not None]
     return set(names_in(groups)).difference(named)
 

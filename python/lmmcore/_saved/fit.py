@@ -41,7 +41,14 @@ def read_file(path: str | os.PathLike[str]) -> tuple[ModelData, Solution]:
         with np.errstate(all="ignore"):  # Absurd numbers may overflow on their way to a refusal.
             return read_fit(record)
     except (LmmError, RecursionError) as error:
-        raise damaged(source, str(error)) from None
+        why, writer = str(error), record.get("written_by")
+        if isinstance(writer, str) and writer != _this_version():
+            why += f" It is from {show(writer)}. If that is newer than {_this_version()}, upgrade first."
+        raise damaged(source, why) from None
+
+
+def _this_version() -> str:
+    return f"lmmcore {importlib.metadata.version('lmmcore')}"
 
 
 def fit_record(model: ModelData, solution: Solution, *, with_levels: bool) -> Record:
@@ -50,10 +57,12 @@ def fit_record(model: ModelData, solution: Solution, *, with_levels: bool) -> Re
     labels, residual = bound.residual_labels, bound.residual
     private = () if with_levels else identifying_columns(bound)
     return {
-        "written_by": f"lmmcore {importlib.metadata.version('lmmcore')}",
+        "written_by": _this_version(),
         "model": {
             **spec_record(bound, private, with_levels=with_levels),
-            "residual": None if labels is None or residual is None else residual_record(labels, residual),
+            "residual": None
+            if labels is None or residual is None
+            else residual_record(labels, residual, solution.nobs, with_levels=with_levels),
         },
         "estimates": solution.record(ranef=with_levels),
         "data": {

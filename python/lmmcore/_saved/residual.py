@@ -16,9 +16,13 @@ from .groups import levels_record, read_levels
 from .labels import labels_record, read_labels
 
 
-def residual_record(labels: ResidualLabels, residual: Residual) -> Record:
+def residual_record(labels: ResidualLabels, residual: Residual, nobs: int, *, with_levels: bool) -> Record:
     """The groups are only counted."""
     schedule = labels.schedule
+    if schedule is not None and labels.schedule_is_like_rows(nobs):
+        # With a covariate or a stratum at each time, it would be a table of the rows.
+        is_bare = schedule.strata is None and not schedule.covariates.any()
+        schedule = schedule if is_bare and with_levels else None
     return {
         "formula": labels.formula.text or None,
         "has_known_cov": labels.has_known_cov,
