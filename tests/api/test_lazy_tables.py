@@ -86,6 +86,13 @@ def test_errors_know_all_columns(source):
         lmm.fit(FORMULA, source(SLEEP[:0]))
 
 
+def test_a_reader_that_is_used_up_is_no_empty_table():
+    fit = lmm.fit(FORMULA, reader := pa.table(SLEEP).to_reader(50))
+    for use in (lambda: fit.predict(reader), lambda: fit.predict(SLEEP, given=reader)):
+        with pytest.raises(lmm.LmmError, match="can be read only once"):
+            use()
+
+
 def test_a_column_that_is_not_in_use_is_not_computed():
     formula, expected = (
         "Reaction ~ . - Subject - bad - w - o + (1 | Subject)",

@@ -116,6 +116,11 @@ def collected(data: Data, wanted: Iterable[object]) -> Data | Collected:
         columns = _read_stream(_reader(selected), range(len(positions)))
     else:
         columns = _read_stream(source, positions)
+        if library_of(data) == "pyarrow" and not columns[0].num_chunks:
+            raise LmmError(
+                f"The {type(data).__name__} gave no rows. It can be read only once, so make a new one, or "
+                "keep its rows with .read_all()."
+            )
     return Collected(names, dict(zip(positions, columns, strict=True)), len(columns[0]))
 
 
