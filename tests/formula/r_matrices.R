@@ -67,7 +67,17 @@ fixed <- c(
   "cut(x, breaks = c(lo = 0, mid = 5, hi = 10))", "interaction(list(f, h))", "!(f %in% c('a', 'b'))",
   "replace(z, z < 0, 0) + replace(gappy, is.na(gappy), 1) + xor(ok, z > 0) + complete.cases(gappy)",
   "signif(x * 100, 2) + signif(z / 7, 1) + factorial(g) + startsWith(f, 'a')",
-  "C(factor(f), cbind('a b' = c(-2, 1, 1), `c d` = c(0, -1, 1)))"
+  "C(factor(f), cbind('a b' = c(-2, 1, 1), `c d` = c(0, -1, 1)))",
+  "round(x, 1) + round(z, digits = 1) + round(gappy / 2, 2) + round(x * 50, -1)", "sinpi(g / 2) + cospi(x)",
+  "I((x - range(x)[1]) / diff(range(x))) + I(z > quantile(z)[[2]])", "I(gappy - mean(na.omit(gappy)))",
+  "factor(g, labels = LETTERS[1:4]) + factor(dose.mg, labels = month.abb[-(1:9)])",
+  "relevel(factor(f), levels(factor(f))[3])", "relevel(interaction(f, h), ref = 'b.v')",
+  "cut(dose.mg, unique(quantile(dose.mg)), include.lowest = TRUE)", "findInterval(g, 2:3, left.open = TRUE)",
+  "C(factor(dose.mg), contr.poly, scores = c(2, 5, 10))", "C(factor(f), contr.helmert(3)[, 2:1])",
+  "C(factor(h), as.matrix(c(-1, 1))) + unclass(factor(f))", "addNA(factor(gappy > 0), ifany = TRUE)",
+  "grepl('[AB]', f, ignore.case = TRUE) + grepl('.', x, fixed = TRUE) + nchar(dose.mg)",
+  "as.numeric(sub('[a-z]', '', paste0(f, g))) + gsub(x = paste0(f, h, f), 'a|b', '') + substring(paste0(h, k), 2)",
+  "ave(x, g, FUN = \\(v) median(v))"
 )
 random <- c(
   "(x | g)", "(0 + x | g)", "(x - 1 | g)", "(x || g)", "(0 + x + z || g)", "(x * z || g)", "(f | g)",

@@ -13,7 +13,7 @@ from lmmcore._formula import bind
 
 TABLE = pd.read_csv(Path(__file__).parent / "r_table.csv").rename(columns={"dose.mg": "dose"})
 TABLE["body mass"], TABLE["a`b"], TABLE["digits"] = TABLE.x**2, TABLE.z**3, pd.Categorical(TABLE.dose)
-NAMES = {"np": np, "pd": pd, "ContrastMatrix": patsy.ContrastMatrix}
+NAMES = {"np": np, "pd": pd, "patsy": patsy, "ContrastMatrix": patsy.ContrastMatrix}
 
 
 def columns_of(right, new=TABLE):
@@ -60,6 +60,11 @@ def columns_of(right, new=TABLE):
         "bs(x, df=5, include_intercept=True) - 1",
         "bs(x, knots=(3, 6,), degree=2, lower_bound=0, upper_bound=10)",
         "bs(x, knots=np.linspace(3, 6, 3))",
+        "x.gt(4) + f.eq('b') + z.le(x.to_numpy() - 5) + x.sub(5).div(2) + z.add(1).mul(x) + x.round(1)",
+        "I(z > z.quantile()) + z.where(z > 0, 0) + x.mask(ok, other=z) + I(x / np.ptp(x))",
+        "f.str.upper() + h.str.contains('^u') + np.digitize(g, [2, 3], right=True)",
+        "pd.Categorical(f, ['c', 'a', 'b'], ordered=True) + k.astype(object)",
+        "C(f, patsy.Sum, ['c', 'a', 'b']) + C(h, patsy.contrasts.Treatment('v'))",
     ],
 )
 def test_same_columns(right):

@@ -102,6 +102,7 @@ def test_a_removed_column_is_not_read():
         "C(cut(age, 3), base=3) + C(arm, Sum(0)) + C(k, poly, 2)",
         "C(factor(age > 60), contr.sum(nlevels(age > 60)) / 2)",
         "factor(age > 60, levels=rev(levels(age > 60)))",
+        "I((age - range(age)[1]) / np.ptp(age)) + factor(k, labels=letters[1:4]) + sub('h', 'l', arm)",
     ],
 )
 def test_chunks_learn_what_the_table_does(right):
@@ -242,12 +243,31 @@ def test_the_option_keeps_names_short():
         ("max(x, 0)", None, "pmax"),
         ("x.shift(1)", None, "other rows"),
         ("I(x * c(1, 2))", None, "not with a column"),
+        ("I(x - np.percentile(x, [25, 75])[1])", None, "only of R's lists"),
+        ("I(x - range(x)[3])", None, "from 1 to 2"),
+        ("diff(x)", None, "order of the rows"),
+        ("factor(arm:sex)", None, "See interaction"),
+        ("grepl('[[:alpha:]]', arm)", None, "Python's re"),
+        ("grepl('(', arm)", None, "no regular expression"),
+        (r"sub('c', '\2', arm)", None, "cannot replace"),
+        ("gsub('', 'abcdefghi', " * 6 + "arm" + ")" * 6, None, "could grow"),
+        ("I(ok and x > 0)", None, "Write &"),
+        ("I(ok && x > 0)", None, "Write &"),
+        ("x \u2212 1", None, "Type '-' in its place"),
+        ("case_when(ok ~ 1)", None, "cannot stand inside"),
         ("log(.)", None, "no column '.'"),
     ],
 )
 def test_refusals(right, contrasts, says):
     with pytest.raises(lmm.LmmError, match=says):
         fit(right, contrasts=contrasts)
+
+
+def test_text_functions_and_named_lists_are_on_the_grid():
+    found = fit("sub('m', 'M', sex) + grepl('h', arm) + factor(k, labels=LETTERS[1:4]) + age.gt(40)")
+    expected = fit("sex + I(arm == 'high') + factor(k) + I(age > 40)")
+    for by in ("sex", "k"):
+        assert_allclose(found.marginal_means(by).table(), expected.marginal_means(by).table())
 
 
 def test_a_level_for_missing_values_is_on_the_grid():

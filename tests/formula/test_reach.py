@@ -27,7 +27,7 @@ def is_reached(name):
 
 def test_of_pythons_names_only_harmless_ones_are_taken():
     reached = " ".join(name for name in dir(builtins) if is_reached(name))
-    assert reached == "abs bool float int len list max min pow range round sorted str sum"
+    assert reached == "abs bool float int len list max min object pow range round sorted str sum"
 
 
 def test_of_numpy_and_pandas_only_the_listed_names_are_taken():

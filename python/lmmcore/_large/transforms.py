@@ -26,7 +26,7 @@ from .passes import Pass, Request, Source, copied
 from .specimen import MOST_LEVELS, Specimen, any_row, merge_specimens, pick, specimen_table
 
 _SPREADS = {"sd": 1, "np.std": 1, "var": 2, "np.var": 2}  # as powers of the standard deviation
-_FROM_RANGE = ("min", "max", "range", "bs", "ns", "cr", "cc", "cut", "pd.cut")
+_FROM_RANGE = ("min", "max", "range", "np.ptp", "bs", "ns", "cr", "cc", "cut", "pd.cut")
 _FROM_MOMENTS = (*_FROM_RANGE, *_SPREADS, "scale", "center", "standardize", "poly", "mean", "sum")
 
 
@@ -77,7 +77,9 @@ def learn_transforms(request: Request, source: Source) -> Transforms:
 
 
 def _learns(node: Node) -> bool:
-    if node.kind != "call" or not node.args or (node.value == "poly" and not names_in([node])):  # a contrast
+    if node.kind != "call" or not node.args:
+        return False
+    if node.value in ("poly", "unique") and not names_in([node]):  # a contrast, or a list
         return False
     if node.value in ("factor", "ordered", "as.ordered"):
         return "labels" in node.tags or node.tags.count("") > 2

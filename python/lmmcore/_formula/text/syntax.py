@@ -8,6 +8,7 @@ passed to `eval`.
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +16,7 @@ from typing import Literal, NamedTuple
 
 from ..._errors import LmmError
 from ..._wording import printable
-from .synonyms import function_name, keyword_name, split_method
+from .synonyms import PATTERN_FIRST, function_name, keyword_name, split_method
 
 _MAX_LENGTH = 250_000
 MAX_DEPTH = 60
@@ -32,7 +33,7 @@ _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
     | (?P<package>(?:base|stats|splines|lme4|MASS|dplyr|tidyr)::)
-    | (?P<name>{_NAME}) | (?P<quoted>`[^`]+`) | (?P<string>"[^"]*"|'[^']*')
+    | (?P<name>{_NAME}|\\(?=\()) | (?P<quoted>`[^`]+`) | (?P<string>"[^"]*"|'[^']*')
     | (?P<symbol>%in%|%/%|%%|%(?![a-z*]+%)|//|\*\*|\|\||[<>=!]=|[-+*/:^~|&!<>=,()\[\]{{}}])
     | (?P<space>\s+)""",
     re.VERBOSE,
@@ -50,6 +51,12 @@ _R_OPERATORS = {"**": "^", "//": "%/%", "%": "%%", "~": "!"}
 _ORDERS = ("<", ">", "<=", ">=")
 _TAKE_LISTS = ("interaction", "ave", ".groupby", "np.column_stack", "np.select")
 _KEEP_ORDER = ("c", "cbind", "rbind")
+_PYTHON_WORDS = {"and": "&", "or": "|", "not": "!", "in": "%in%", "if": "ifelse()"}
+# What papers and word processors put for the signs of a formula. Full-width forms are found by rule.
+_TYPESET = dict(
+    zip("\u223c\u02dc\u2223\u2212\u2013\u00d7\u2217\u201c\u201d\u2018\u2019", "~~|--**\"\"''", strict=True)
+)
+_ADVICE = {"$": "Name a column without its table. ", "#": "A formula has no comments. "}
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -145,7 +152,9 @@ def _tokenize(text: str, complain: Complaint) -> list[_Token]:
             character = text[position]
             if character in "`'\"":
                 raise complain(position, f"this {character} is never closed, or encloses nothing.")
-            advice = "Name a column without its table. " * (character == "$")
+            advice, plain = _ADVICE.get(character, ""), unicodedata.normalize("NFKC", character)
+            if (plain := _TYPESET.get(character, plain)) != character and plain.isascii():
+                advice = f"Type {plain!r} in its place. "
             raise complain(
                 position,
                 f"{character!r} has no meaning here. {advice}Put a column name that holds it in "
@@ -187,6 +196,8 @@ class _Parser:
         token = self.pending.pop()
         if token.text == text:
             return
+        if token.text == "~" and opener is not None and any(own.text == text for own in self.pending):
+            raise self.complain(token.position, f"'~' cannot stand inside '{opener.text}'.")
         if opener is not None and token.text in ("", "~"):
             raise self.complain(opener.position, f"this '{opener.text}' is never closed.")
         if token.text == "[":
@@ -194,6 +205,10 @@ class _Parser:
                 "a formula cannot pick rows, and names a column without its table. Put a column name with "
                 "brackets in `back-quotes`."
             )
+        elif token.text in _PYTHON_WORDS and self.open_calls + (opener is not None):
+            problem = f"'{token.text}' does not work on columns. Write {_PYTHON_WORDS[token.text]}."
+        elif token.text == "," and opener is None:
+            problem = "',' is not expected here. Give options as arguments of their own, outside the quotes."
         elif token.kind != "symbol" or token.text in _CLOSER:
             problem = (
                 f"an operator such as '+' is missing before {token.text!r}. "
@@ -241,6 +256,8 @@ class _Parser:
                 f"'{token.text}' has a meaning only inside I(...). Put a column name that holds it in "
                 "`back-quotes`.",
             )
+        if token.text == self.next.text == "&":
+            raise self.complain(token.position, "'&&' does not work on columns. Write &.")
         is_power = token.text in ("^", "**")
         right = self.expression(_BINDING[token.text] - is_power)
         if token.text in _ORDERS and left.kind == "infix" and left.value in _ORDERS:
@@ -335,6 +352,22 @@ class _Parser:
             name, args, keywords = "ave", [column, *groups, args[1]], [*[""] * (len(groups) + 1), "FUN"]
         elif name == "poly" and "degree" in keywords and keywords.count("") > 1:
             name = "polym"
+        elif name in (".where", ".mask") and keywords[:2] == ["", ""] and keywords[2:] in ([""], ["other"]):
+            order = (1, 0, 2) if name == ".where" else (1, 2, 0)
+            name, args, keywords = "ifelse", [args[at] for at in order], [""] * 3
+        elif name in PATTERN_FIRST:
+            free = (own for own in PATTERN_FIRST[name][:: -1 if owner else 1] if own not in keywords)
+            keywords = [keyword or next(free, "") for keyword in keywords]
+        elif token.text.endswith(".Categorical") and "ordered" in keywords:
+            del args[keywords.index("ordered")]  # Unlike in R, the order does not change the contrasts.
+            keywords.remove("ordered")
+        elif name in ("==", "!=", *_ORDERS) and keywords == ["", ""]:
+            spelled = f"({args[0].text}) {name} ({args[1].text})"
+            name, args, keywords = (
+                "I",
+                [self.branch("infix", token._replace(text=name), spelled, args, [])],
+                [""],
+            )
         elif name == "%in%" and keywords == ["", ""]:
             return self.branch("infix", token._replace(text=name), text, args, [])
         if keywords[:1] != [""] and "" in keywords and "x" not in keywords and name not in _KEEP_ORDER:

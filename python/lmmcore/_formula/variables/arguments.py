@@ -79,6 +79,15 @@ def numbers_in(value: object, name: str) -> Floats:
     return np.array(items, np.float64)
 
 
+def positions_in(index: object, size: int, first: int, name: str) -> list[int]:
+    """From 0, of those that an index picks. It counts from `first`; R's leaves out the negative ones."""
+    given = numbers_in(index, name)
+    if first and len(given) and (given < 0).all():
+        left_out = {whole(-each, name, 1, size) - 1 for each in given}
+        return [position for position in range(size) if position not in left_out]
+    return [whole(each, name, first, size - 1 + first) - first for each in given]
+
+
 def as_list(values: Constant) -> list[bool | float | str]:
     """One value is a list of one."""
     return values if isinstance(values, list) else [values]

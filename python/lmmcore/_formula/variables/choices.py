@@ -10,8 +10,9 @@ import numpy as np
 from ..._common.types import Floats, Mask
 from ..._errors import LmmError
 from ..._labels import spelled
-from ..tables.values import Categorical, Numbers, all_finite, logical
-from .arguments import Item, Matrix, Numeric, as_factor, flag, numbers_in, whole
+from ..tables.values import Categorical, Contrast, Numbers, all_finite, logical
+from .arguments import Item, Matrix, Numeric, as_factor, flag, numbers_in, positions_in
+from .contrasts import as_matrix
 from .factor_functions import as_text, label_numbers
 
 
@@ -114,11 +115,13 @@ def _float(x: Item) -> Numeric:
     return np.multiply(_numeric(x, "its argument"), 1.0)
 
 
-def _count_breaks(x: Item, breaks: Item) -> Floats:
+def _count_breaks(x: Item, breaks: Item, closed_above: bool) -> Floats:
     value, points = _numeric(x, "x"), numbers_in(breaks, "the breaks")
     if (np.diff(points) < 0).any():
         raise LmmError("the breaks must ascend.")
-    return np.where(np.isnan(value), np.nan, np.searchsorted(points, value, "right"))
+    return np.where(
+        np.isnan(value), np.nan, np.searchsorted(points, value, "left" if closed_above else "right")
+    )
 
 
 def bind_columns(items: Sequence[Item], names: Sequence[str]) -> Numbers:
@@ -146,18 +149,11 @@ def _column(first: int) -> Callable[..., Item]:
     """`x[, 1]` counts from 1, and `x[:, 0]` from 0."""
 
     def column(x: Item, index: Item) -> Item:
+        x = as_matrix(x) if isinstance(x, Contrast) else x
         if not isinstance(x, Numbers | Matrix | np.ndarray):
             raise LmmError("only a basis such as poly(x, 2), or a matrix, has columns to pick.")
         columns = x.columns if isinstance(x, Numbers) else list(x.values.T) if isinstance(x, Matrix) else [x]
-        positions = np.arange(len(columns))
-        given = numbers_in(index, "the columns")
-        if first and len(given) and (given < 0).all():  # R leaves these out.
-            picked = np.delete(positions, [whole(-each, "a column", 1, len(columns)) - 1 for each in given])
-        else:
-            picked = positions[
-                [whole(each, "a column", first, len(columns) - 1 + first) - first for each in given]
-            ]
-        if not len(picked):
+        if not (picked := positions_in(index, len(columns), first, "a column")):
             raise LmmError("it leaves no column.")
         if isinstance(x, Matrix):
             return Matrix(x.values[:, picked], is_pythons=x.is_pythons)
@@ -183,8 +179,8 @@ ON_ANYTHING: dict[str, Callable[..., Item]] = {
     "as.logical": _as_logical,
     "float": _float,
     "int": lambda x: np.trunc(_float(x)),
-    "findInterval": lambda x, vec: _count_breaks(x, vec),
-    "np.digitize": lambda x, bins: _count_breaks(x, bins),
+    "findInterval": lambda x, vec, *, left_open=False: _count_breaks(x, vec, flag(left_open, "left.open")),
+    "np.digitize": lambda x, bins, right=False: _count_breaks(x, bins, flag(right, "right")),
     "rowSums": _across(np.sum, np.nansum),
     "rowMeans": _across(np.mean, _mean_of_present),
     "[,": _column(1),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import string
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -114,6 +115,13 @@ def _rep(x: Item, times: Constant = 1, *, each: float = 1) -> Constant:
     return [item for item, own in zip(items, counts, strict=True) for _ in range(own)]
 
 
+def _differences(x: Item) -> Constant:
+    if not isinstance(x, list):
+        raise LmmError("it would depend on the order of the rows. Compute the column beforehand.")
+    steps: list[bool | float | str] = np.diff(numbers_in(x, "its argument")).tolist()
+    return steps[0] if len(steps) == 1 else steps
+
+
 def _values(item: Item) -> Floats:
     """A list is one column."""
     item = as_matrix(item) if isinstance(item, Contrast) else item
@@ -163,6 +171,14 @@ def _of_matrix(change: Callable[..., Any]) -> Callable[..., Matrix]:
     return lambda x: Matrix(change(_values(x)), is_pythons=isinstance(x, Matrix) and x.is_pythons)
 
 
+_MONTHS = "January February March April May June July August September October November December"
+# R's, which a formula can name unless a column does.
+NAMED_LISTS: dict[str, list[bool | float | str]] = {
+    "letters": list(string.ascii_lowercase),
+    "LETTERS": list(string.ascii_uppercase),
+    "month.name": list(_MONTHS.split()),
+    "month.abb": [month[:3] for month in _MONTHS.split()],
+}
 ON_CONSTANTS: dict[str, Callable[..., Item]] = {
     "seq": sequence,
     "np.arange": _arange,
@@ -170,6 +186,7 @@ ON_CONSTANTS: dict[str, Callable[..., Item]] = {
     "rep": _rep,
     "rev": lambda x: concatenate([x])[::-1],
     "sort": lambda x, decreasing=False: sorted(concatenate([x]), reverse=flag(decreasing, "decreasing")),
+    "diff": _differences,
     "matrix": _matrix,
     "t": _of_matrix(np.transpose),
     "ginv": _of_matrix(np.linalg.pinv),

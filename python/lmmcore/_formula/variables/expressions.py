@@ -16,10 +16,20 @@ from ...core import require_room
 from ..tables.table import Table
 from ..tables.text_checks import why_not_numeric
 from ..tables.values import Categorical, Contrast, Numbers, Value, all_finite, logical
+from ..text.synonyms import function_name
 from ..text.syntax import CONSTANTS, Node, names_in
-from .arguments import MAX_LIST, Item, Matrix, Numeric, State, as_factor, check_length
+from .arguments import MAX_LIST, Constant, Item, Matrix, Numeric, State, as_factor, check_length, positions_in
 from .choices import ON_ANYTHING, bind_columns, truth
-from .constants import ON_CONSTANTS, bind_constants, concatenate, elementwise, paste, python_list, sequence
+from .constants import (
+    NAMED_LISTS,
+    ON_CONSTANTS,
+    bind_constants,
+    concatenate,
+    elementwise,
+    paste,
+    python_list,
+    sequence,
+)
 from .contrasts import CONTRAST_CALLS, CONTRASTS
 from .factor_functions import OF_LEVELS, ON_LABELS, level_numbers, takes_labels
 from .functions import CONVERSIONS, FUNCTIONS, LEARNING, function_of, no_such_function
@@ -30,7 +40,8 @@ from .statistics import STATISTICS, ave
 Learned = dict[str, State]
 
 _MISSING = ("NA", "NaN", "NA_real_", "NA_integer_", "NA_character_", "np.nan", "numpy.nan", "pd.NA")
-_UNLESS_COLUMNS: dict[str, bool | float | None] = {
+_UNLESS_COLUMNS: dict[str, Constant | None] = {
+    **NAMED_LISTS,
     **{
         f"{module}.{name}": getattr(np, name)
         for module in ("np", "numpy", "math")
@@ -46,6 +57,8 @@ _UNLESS_COLUMNS: dict[str, bool | float | None] = {
 }
 # The statistics that skip missing rows, and so may take x[t == 0].
 _OF_SOME_ROWS = STATISTICS.keys() - {"length"}
+_R_LISTS = ("c", "seq", "rev", "sort", "range", "quantile", "levels", "unique")
+_RANGE_OR_INTERACTION = "inside a function, ':' makes a short range of numbers. See interaction()."
 _SEVERAL = (list, Matrix, Contrast)
 _ARITHMETIC: dict[str, np.ufunc] = {
     "+": np.add,
@@ -129,8 +142,8 @@ class Evaluator:
 
     def coding(self, node: Node) -> Item:
         """Where a contrast is expected, `sum` and `poly` name contrasts."""
-        if node.kind == "name" and node.value in CONTRASTS:
-            return CONTRASTS[node.value]()
+        if node.kind == "name" and (name := function_name(node.value)) in CONTRASTS:
+            return CONTRASTS[name]()
         if node.kind == "call" and node.value in CONTRAST_CALLS:
             return self._apply(CONTRAST_CALLS[node.value], node, self._any_argument)
         return self._evaluate(node)
@@ -207,13 +220,15 @@ class Evaluator:
             for operator, operand in zip(node.tags[1:] or [symbol], operands, strict=True):
                 total = _computed(_ARITHMETIC[operator], total, operand)
             return total
+        if symbol == ":" and any(arg.kind == "name" and arg.value in self.table for arg in node.args):
+            raise LmmError(_RANGE_OR_INTERACTION)
         x, *others = (np.multiply(self._numeric(arg), 1.0) for arg in node.args)
         if symbol == "!":
             return truth(x == 0, np.isnan(x))
         (y,) = others
         if symbol == ":":
             if x.ndim or y.ndim or not abs(y - x) < MAX_LIST:
-                raise LmmError("inside a function, ':' makes a short range of numbers. See interaction().")
+                raise LmmError(_RANGE_OR_INTERACTION)
             return sequence(float(x), float(y))
         # As in R, one side can settle the answer although the other is missing.
         settled = (x == 0) | (y == 0) if symbol == "&" else (abs(x) > 0) | (abs(y) > 0)
@@ -244,6 +259,8 @@ class Evaluator:
 
     def _call(self, node: Node) -> Item:
         name = function_of(node)
+        if name == "[" and node.tags == ("", "") and _is_rs_list(node.args[0]):
+            return self._entries_at(node)
         if name not in FUNCTIONS:
             raise no_such_function(name, _shortened(node.text))
         if name != "c":
@@ -276,6 +293,13 @@ class Evaluator:
         stateless = ON_ANYTHING.get(name) or ON_CONSTANTS.get(name) or CONTRAST_CALLS[name]
         return self._apply(stateless, node, self._any_argument)
 
+    def _entries_at(self, node: Node) -> Item:
+        entries, index = map(self._evaluate, node.args)
+        if not isinstance(entries, list) or not isinstance(index, list | float):
+            raise no_such_function("[", node.text)
+        picked = [entries[at] for at in positions_in(index, len(entries), 1, "a position")]
+        return picked[0] if len(picked) == 1 else picked
+
     def _conversion(self, node: Node) -> Item:
         if node.tags != ("",):
             raise LmmError(f"{node.value}() takes one argument.")
@@ -296,6 +320,9 @@ class Evaluator:
 
     def _factor_argument(self, call: Node, position: int) -> Item:
         arg = call.args[position]
+        if call.value == "unique" and arg.kind != "name":  # It may be a list.
+            item = self._evaluate(arg)
+            return item if isinstance(item, list) else as_factor(item, self.table.num_rows)
         if takes_labels(call, position):
             return self._labels(arg)
         is_coding = call.value == "C" and call.tags[position] != "levels"
@@ -305,6 +332,8 @@ class Evaluator:
         keyword, arg = call.tags[position], call.args[position]
         if keyword != "x" and (position > 0 or keyword):
             return self._evaluate(arg)
+        if (arg.kind, arg.value, arg.tags) == ("call", "na.omit", ("",)) and call.value in _OF_SOME_ROWS:
+            return self._numeric(arg.args[0])
         if (arg.kind, arg.value, arg.tags) != ("call", "[", ("", "")) or call.value not in _OF_SOME_ROWS:
             return self._numeric(arg)
         chosen = self._evaluate(arg.args[1])
@@ -397,6 +426,13 @@ def _same_labels(left: Categorical, right: Categorical, *, equal: bool) -> Categ
 
 def _paste0(*items: Item) -> Item:
     return paste(*items, sep="")
+
+
+def _is_rs_list(node: Node) -> bool:
+    """Whether it is spelled as only R does, so that its entries count from 1."""
+    if node.kind == "name":
+        return node.value in NAMED_LISTS
+    return node.kind == "call" and node.text.startswith(f"{function_of(node)}(") and node.value in _R_LISTS
 
 
 def _chooses(node: Node) -> bool:

@@ -6,8 +6,10 @@ fitted levels by label, so the order of their own levels does not matter.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -20,7 +22,11 @@ from ...core import require_room
 from ..tables.values import Categorical, Contrast, Numbers, all_finite, cross, logical
 from ..text.syntax import Node
 from .arguments import MAX_LIST, Constant, Item, State, as_list, check_length, flag, whole
-from .contrasts import as_contrast, default_base, from_matrix, matrix_of
+from .contrasts import CONTRASTS, as_contrast, default_base, from_matrix, matrix_of
+
+# Parts of R's regular expressions that Python's would take for something else without a word.
+_READ_OTHERWISE = ("[:", "\\\\", "\\<", "\\>")
+_LONGEST_LABEL = 100_000
 
 
 def _spellings(factor: Categorical) -> list[str]:
@@ -30,6 +36,9 @@ def _spellings(factor: Categorical) -> list[str]:
 def _positions(factor: Categorical, labels: Sequence[Hashable]) -> list[int]:
     spellings = _spellings(factor)
     positions = {spelling: position for position, spelling in enumerate(spellings)}
+    for position, cell in enumerate(factor.levels.tolist()):
+        if isinstance(cell, tuple):  # R's name for a level of interaction()
+            positions.setdefault(".".join(map(spelled, cell)), position)
     for label in map(spelled, labels):
         if label not in positions:
             raise LmmError(f"{show(label)} is not a level. The levels are {listing(spellings, 10)}.")
@@ -81,8 +90,9 @@ def relabelled(x: Categorical, names: Sequence[Hashable]) -> Categorical:
     return replace(x, codes=x.lookup(merged, -1), levels=object_array(distinct))
 
 
-def _add_na(state: State, x: Categorical) -> Categorical:
+def _add_na(state: State, x: Categorical, ifany: bool = False) -> Categorical:
     """The missing rows get a last level."""
+    flag(ifany, "ifany")  # An unused level goes in either case.
     x = x.sorted()
     codes = np.where(x.codes < 0, np.int32(len(x.levels)), x.codes)
     return relabelled(Categorical(codes, x.levels, "declared"), [*_spellings(x), "<NA>"])
@@ -96,8 +106,10 @@ def _levels(state: State, x: Categorical) -> Constant:
     return list(state["value"])
 
 
-def _unique(state: State, x: Categorical) -> Constant:
+def _unique(state: State, x: Categorical | Constant) -> Constant:
     """In order of appearance."""
+    if not isinstance(x, Categorical):
+        return list(dict.fromkeys(as_list(x)))
     if not state:
         check_length(len(x.levels))
         labels = x.levels[pd.unique(x.codes[x.codes >= 0])].tolist()
@@ -153,9 +165,16 @@ def _contrasted(
     *,
     levels: Constant | None = None,
     base: Constant | None = None,
+    scores: Constant | None = None,
 ) -> Categorical:
+    if isinstance(how_many, list) and levels is None:  # patsy's third argument
+        how_many, levels = None, how_many
     contrast = x.contrast if contrasts is None else as_contrast(contrasts, complete=how_many is None)
     x = _factor(state, x, levels)
+    if scores is not None:
+        if contrast.kind != "poly":
+            raise LmmError("scores= goes only with contr.poly.")
+        contrast = CONTRASTS["poly"](None, scores)
     if base is not None:
         if contrast != Contrast():
             raise LmmError("base= goes only with contr.treatment, without arguments of its own.")
@@ -240,9 +259,51 @@ def _text_test(holds: Callable[[str, str], bool]) -> Callable[..., Categorical]:
     return test
 
 
-def _substr(state: State, x: Categorical, start: float, stop: float) -> Categorical:
+def _substr(state: State, x: Categorical, start: float, stop: float = MAX_LIST) -> Categorical:
     first, last = whole(start, "start", 1, MAX_LIST), whole(stop, "stop", 1, MAX_LIST)
     return as_text(x, [label[first - 1 : last] for label in _spellings(x)])
+
+
+def _pattern(pattern: str, fixed: bool, ignore_case: bool) -> re.Pattern[str]:
+    if not flag(fixed, "fixed") and any(sign in pattern for sign in _READ_OTHERWISE):
+        raise LmmError(
+            "the pattern is read by Python's re. Write [0-9] for [[:digit:]], \\b for \\<, and single "
+            "backslashes."
+        )
+    try:
+        return re.compile(re.escape(pattern) if fixed else pattern, re.I * flag(ignore_case, "ignore.case"))
+    except (re.error, RecursionError, OverflowError) as error:
+        raise LmmError(f"{show(pattern)} is no regular expression ({error}). See fixed=TRUE.") from None
+
+
+def _grepl(
+    state: State, x: Categorical, pattern: str, *, ignore_case: bool = False, fixed: bool = False
+) -> Categorical:
+    """As in R, a missing label does not match."""
+    search = _pattern(pattern, fixed, ignore_case).search
+    return logical(x.lookup(np.array([bool(search(label)) for label in _spellings(x)], bool), False))
+
+
+def _substitute(
+    most: int,
+    state: State,
+    x: Categorical,
+    pattern: str,
+    replacement: str,
+    *,
+    ignore_case: bool = False,
+    fixed: bool = False,
+) -> Categorical:
+    """Of at `most` so many matches, or of all for 0."""
+    found, labels = _pattern(pattern, fixed, ignore_case), _spellings(x)
+    longest = max(map(len, labels), default=0) + 1
+    # Each place may match, and a reference to a group may repeat the whole label.
+    if longest * (len(replacement) + replacement.count("\\") * longest) > _LONGEST_LABEL:
+        raise LmmError(f"a label could grow beyond {_LONGEST_LABEL:,} characters. Compute it beforehand.")
+    try:
+        return as_text(x, [found.sub(replacement, label, most) for label in labels])
+    except (re.error, IndexError) as error:
+        raise LmmError(f"{show(replacement)} cannot replace a match ({error}).") from None
 
 
 def _dummy(state: State, x: Categorical, levelsToKeep: Constant | None = None) -> Floats | Numbers:
@@ -281,7 +342,10 @@ def label_numbers(x: Categorical) -> Floats:
     try:
         return x.lookup(np.array([float(label) for label in x.levels.tolist()]), np.nan)
     except (TypeError, ValueError) as error:
-        raise LmmError(f"not every entry is a number ({error}). Convert the column beforehand.") from None
+        raise LmmError(
+            f"not every entry is a number ({error}). Convert the column beforehand, or number its levels "
+            "with as.numeric(factor(x))."
+        ) from None
 
 
 ON_LABELS: dict[str, Callable[..., Categorical | Numbers | Floats]] = {
@@ -302,6 +366,10 @@ ON_LABELS: dict[str, Callable[..., Categorical | Numbers | Floats]] = {
     "substr": _substr,
     "startsWith": _text_test(str.startswith),
     "endsWith": _text_test(str.endswith),
+    "nchar": lambda state, x: x.lookup(np.array(list(map(len, _spellings(x))), np.float64), np.nan),
+    "grepl": _grepl,
+    "sub": partial(_substitute, 1),
+    "gsub": partial(_substitute, 0),
     "paste": _paste,
     "paste0": lambda state, x, *others: _paste(state, x, *others, sep=""),
 }

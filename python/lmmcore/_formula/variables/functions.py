@@ -35,10 +35,18 @@ FUNCTIONS = dict.fromkeys(
     ]
 ).keys()
 
-_BY_ORDER = ("lag", "lead", "diff", "shift", "cumsum", "rank", "seq_along", "row_number")
+_BY_ORDER = ("lag", "lead", "shift", "cumsum", "rank", "seq_along", "row_number")
 _ADVICE = {
     **dict.fromkeys(_BY_ORDER, " It would depend on the other rows of the table, or on their order."),
     **dict.fromkeys(("s", "te", "ti", "rcs"), " For a spline use ns() or bs()."),
+    **dict.fromkeys(("homdiag", "homcs", "homtoep"), " Leave out 'hom', and add hom=TRUE after the term."),
+    **dict.fromkeys(("map", "replace", "recode", "case_when"), " Use ifelse(), or factor() with labels=."),
+    **dict.fromkeys(("where", "mask"), " Use np.where()."),
+    **dict.fromkeys(("reorder", "fct_relevel", "fct_rev"), " Use relevel(), or factor() with levels=."),
+    "ntile": " Use pd.qcut().",
+    "get_dummies": " Use C() or dummy().",
+    "weights": " They are the option weights=.",
+    "omit": " A statistic skips missing values anyway.",
     "Error": " Write aov's Error(a/b) as (1 | a/b).",
 }
 
@@ -50,16 +58,20 @@ def function_of(call: Node) -> str:
 
 def no_such_function(name: str, text: str) -> LmmError:
     """The error for a call, `text`, of a function that is not in the list."""
+    last = name.rpartition(".")[2]
     if name in (*RESIDUAL_STRUCTURES, "varPower", "varExp"):
         return LmmError(
             f"{name} describes the residuals. Take it out of the formula, and give residual={text!r}."
         )
     if name == "[":
         return LmmError(
-            "rows can be picked only for a statistic, as in mean(x[t == 0]). Name a column without its "
-            "table, and put a name with brackets in `back-quotes`."
+            "rows can be picked only for a statistic, as in mean(x[t == 0]), and entries only of R's lists, "
+            "as in range(x)[2]. Name a column without its table, and put a name with brackets in "
+            "`back-quotes`."
         )
-    advice = _ADVICE.get(name.rpartition(".")[2]) or did_you_mean(name, list(FUNCTIONS))
+    # Among so many short names, one that starts otherwise is near by chance.
+    alike = [own for own in FUNCTIONS if own.rpartition(".")[2][:1].lower() == last[:1].lower()]
+    advice = _ADVICE.get(last) or did_you_mean(name, alike)
     return LmmError(
         f"there is no function {name!r} in formulas.{advice} Compute the column beforehand, or put its name "
         "in `back-quotes` if it is one."

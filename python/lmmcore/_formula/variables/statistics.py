@@ -82,8 +82,8 @@ def _quantile(
     return _learned(state, x, na_rm, lambda own: _quantiles(own, shares).squeeze())
 
 
-def _numpys(compute: Callable[[Floats, Floats], Floats]) -> Callable[..., Constant]:
-    return lambda state, x, q: _learned(
+def _numpys(compute: Callable[[Floats, Floats], Floats], middle: float) -> Callable[..., Constant]:
+    return lambda state, x, q=middle: _learned(
         state, x, True, lambda own: compute(own, numbers_in(q, "q")).squeeze()
     )
 
@@ -123,7 +123,10 @@ def _standardize(
 def ave(state: State, x: Floats, *groups: Categorical, FUN: Constant = "mean") -> Numeric:
     """For each row, a statistic of the fitted rows of its group."""
     if not isinstance(FUN, str) or (how := _OF_GROUPS.get(function_name(FUN))) is None:
-        raise LmmError(f"FUN must be one of {', '.join(_OF_GROUPS)}, not {show(FUN)}.")
+        raise LmmError(
+            f"FUN must be one of {', '.join(_OF_GROUPS)}, not {show(FUN)}. To centre within groups, write "
+            "I(x - ave(x, g))."
+        )
     present_in(x)
     groups = groups or (Categorical(np.zeros(len(x), np.int32), np.zeros(1), "number"),)
     labelled = np.logical_and.reduce([group.codes >= 0 for group in groups])
@@ -161,6 +164,7 @@ STATISTICS: dict[str, Callable[..., Constant]] = {
     "min": _statistic(np.min),
     "max": _statistic(np.max),
     "range": _statistic(lambda x: np.array([x.min(), x.max()])),
+    "np.ptp": _statistic(np.ptp),
     "sum": _statistic(np.sum),
     "length": _length,
     "sd": _spread(0.5, 1),
@@ -170,6 +174,6 @@ STATISTICS: dict[str, Callable[..., Constant]] = {
     "IQR": _statistic(lambda x: np.ptp(_quantiles(x, np.array([0.25, 0.75])))),
     "mad": _statistic(lambda x: _MAD_SCALE * np.median(np.abs(x - np.median(x)))),
     "quantile": _quantile,
-    "np.quantile": _numpys(np.quantile),
-    "np.percentile": _numpys(np.percentile),
+    "np.quantile": _numpys(np.quantile, 0.5),
+    "np.percentile": _numpys(np.percentile, 50),
 }
