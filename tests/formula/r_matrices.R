@@ -77,7 +77,9 @@ fixed <- c(
   "C(factor(h), as.matrix(c(-1, 1))) + unclass(factor(f))", "addNA(factor(gappy > 0), ifany = TRUE)",
   "grepl('[AB]', f, ignore.case = TRUE) + grepl('.', x, fixed = TRUE) + nchar(dose.mg)",
   "as.numeric(sub('[a-z]', '', paste0(f, g))) + gsub(x = paste0(f, h, f), 'a|b', '') + substring(paste0(h, k), 2)",
-  "ave(x, g, FUN = \\(v) median(v))"
+  "ave(x, g, FUN = \\(v) median(v))", "ave(x, g, FUN = function(v) v - mean(v)) + ave(x, g)",
+  "ave(gappy + 1, g, k, FUN = function(x) -(x - mean(x, na.rm = TRUE)) / (2 * sd(x, na.rm = T)))",
+  "C(factor(f), diag(3)[, -2]) + C(factor(h), contr.sum(2, contrasts = TRUE))"
 )
 random <- c(
   "(x | g)", "(0 + x | g)", "(x - 1 | g)", "(x || g)", "(0 + x + z || g)", "(x * z || g)", "(f | g)",

@@ -62,6 +62,7 @@ def columns_of(right, new=TABLE):
         "bs(x, knots=np.linspace(3, 6, 3))",
         "x.gt(4) + f.eq('b') + z.le(x.to_numpy() - 5) + x.sub(5).div(2) + z.add(1).mul(x) + x.round(1)",
         "I(z > z.quantile()) + z.where(z > 0, 0) + x.mask(ok, other=z) + I(x / np.ptp(x))",
+        "I(x - np.mean(x, axis=0)) + I(z - np.average(z, weights=x))",
         "f.str.upper() + h.str.contains('^u') + np.digitize(g, [2, 3], right=True)",
         "pd.Categorical(f, ['c', 'a', 'b'], ordered=True) + k.astype(object)",
         "C(f, patsy.Sum, ['c', 'a', 'b']) + C(h, patsy.contrasts.Treatment('v'))",

@@ -245,6 +245,10 @@ def test_the_option_keeps_names_short():
         ("I(x * c(1, 2))", None, "not with a column"),
         ("I(x - np.percentile(x, [25, 75])[1])", None, "only of R's lists"),
         ("I(x - range(x)[3])", None, "from 1 to 2"),
+        ("ave(x, id, FUN=function(v) v - v[1])", None, "defines no functions"),
+        ("ave(x, id, FUN=function(v) v - mean(age))", None, "defines no functions"),
+        ("ave(x, id, FUN=function(v) 1 + scale(v))", None, "FUN must be"),
+        ("sub('c', x, arm)", None, "text in quotes"),
         ("diff(x)", None, "order of the rows"),
         ("factor(arm:sex)", None, "See interaction"),
         ("grepl('[[:alpha:]]', arm)", None, "Python's re"),
@@ -268,6 +272,13 @@ def test_text_functions_and_named_lists_are_on_the_grid():
     expected = fit("sex + I(arm == 'high') + factor(k) + I(age > 40)")
     for by in ("sex", "k"):
         assert_allclose(found.marginal_means(by).table(), expected.marginal_means(by).table())
+
+
+def test_a_function_in_ave_is_the_expression_that_it_stands_for(tmp_path):
+    fit("arm + ave(x, id, FUN=function(v) (v - mean(v))^2)").save(tmp_path / "fit.lmm")
+    found, expected = lmm.load(tmp_path / "fit.lmm"), fit("arm + I((x - ave(x, id))^2)")
+    assert_allclose(found.predict(DATA[3:7]), expected.fitted[3:7])
+    assert_allclose(found.marginal_means("arm").table(), expected.marginal_means("arm").table())
 
 
 def test_a_level_for_missing_values_is_on_the_grid():

@@ -84,7 +84,7 @@ def test_each_term_keeps_its_tag():
         ("y ~ fat% + x", "% + x", "back-quotes"),
         ("y ~ Q(x)", "Q(x)", "in quotes"),
         ("y ~ d['x']", "['x']", "without its table"),
-        ("y ~ ave(x, g, FUN=function(v) v - 1)", "function(v) v - 1)", "defines no functions"),
+        ("y ~ ave(x, g, FUN=function(v) v - z)", "z)", "defines no functions"),
         ("y ~ !a + b", "!a + b", r"I\(...\)"),
         ("y ~ x + 2", "2", r"I\(...\)"),
         ("y ~ x^2", "^2", r"I\(x\^2\)"),

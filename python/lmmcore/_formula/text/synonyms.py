@@ -75,6 +75,7 @@ _KEYWORDS = {
     "clip": {"a_min": "lower", "a_max": "upper", "min": "lower", "max": "upper"},
     "ifelse": {"condition": "test", "true": "yes", "false": "no"},
     "factor": {"categories": "levels"},
+    "weighted.mean": {"weights": "w"},
     "seq": {"from": "from_"},
     "substr": {"first": "start", "last": "stop"},
     "coalesce": {"value": "", "replace": ""},
@@ -87,6 +88,7 @@ PATTERN_FIRST = {
     "grepl": ("pattern", "x"),
     **dict.fromkeys(("sub", "gsub"), ("pattern", "replacement", "x")),
 }
+_OF_A_COLUMN = ("mean", "median", "min", "max", "sum", "sd", "var", "np.std", "np.var", "np.quantile")
 _METHODS = {other for other in _FUNCTIONS if other.startswith(".")} | {
     ".astype",
     ".groupby",
@@ -110,6 +112,15 @@ def function_name(spelling: str) -> str:
     module = next((module for module in _MODULES if spelling.startswith(module)), "")
     name = _MODULES.get(module, "") + spelling.removeprefix(module)
     return _FUNCTIONS.get(name, name)
+
+
+def changes_nothing(spelling: str, keyword: str, value: str) -> bool:
+    """Whether an argument, by its text, says only what a formula does anyway."""
+    if spelling.endswith(".Categorical"):
+        return keyword == "ordered"  # Unlike in R, the order does not change the contrasts.
+    if spelling.startswith("contr."):
+        return keyword == "contrasts" and value in ("TRUE", "T")
+    return (keyword, value) == ("axis", "0") and function_name(spelling) in _OF_A_COLUMN
 
 
 def keyword_name(function: str, keyword: str) -> str:

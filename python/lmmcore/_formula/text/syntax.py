@@ -16,7 +16,7 @@ from typing import Literal, NamedTuple
 
 from ..._errors import LmmError
 from ..._wording import printable
-from .synonyms import PATTERN_FIRST, function_name, keyword_name, split_method
+from .synonyms import PATTERN_FIRST, changes_nothing, function_name, keyword_name, split_method
 
 _MAX_LENGTH = 250_000
 MAX_DEPTH = 60
@@ -51,6 +51,10 @@ _R_OPERATORS = {"**": "^", "//": "%/%", "%": "%%", "~": "!"}
 _ORDERS = ("<", ">", "<=", ">=")
 _TAKE_LISTS = ("interaction", "ave", ".groupby", "np.column_stack", "np.select")
 _KEEP_ORDER = ("c", "cbind", "rbind")
+_NO_FUNCTIONS = (
+    "a formula defines no functions, but for arithmetic on a group's values and statistics, as in "
+    "ave(x, g, FUN=function(v) v - mean(v)). Compute the column first."
+)
 _PYTHON_WORDS = {"and": "&", "or": "|", "not": "!", "in": "%in%", "if": "ifelse()"}
 # What papers and word processors put for the signs of a formula. Full-width forms are found by rule.
 _TYPESET = dict(
@@ -339,6 +343,9 @@ class _Parser:
             return Node("name", args[0].value, quote(args[0].value), token.position)
         if name == "function" and len(args) == 1:
             return self.anonymous(token, text, args[0])
+        for at in reversed(range(len(args))):
+            if keywords[at] and changes_nothing(token.text, keywords[at], args[at].text):
+                del args[at], keywords[at]
         if owner is not None:
             args, keywords = [owner, *args], ["", *keywords]
         if name == "np.select" and len({len(arg.args) for arg in args[:2]}) > 1:
@@ -358,9 +365,10 @@ class _Parser:
         elif name in PATTERN_FIRST:
             free = (own for own in PATTERN_FIRST[name][:: -1 if owner else 1] if own not in keywords)
             keywords = [keyword or next(free, "") for keyword in keywords]
-        elif token.text.endswith(".Categorical") and "ordered" in keywords:
-            del args[keywords.index("ordered")]  # Unlike in R, the order does not change the contrasts.
-            keywords.remove("ordered")
+        elif token.text.endswith(".average") and "weights" in keywords:
+            name = "weighted.mean"
+        elif name == "ave" and keywords[-1:] == ["FUN"] and args[-1].value == "function" and args[-1].args:
+            name, args, keywords = "I", [self.within_groups(args[-1].args[1], args, keywords)], [""]
         elif name in ("==", "!=", *_ORDERS) and keywords == ["", ""]:
             spelled = f"({args[0].text}) {name} ({args[1].text})"
             name, args, keywords = (
@@ -383,14 +391,33 @@ class _Parser:
         return self.branch("call", token._replace(text=name), text, args, keywords)
 
     def anonymous(self, token: _Token, head: str, parameter: Node) -> Node:
-        """`function(v) mean(v, na.rm=TRUE)` is a name for `mean`."""
+        """`function(v) mean(v, na.rm=TRUE)` is a name for `mean`. Any other is left to `within_groups`."""
         body = self.expression()
-        if body.kind != "call" or [arg.text for arg in body.args] not in (
-            [parameter.text, *option] for option in ([], ["TRUE"], ["T"])
-        ):
-            raise self.complain(token.position, "a formula defines no functions. Compute the column first.")
-        name = body.value if body.tags[1:] in ((), ("na.rm",)) else body.text
-        return Node("string", name, f"{head} {body.text}", token.position)
+        if _is_statistic(body, parameter):
+            return Node("string", body.value, f"{head} {body.text}", token.position)
+        function = token._replace(text="function")
+        return self.branch("call", function, f"{head} {body.text}", [parameter, body], ["", ""])
+
+    def within_groups(self, part: Node, args: list[Node], keywords: list[str]) -> Node:
+        """A part of the function in ave(): `v - mean(v)` becomes `x - ave(x, g, FUN=mean)`."""
+        *columns, function = args
+        parameter, token = function.args[0], _Token("name", "ave", part.position)
+        if any(keywords[:-1]) or not columns:
+            raise self.complain(part.position, _NO_FUNCTIONS)
+        start = f"ave({', '.join(own.text for own in columns)}, FUN="
+        if part.kind == "number":
+            return part
+        if part.text == parameter.text:
+            return columns[0]
+        if _is_statistic(part, parameter):
+            statistic = Node("string", part.value, f"'{part.value}'", part.position)
+            return self.branch("call", token, f"{start}{statistic.text})", [*columns, statistic], keywords)
+        is_arithmetic = part.kind in ("prefix", "infix") and part.value in ("-", "*", "/", "^")
+        if not is_arithmetic and part.kind not in ("group", "sum"):
+            raise self.complain(part.position, _NO_FUNCTIONS)
+        inner = [self.within_groups(own, args, keywords) for own in part.args]
+        text = f"{start}function({parameter.text}) {part.text})"
+        return self.branch(part.kind, token._replace(text=part.value), text, inner, list(part.tags))
 
     def arguments(self, opener: _Token) -> tuple[list[Node], list[str], str]:
         args, keywords, spelled = [], [], []
@@ -416,6 +443,16 @@ class _Parser:
         self.open_calls -= 1
         self.expect(closer, opener)
         return args, keywords, ", ".join(spelled)
+
+
+def _is_statistic(body: Node, parameter: Node) -> bool:
+    """Whether it is a call of the parameter alone, or with na.rm=TRUE."""
+    texts = [arg.text for arg in body.args]
+    return (
+        body.kind == "call"
+        and body.tags[1:] in ((), ("na.rm",))
+        and texts in ([parameter.text, *option] for option in ([], ["TRUE"], ["T"]))
+    )
 
 
 def _spliced(args: list[Node], keywords: list[str]) -> tuple[list[Node], list[str]]:

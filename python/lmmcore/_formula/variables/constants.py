@@ -186,6 +186,7 @@ ON_CONSTANTS: dict[str, Callable[..., Item]] = {
     "rep": _rep,
     "rev": lambda x: concatenate([x])[::-1],
     "sort": lambda x, decreasing=False: sorted(concatenate([x]), reverse=flag(decreasing, "decreasing")),
+    "diag": lambda n: Matrix(np.eye(whole(n, "the size", 1, math.isqrt(MAX_LIST)))),
     "diff": _differences,
     "matrix": _matrix,
     "t": _of_matrix(np.transpose),

@@ -6,7 +6,6 @@ fitted levels by label, so the order of their own levels does not matter.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,10 +22,7 @@ from ..tables.values import Categorical, Contrast, Numbers, all_finite, cross, l
 from ..text.syntax import Node
 from .arguments import MAX_LIST, Constant, Item, State, as_list, check_length, flag, whole
 from .contrasts import CONTRASTS, as_contrast, default_base, from_matrix, matrix_of
-
-# Parts of R's regular expressions that Python's would take for something else without a word.
-_READ_OTHERWISE = ("[:", "\\\\", "\\<", "\\>")
-_LONGEST_LABEL = 100_000
+from .patterns import compiled, substituted
 
 
 def _spellings(factor: Categorical) -> list[str]:
@@ -264,23 +260,11 @@ def _substr(state: State, x: Categorical, start: float, stop: float = MAX_LIST) 
     return as_text(x, [label[first - 1 : last] for label in _spellings(x)])
 
 
-def _pattern(pattern: str, fixed: bool, ignore_case: bool) -> re.Pattern[str]:
-    if not flag(fixed, "fixed") and any(sign in pattern for sign in _READ_OTHERWISE):
-        raise LmmError(
-            "the pattern is read by Python's re. Write [0-9] for [[:digit:]], \\b for \\<, and single "
-            "backslashes."
-        )
-    try:
-        return re.compile(re.escape(pattern) if fixed else pattern, re.I * flag(ignore_case, "ignore.case"))
-    except (re.error, RecursionError, OverflowError) as error:
-        raise LmmError(f"{show(pattern)} is no regular expression ({error}). See fixed=TRUE.") from None
-
-
 def _grepl(
     state: State, x: Categorical, pattern: str, *, ignore_case: bool = False, fixed: bool = False
 ) -> Categorical:
     """As in R, a missing label does not match."""
-    search = _pattern(pattern, fixed, ignore_case).search
+    search = compiled(pattern, fixed, ignore_case).search
     return logical(x.lookup(np.array([bool(search(label)) for label in _spellings(x)], bool), False))
 
 
@@ -295,15 +279,7 @@ def _substitute(
     fixed: bool = False,
 ) -> Categorical:
     """Of at `most` so many matches, or of all for 0."""
-    found, labels = _pattern(pattern, fixed, ignore_case), _spellings(x)
-    longest = max(map(len, labels), default=0) + 1
-    # Each place may match, and a reference to a group may repeat the whole label.
-    if longest * (len(replacement) + replacement.count("\\") * longest) > _LONGEST_LABEL:
-        raise LmmError(f"a label could grow beyond {_LONGEST_LABEL:,} characters. Compute it beforehand.")
-    try:
-        return as_text(x, [found.sub(replacement, label, most) for label in labels])
-    except (re.error, IndexError) as error:
-        raise LmmError(f"{show(replacement)} cannot replace a match ({error}).") from None
+    return as_text(x, substituted(_spellings(x), compiled(pattern, fixed, ignore_case), replacement, most))
 
 
 def _dummy(state: State, x: Categorical, levelsToKeep: Constant | None = None) -> Floats | Numbers:
