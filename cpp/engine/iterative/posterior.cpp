@@ -56,7 +56,88 @@ struct Tally {
   }
 };
 
+// Orthonormal lanes with the same span, and zeros where it has fewer dimensions.
+Panel orthonormal(const Context& context, const Panel& lanes) {
+  constexpr double kDependent = 1e-12;  // relative to the largest eigenvalue of the lanes' products
+  const auto [values, vectors] = dense::spectrum(lane_products(context, lanes, lanes, 0, lanes.count()));
+  const double least = std::max(kDependent * values[0], kEpsilon * kEpsilon);
+  const Vector scales = (values.array() > least).select(values.array().rsqrt(), 0);
+  Panel result(lanes.width(), lanes.count());
+  mix_lanes(context, scales.asDiagonal() * vectors.transpose(), lanes, false, result);
+  return result;
+}
+
+// The eigenvectors of S's least eigenvalues, roughly, by iteration with S^-1 - I. Each is a shift of many
+// effects that other factors' effects can undo, and it is the greater part of every variance where D is
+// large.
+Panel softest_directions(const Context& context, Equations& equations, Panel lanes, double tolerance) {
+  constexpr int kRounds = 3;
+  for (int round = 0; round < kRounds; ++round)
+    lanes = orthonormal(context, Probes(equations, lanes, tolerance).excess());
+  return orthonormal(context, lanes);  // Nearly dependent lanes leave the first time short of digits.
+}
+
+Panel unit_vectors(Index order, Index first) {
+  Panel units = Panel::zeros(kProbesAtOnce, order);
+  for (Index lane = 0; lane < kProbesAtOnce && first + lane < order; ++lane) units.at(first + lane)[lane] = 1;
+  return units;
+}
+
 }  // namespace
+
+// The softest directions Q are summed exactly, and the probes are (I - Q Q') z. Once as many have been drawn
+// as there are unit vectors, those take their place, and leave no error.
+void IterativeSolver::add_sampled_covariances(std::vector<Matrix>& known) {
+  const Index order = arrangement_.num_iterated, step = equations_.step(kProbesAtOnce);
+  std::vector<Tally> tallies;
+  for (const Place& place : arrangement_.places) {
+    tallies.push_back({Matrix::Zero(place.size * place.size, place.num_levels),
+                       Matrix::Zero(place.size, place.num_levels)});
+  }
+  const auto tally = [&](const Probes& probes) {
+    require_solved(*this);
+    for (const std::vector<Chunk>* chunks : {&arrangement_.leaf_chunks, &arrangement_.iterated_chunks}) {
+      equations_.for_each_chunk(
+          *chunks, kProbesAtOnce, crossings_.num_link_numbers, [&](const Chunk& chunk, double* scratch) {
+            probes.load(chunk, Equations::kPosterior, scratch, scratch + step, scratch + 2 * step);
+            tallies[chunk.factor].add(chunk, scratch, scratch + step);
+          });
+    }
+  };
+  const auto settle = [&](double weight) {
+    for (int f = 0; f < count_of(known); ++f) {
+      known[f] += weight * tallies[f].sums;
+      tallies[f].sums.setZero();
+      tallies[f].squares.setZero();
+    }
+  };
+  const auto is_precise = [&](double count) {
+    for (int f = 0; f < count_of(known); ++f) {
+      if (!tallies[f].is_precise(known[f], count)) return false;
+    }
+    return true;
+  };
+
+  const Panel softest =
+      softest_directions(context_, equations_, random_signs(order, sampling_.seed, kMostPanels), tolerance_);
+  const auto without_softest = [&](Panel probes) {
+    mix_lanes(context_, -lane_products(context_, probes, softest, 0, order), softest, true, probes);
+    return probes;
+  };
+  tally(Probes(equations_, softest, tolerance_));
+  settle(1);
+  for (int panel = 0; Index{panel} * kProbesAtOnce < order; ++panel) {
+    if (panel == kMostPanels)
+      throw Error("The iterative solver cannot find the conditional variances to 3%. Use solver='direct'.");
+    tally(Probes(equations_, without_softest(random_signs(order, sampling_.seed, panel))));
+    const double count = (panel + 1) * kProbesAtOnce;
+    if (panel + 1 >= kLeastPanels && is_precise(count)) return settle(1 / count);
+  }
+  settle(0);
+  for (Index first = 0; first < order; first += kProbesAtOnce)
+    tally(Probes(equations_, without_softest(unit_vectors(order, first)), tolerance_));
+  settle(1);
+}
 
 // With the border's effects known, the blocks are K + K (O Omega O) K, and K + K (B Omega B') K for the leaf.
 std::vector<Matrix> IterativeSolver::conditional_covariances() {
@@ -65,19 +146,16 @@ std::vector<Matrix> IterativeSolver::conditional_covariances() {
   const Panel explained = explained_scores(num_small);
   Panel moved = explained.copy();
   std::vector<Matrix> result;
-  std::vector<Tally> tallies;
   for (int f = 0; f < count_of(covariances_); ++f) {
     const Place& place = arrangement_.places[f];
     const Index k = place.size;
     load_effects(context_, place, covariances_[f], explained, moved);
     result.emplace_back(k * k, place.num_levels);
-    tallies.push_back({Matrix::Zero(k * k, place.num_levels), Matrix::Zero(k, place.num_levels)});
   }
   if (num_small > 0) {
     moved.columns(first_border, num_small) =
         padded(forward_border(Matrix::Identity(num_small, num_small), num_small).transpose());
   }
-  const Index step = equations_.step(kProbesAtOnce);
   equations_.for_each_chunk(
       arrangement_.all_chunks, kProbesAtOnce, crossings_.num_link_numbers,
       [&](const Chunk& chunk, double* scratch) {
@@ -92,29 +170,7 @@ std::vector<Matrix> IterativeSolver::conditional_covariances() {
           MatrixView(&own(0, i), k, k) += level.transpose().lazyProduct(level);
         }
       });
-
-  double count = 0;
-  const auto is_precise = [&] {
-    for (int f = 0; f < count_of(result); ++f) {
-      if (!tallies[f].is_precise(result[f], count)) return false;
-    }
-    return true;
-  };
-  for (int panel = 0; is_sampled() && (panel < kLeastPanels || !is_precise()); ++panel) {
-    if (panel == kMostPanels)
-      throw Error("The iterative solver cannot find the conditional variances to 3%. Use solver='direct'.");
-    const Probes probes(equations_, arrangement_, sampling_.seed, panel);
-    require_solved(*this);
-    for (const std::vector<Chunk>* chunks : {&arrangement_.leaf_chunks, &arrangement_.iterated_chunks}) {
-      equations_.for_each_chunk(
-          *chunks, kProbesAtOnce, crossings_.num_link_numbers, [&](const Chunk& chunk, double* scratch) {
-            probes.load(chunk, Equations::kPosterior, scratch, scratch + step, scratch + 2 * step);
-            tallies[chunk.factor].add(chunk, scratch, scratch + step);
-          });
-    }
-    count += kProbesAtOnce;
-  }
-  for (int f = 0; f < count_of(result) && count > 0; ++f) result[f] += tallies[f].sums / count;
+  if (is_sampled()) add_sampled_covariances(result);
   return result;
 }
 

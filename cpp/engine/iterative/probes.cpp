@@ -7,6 +7,8 @@ namespace {
 
 // The length of a probe's residual. A trace is then off by far less than this many standard errors.
 constexpr double kProbeResidual = 0.05;
+// Relative to the probe. A small system must not stop so early that many probes would show a bias.
+constexpr double kLoosest = 1e-3;
 
 // The finaliser of Steele, Lea and Flood's SplitMix64.
 uint64_t scrambled(uint64_t bits) {
@@ -65,16 +67,22 @@ void draw_signs(uint64_t seed, int panel, Index effect, double* signs) {
     signs[lane] = static_cast<double>((bits >> lane & 1) * 2) - 1;
 }
 
-Probes::Probes(Equations& equations, const Arrangement& arrangement, uint64_t seed, int panel)
-    : equations_(equations) {
-  const Index order = arrangement.num_iterated;
+Panel random_signs(Index order, uint64_t seed, int panel) {
   Panel signs(kProbesAtOnce, order);
   for (Index effect = 0; effect < order; ++effect) draw_signs(seed, panel, effect, signs.at(effect));
-  // A small system must not stop so early that many probes would show a bias.
-  constexpr double kLoosest = 1e-3;
-  solved_ = equations.solve(signs, std::min(kLoosest, kProbeResidual / std::sqrt(order)), {}, true);
-  effects_ = equations.scaled(Equations::kHalf, signs);
-  solved_.x.columns(0, order) -= signs.columns(0, order);
+  return signs;
+}
+
+Probes::Probes(Equations& equations, const Panel& probes)
+    : Probes(equations, probes, std::min(kLoosest, kProbeResidual / std::sqrt(probes.count()))) {}
+
+Probes::Probes(Equations& equations, const Panel& probes, double tolerance)
+    : equations_(equations),
+      solved_(equations.solve(probes, tolerance, {}, true)),
+      effects_(equations.scaled(Equations::kHalf, probes)) {
+  // Probes of zeros take no step.
+  if (solved_.first_coupled.empty()) solved_.first_coupled = Panel::zeros(kProbesAtOnce, probes.count());
+  solved_.x.columns(0, probes.count()) -= probes.columns(0, probes.count());
   rest_ = equations.scaled(Equations::kHalf, solved_.x);
 }
 

@@ -18,10 +18,18 @@ constexpr int kProbesAtOnce = 16;
 // Signs that depend on nothing but the seed, the number of the panel, and the effect.
 void draw_signs(uint64_t seed, int panel, Index effect, double* signs);
 
+// Those of all iterated effects.
+Panel random_signs(Index order, uint64_t seed, int panel);
+
 // A panel of probes, solved.
 class Probes {
  public:
-  Probes(Equations& equations, const Arrangement& arrangement, uint64_t seed, int panel);
+  // Random ones, which are solved only as closely as their mean needs.
+  Probes(Equations& equations, const Panel& probes);
+  // Any. Orthonormal ones give the exact part of their span, by their sum.
+  Probes(Equations& equations, const Panel& probes, double tolerance);
+
+  const Panel& excess() const { return solved_.x; }  // x - z
 
   // Each has an entry for each probe. f is log(l) - (l - 1), of an eigenvalue l of S.
   struct Quadrature {

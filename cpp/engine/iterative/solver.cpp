@@ -104,7 +104,7 @@ const IterativeSolver::Sample& IterativeSolver::sample() {
   }
   double squares = 0, largest = 0;
   for (int panel = 0; panel < num_panels; ++panel) {
-    const Probes probes(equations_, arrangement_, sampling_.seed, panel);
+    const Probes probes(equations_, random_signs(arrangement_.num_iterated, sampling_.seed, panel));
     const Probes::Quadrature quadrature = probes.quadrature();
     found.log_det.segment(panel * kWidth, kWidth) = quadrature.log_det;
     squares += quadrature.squares.sum() / static_cast<double>(count);
@@ -130,6 +130,8 @@ const IterativeSolver::Sample& IterativeSolver::sample() {
   found.error = std::sqrt(2 * std::max(off_diagonal, 0.0) / static_cast<double>(count));
   return sample_.emplace(std::move(found));
 }
+
+double IterativeSolver::criterion_spread() const { return sample_ ? error_of_mean(sample_->log_det) : 0; }
 
 // The probes are the same at both points, so their errors nearly cancel, and each probe shows by how much.
 double IterativeSolver::slack() const {

@@ -38,6 +38,8 @@ class IterativeSolver final : public Solver {
   bool is_solved() const override { return equations_.is_solved(); }
   void set_sampling(const Sampling& sampling) override;
   double criterion_error() const override { return sample_ ? sample_->error : 0; }
+  // The same as the probes' own spread gives it, which a few probes can get far wrong.
+  double criterion_spread() const;
 
   double residual_squares() const override { return residual_squares_; }
   double total_squares() const override {
@@ -97,6 +99,8 @@ class IterativeSolver final : public Solver {
   std::vector<Matrix> known_traces(const Panel& explained);
   Matrix border_products(const Directions& directions, const Panel& explained) const;
   Matrix sampled_products(const Directions& directions);
+  // Adds what the probes give to the conditional covariances' known parts.
+  void add_sampled_covariances(std::vector<Matrix>& known);
 
   const Context& context_;
   const Arrangement& arrangement_;
