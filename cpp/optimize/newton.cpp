@@ -32,6 +32,24 @@ std::pair<int, int> rank_changes(const Space& space, const Point& point, const C
   return changes;
 }
 
+// A sampled score is the slope of no criterion, so where its error is large the steps can go in circles.
+class CircleWatch {
+ public:
+  bool is_circling(const Optimum& at) {
+    constexpr double kLeastFall = 1e-3, kGapShare = 0.9;
+    constexpr int kMostIdleSteps = 8;
+    const bool is_lower = at.value < value_ - kLeastFall, is_nearer = at.gap < kGapShare * gap_;
+    if (is_lower) value_ = at.value;
+    if (is_nearer) gap_ = at.gap;
+    num_idle_ = is_lower || is_nearer ? 0 : num_idle_ + 1;
+    return num_idle_ > kMostIdleSteps;
+  }
+
+ private:
+  double value_ = kInfinity, gap_ = kInfinity;  // the least so far
+  int num_idle_ = 0;
+};
+
 bool any(const std::vector<bool>& flags) {
   return std::find(flags.begin(), flags.end(), true) != flags.end();
 }
@@ -215,6 +233,7 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
   if (space_.cones.empty()) return {{}, at.value, at.noise, 0, Stop::no_parameters};
 
   int num_damped = 0;
+  CircleWatch watch;
   for (double earlier = kInfinity;; ++at.iterations) {
     const Point here = at.point;
     std::optional<LocalModel> found;
@@ -254,6 +273,7 @@ Optimum Newton::minimise(Point start, const std::vector<Optimum>& known) {
     }
     num_damped += model.damping() > kMuchDamping;
     if (is_lost_in_rounding || num_damped > kMostDampedSteps) break;
+    if (engine_.is_sampled() && watch.is_circling(at)) break;
     if (at.iterations >= settings_.max_iterations) {
       at.stop = Stop::max_iterations;
       break;
