@@ -77,6 +77,7 @@ class Inverter {
 Variability variability(const Context& context, Engine& engine, const Criterion& criterion,
                         const Chart& chart, Wanted wanted) {
   const Derivatives d = chart.differentiate(engine, wanted == Wanted::all ? Detail::exact : Detail::observed);
+  require_solved(engine);
   const Chart::Face face = chart.face(d.score());
   Inverter inverter(context, engine, criterion, chart);
   Variability result{

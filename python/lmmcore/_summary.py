@@ -6,6 +6,7 @@ import math
 
 from ._common.distributions import two_sided
 from ._common.methods import LIKELIHOOD_METHODS, TITLES
+from ._errors import LmmError
 from ._formula.residual_labels import name_of
 from ._model_data import ModelData
 from ._results.notes import remarks, troubles
@@ -128,12 +129,19 @@ def _fixed_effects(model: ModelData, solution: Solution) -> Section:
     shown = len(names) if len(names) <= _MAX_FIXED_ROWS else _MAX_FIXED_ROWS - 10
     coef, se = solution.coef[:shown], solution.se[:shown]
     more = [f" ... and {len(names) - shown:,} more in .coef and .se"] if shown < len(names) else []
-    if solution.method not in LIKELIHOOD_METHODS:
+    df, heading = None, "Fixed effects:"
+    try:
+        if solution.method in LIKELIHOOD_METHODS:
+            _, df = first_coefficients(solution, solution.tester(), shown)
+    except LmmError:
+        if solution.diagnostics.solver != "iterative":
+            raise
+        heading = "Fixed effects, without tests, whose conjugate gradients did not converge:"
+    if df is None:
         rows = [["", "Estimate", "Std. Error"]]
         for name, estimate, error, value in zip(names, as_column(coef), as_column(se), coef, strict=False):
             rows.append([name, "aliased"] if math.isnan(value) else [name, estimate, error])
-        return [Heading("Fixed effects:"), Grid(rows, num_left=1), *more]
-    _, df = first_coefficients(solution, solution.tester(), shown)
+        return [Heading(heading), Grid(rows, num_left=1), *more]
     rows = [["", "Estimate", "Std. Error", "df", "t value", "Pr(>|t|)"]]
     cells = zip(names, as_column(coef), as_column(se), df, coef / se, two_sided(coef / se, df), strict=False)
     for name, estimate, error, degrees, t, p in cells:

@@ -78,6 +78,8 @@ class TableColumn:
             "Method": "ML" if solution.method == "ml" else TITLES[solution.method],
         }
         shown |= {"aic": scores["AIC"]} if scores else {}
+        if solution.diagnostics.solver == "iterative":
+            shown["AIC: Monte Carlo error"] = _legible(solution.diagnostics.criterion_error)
         shown |= {text(f"{name}: groups"): number for name, number in groups.items()}
         others: dict[str, Statistic] = {"se_type": "Model" if cov == "model" else cov.upper()}
         if solution.method in LIKELIHOOD_METHODS:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import designs
 import lmmcore as lmm
-from lmmcore.core import Control
+from lmmcore.core import Control, Design, Term
 
 ITERATIVE = Control(solver="iterative")
 FORMULA = "y ~ x + (1 | a) + (1 | b)"
@@ -110,6 +110,46 @@ def test_what_follows_a_fit_on_arrays(name):
         sd = np.sqrt(np.einsum("lii->li", exact))
         errors = (sampled - exact) / (sd[:, :, None] * sd[:, None, :])
         assert np.sqrt(np.mean(errors**2)) < 0.0075 and np.abs(errors).max() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("levels", "variance", "spread", "tolerance"),
+    [((900, 700), 1e3, 0, 0.005), ((900, 700), 1e8, 0, 0.005), ((300, 120), 1, 4, 1e-5)],
+    ids=["one soft direction", "a very soft one", "so many that unit vectors take over"],
+)
+def test_conditional_variances_where_effects_can_undo_one_another(levels, variance, spread, tolerance):
+    data = ratings(6 * levels[0], *levels)
+    weights = np.random.default_rng(1).lognormal(0, spread, len(data))
+    terms, at = [Term(data.a), Term(data.b)], [[[variance]]] * 2
+    want, got = (
+        Design(np.ones((len(data), 1)), terms, weights, solver=each).solve(data.y, at).ranef_cov
+        for each in ("direct", "iterative")
+    )
+    for sampled, exact in zip(got, want, strict=True):
+        errors = sampled / exact - 1
+        assert np.sqrt(np.mean(errors**2)) < tolerance and np.abs(errors).max() < 6 * tolerance
+
+
+@pytest.mark.parametrize("seed", [2, 4], ids=["at zero", "in circles"])
+def test_a_search_that_few_probes_mislead_gets_more(seed):
+    rng = np.random.default_rng(19)
+    a, b, other = rng.integers(0, [100, 70, 70], (1000, 3)).T
+    y = rng.normal(size=100)[a] + rng.normal(size=70)[b] + rng.normal(size=1000)
+    data = {"y": y, "a": a, "b": b, "c": np.where(np.arange(1000) % 20, b, other)}
+    model = lmm.Model("y ~ (1 | a) + (1 | b) + (1 | c)", data)
+    fit = model.fit(control=Control(solver="iterative", seed=seed))
+    exact = model.fit().variance_table()
+    assert fit.converged and not fit.singular and fit.diagnostics.iterations < 40
+    assert (abs(fit.variance_table().estimate - exact.estimate) < 0.05 * exact.se).all()
+
+
+def test_a_few_probes_that_happen_to_agree_are_not_trusted():
+    # The error of 16 probes is over 0.02 here, and one eigenvalue makes most of it.
+    data = ratings(4000)
+    model = lmm.Model("y ~ (1 | a) + (1 | b)", data.assign(y=data.y + 1e3 * np.sin(data.a)))
+    start = model.fit()
+    fits = [model.fit(control=Control(solver="iterative", seed=seed, start=start)) for seed in range(60)]
+    assert min(fit.diagnostics.probes for fit in fits) > 16
 
 
 @pytest.mark.parametrize("name", SAMPLED)
@@ -235,6 +275,17 @@ def test_a_long_chain_ends_in_a_warning():
     with pytest.warns(lmm.ConvergenceWarning, match="conjugate gradients"):
         fit = model.fit(control=Control(solver="iterative", start={"a": 1e6, "b": 1e6}))
     assert not fit.converged and fit.diagnostics.stop == "not_solved"
+    assert "without tests" in str(fit)
+    with pytest.raises(lmm.LmmError, match="Conjugate gradients did not converge"):
+        fit.variance_table()
+
+
+def test_tables_and_solutions_show_the_error():
+    exact, sampled = both()
+    row = "AIC: Monte Carlo error"
+    assert row in sampled.__maketables_default_stat_keys__ and exact.__maketables_stat__(row) is None
+    assert sampled.__maketables_stat__(row) == sampled.diagnostics.criterion_error > 0
+    assert "Monte Carlo" in repr(sampled.solution) and "Monte" not in repr(exact.solution)
 
 
 def test_compare_carries_the_error():
@@ -269,6 +320,8 @@ def test_compare_carries_the_error():
         ),
         (lambda: both()[1].confint(method="profile"), "A profile needs the exact criterion"),
         (lambda: both()[1].bootstrap(5), "one response at a time"),
+        (lambda: lmm.Model(FORMULA, ratings()).fit(control=ITERATIVE).bootstrap(5), "other refits"),
+        (lambda: lmm.Model(FORMULA, ratings()).fit(control=ITERATIVE).influence("b"), "other refits"),
         (lambda: lmm.Model(FORMULA, ratings()).fit_many(ratings()[["y"]], control=ITERATIVE), "fit_many"),
     ],
 )

@@ -40,3 +40,13 @@ def require_likelihood(method: str, what: str) -> None:
             f"{what} needs a likelihood, and a fit by {TITLES[method]} has none: it assumes no distribution. "
             "Use the fit's bootstrap(n, kind='residual') for inference, or fit with method='reml' or 'ml'."
         )
+
+
+def require_direct_refits(is_iterative: bool) -> None:
+    """Refuse many fits by the iterative solver, whose errors they would not report."""
+    if is_iterative:
+        raise LmmError(
+            "The iterative solver fits one response at a time, in one process: it does not go with fit_many, "
+            "a bootstrap or other refits, or shards. Make the fit itself with solver='direct' if that has "
+            "room, or call fit(y=) for each response."
+        )

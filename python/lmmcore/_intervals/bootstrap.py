@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._common.checks import check_count, choice, tail_of
 from .._common.keywords import refuses_unknown
+from .._common.methods import require_direct_refits
 from .._common.types import Seed
 from .._errors import ConvergenceWarning, LmmError, warn
 from .._formula.tables.libraries import ColumnLike
@@ -119,6 +120,7 @@ def bootstrap(
     check_count(n, "n", 2)
     kind = choice(kind, "kind", ("parametric", "residual", "cluster"))
     model.require_rows("The bootstrap")
+    require_direct_refits(solution.diagnostics.solver == "iterative")
     if cluster is not None and kind != "cluster":
         raise LmmError(f"cluster is for kind='cluster', but the kind is {kind!r}.")
     control = translate_start(control, model.bound.spec)

@@ -76,8 +76,8 @@ def remarks(model: ModelData, solution: Solution) -> list[str]:
     if diagnostics.solver == "iterative" and diagnostics.probes:
         found.append(
             f"Fitted by the iterative solver, with {diagnostics.probes} random probes. The Monte Carlo "
-            f"error is at most {diagnostics.estimate_error:.2g} standard errors in the covariance "
-            f"parameters, and {diagnostics.criterion_error:.2g} in the criterion, AIC and BIC."
+            f"error is {diagnostics.estimate_error:.2g} standard errors in the covariance parameter "
+            f"where it is largest, and {diagnostics.criterion_error:.2g} in the criterion, AIC and BIC."
         )
     elif diagnostics.solver == "iterative":
         found.append("Fitted by the iterative solver, which had no random probes to draw for this model.")

@@ -38,7 +38,7 @@ def engines_for(solver: str, terms: Sequence[Term], residual: Residual | None) -
     """Those that a `Control.solver` allows. None stands for the default ones."""
     if solver == "iterative":
         return ("iterative",)
-    is_plain = residual is None and all(term.known is None for term in terms)
+    is_plain = residual is None and all(term.known is None and term.entries.starts is None for term in terms)
     return ("henderson",) if solver == "direct" and is_plain else ()
 
 

@@ -353,13 +353,19 @@ class Design:
     def criterion(
         self, y: ArrayLike | Columns, covariances: Iterable[ArrayLike], *, method: str = "reml"
     ) -> float:
-        """The REML criterion, or the deviance for ML, at given covariances."""
+        """The REML criterion, or the deviance for ML, at given covariances.
+
+        The iterative solver samples it. `solve` gives it with its error, `diagnostics.criterion_error`.
+        """
         return self.solve(y, covariances, method=method).criterion
 
     def score(
         self, y: ArrayLike | Columns, covariances: Iterable[ArrayLike], *, method: str = "reml"
     ) -> Floats:
-        """The criterion's gradient in the parameters. It is exact at singular covariances too."""
+        """The criterion's gradient in the parameters. It is exact at singular covariances too.
+
+        The iterative solver samples its traces, with 16 probes.
+        """
         return self._differentiate(y, covariances, method, "score").ravel()
 
     def information(
@@ -373,7 +379,8 @@ class Design:
         """The criterion's Hessian in the parameters, which is twice the log-likelihood's information.
 
         `kind` is `"expected"`, `"observed"` or `"average"`. In large designs with several groupings the
-        first two come from differences of exact traces, and are good to about seven digits.
+        first two come from differences of exact traces, and are good to about seven digits. The iterative
+        solver samples them.
         """
         return self._differentiate(
             y, covariances, method, choice(kind, "kind", ("expected", "observed", "average"))

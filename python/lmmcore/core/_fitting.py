@@ -7,7 +7,7 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 from .._common.checks import choice
-from .._common.methods import ALGORITHMS, METHODS
+from .._common.methods import ALGORITHMS, METHODS, require_direct_refits
 from .._common.progress import FitProgress, is_watched
 from .._common.sharing import data_of
 from .._common.types import Floats
@@ -61,11 +61,8 @@ def read_request(
         control = _DEFAULT
     elif not isinstance(control, Control):
         raise LmmError(f"control must be a Control, such as Control(tolerance=1e-6), not {control!r}.")
-    if not may_sample and (compiled.is_iterative or control.solver == "iterative"):
-        raise LmmError(
-            "The iterative solver fits one response at a time, in one process: it does not go with fit_many, "
-            "a bootstrap or other refits, or shards. Use solver='direct', or call fit(y=) for each response."
-        )
+    if not may_sample:
+        require_direct_refits(compiled.is_iterative or control.solver == "iterative")
     start: list[Floats] = []
     if control.start is not None:
         start, control = _read_start(compiled, control.start), replace(control, start=None)

@@ -455,6 +455,8 @@ class Solution:
 
     def __repr__(self) -> str:
         criterion = "" if np.isnan(self._data.criterion) else f"criterion {self._data.criterion:.4f}, "
+        if self.diagnostics.solver == "iterative":
+            criterion += f"Monte Carlo error {self.diagnostics.criterion_error:.2g}, "
         return f"<Solution by {self._data.method}: {criterion}{self._data.search.stop}>"
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..._common.methods import require_likelihood
+from ..._common.methods import require_direct_refits, require_likelihood
 from ..._common.progress import blocks
 from ..._common.types import Floats, Positions
 from ..._errors import LmmError
@@ -41,6 +41,7 @@ def deletion_changes(
     control: Control | None,
 ) -> tuple[Floats, NDArray[np.str_]]:
     """`Design.deletion_changes`, with a fit for each cluster. `whole` is the solution's design."""
+    require_direct_refits(solution.compiled.is_iterative)
     clusters, request = _read(whole, labels), read_request(whole, solution.method, "auto", control)
     parameters = [read_parameter(solution.compiled, each) for each in parameters]
     codes, count, residual = clusters.codes, clusters.num_levels, whole.residual
