@@ -5,10 +5,21 @@
 #include "design/coding.h"
 #include "design/compression.h"
 #include "design/copying.h"
+#include "linalg/buffer.h"
 #include "linalg/pivoted_cholesky.h"
 
 namespace lmmcore::bindings {
 namespace {
+
+// NumPy's own large arrays do not start on a huge page, and so take hundreds of small ones.
+template <class T>
+Array<T> new_column(Index num_rows) {
+  constexpr Index kManyRows = 1 << 18;
+  if (num_rows < kManyRows) return Array<T>(num_rows);
+  auto buffer = std::make_unique<Buffer<T>>(num_rows);
+  const py::capsule owner(buffer.get(), [](void* owned) { delete static_cast<Buffer<T>*>(owned); });
+  return Array<T>(num_rows, buffer.release()->data(), owner);
+}
 
 py::tuple snapshot(const py::list& columns, int threads) {
   py::list copies;
@@ -22,7 +33,7 @@ py::tuple snapshot(const py::list& columns, int threads) {
     if (jobs.empty()) num_rows = column.size();
     if (column.ndim() != 1 || column.size() != num_rows)
       throw py::type_error("expected vectors of one length");
-    Array<double> copy(num_rows);
+    Array<double> copy = new_column<double>(num_rows);
     jobs.push_back(
         {static_cast<const char*>(column.data()), column.strides(0), is_integer, copy.mutable_data()});
     copies.append(std::move(copy));
@@ -37,7 +48,7 @@ template <class Code>
 py::tuple coded(Index num_rows, int threads, Code code) {
   if (num_rows > std::numeric_limits<int32_t>::max())
     throw Error("A column may have at most 2147483647 rows.");
-  Array<int32_t> codes(num_rows);
+  Array<int32_t> codes = new_column<int32_t>(num_rows);
   int32_t* out = codes.mutable_data();
   const std::vector<int64_t> levels =
       run(threads, false, [&](const Context& context) { return code(context, out); });

@@ -19,7 +19,7 @@ void ColumnMap::apply(const Context& context, const Span& span, const RootWeight
                       Index ld, double* scratch) const {
   constexpr int kBlock = 12;
   if (width() == 0) return;
-  for (int j = 0; j < depth_.back(); ++j) span.load(source_->dense[j], scratch + j * ld);
+  span.load(std::span(source_->dense).first(depth_.back()), scratch, ld);
   for (int first = 0; first < width(); first += kBlock) {
     const int end = std::min(first + kBlock, width());
     context.kernels->multiply({span.count, depth_[end - 1], end - first, 1.0, scratch, ld,

@@ -25,7 +25,7 @@ double short_dot(const double* a, const double* b, Index first, Index end) {
 
 // Factorises each level. Returns the dense fixed columns' rows of W'(I - QQ')W, from their residuals.
 Matrix factor_levels(const Context& context, const Design& design, const LevelRuns& runs,
-                     Products& products) {
+                     const OrderedColumns& ordered, Products& products) {
   const Layout& layout = products.layout;
   const ColumnMap &leaf = design.factors()[0].conditioned, &fixed = design.dense_fixed();
   const int k = leaf.width(), p = fixed.width();
@@ -40,7 +40,7 @@ Matrix factor_levels(const Context& context, const Design& design, const LevelRu
       context, runs.num_runs(), work, Index{p} * layout.order(), [&](Index item, int worker, double* sum) {
         const int run = static_cast<int>(item), first = runs.first_level(run),
                   end = runs.first_level(run + 1);
-        const Span span = runs.span(run);
+        const Span span = ordered.reading(runs.span(run));
         double *q = buffers[worker], *x = q + k * ld, *scratch = x + p * ld;
         leaf.apply(context, span, design.weights(), q, ld, scratch);
         fixed.apply(context, span, design.weights(), x, ld, scratch);
@@ -143,9 +143,10 @@ void set_dense_rows(const Matrix& dense_rows, Products& products) {
   }
 }
 
-void fill_products(const Context& context, const Design& design, const LevelRuns& runs, Products& products) {
+void fill_products(const Context& context, const Design& design, const LevelRuns& runs, Products& products,
+                   const OrderedColumns& ordered) {
   const Layout& layout = products.layout;
-  const Matrix dense_rows = factor_levels(context, design, runs, products);
+  const Matrix dense_rows = factor_levels(context, design, runs, ordered, products);
   const int num_dense = design.dense_fixed().width();
   if (num_dense < layout.order()) {
     subtract_between(context, num_dense, products);

@@ -147,8 +147,14 @@ Vector sizes_by_level(const Context& context, const DesignSpec& spec, const Root
   Vector sizes = Vector::Zero(factor.num_levels);
   if (factor.is_plain() &&
       (k == 1 ? !factor.columns->dense[0] : spec.num_rows > kManyRows && spec.part == Part::whole)) {
-    for (Index row = 0; row < spec.num_rows; ++row)
-      sizes[factor.codes[row]] += spec.weights ? spec.weights[row] : 1;
+    if (spec.weights) {
+      for (Index row = 0; row < spec.num_rows; ++row) sizes[factor.codes[row]] += spec.weights[row];
+      return sizes;
+    }
+    // Sorted rows add to one sum in turn, which is several times as fast in integers.
+    Eigen::VectorXi counts = Eigen::VectorXi::Zero(factor.num_levels);
+    for (Index row = 0; row < spec.num_rows; ++row) ++counts[factor.codes[row]];
+    sizes = counts.cast<double>();
     return sizes;
   }
   const EntryWeights entries(context, spec, weights, factor);

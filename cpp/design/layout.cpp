@@ -67,10 +67,14 @@ Graph connect(const Context& context, const Layout& layout, const std::vector<No
               const std::function<void(double)>& check_edges) {
   const int count = levels_of.size();
   std::vector<int32_t> seen_by(count, -1);
-  const auto for_each_neighbour = [&](int node, int mark, auto visit) {
+  std::vector<int32_t> found(count + 1);
+  const auto neighbours_of = [&](int node, int mark) {
+    std::size_t size = 0;
     seen_by[node] = mark;
+    // Without a branch, which could not be guessed.
     const auto meet = [&](int other) {
-      if (seen_by[other] != mark) visit(other);
+      found[size] = other;
+      size += seen_by[other] != mark;
       seen_by[other] = mark;
     };
     levels_of.for_each(node, [&](int level) { nodes_of.for_each(level, meet); });
@@ -78,18 +82,20 @@ Graph connect(const Context& context, const Layout& layout, const std::vector<No
     if (const LevelPrior* prior = layout.factors[f].prior.get())
       prior->precision->for_each(node - first_node[f],
                                  [&](int level, double) { meet(first_node[f] + level); });
+    return std::span(found).first(size);
   };
   double edges = 0;
   for (int probe = 0; probe < kProbes; ++probe) {
     const int node = static_cast<int>(split_at(count, 2 * probe + 1, 2 * kProbes));
-    for_each_neighbour(node, count + probe, [&](int) { edges += static_cast<double>(count) / kProbes; });
+    edges += static_cast<double>(neighbours_of(node, count + probe).size()) * count / kProbes;
   }
   Graph graph;
   if (edges > kDenseShare * count * count) return graph;
   check_edges(edges);
   for (int node = 0; node < count; ++node) {
     if (node % 256 == 255) context.poll();
-    for_each_neighbour(node, node, [&](int other) { graph.neighbours.push_back(other); });
+    const auto own = neighbours_of(node, node);
+    graph.neighbours.insert(graph.neighbours.end(), own.begin(), own.end());
     graph.start.push_back(static_cast<int64_t>(graph.neighbours.size()));
   }
   return graph;

@@ -9,8 +9,8 @@ namespace {
 
 // Loads y and then the dense fixed columns, as they are given.
 void load_given(const Columns& fixed, const double* y, const Span& span, double* out, Index ld) {
-  span.load(y, out);
-  for (const double* column : fixed.dense) span.load(column, out += ld);
+  span.load({&y, 1}, out, ld);
+  span.load(fixed.dense, out + ld, ld);
 }
 
 // Adds X'v to `sum`: the dense columns' part, and after it the sparse ones' by column.
@@ -104,7 +104,8 @@ double subtract_pilot(const Context& context, const Design& design, const int32_
 }
 
 ResponseProducts reduce_response(const Context& context, const Design& design, const LevelRuns& runs,
-                                 const Layout& layout, const double* y, const Vector& pilot) {
+                                 const Layout& layout, const double* y, const Vector& pilot,
+                                 const OrderedColumns& ordered) {
   const Columns& fixed = design.spec().fixed;
   const ColumnMap& leaf = design.factors()[0].conditioned;
   const int k = leaf.width();
@@ -126,7 +127,7 @@ ResponseProducts reduce_response(const Context& context, const Design& design, c
   const Vector sums =
       sum_over(context, runs.num_runs(), work, size, [&](Index item, int worker, double* sum) {
         const int run = static_cast<int>(item), first = runs.first_level(run);
-        const Span span = runs.span(run);
+        const Span span = ordered.reading(runs.span(run));
         double *q = buffers[worker], *e = q + k * ld, *scratch = e + ld, *given = scratch + num_scratch * ld;
         leaf.apply(context, span, design.weights(), q, ld, scratch);
         load_given(fixed, y, span, given, ld);

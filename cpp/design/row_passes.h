@@ -6,7 +6,8 @@
 
 namespace lmmcore {
 
-void fill_products(const Context& context, const Design& design, const LevelRuns& runs, Products& products);
+void fill_products(const Context& context, const Design& design, const LevelRuns& runs, Products& products,
+                   const OrderedColumns& ordered = {});
 
 // Its steps. The first is Q'W of levels [first, end) for the columns that `entries` holds; `link_of` is
 // scratch, by column.
@@ -25,7 +26,8 @@ Vector pilot_fit(const Context& context, const Design& design, const double* y);
 double rounding_left(const Design& design, double given_squares, const Vector& pilot);
 
 ResponseProducts reduce_response(const Context& context, const Design& design, const LevelRuns& runs,
-                                 const Layout& layout, const double* y, const Vector& pilot);
+                                 const Layout& layout, const double* y, const Vector& pilot,
+                                 const OrderedColumns& ordered = {});
 
 // Writes the weighted y - X pilot of the rows in `order` (null: as given), and returns the weighted y'y.
 double subtract_pilot(const Context& context, const Design& design, const int32_t* order, const double* y,

@@ -1,9 +1,65 @@
 #include "design/rows.h"
 
 #include <cmath>
+#include <cstring>
 #include <numeric>
 
+#include "linalg/reduce.h"
+
 namespace lmmcore {
+namespace {
+
+constexpr Index kLineRows = 8;  // of a cache line
+
+// Whether most rows of a span lie on a cache line of their own.
+bool is_scattered(const Span& all) {
+  std::vector<Index> lines;
+  for (Index i = 0; i < kSpanRows; ++i) lines.push_back(all.row(all.count / 2 + i) / kLineRows);
+  std::ranges::sort(lines);
+  return std::unique(lines.begin(), lines.end()) - lines.begin() > kSpanRows / 2;
+}
+
+// Counting, unlike stopping at the first, is done in vectors.
+bool is_ascending(const int32_t* codes, Index num_rows) {
+  constexpr Index kAtOnce = 4096;
+  for (Index first = 1; first < num_rows; first += kAtOnce) {
+    int descents = 0;
+    for (Index row = first; row < std::min(first + kAtOnce, num_rows); ++row)
+      descents += codes[row] < codes[row - 1];
+    if (descents > 0) return false;
+  }
+  return true;
+}
+
+}  // namespace
+
+// Several columns that are read side by side come from memory faster than one after another.
+void Span::load(std::span<const double* const> columns, double* out, Index ld) const {
+  constexpr int kMostStreams = 8;
+  constexpr Index kRowsAhead = 128;
+  for (std::size_t j = 0; j < columns.size();) {
+    const double* from[kMostStreams];
+    double* to[kMostStreams];
+    int num_streams = 0;
+    for (; j < columns.size() && num_streams < kMostStreams; ++j, out += ld) {
+      const double* straight = !order ? columns[j] : copies ? copies->of(columns[j]) : nullptr;
+      if (straight) {
+        from[num_streams] = straight + first;
+        to[num_streams++] = out;
+      } else {
+        load(columns[j], out);
+      }
+    }
+    const Index whole = count / kLineRows * kLineRows;
+    for (Index i = 0; i < whole && num_streams > 0; i += kLineRows) {
+      for (int s = 0; s < num_streams; ++s) {
+        prefetch(from[s] + i, kRowsAhead * sizeof(double));
+        std::memcpy(to[s] + i, from[s] + i, kLineRows * sizeof(double));
+      }
+    }
+    for (int s = 0; s < num_streams; ++s) std::copy(from[s] + whole, from[s] + count, to[s] + whole);
+  }
+}
 
 std::vector<Span> all_spans(Index num_rows) {
   std::vector<Span> spans;
@@ -33,7 +89,7 @@ std::vector<Span> spans_of_groups(const int32_t* codes, const Span& all) {
 }
 
 void check_codes(const int32_t* codes, Index num_rows, int low, int end) {
-  bool outside = false;
+  int outside = 0;
   for (Index row = 0; row < num_rows; ++row) outside |= (codes[row] < low) | (codes[row] >= end);
   if (outside) throw Error("A level code is out of range.");
 }
@@ -54,7 +110,8 @@ RootWeights::RootWeights(const Context& context, Index num_rows, const double* w
 
 void RootWeights::apply(const Span& span, double* columns, Index ld, Index width, double* scratch) const {
   if (empty()) return;
-  span.load(data(), scratch);
+  const double* const roots = data();
+  span.load({&roots, 1}, scratch, 0);
   for (Index j = 0; j < width; ++j) {
     VectorView(columns + j * ld, span.count).array() *= VectorView(scratch, span.count).array();
   }
@@ -64,7 +121,7 @@ LevelRuns::LevelRuns(Index num_rows, const int32_t* codes, int num_levels, const
   if (!codes) {
     for (Index row = 0; row < num_rows; row += kSpanRows) level_start_.push_back(row);
     level_start_.push_back(num_rows);
-  } else if (!given_order && std::is_sorted(codes, codes + num_rows)) {
+  } else if (!given_order && is_ascending(codes, num_rows)) {
     level_start_.assign(num_levels + 1, 0);
     for (Index row = 0; row < num_rows; ++row) level_start_[codes[row] + 1] = row + 1;
   } else {
@@ -100,6 +157,31 @@ void LevelRuns::join_levels() {
     longest_ = std::max<Index>(longest_, level_start_[end] - first);
     run_start_.push_back(end);
   }
+}
+
+OrderedColumns::OrderedColumns(const Context& context, const Span& all,
+                               const std::vector<const double*>& columns) {
+  // Fewer numbers stay in the cache anyway, and more are not worth their memory.
+  constexpr Index kLeastNumbers = 2'000'000, kMostNumbers = 32'000'000, kMostColumns = 32;
+  constexpr Index kPieceRows = 1 << 16;
+  if (!all.order || all.count * kMostColumns < kLeastNumbers) return;
+  for (const double* column : columns) {
+    const bool has_room = count_of(given_) < std::min(kMostNumbers / all.count, kMostColumns);
+    if (column && has_room && std::ranges::count(given_, column) == 0) given_.push_back(column);
+  }
+  if (count_of(given_) * all.count < kLeastNumbers || !is_scattered(all)) given_.clear();
+  for (const double* column : given_) {
+    double* copy = copies_.emplace_back(all.count).data();
+    for_each_item(context, (all.count + kPieceRows - 1) / kPieceRows, 8.0 * all.count, [&](Index piece, int) {
+      const Index first = piece * kPieceRows;
+      Span{first, std::min(kPieceRows, all.count - first), all.order}.load(column, copy + first);
+    });
+  }
+}
+
+const double* OrderedColumns::of(const double* column) const {
+  const auto found = std::ranges::find(given_, column);
+  return found == given_.end() ? nullptr : copies_[found - given_.begin()].data();
 }
 
 }  // namespace lmmcore

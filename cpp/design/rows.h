@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <span>
 #include <vector>
 
 #include "design/spec.h"
@@ -10,10 +11,13 @@
 
 namespace lmmcore {
 
+class OrderedColumns;
+
 // Rows order[first], ..., order[first + count - 1]; without an order, rows first, first + 1, ...
 struct Span {
   Index first, count;
   const int32_t* order = nullptr;
+  const OrderedColumns* copies = nullptr;  // in that order
 
   Index row(Index i) const { return order ? order[first + i] : first + i; }
   void store(const double* values, double* column) const {
@@ -29,6 +33,8 @@ struct Span {
       for (Index i = 0; i < count; ++i) out[i] = column[order[first + i]];
     }
   }
+  // Several columns, `ld` apart.
+  void load(std::span<const double* const> columns, double* out, Index ld) const;
 };
 
 // Rows that are read together fit in the cache, unless one level alone has more.
@@ -88,6 +94,23 @@ class LevelRuns {
   std::vector<int64_t> level_start_;
   std::vector<int> run_start_;
   Index longest_ = 0;
+};
+
+// Copies of columns in the order of shuffled rows. Reading such rows waits for memory at every number, in
+// every pass, whereas one column at a time is mostly copied within the cache.
+class OrderedColumns {
+ public:
+  OrderedColumns() = default;
+  // Copies only what gains by it. The columns must outlive this.
+  OrderedColumns(const Context& context, const Span& all, const std::vector<const double*>& columns);
+
+  // Null if the column has no copy.
+  const double* of(const double* column) const;
+  Span reading(Span span) const { return {span.first, span.count, span.order, this}; }
+
+ private:
+  std::vector<const double*> given_;
+  std::vector<Buffer<double>> copies_;
 };
 
 }  // namespace lmmcore

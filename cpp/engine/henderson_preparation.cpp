@@ -1,5 +1,7 @@
 #include "engine/henderson_preparation.h"
 
+#include <utility>
+
 #include "design/row_passes.h"
 #include "linalg/pivoted_cholesky.h"
 
@@ -73,7 +75,12 @@ HendersonPreparation::HendersonPreparation(const Context& context, const Design&
 }
 
 void HendersonPreparation::fill(const Context& context) {
-  fill_products(context, design_, structure_->runs, products_ ? *products_ : products_.emplace(layout_));
+  std::vector<const double*> columns{design_.weights().data()};
+  for (const Columns* part : {&std::as_const(*design_.factors()[0].columns), &design_.spec().fixed})
+    columns.insert(columns.end(), part->dense.begin(), part->dense.end());
+  ordered_ = OrderedColumns(context, structure_->runs.all(), columns);
+  fill_products(context, design_, structure_->runs, products_ ? *products_ : products_.emplace(layout_),
+                ordered_);
 }
 
 std::unique_ptr<Preparation> HendersonPreparation::reuse(const Context& context, const Design& design,
@@ -95,8 +102,8 @@ bool HendersonPreparation::is_fixed_conditioned(const Context& context) const {
 std::unique_ptr<ReducedResponse> HendersonPreparation::reduce(const Context& context, const double* y,
                                                               const Vector& pilot) const {
   return std::make_unique<HendersonResponse>(
-      *products_,
-      y ? reduce_response(context, design_, structure_->runs, layout_, y, pilot) : zero_response(layout_));
+      *products_, y ? reduce_response(context, design_, structure_->runs, layout_, y, pilot, ordered_)
+                    : zero_response(layout_));
 }
 
 // sigma^2 P m is the weights times the residuals of Henderson's equations for the response m.
@@ -110,7 +117,7 @@ void HendersonPreparation::project(const Context& context, const Point& point, M
     context.poll();
     double* column = columns.col(j).data();
     const Vector pilot = pilot_fit(context, design_, column);
-    response = reduce_response(context, design_, structure_->runs, layout_, column, pilot);
+    response = reduce_response(context, design_, structure_->runs, layout_, column, pilot, ordered_);
     engine.solve_again();
     subtract_pilot(context, design_, nullptr, column, pilot + design_.fixed().map * engine.fixed_effects(),
                    residuals.data());

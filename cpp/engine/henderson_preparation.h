@@ -36,6 +36,7 @@ class HendersonPreparation final : public Preparation {
   const Parameters& parameters_;
   std::shared_ptr<const Structure> structure_;
   const Layout& layout_;
+  OrderedColumns ordered_;
   std::optional<Products> products_;
 };
 

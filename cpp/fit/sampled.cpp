@@ -170,7 +170,7 @@ void describe_sampling(Problem& problem, double estimate_error, Fit& fit) {
 std::optional<Point> sampled_start(const Context& context, const Model& model, const Problem& problem,
                                    const Settings& settings) {
   // An iterative fit takes about six of its own iterations and a set-up, and saves two or three direct ones.
-  constexpr double kLeastWork = 3e8, kLeastRatio = 3, kLeastGain = 1e-7;
+  constexpr double kLeastWork = 3e8, kLeastRatio = 3, kLeastGain = 1e-4;
   constexpr int kMostIterations = 12;
   const Design& design = model.design();
   const Space& space = model.parameters().space();

@@ -26,17 +26,25 @@ class Block {
   Pack own_[K ? K * K : 1];
 };
 
-// Eight factors share a logarithm; each is between 1 and the largest variance ratio.
+// Each value is between 1 and the largest variance ratio, so eight can be multiplied. Products share a
+// logarithm until they are large.
 double sum_of_logs(const double* values, Index count) {
-  double sum = 0;
+  constexpr double kLarge = 1e150;
+  double sum = 0, shared = 1;
   for (Index i = 0; i < count;) {
     Pack product = splat(1.0);
     for (const Index end = smaller(i + 8 * kLanes, count); i < end; i += kLanes) product *= load(values + i);
     double lanes[kLanes];
     store(lanes, product);
-    for (int lane = 0; lane < kLanes; ++lane) sum += log(lanes[lane]);
+    for (int lane = 0; lane < kLanes; ++lane) {
+      if (shared > kLarge || lanes[lane] > kLarge) {
+        sum += log(shared);
+        shared = 1;
+      }
+      shared *= lanes[lane];
+    }
   }
-  return sum;
+  return sum + log(shared);
 }
 
 template <int K>

@@ -26,11 +26,15 @@ typedef double Pack __attribute__((vector_size(kLanes * sizeof(double))));
 // For loads and stores only. A template or `auto` drops the lower alignment, so a variable must not have it.
 typedef double Unaligned __attribute__((vector_size(sizeof(Pack)), aligned(8), may_alias));
 #define LMMCORE_INLINE inline __attribute__((always_inline))
+// An array of packs stays in registers only if all its loops are unrolled early. Otherwise it is cleared in
+// memory, which takes longer than a short product.
+#define LMMCORE_UNROLLED _Pragma("GCC unroll 8")
 #else
 constexpr int kLanes = 1;
 using Pack = double;
 using Unaligned = double;
 #define LMMCORE_INLINE inline
+#define LMMCORE_UNROLLED
 #endif
 
 LMMCORE_INLINE Pack load(const double* from) { return *reinterpret_cast<const Unaligned*>(from); }
@@ -42,6 +46,7 @@ LMMCORE_INLINE void fetch_ahead([[maybe_unused]] const double* address) {
 }
 LMMCORE_INLINE Pack splat(double value) { return value - Pack{}; }
 LMMCORE_INLINE Index smaller(Index a, Index b) { return a < b ? a : b; }
+LMMCORE_INLINE Index larger(Index a, Index b) { return a < b ? b : a; }
 
 // 1 in the first `count` lanes (0 to kLanes), 0 in the others.
 LMMCORE_INLINE Pack first_lanes(Index count) {
@@ -64,6 +69,23 @@ LMMCORE_INLINE double total(Pack v) {
   return two[0] + two[1];
 #else
   return v[0] + v[1];
+#endif
+}
+
+LMMCORE_INLINE Pack total_in_all_lanes(Pack v) {
+#if !defined(LMMCORE_ONE_LANE) && defined(__AVX__) && !defined(__AVX512F__)
+  v += Pack{v[2], v[3], v[0], v[1]};
+  return v + Pack{v[1], v[0], v[3], v[2]};
+#else
+  return splat(total(v));
+#endif
+}
+
+LMMCORE_INLINE double first_lane(Pack v) {
+#if defined(LMMCORE_ONE_LANE)
+  return v;
+#else
+  return v[0];
 #endif
 }
 

@@ -17,13 +17,13 @@ LMMCORE_INLINE void multiply_block(const Product& p, Index row, Index column, In
   const double* a = p.a + row;
   const double* b = p.b + column * p.b_column_step;
   for (Index l = 0; l < p.inner; ++l, a += p.lda, b += p.b_row_step) {
-    for (int j = 0; j < Columns; ++j) {
+    LMMCORE_UNROLLED for (int j = 0; j < Columns; ++j) {
       const Pack weight = splat(b[j * p.b_column_step]);
-      for (int i = 0; i < Packs; ++i) sums[j][i] += load(a + i * kLanes) * weight;
+      LMMCORE_UNROLLED for (int i = 0; i < Packs; ++i) sums[j][i] += load(a + i * kLanes) * weight;
     }
   }
-  for (int j = 0; j < Columns; ++j) {
-    for (int i = 0; i < Packs; ++i) {
+  LMMCORE_UNROLLED for (int j = 0; j < Columns; ++j) {
+    LMMCORE_UNROLLED for (int i = 0; i < Packs; ++i) {
       double* c = p.c + (column + j) * p.ldc + row + i * kLanes;
       Pack value = p.alpha * sums[j][i];
       if (p.accumulate) {
@@ -46,10 +46,12 @@ void multiply_rows(const Product& given, Index row, Index done = 0) {
 }
 
 // With many columns it pays to copy the rows of A to aligned, consecutive memory.
+LMMCORE_INLINE bool is_worth_packing(const Product& p) { return p.columns >= 12 && p.inner >= 16; }
+
 template <int Packs>
 void multiply_packed(const Product& p, Index row, Index done = 0) {
   constexpr int kWide = kLanes == 8 ? 6 : 4;
-  if (p.columns < 12 || p.inner < 16) return multiply_rows<Packs>(p, row, done);
+  if (!is_worth_packing(p)) return multiply_rows<Packs>(p, row, done);
   alignas(64) double panel[kPackedInner * Packs * kLanes];
   const Index parts = (p.inner + kPackedInner - 1) / kPackedInner;
   for (Index part = 0; part < parts; ++part) {
@@ -92,6 +94,22 @@ void multiply_packed(const Product& p, Index row, Index done = 0) {
   }
 }
 
+// The first rows of a product with few terms, where starting a block would take as long as its arithmetic.
+// Returns how many are done.
+Index multiply_shallow(const Product& given) {
+  constexpr Index kStep = kRowPacks * kLanes;
+  const Product p = given;
+  const Index rows = p.rows / kStep * kStep;
+  for (Index column = 0; column < p.columns; column += 3) {
+    with_size(smaller(p.columns - column, 3), [&](auto size) {
+      if constexpr (size.fixed > 0 && size.fixed <= 3) {
+        for (Index row = 0; row < rows; row += kStep) multiply_block<kRowPacks, size.fixed>(p, row, column);
+      }
+    });
+  }
+  return rows;
+}
+
 void multiply(const Product& p) {
   if (p.rows < kLanes) {
     for (Index j = 0; j < p.columns; ++j) {
@@ -106,7 +124,8 @@ void multiply(const Product& p) {
     }
     return;
   }
-  Index row = 0;
+  constexpr Index kCachedNumbers = 4096;
+  Index row = p.inner < 16 && p.rows * p.inner <= kCachedNumbers ? multiply_shallow(p) : 0;
   for (; row + kRowPacks * kLanes <= p.rows; row += kRowPacks * kLanes) multiply_packed<kRowPacks>(p, row);
   for (; row + 2 * kLanes <= p.rows; row += 2 * kLanes) multiply_packed<2>(p, row);
   for (; row + kLanes <= p.rows; row += kLanes) multiply_packed<1>(p, row);
@@ -121,21 +140,21 @@ void cross_block(const CrossProduct& p, Index left, Index right) {
   const double* b = p.b + right * p.ldb;
   Index row = 0;
   for (; row + kLanes <= p.rows; row += kLanes) {
-    for (int j = 0; j < Right; ++j) {
+    LMMCORE_UNROLLED for (int j = 0; j < Right; ++j) {
       const Pack value = load(b + j * p.ldb + row);
-      for (int i = 0; i < Left; ++i) sums[j][i] += load(a + i * p.lda + row) * value;
+      LMMCORE_UNROLLED for (int i = 0; i < Left; ++i) sums[j][i] += load(a + i * p.lda + row) * value;
     }
   }
   if (row < p.rows) {
     const Index last = p.rows - kLanes;
     const Pack fresh = 1.0 - first_lanes(row - last);
-    for (int j = 0; j < Right; ++j) {
+    LMMCORE_UNROLLED for (int j = 0; j < Right; ++j) {
       const Pack value = load(b + j * p.ldb + last) * fresh;
-      for (int i = 0; i < Left; ++i) sums[j][i] += load(a + i * p.lda + last) * value;
+      LMMCORE_UNROLLED for (int i = 0; i < Left; ++i) sums[j][i] += load(a + i * p.lda + last) * value;
     }
   }
-  for (int j = 0; j < Right; ++j) {
-    for (int i = 0; i < Left; ++i) p.c[(right + j) * p.ldc + left + i] += total(sums[j][i]);
+  LMMCORE_UNROLLED for (int j = 0; j < Right; ++j) {
+    LMMCORE_UNROLLED for (int i = 0; i < Left; ++i) p.c[(right + j) * p.ldc + left + i] += total(sums[j][i]);
   }
 }
 

@@ -90,7 +90,103 @@ void scale_by_level(const LevelRows& r, int column, const double* values, double
   for (Index row = 0, end = starts[r.num_levels] - starts[0]; row < end; ++row) own[row] *= by_row[row];
 }
 
+// A level whose columns fit in so many packs is factorised in registers.
+constexpr int kMostPacks = 6;
+
+// One level, whose rows fill all but the last of Packs packs. Q is zero in the lanes after them, so the
+// next level's rows are stored as they were loaded.
+template <int K, int Packs>
+LMMCORE_INLINE void factor_short_level(const LevelRows& r, Index level, double* rows, Index num_rows) {
+  const Pack own = first_lanes(num_rows - (Packs - 1) * kLanes);
+  const auto dot = [](const Pack* a, const Pack* b) {
+    Pack sum = a[0] * b[0];
+    LMMCORE_UNROLLED for (int i = 1; i < Packs; ++i) sum += a[i] * b[i];
+    return total_in_all_lanes(sum);
+  };
+  Pack q[K][Packs];
+  // Returns how much of the unit vector the column had.
+  const auto take_out = [&](const Pack* unit, Pack* column) {
+    const Pack amount = dot(unit, column);
+    LMMCORE_UNROLLED for (int i = 0; i < Packs; ++i) column[i] -= unit[i] * amount;
+    return first_lane(amount);
+  };
+
+  LMMCORE_UNROLLED for (int u = 0; u < K; ++u) {
+    double* const z = rows + u * r.ld;
+    double* const root = r.root ? r.root + u * K * r.stride + level : nullptr;
+    LMMCORE_UNROLLED for (int i = 0; i < Packs; ++i) q[u][i] = load(z + i * kLanes);
+    const Pack others = q[u][Packs - 1] * (1.0 - own);
+    q[u][Packs - 1] *= own;
+    const double least = u ? kDependentInLevel * first_lane(dot(q[u], q[u])) : 0.0;
+    LMMCORE_UNROLLED for (int v = 0; v < u; ++v) {
+      const double amount = take_out(q[v], q[u]);
+      if (root) root[v * r.stride] = amount;
+    }
+    const double squares = first_lane(dot(q[u], q[u])), length = sqrt(squares);
+    if (root) root[u * r.stride] = squares > least ? length : 0.0;
+    const Pack scale = splat(squares > least ? 1 / length : 0.0);
+    LMMCORE_UNROLLED for (int i = 0; i < Packs; ++i) {
+      q[u][i] *= scale;
+      store(z + i * kLanes, i + 1 < Packs ? q[u][i] : q[u][i] + others);
+    }
+  }
+  // Each step waits for the last, so two columns go side by side.
+  const auto reduce = [&](auto width, int first) {
+    double* const w = rows + (K + first) * r.ld;
+    Pack columns[width.fixed][Packs];
+    LMMCORE_UNROLLED for (int j = 0; j < width.fixed; ++j) {
+      LMMCORE_UNROLLED for (int i = 0; i < Packs; ++i) columns[j][i] = load(w + j * r.ld + i * kLanes);
+    }
+    LMMCORE_UNROLLED for (int u = 0; u < K; ++u) {
+      LMMCORE_UNROLLED for (int j = 0; j < width.fixed; ++j)
+          r.projections[((first + j) * K + u) * r.stride + level] = take_out(q[u], columns[j]);
+    }
+    LMMCORE_UNROLLED for (int j = 0; j < width.fixed; ++j) {
+      LMMCORE_UNROLLED for (int i = 0; i < Packs; ++i) store(w + j * r.ld + i * kLanes, columns[j][i]);
+    }
+  };
+  int first = 0;
+  for (; first + 2 <= r.num_others; first += 2) reduce(Size<2>{}, first);
+  if (first < r.num_others) reduce(Size<1>{}, first);
+}
+
+// The levels are taken by their number of packs, so that the processor can guess the branches. That also
+// keeps most neighbours apart, which share a register.
+template <int K, int Packs = 1>
+void factor_short_levels(const LevelRows& given) {
+  const LevelRows r = given;
+  constexpr int kAtOnce = 64;
+  for (Index first = 0; first < r.num_levels; first += kAtOnce) {
+    Index levels[kAtOnce];
+    int count = 0;
+    for (Index parity = 0; parity < 2; ++parity) {
+      for (Index i = first + parity; i < smaller(first + kAtOnce, r.num_levels); i += 2) {
+        levels[count] = i;
+        count += static_cast<uint64_t>(r.starts[i + 1] - r.starts[i] - 1) / kLanes == Packs - 1;
+      }
+    }
+    for (int n = 0; n < count; ++n) {
+      const int64_t* starts = r.starts + levels[n];
+      factor_short_level<K, Packs>(r, levels[n], r.rows + (starts[0] - r.starts[0]), starts[1] - starts[0]);
+    }
+  }
+}
+
 void factor_levels(const LevelRows& r) {
+  Index longest = 0;
+  for (Index i = 0; i < r.num_levels; ++i) longest = larger(longest, r.starts[i + 1] - r.starts[i]);
+  if (r.k >= 1 && r.k <= 4 && longest > 1 && longest <= kMostPacks * kLanes) {
+    return with_size(r.k, [&](auto size) {
+      if constexpr (size.fixed > 0) {
+        factor_short_levels<size.fixed, 1>(r);
+        if (longest > 1 * kLanes) factor_short_levels<size.fixed, 2>(r);
+        if (longest > 2 * kLanes) factor_short_levels<size.fixed, 3>(r);
+        if (longest > 3 * kLanes) factor_short_levels<size.fixed, 4>(r);
+        if (longest > 4 * kLanes) factor_short_levels<size.fixed, 5>(r);
+        if (longest > 5 * kLanes) factor_short_levels<size.fixed, 6>(r);
+      }
+    });
+  }
   const int k = r.k, width = k + r.num_others;
   const Index count = r.num_levels;
   double* lengths = r.scratch;         // squared length of each column of Z, before elimination

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cstdint>
 #include <memory>
 
 #include "kernels/kernels.h"
@@ -13,9 +14,10 @@ namespace lmmcore {
 void* allocate_bytes(std::size_t bytes);
 void free_bytes(void* memory) noexcept;
 
-inline void prefetch([[maybe_unused]] const void* address) {
+// The place may lie past the end of its array.
+inline void prefetch([[maybe_unused]] const void* address, [[maybe_unused]] std::size_t bytes_ahead = 0) {
 #ifdef __GNUC__
-  __builtin_prefetch(address);
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(address) + bytes_ahead));
 #endif
 }
 
