@@ -8,12 +8,12 @@ from measure import Result
 # How many times faster than the fastest peer: (target, aim).
 GOALS = {
     "sleepstudy": (1, 2),
-    "long_1m": (6, 15),
+    "long_1m": (15, 25),
     "nested_500k": (30, 100),
     "three_crossed": (4, 10),
     "maximal": (50, 200),
-    "InstEval": (4, 8),
-    "ratings_1m": (1.5, 3),
+    "InstEval": (7, 12),
+    "ratings_1m": (2.5, 4),
 }
 
 

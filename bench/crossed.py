@@ -1,4 +1,4 @@
-"""Both solvers on crossed models: beside a peer, with `print`, from a warm start, and at 32 million rows."""
+"""Crossed models: the iterative solver beside gpboost and at 32 million rows; `print`, and a warm start."""
 
 from __future__ import annotations
 
@@ -17,17 +17,15 @@ import workloads
 class Race(NamedTuple):
     workload: str
     solver: str
-    peer: str
-    target: float  # how many times faster than the peer
+    target: float  # how many times faster than gpboost
     aim: float
 
 
+# compare.py races the direct solver.
 RACES = [
-    Race("InstEval", "auto", "glmm", 7, 12),
-    Race("ratings_1m", "direct", "gpboost", 2.5, 4),
-    Race("ratings_1m", "iterative", "gpboost", 10, 25),
-    Race("ratings_10m", "auto", "gpboost", 20, 50),
-    Race("wages_2m", "iterative", "gpboost", 30, 80),
+    Race("ratings_1m", "iterative", 10, 25),
+    Race("ratings_10m", "auto", 20, 50),
+    Race("wages_2m", "iterative", 30, 80),
 ]
 
 
@@ -65,29 +63,24 @@ def ratio(above: measure.Result, below: measure.Result) -> str:
 
 
 def peers(options: argparse.Namespace) -> None:
-    print(
-        text.header(
-            ["Workload", "Solver", "lmmcore", "Added memory", "Peer", "Peer / lmmcore", "Target", "Aim"]
-        )
-    )
-    theirs: dict[str, measure.Result] = {}
+    print(text.header(["Workload", "Solver", "lmmcore", "Added memory", "gpboost", "Ratio", "Target", "Aim"]))
     with tempfile.TemporaryDirectory() as scratch:
         warm_up = workload_files.write(workloads.crossed_warm_up(100), Path(scratch) / "warm_up")
         for race in RACES:
-            if race.workload not in theirs:
-                made = workloads.make(race.workload, options.scale)
-                folder = workload_files.write(made, Path(scratch) / race.workload)
-                theirs[race.workload] = measure.run_function(
-                    "fitters:time_stored_fits",
-                    {"tool": race.peer, "folder": folder, "warm_up_folders": [warm_up]},
-                    measure.Limits.from_options(options),
-                    python=options.peer_python,
-                )
-            own, peer = ours(options, race.workload, race.solver), theirs[race.workload]
+            folder = workload_files.write(
+                workloads.make(race.workload, options.scale), Path(scratch) / race.workload
+            )
+            peer = measure.run_function(
+                "fitters:time_stored_fits",
+                {"tool": "gpboost", "folder": folder, "warm_up_folders": [warm_up]},
+                measure.Limits.from_options(options),
+                python=options.peer_python,
+            )
+            own = ours(options, race.workload, race.solver)
             cells = [race.workload, own.get("solver", race.solver), text.outcome(own)]
             cells += [
                 text.megabytes(own.get("added_bytes")),
-                f"{race.peer}, {text.outcome(peer)}",
+                text.outcome(peer),
                 ratio(peer, own),
             ]
             print(text.row([*cells, text.times(race.target), text.times(race.aim)]), flush=True)

@@ -79,6 +79,8 @@ def memory(runner: Runner) -> Rows:
 
 
 def row_order(runner: Runner) -> Rows:
+    text_fit = runner.fit("long_1m_text")
+    yield _time_row("long_1m_text, against long_1m", text_fit, runner.fit("long_1m"), "at most 2.2x")
     variants = {
         "shuffled rows": {"shuffled": True},
         "string labels": {"labels": "string"},

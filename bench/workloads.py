@@ -43,6 +43,13 @@ def longitudinal(rng: np.random.Generator, subjects: int) -> Workload:
     return "y ~ time * arm + age + dose + (1 + time | subject)", frame
 
 
+def shuffled_text(rng: np.random.Generator, subjects: int) -> Workload:
+    """`longitudinal` as a database exports it: text identifiers, and rows in no order."""
+    formula, frame = longitudinal(rng, subjects)
+    frame["subject"] = "P-" + frame["subject"].astype(str)
+    return formula, frame.iloc[rng.permutation(len(frame))].reset_index(drop=True)
+
+
 def nested(rng: np.random.Generator, schools: int) -> Workload:
     """Growth curves of pupils in classes in schools."""
     school_of = np.repeat(np.arange(schools), rng.integers(3, 8, schools))
@@ -198,6 +205,7 @@ def genomes(
 
 SIMULATED: dict[str, tuple[Callable[[np.random.Generator, int], Workload], int]] = {
     "long_1m": (longitudinal, 100_000),
+    "long_1m_text": (shuffled_text, 100_000),
     "nested_500k": (nested, 1_000),
     "three_crossed": (three_crossed, 1_000),
     "maximal": (maximal, 56),

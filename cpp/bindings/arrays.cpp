@@ -83,12 +83,12 @@ const Binder kArrays([](py::module_& module) {
       return code_integers(context, labels.size(), labels.data(), codes);
     });
   });
-  module.def("code_strings", [](const Array<int64_t>& offsets, const Array<uint8_t>& bytes) {
+  module.def("code_strings", [](const Array<int64_t>& offsets, const Array<uint8_t>& bytes, int threads) {
     const int64_t *first = offsets.data(), *end = first + offsets.size();
     if (first == end || *first < 0 || end[-1] > bytes.size() || !std::is_sorted(first, end)) {
       throw Error("A column of text is corrupt: its offsets lie outside its bytes.");
     }
-    return coded(end - first - 1, 1, [&](const Context& context, int32_t* codes) {
+    return coded(end - first - 1, threads, [&](const Context& context, int32_t* codes) {
       return code_strings(context, end - first - 1, first, reinterpret_cast<const char*>(bytes.data()),
                           codes);
     });

@@ -3,6 +3,7 @@
 #include <bit>
 #include <cstring>
 #include <numeric>
+#include <span>
 #include <utility>
 
 #include "design/copying.h"
@@ -84,50 +85,111 @@ class TextLabels {
   std::vector<uint64_t> copies_;
 };
 
-// Codes rows in order of appearance and returns each level's first row. Equal labels have equal keys.
+// A hash table that numbers labels in order of appearance. Equal labels have equal keys.
 template <class Labels>
-std::vector<int64_t> code_by_key(const Context& context, Index num_rows, int32_t* codes, Labels labels) {
+class LabelTable {
+ public:
+  static constexpr Index kBatch = 64;
+
+  explicit LabelTable(Labels labels) : labels_(std::move(labels)) {}
+
+  // Codes up to a batch of rows. A label that has not been added gets -1.
+  void look_up(Index first, Index count, int32_t* codes) const {
+    visit_slots(
+        count, [&](Index i) { return first + i; },
+        [&](Index row, uint64_t, Index at) { codes[row] = slots_[at].code; });
+  }
+
+  // Codes up to a batch of rows, and adds their labels.
+  void add(std::span<const Index> rows, int32_t* codes) {
+    if (2 * (count_of(first_rows) + kBatch) > slots_.size()) grow();
+    visit_slots(
+        std::ssize(rows), [&](Index i) { return rows[i]; },
+        [&](Index row, uint64_t key, Index at) {
+          if (slots_[at].code < 0) {
+            slots_[at] = {key, count_of(first_rows), labels_.keep(row)};
+            first_rows.push_back(row);
+          }
+          codes[row] = slots_[at].code;
+        });
+  }
+
+  std::vector<int64_t> first_rows;  // by code
+
+ private:
   struct Slot {
     uint64_t key;
     int32_t code;
     uint32_t copy;
   };
-  constexpr Index kBatch = 64;
-  constexpr Slot kEmpty{0, -1, 0};
-  Buffer<Slot> table(1024, kEmpty);
-  const auto home = [&](uint64_t key) { return static_cast<Index>(mix(mix(key)) & (table.size() - 1)); };
-  std::vector<int64_t> first_rows;
-  for (Index first = 0; first < num_rows; first += kBatch) {
-    if (first % kPieceRows == 0) context.poll();
-    if (2 * (count_of(first_rows) + kBatch) > table.size()) {
-      const Buffer<Slot> old = std::exchange(table, Buffer<Slot>(2 * table.size(), kEmpty));
-      for (Index i = 0; i < old.size(); ++i) {
-        if (old[i].code < 0) continue;
-        Index at = home(old[i].key);
-        while (table[at].code >= 0) at = (at + 1) & (table.size() - 1);
-        table[at] = old[i];
-      }
-    }
-    // The table outgrows the cache, so a batch's slots, and then its copies, are asked for before they are
-    // needed.
-    const Index count = std::min(kBatch, num_rows - first);
+  static constexpr Slot kEmpty{0, -1, 0};
+
+  Index home(uint64_t key) const { return static_cast<Index>(mix(mix(key)) & (slots_.size() - 1)); }
+  Index after(Index at) const { return (at + 1) & (slots_.size() - 1); }
+
+  // Calls visit(row, key, place) with each row's slot, or the empty one where it belongs. The table outgrows
+  // the cache, so the slots, and then their copies, are asked for before they are needed.
+  template <class RowOf, class Visit>
+  void visit_slots(Index count, RowOf row_of, Visit visit) const {
     uint64_t keys[kBatch];
     Index homes[kBatch];
-    for (Index i = 0; i < count; ++i) prefetch(&table[homes[i] = home(keys[i] = labels.key(first + i))]);
-    for (Index i = 0; i < count && labels.has_copies(); ++i) prefetch(labels.copy(table[homes[i]].copy));
+    for (Index i = 0; i < count; ++i) prefetch(&slots_[homes[i] = home(keys[i] = labels_.key(row_of(i)))]);
+    for (Index i = 0; i < count && labels_.has_copies(); ++i) prefetch(labels_.copy(slots_[homes[i]].copy));
     for (Index i = 0; i < count; ++i) {
       Index at = homes[i];
-      while (table[at].code >= 0 && !(table[at].key == keys[i] && labels.same(first + i, table[at].copy))) {
-        at = (at + 1) & (table.size() - 1);
-      }
-      if (table[at].code < 0) {
-        table[at] = {keys[i], count_of(first_rows), labels.keep(first + i)};
-        first_rows.push_back(first + i);
-      }
-      codes[first + i] = table[at].code;
+      while (slots_[at].code >= 0 && !(slots_[at].key == keys[i] && labels_.same(row_of(i), slots_[at].copy)))
+        at = after(at);
+      visit(row_of(i), keys[i], at);
     }
   }
-  return first_rows;
+
+  void grow() {
+    const Buffer<Slot> old = std::exchange(slots_, Buffer<Slot>(2 * slots_.size(), kEmpty));
+    for (Index i = 0; i < old.size(); ++i) {
+      if (old[i].code < 0) continue;
+      Index at = home(old[i].key);
+      while (slots_[at].code >= 0) at = after(at);
+      slots_[at] = old[i];
+    }
+  }
+
+  Labels labels_;
+  Buffer<Slot> slots_{1024, kEmpty};
+};
+
+// Codes rows in order of appearance and returns each level's first row. Only one thread can add labels. So
+// once most rows repeat those of earlier stretches, all threads look a stretch up first.
+template <class Labels>
+std::vector<int64_t> code_by_key(const Context& context, Index num_rows, int32_t* codes, Labels labels) {
+  constexpr Index kBatch = LabelTable<Labels>::kBatch, kStretch = 1 << 17;
+  constexpr double kWorkPerRow = 50;
+  LabelTable<Labels> table(std::move(labels));
+  bool are_most_known = false;
+  for (Index first = 0; first < num_rows; first += kStretch) {
+    context.poll();
+    const Index end = std::min(first + kStretch, num_rows);
+    const int32_t num_known = count_of(table.first_rows);
+    if (are_most_known) {
+      for_each_item(context, (end - first + kBatch - 1) / kBatch, kWorkPerRow * (end - first),
+                    [&](Index batch, int) {
+                      const Index row = first + batch * kBatch;
+                      table.look_up(row, std::min(kBatch, end - row), codes);
+                    });
+    }
+    for (Index row = first; row < end;) {
+      Index rows[kBatch];
+      std::size_t count = 0;
+      for (; row < end && count < kBatch; ++row) {
+        rows[count] = row;
+        count += !are_most_known || codes[row] < 0;
+      }
+      table.add({rows, count}, codes);
+    }
+    const auto is_known = [&](int32_t code) { return code < num_known; };
+    are_most_known =
+        context.threads > 1 && 2 * std::count_if(codes + first, codes + end, is_known) > kStretch;
+  }
+  return std::move(table.first_rows);
 }
 
 std::vector<int64_t> code_scattered(const Context& context, Index num_rows, const int64_t* labels,

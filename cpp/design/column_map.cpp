@@ -17,11 +17,12 @@ ColumnMap::ColumnMap(const Columns& source, const Matrix& map)
 
 void ColumnMap::apply(const Context& context, const Span& span, const RootWeights& weights, double* out,
                       Index ld, double* scratch) const {
-  constexpr int kBlock = 12;
+  // The map is mostly triangular, and a block skips the rows that none of its columns uses.
+  const int block = width() < 12 ? 3 : 12;
   if (width() == 0) return;
   span.load(std::span(source_->dense).first(depth_.back()), scratch, ld);
-  for (int first = 0; first < width(); first += kBlock) {
-    const int end = std::min(first + kBlock, width());
+  for (int first = 0; first < width(); first += block) {
+    const int end = std::min(first + block, width());
     context.kernels->multiply({span.count, depth_[end - 1], end - first, 1.0, scratch, ld,
                                dense_.data() + first * dense_.rows(), 1, dense_.rows(), out + first * ld, ld,
                                false});

@@ -1,5 +1,6 @@
 #include "design/copying.h"
 
+#include <bit>
 #include <cstring>
 
 #include "linalg/reduce.h"
@@ -16,6 +17,14 @@ void convert(const char* from, Index step, Index count, double* to) {
   }
 }
 
+// Adding 1 to an exponent carries into the sign only if the number is infinite or NaN.
+bool are_finite(const double* values, Index count) {
+  constexpr uint64_t kUnit = uint64_t{1} << 52, kExponent = 0x7FF * kUnit;
+  uint64_t carried = 0;
+  for (Index i = 0; i < count; ++i) carried |= (std::bit_cast<uint64_t>(values[i]) & kExponent) + kUnit;
+  return carried >> 63 == 0;
+}
+
 }  // namespace
 
 std::vector<bool> copy_columns(const Context& context, Index num_rows,
@@ -23,7 +32,7 @@ std::vector<bool> copy_columns(const Context& context, Index num_rows,
   constexpr Index kCachedRows = 2048;
   const Index num_pieces = (num_rows + kPieceRows - 1) / kPieceRows,
               num_items = num_pieces * count_of(columns);
-  std::vector<double> zeros(num_items, 0.0);  // NaN where a value is not finite
+  std::vector<char> is_finite(num_items, true);
   for_each_item(
       context, num_items, 4.0 * static_cast<double>(num_rows) * count_of(columns), [&](Index item, int) {
         const auto& [from, step, is_integer, to] = columns[item / num_pieces];
@@ -35,12 +44,12 @@ std::vector<bool> copy_columns(const Context& context, Index num_rows,
           } else {
             (is_integer ? convert<int64_t> : convert<double>)(from + first * step, step, count, to + first);
           }
-          if (!is_integer) zeros[item] += (VectorView(to + first, count) * 0.0).sum();
+          if (!is_integer && !are_finite(to + first, count)) is_finite[item] = false;
         }
       });
   std::vector<bool> finite(columns.size(), true);
   for (Index item = 0; item < num_items; ++item) {
-    if (zeros[item] != 0) finite[item / num_pieces] = false;
+    if (!is_finite[item]) finite[item / num_pieces] = false;
   }
   return finite;
 }

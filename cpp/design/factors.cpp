@@ -151,9 +151,14 @@ Vector sizes_by_level(const Context& context, const DesignSpec& spec, const Root
       for (Index row = 0; row < spec.num_rows; ++row) sizes[factor.codes[row]] += spec.weights[row];
       return sizes;
     }
-    // Sorted rows add to one sum in turn, which is several times as fast in integers.
+    // Sorted rows wait for one another's sums, so several stretches are counted side by side.
+    constexpr Index kStretches = 8;
+    const Index length = spec.num_rows / kStretches;
     Eigen::VectorXi counts = Eigen::VectorXi::Zero(factor.num_levels);
-    for (Index row = 0; row < spec.num_rows; ++row) ++counts[factor.codes[row]];
+    for (Index i = 0; i < length; ++i) {
+      for (Index stretch = 0; stretch < kStretches; ++stretch) ++counts[factor.codes[stretch * length + i]];
+    }
+    for (Index row = kStretches * length; row < spec.num_rows; ++row) ++counts[factor.codes[row]];
     sizes = counts.cast<double>();
     return sizes;
   }

@@ -132,7 +132,9 @@ LevelRuns::LevelRuns(Index num_rows, const int32_t* codes, int num_levels, const
     std::partial_sum(next.begin(), next.end(), next.begin());
     level_start_.assign(next.begin(), next.end());
     order_ = Buffer<int32_t>(num_rows);
+    constexpr Index kAhead = 16;
     for (int32_t i = 0; i < num_rows; ++i) {
+      if (!given_order && i + kAhead < num_rows) prefetch(&order_[next[codes[i + kAhead]]]);
       const int32_t row = given_order ? given_order[i] : i;
       order_[next[codes[row]]++] = row;
     }

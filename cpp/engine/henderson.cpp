@@ -209,7 +209,8 @@ Matrix Henderson::across_directions(const Explained& explained) const {
 }
 
 std::vector<Matrix> Henderson::scores() {
-  std::vector<Matrix> result{leaf_.scores(coefficients(), true)};
+  std::vector<Matrix> result;
+  result.push_back(leaf_.scores(coefficients(), true));
   Matrix row = spherical();
   scale_columns(row, lambda_inverse_);
   for (int f = 1; f < count_of(layout_.factors); ++f) {
@@ -228,7 +229,8 @@ std::vector<Matrix> Henderson::conditional_covariances() {
   form_omega();
   const auto [values, vectors] = dense::spectrum(covariances_[0]);
   const Matrix root = vectors * values.cwiseMax(0).cwiseSqrt().asDiagonal();
-  std::vector<Matrix> result{leaf_.conditional_covariances(root, inverse_)};
+  std::vector<Matrix> result;
+  result.push_back(leaf_.conditional_covariances(root, inverse_));
   for (int f = 1; f < count_of(layout_.factors); ++f)
     result.push_back(level_covariances(context_, layout_.factors[f], inverse_));
   return result;

@@ -36,6 +36,18 @@ def test_many_strings_are_coded_in_order_of_appearance(pattern, kind):
     assert levels.to_pylist() == list(expected_levels)
 
 
+@pytest.mark.parametrize("pattern", ["{}", "a-rather-long-label-of-a-subject-{}"])
+def test_threads_code_strings_in_order_of_appearance_too(pattern):
+    """Long enough for the threads to look labels up, with new ones until the end."""
+    rng = np.random.default_rng(0)
+    numbers = np.where(rng.random(450_000) < 0.02, np.arange(450_000), rng.integers(0, 5_000, 450_000))
+    expected, distinct = pd.factorize(numbers)
+    labels = pa.array([pattern.format(number) for number in distinct])
+    codes, levels = arrays.code_strings(labels.take(expected), threads=3)
+    assert_array_equal(codes, expected)
+    assert levels.equals(labels)
+
+
 @pytest.mark.parametrize("blank", ["", " ", "\t ", "\xa0", "\u3000"])
 def test_a_blank_among_many_labels_is_missing(blank):
     factor = read_vector(pa.array([*(f"s{i}" for i in range(2_000)), blank]), "g")

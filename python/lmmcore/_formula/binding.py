@@ -83,7 +83,7 @@ def bind(
     if members:
         factors = {**factors, **_member_labels(formula, members)}
     groupings, groups = group_all(formula, factors, layout.predictors, threads)
-    builder = MatrixBuilder(values, rows.used)
+    builder = MatrixBuilder(values, rows.used, table.threads)
     X = builder.build(layout.fixed, sparse=True)
     matrices = [
         entry_columns(own, values, members[term.name])

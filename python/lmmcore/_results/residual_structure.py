@@ -228,7 +228,15 @@ def residual_quartiles(model: ModelData, solution: Solution) -> Floats | None:
     """Those of the scaled residuals, with the least and the greatest. None without the rows."""
     if not model.has_rows:
         return None if model.saved is None else model.saved.residual_quartiles
-    return np.asarray(np.quantile(scaled_residuals(model, solution), [0, 0.25, 0.5, 0.75, 1]))
+    # As np.quantile, which takes three times as long since it selects several places at once.
+    values, quartiles, start = scaled_residuals(model, solution), [], 0
+    for quarter in (1, 2, 3):
+        place, share = divmod((len(values) - 1) * quarter, 4)
+        values[start:].partition(place - start)
+        above = values[place + 1 :].min() if share else values[place]
+        quartiles.append(values[place] + (above - values[place]) * share / 4)
+        start = place
+    return np.array([values.min(), *quartiles, values.max()])
 
 
 def residual_sd(solution: Solution) -> Floats | float:

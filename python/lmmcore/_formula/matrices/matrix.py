@@ -9,7 +9,7 @@ import numpy as np
 from ..._common.limits import always_fits
 from ..._common.types import Codes, Floats
 from ..._errors import LmmError
-from ...core import Columns, Indicators, require_room
+from ...core import Columns, Indicators, copy_columns, require_room
 from ..tables.values import Categorical, Numbers, Value
 from .coding import Coding
 from .layout import ColumnLayout, Pick, Run, column_name, combinations_of, width_of
@@ -18,8 +18,9 @@ from .layout import ColumnLayout, Pick, Run, column_name, combinations_of, width
 class MatrixBuilder:
     """Builds matrices from one set of values. A column that several of them need is made once."""
 
-    def __init__(self, values: Mapping[str, Value], num_rows: int) -> None:
+    def __init__(self, values: Mapping[str, Value], num_rows: int, threads: int | None = 1) -> None:
         self._values = values
+        self._threads = threads
         self._num_rows = num_rows
         self._made: dict[frozenset[tuple[str, str]], Floats] = {}
 
@@ -98,8 +99,9 @@ class MatrixBuilder:
     def _multiply(self, picks: Sequence[Pick]) -> Floats:
         try:
             with np.errstate(over="raise", under="ignore"):
-                product = self._column(*picks[0]) * self._column(*picks[1])
-                for pick in picks[2:]:
+                # The core's arrays are faster to fill than NumPy's, as they start on huge pages.
+                [product], _ = copy_columns([self._column(*picks[0])], self._threads)
+                for pick in picks[1:]:
                     product *= self._column(*pick)
         except FloatingPointError:
             name = column_name(picks)

@@ -127,20 +127,20 @@ def _labels_from_objects(items: list[Hashable], name: str, *, all_text: bool) ->
     return without_blanks(Categorical(codes, object_array(labels), "text", in_order=False, complete=True))
 
 
-def from_strings(array: pa.Array) -> Categorical:
+def from_strings(array: pa.Array, threads: int | None = 1) -> Categorical:
     """An Arrow array of `string` or `large_string`."""
-    codes, distinct = code_strings(array)
+    codes, distinct = code_strings(array, threads)
     levels = distinct.to_numpy(zero_copy_only=False)
     factor = Categorical(codes, levels, "text", in_order=False, complete=not array.null_count)
     return factor if len(levels) > _MANY_LABELS and _all_begin_visibly(distinct) else without_blanks(factor)
 
 
-def code_strings(array: pa.Array) -> tuple[Codes, pa.Array]:
+def code_strings(array: pa.Array, threads: int | None = 1) -> tuple[Codes, pa.Array]:
     """Codes (-1 for null) and the distinct strings in order of appearance."""
     if array.null_count or not len(array):
         encoded = array.dictionary_encode()
         return encoded.indices.fill_null(-1).to_numpy().astype(np.int32), encoded.dictionary
-    grouping, first_rows = Grouping.from_text(*_offsets_and_bytes(array))
+    grouping, first_rows = Grouping.from_text(*_offsets_and_bytes(array), threads)
     return grouping.codes, array.take(first_rows)
 
 

@@ -31,18 +31,18 @@ def library_of(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def read_vector(values: ColumnLike, name: str) -> Vector:
+def read_vector(values: ColumnLike, name: str, threads: int | None = 1) -> Vector:
     """Any supported column in one of three forms. `name` is for messages."""
     if type(values) is np.ndarray:
         return values if values.ndim == 1 and values.dtype.kind in "fiu" else from_numpy(values, name)
     if isinstance(values, pd.Series | pd.Index):
         values = values.array
     if isinstance(values, pd.api.extensions.ExtensionArray):
-        return _from_pandas(values, name)
+        return _from_pandas(values, name, threads)
     if library_of(values) == "polars" and hasattr(values, "null_count") and hasattr(values, "dtype"):
-        return _from_polars(values, name)
+        return _from_polars(values, name, threads)
     if library_of(values) == "pyarrow" and hasattr(values, "null_count"):
-        return _from_arrow(values, name)
+        return _from_arrow(values, name, threads)
     if isinstance(values, np.ma.MaskedArray):
         values = values.tolist()
     if isinstance(values, list | tuple | range):
@@ -69,12 +69,12 @@ def without_spare_categories(column: Any, num_rows: int) -> ColumnLike:
     return column
 
 
-def _from_pandas(array: pd.api.extensions.ExtensionArray, name: str) -> Vector:
+def _from_pandas(array: pd.api.extensions.ExtensionArray, name: str, threads: int | None) -> Vector:
     dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return _declared(array.codes, dtype.categories, "stated" if dtype.ordered else "listed")
     if isinstance(array, pd.arrays.ArrowExtensionArray):
-        return _from_arrow(array.__arrow_array__(), name)
+        return _from_arrow(array.__arrow_array__(), name, threads)
     if isinstance(array, pd.arrays.IntegerArray | pd.arrays.BooleanArray):
         return with_gaps(array.to_numpy(dtype.numpy_dtype, na_value=dtype.type(0)), array.isna())
     if isinstance(array, pd.arrays.FloatingArray):
@@ -89,11 +89,13 @@ def _declared(codes: NDArray[np.integer[Any]], levels: pd.Index, ordering: Order
     return without_blanks(Categorical(codes.astype(np.int32), labels, "declared", ordering=ordering))
 
 
-def _from_arrow(array: pa.Array | pa.ChunkedArray, name: str) -> Vector:
+def _from_arrow(array: pa.Array | pa.ChunkedArray, name: str, threads: int | None) -> Vector:
     import pyarrow as pa
 
     try:
-        return _from_arrow_chunks(pa.chunked_array([array]) if isinstance(array, pa.Array) else array, name)
+        return _from_arrow_chunks(
+            pa.chunked_array([array]) if isinstance(array, pa.Array) else array, name, threads
+        )
     except MemoryError:
         raise
     except (pa.ArrowException, OverflowError) as error:
@@ -118,7 +120,7 @@ def _from_arrow_dictionary(array: pa.ChunkedArray) -> Categorical:
     return _declared(np.append(codes, -1)[np.concatenate(places)], pd.Index(levels.tolist()), ordering)
 
 
-def _from_arrow_chunks(array: pa.ChunkedArray, name: str) -> Vector:
+def _from_arrow_chunks(array: pa.ChunkedArray, name: str, threads: int | None) -> Vector:
     import pyarrow as pa
 
     if pa.types.is_run_end_encoded(array.type):
@@ -140,7 +142,7 @@ def _from_arrow_chunks(array: pa.ChunkedArray, name: str) -> Vector:
         array = array.cast(pa.large_binary())
     array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     if pa.types.is_string(array.type) or pa.types.is_large_string(array.type):
-        return from_strings(array)
+        return from_strings(array, threads)
     if array.null_count and (pa.types.is_integer(array.type) or pa.types.is_boolean(array.type)):
         filled = array.fill_null(False if pa.types.is_boolean(array.type) else 0)
         return with_gaps(*(part.to_numpy(zero_copy_only=False) for part in (filled, array.is_null())))
@@ -151,16 +153,16 @@ def _from_arrow_chunks(array: pa.ChunkedArray, name: str) -> Vector:
     return from_numpy(array.to_numpy(zero_copy_only=False), name)
 
 
-def _from_polars(series: Any, name: str) -> Vector:
+def _from_polars(series: Any, name: str, threads: int | None) -> Vector:
     polars, dtype = sys.modules["polars"], series.dtype
     if dtype == polars.Enum:
         codes = series.to_physical().cast(polars.Int32).fill_null(-1).to_numpy()
         return _declared(codes, pd.Index(dtype.categories.to_list(), dtype=object), "stated")
     if dtype == polars.Categorical:
-        text = to_factor(_from_polars(series.cast(polars.String), name))
+        text = to_factor(_from_polars(series.cast(polars.String), name, threads))
         return replace(text, origin="declared", ordering="arbitrary")
     if dtype == polars.String and "pyarrow" in sys.modules:
-        return _from_arrow(series.to_arrow(), name)
+        return _from_arrow(series.to_arrow(), name, threads)
     if dtype.is_nested():
         raise unusable(name, dtype)
     if dtype == polars.Decimal or str(dtype) in ("Int128", "UInt128"):  # NumPy has no type for them.

@@ -85,7 +85,7 @@ class Table:
             column = self.require(name)
             assert column is not _UNREAD
             if self._is_frame:
-                vector = read_vector(column, name)
+                vector = read_vector(column, name, self.threads)
             else:
                 vector = self.conform(column if _is_sized(column) else [column] * self.num_rows, name)
             self._vectors[name] = vector
@@ -93,7 +93,7 @@ class Table:
 
     def conform(self, values: ColumnLike, name: str) -> Vector:
         """A vector given beside the table, checked to have one value for each of its rows."""
-        vector = read_vector(values, name)
+        vector = read_vector(values, name, self.threads)
         if length(vector) != self.num_rows:
             raise LmmError(
                 f"{name!r} has {count(length(vector), 'value')}, but the data has "

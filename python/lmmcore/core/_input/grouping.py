@@ -41,11 +41,14 @@ class Grouping(HoldsAligned):
         return code_labels(labels, "groups", threads)
 
     @staticmethod
-    def from_text(offsets: AnyArray, text: NDArray[np.uint8]) -> tuple[Grouping, NDArray[np.int64]]:
+    def from_text(
+        offsets: AnyArray, text: NDArray[np.uint8], threads: int | None = None
+    ) -> tuple[Grouping, NDArray[np.int64]]:
         """Codes in order of appearance for Arrow's strings `text[offsets[i] : offsets[i + 1]]`, and the first
         row of each level.
         """
-        codes, first_rows = _native.code_strings(np.require(offsets, np.int64, ["C", "A"]), text)
+        native = np.require(offsets, np.int64, ["C", "A"])
+        codes, first_rows = _native.code_strings(native, text, threads_for_pass(threads, len(native)))
         return Grouping(codes, len(first_rows)), first_rows
 
     def is_nested_in(self, outer: Grouping) -> bool:
