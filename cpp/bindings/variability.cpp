@@ -29,6 +29,7 @@ Variability parameter_covariances(const Model& model, const CallArguments& argum
     const Space& space = model.parameters().space();
     Problem problem(context, model, call.y, model.criterion(call.method));
     problem.evaluate(space.covariances(point));
+    problem.engine().let_derivatives_spoil();
     return variability(context, problem.engine(), problem.criterion(), Chart(space, point),
                        whole ? Wanted::all : Wanted::at_hand);
   });

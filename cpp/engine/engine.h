@@ -145,6 +145,9 @@ class Solver : public Engine {
   // By factor: Var(b | y) / phi at known fixed effects, with a column vec(block) for each level. That of a
   // level without rows may be NaN.
   virtual std::vector<Matrix> conditional_covariances() = 0;
+  // From now on derivatives may leave the engine at another point, where coming back would take an
+  // evaluation.
+  virtual void let_derivatives_spoil() {}
   // A far cheaper engine for some factors alone, with the others held at `covariances`; or null if there is
   // none. Its factor 0 is empty, and the chosen ones follow. This engine is left at another point.
   virtual std::unique_ptr<Solver> restricted_to(const std::vector<int>& /*factors*/,

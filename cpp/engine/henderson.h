@@ -45,6 +45,7 @@ class Henderson : public Solver {
   Matrix fixed_factor() const override { return cholesky_.corner(layout_.num_random); }
   std::vector<Matrix> scores() override;
   std::vector<Matrix> conditional_covariances() override;
+  void let_derivatives_spoil() override { may_spoil_ = true; }
   Gram gram(const Covariances& covariances) override;
   std::unique_ptr<Solver> restricted_to(const std::vector<int>& factors, Covariances covariances) override;
 
@@ -132,6 +133,7 @@ class Henderson : public Solver {
   BlockMatrix inverse_;  // Sigma, then Omega
   Matrix reduced_response_, forward_, spherical_;
   Matrix couplings_;  // a row for each direction, for `across_directions`
+  bool may_spoil_ = false;
   double variance_unit_ = 1;
   double total_squares_ = 0, residual_squares_ = 0, noise_ = 0;
 };

@@ -235,7 +235,7 @@ Matrix Henderson::differenced_products(const Directions& directions, std::vector
         products.bottomLeftCorner(num_others, num_leaf).transpose();
     products.bottomRightCorner(num_others, num_others) = known.bottomRightCorner(num_others, num_others);
   }
-  evaluate(base);
+  if (!may_spoil_) evaluate(base);
   return (products + products.transpose()) / 2;
 }
 
