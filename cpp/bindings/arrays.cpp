@@ -14,7 +14,7 @@ namespace {
 // NumPy's own large arrays do not start on a huge page, and so take hundreds of small ones.
 template <class T>
 Array<T> new_column(Index num_rows) {
-  constexpr Index kManyRows = 1 << 18;
+  constexpr Index kManyRows = 1 << 19;
   if (num_rows < kManyRows) return Array<T>(num_rows);
   auto buffer = std::make_unique<Buffer<T>>(num_rows);
   const py::capsule owner(buffer.get(), [](void* owned) { delete static_cast<Buffer<T>*>(owned); });

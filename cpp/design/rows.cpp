@@ -4,6 +4,7 @@
 #include <cstring>
 #include <numeric>
 
+#include "linalg/memory.h"
 #include "linalg/reduce.h"
 
 namespace lmmcore {
@@ -165,13 +166,17 @@ OrderedColumns::OrderedColumns(const Context& context, const Span& all,
                                const std::vector<const double*>& columns) {
   // Fewer numbers stay in the cache anyway, and more are not worth their memory.
   constexpr Index kLeastNumbers = 2'000'000, kMostNumbers = 32'000'000, kMostColumns = 32;
+  constexpr double kMostOfMemory = 0.1;
   constexpr Index kPieceRows = 1 << 16;
   if (!all.order || all.count * kMostColumns < kLeastNumbers) return;
   for (const double* column : columns) {
     const bool has_room = count_of(given_) < std::min(kMostNumbers / all.count, kMostColumns);
     if (column && has_room && std::ranges::count(given_, column) == 0) given_.push_back(column);
   }
-  if (count_of(given_) * all.count < kLeastNumbers || !is_scattered(all)) given_.clear();
+  const Index num_numbers = count_of(given_) * all.count;
+  if (num_numbers < kLeastNumbers || !is_scattered(all) ||
+      static_cast<double>(num_numbers * sizeof(double)) > kMostOfMemory * available_memory())
+    given_.clear();
   for (const double* column : given_) {
     double* copy = copies_.emplace_back(all.count).data();
     for_each_item(context, (all.count + kPieceRows - 1) / kPieceRows, 8.0 * all.count, [&](Index piece, int) {
