@@ -147,9 +147,10 @@ class Solution:
     def known_ranef(self, term: int) -> Floats:
         """A term's `ranef`; with a known covariance, for every row of its matrix, also those without data."""
         term = read_term(self._data.compiled, term)
+        modes = frozen(self._data.all_modes[term])
         if (known := self._data.compiled.terms[term].known) is not None:
             require_whole(known, self._data.compiled.terms[term].name)
-        return frozen(self._data.all_modes[term])
+        return modes
 
     def blup(self, term: int) -> tuple[Floats, Floats]:
         """`known_ranef`, and the standard errors of its prediction, with those of the fixed effects."""
