@@ -111,7 +111,9 @@ def test_the_unused_columns_of_a_stream_are_not_kept():
     def batches():
         for _ in range(6):
             held.append(pa.total_allocated_bytes())
-            yield pa.record_batch({"y": np.random.default_rng(0).random(100), "wide": ["x" * 10_000] * 100})
+            yield pa.RecordBatch.from_pydict(
+                {"y": np.random.default_rng(0).random(100), "wide": ["x" * 10_000] * 100}
+            )
 
     schema = pa.schema({"y": pa.float64(), "wide": pa.string()})
     stream = pa.RecordBatchReader.from_stream(pa.RecordBatchReader.from_batches(schema, batches()))
@@ -122,8 +124,12 @@ def test_the_unused_columns_of_a_stream_are_not_kept():
 def test_polars_reads_a_stream_where_pyarrow_is_absent(monkeypatch):
     streams, find = [Stream(SLEEP), relation(SLEEP), Stream(SLEEP)], importlib.util.find_spec
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None if name == "pyarrow" else find(name))
-    for stream in streams[:2]:
+    is_new = tuple(map(int, pl.__version__.split(".")[:2])) >= (1, 12)
+    for stream in streams[:2] if is_new else []:
         assert lmm.fit(FORMULA, stream).criterion == lmm.fit(FORMULA, SLEEP).criterion
+    monkeypatch.setattr(pl, "__version__", "1.9.0")
+    with pytest.raises(lmm.LmmError, match=r"polars 1\.12 or later"):
+        lmm.fit(FORMULA, streams[2])
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(lmm.LmmError, match="needs pyarrow or polars"):
         lmm.fit(FORMULA, streams[2])

@@ -68,7 +68,8 @@ def test_what_the_projection_takes():
     for given in (M, sparse.csc_matrix(M), M.astype(bool), M.tolist()):
         assert_allclose(solution.project(given), expected, atol=1e-12)
     assert_array_equal(M, np.eye(n)[:, :3])
-    assert_allclose(solution.project(M[:, 0]), expected[:, 0], atol=1e-12, strict=True)
+    assert solution.project(M[:, 0]).shape == (n,)
+    assert_allclose(solution.project(M[:, 0]), expected[:, 0], atol=1e-12)
     assert solution.project(M[:, :0]).shape == (n, 0)
     for given, message in ((M.T, "a row for each of the 120"), (M * np.nan, "nan in row 0"), (1.0, "shape")):
         with pytest.raises(lmm.LmmError, match=message):

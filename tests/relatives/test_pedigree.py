@@ -22,7 +22,7 @@ def relationships(pedigree):
 
 
 def as_text(table):
-    return table.map(lambda label: f"cow {label:.0f}", na_action="ignore")
+    return table.apply(lambda column: column.map(lambda label: f"cow {label:.0f}", na_action="ignore"))
 
 
 def in_polars(table):

@@ -59,7 +59,7 @@ def compute_tasks(tasks: Sequence[Any], client: Any = None) -> list[Any]:
     """Their results, from a `distributed.Client` or else from the current scheduler."""
     from dask.base import compute
 
-    with _naming_lost_work():
+    with _naming_lost_work(client):
         return list(compute(*tasks, **_scheduling(client)))  # type: ignore[no-untyped-call]
 
 
@@ -72,12 +72,13 @@ def persist_tasks(tasks: Sequence[Any]) -> list[Any]:
 
 
 @contextmanager
-def _naming_lost_work() -> Iterator[None]:
+def _naming_lost_work(client: Any = None) -> Iterator[None]:
     try:
         yield
     except Exception as error:
         closed = getattr(sys.modules.get("distributed.client"), "ClosedClientError", CancelledError)
-        if not isinstance(error, CancelledError | closed):
+        # An old Dask raises a bare Exception for a closed client.
+        if not isinstance(error, CancelledError | closed) and getattr(client, "status", None) != "closed":
             raise
         raise LmmError(
             "Dask cancelled the work, or lost data that it needs, as when a cluster is restarted or its "

@@ -121,8 +121,10 @@ class Recoverable:
         held = self._held
         if held is None or not (why := held.why_out_of_reach()):
             return held
+        from dask.threaded import get as on_threads
+
         try:
-            parts = compute_tasks(self._tasks, "threads")  # The closed client may still be the current one.
+            parts = compute_tasks(self._tasks, on_threads)  # The closed client may still be the current one.
         except MemoryError:
             raise
         except Exception as error:  # The source is the user's, and may fail in any way.

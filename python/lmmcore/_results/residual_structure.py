@@ -14,7 +14,7 @@ from .._common.types import Floats
 from .._formula.residual_checks import why_not_negative
 from .._formula.residual_labels import ResidualLabels
 from .._model_data import ModelData
-from .._wording import printable_lines
+from .._wording import printable, printable_lines
 from ..core import ResidualEstimate, Solution
 
 
@@ -51,8 +51,19 @@ class ResidualStructure:
     exponents: pd.Series | None = None
 
     def __repr__(self) -> str:
-        parts = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        parts = ", ".join(
+            f"{name}={_shown(value)}" for name, value in vars(self).items() if value is not None
+        )
         return printable_lines(f"ResidualStructure({parts})")
+
+
+def _shown(value: object) -> str:
+    """An old pandas prints the line breaks in the name of an axis."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        for axis, labels in enumerate(value.axes):
+            names = [printable(name) if isinstance(name, str) else name for name in labels.names]
+            value = value.rename_axis(names, axis=axis)
+    return repr(value)
 
 
 class Variances(NamedTuple):

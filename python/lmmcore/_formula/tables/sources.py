@@ -62,6 +62,9 @@ def _reader(data: ArrowStream) -> Any:
     if not has_pyarrow:
         import polars as pl
 
+        # An earlier polars reads the first batch alone, without a word.
+        if tuple(map(int, pl.__version__.split(".")[:2])) < (1, 12):
+            raise LmmError(f"Reading a {type(data).__name__} needs pyarrow, or polars 1.12 or later.")
         return pl.DataFrame(data)
     import pyarrow as pa
 
