@@ -46,12 +46,10 @@ void multiply_rows(const Product& given, Index row, Index done = 0) {
 }
 
 // With many columns it pays to copy the rows of A to aligned, consecutive memory.
-LMMCORE_INLINE bool is_worth_packing(const Product& p) { return p.columns >= 12 && p.inner >= 16; }
-
 template <int Packs>
 void multiply_packed(const Product& p, Index row, Index done = 0) {
   constexpr int kWide = kLanes == 8 ? 6 : 4;
-  if (!is_worth_packing(p)) return multiply_rows<Packs>(p, row, done);
+  if (p.columns < 12 || p.inner < 16) return multiply_rows<Packs>(p, row, done);
   alignas(64) double panel[kPackedInner * Packs * kLanes];
   const Index parts = (p.inner + kPackedInner - 1) / kPackedInner;
   for (Index part = 0; part < parts; ++part) {
@@ -124,8 +122,8 @@ void multiply(const Product& p) {
     }
     return;
   }
-  constexpr Index kCachedNumbers = 4096;
-  Index row = p.inner < 16 && p.rows * p.inner <= kCachedNumbers ? multiply_shallow(p) : 0;
+  constexpr Index kShallow = 16, kCachedNumbers = 4096;
+  Index row = p.inner < kShallow && p.rows * p.inner <= kCachedNumbers ? multiply_shallow(p) : 0;
   for (; row + kRowPacks * kLanes <= p.rows; row += kRowPacks * kLanes) multiply_packed<kRowPacks>(p, row);
   for (; row + 2 * kLanes <= p.rows; row += 2 * kLanes) multiply_packed<2>(p, row);
   for (; row + kLanes <= p.rows; row += kLanes) multiply_packed<1>(p, row);

@@ -90,6 +90,35 @@ void scale_by_level(const LevelRows& r, int column, const double* values, double
   for (Index row = 0, end = starts[r.num_levels] - starts[0]; row < end; ++row) own[row] *= by_row[row];
 }
 
+// Each step goes through all levels.
+void factor_any_levels(const LevelRows& r) {
+  const int k = r.k, width = k + r.num_others;
+  const Index count = r.num_levels;
+  double* lengths = r.scratch;         // squared length of each column of Z, before elimination
+  double* dots = lengths + k * count;  // by column
+  for (int u = 1; u < k; ++u) dots_by_level<1>(r, u, u, lengths + u * count);
+
+  for (int u = 0; u < k; ++u) {
+    in_groups(u, width, [&](auto size, int j) { dots_by_level<size.fixed>(r, u, j, dots + j * count); });
+    double* scale = dots + u * count;
+    for (Index i = 0; i < count; ++i) {
+      const bool independent = scale[i] > (u ? kDependentInLevel * lengths[u * count + i] : 0.0);
+      const double length = sqrt(scale[i]);
+      if (r.root) r.root[(u * k + u) * r.stride + i] = independent ? length : 0.0;
+      scale[i] = (independent ? 1.0 : 0.0) / (independent ? length : 1.0);
+    }
+    for (int j = u + 1; j < width; ++j) {
+      double* dot = dots + j * count;
+      for (Index i = 0; i < count; ++i) dot[i] *= scale[i];
+      if (j >= k) memcpy(r.projections + ((j - k) * k + u) * r.stride, dot, count * sizeof(double));
+      if (j < k && r.root) memcpy(r.root + (j * k + u) * r.stride, dot, count * sizeof(double));
+    }
+    scale_by_level(r, u, scale, r.rows + width * r.ld);
+    in_groups(u + 1, width,
+              [&](auto size, int j) { subtract_by_level<size.fixed>(r, u, j, dots + j * count); });
+  }
+}
+
 // A level whose columns fit in so many packs is factorised in registers.
 constexpr int kMostPacks = 6;
 
@@ -153,7 +182,7 @@ LMMCORE_INLINE void factor_short_level(const LevelRows& r, Index level, double* 
 // The levels are taken by their number of packs, so that the processor can guess the branches. That also
 // keeps most neighbours apart, which share a register.
 template <int K, int Packs = 1>
-void factor_short_levels(const LevelRows& given) {
+void factor_short_levels(const LevelRows& given, Index longest) {
   const LevelRows r = given;
   constexpr int kAtOnce = 64;
   for (Index first = 0; first < r.num_levels; first += kAtOnce) {
@@ -170,48 +199,20 @@ void factor_short_levels(const LevelRows& given) {
       factor_short_level<K, Packs>(r, levels[n], r.rows + (starts[0] - r.starts[0]), starts[1] - starts[0]);
     }
   }
+  if constexpr (Packs < kMostPacks) {
+    if (longest > Packs * kLanes) factor_short_levels<K, Packs + 1>(given, longest);
+  }
 }
 
 void factor_levels(const LevelRows& r) {
   Index longest = 0;
   for (Index i = 0; i < r.num_levels; ++i) longest = larger(longest, r.starts[i + 1] - r.starts[i]);
-  if (r.k >= 1 && r.k <= 4 && longest > 1 && longest <= kMostPacks * kLanes) {
-    return with_size(r.k, [&](auto size) {
-      if constexpr (size.fixed > 0) {
-        factor_short_levels<size.fixed, 1>(r);
-        if (longest > 1 * kLanes) factor_short_levels<size.fixed, 2>(r);
-        if (longest > 2 * kLanes) factor_short_levels<size.fixed, 3>(r);
-        if (longest > 3 * kLanes) factor_short_levels<size.fixed, 4>(r);
-        if (longest > 4 * kLanes) factor_short_levels<size.fixed, 5>(r);
-        if (longest > 5 * kLanes) factor_short_levels<size.fixed, 6>(r);
-      }
-    });
-  }
-  const int k = r.k, width = k + r.num_others;
-  const Index count = r.num_levels;
-  double* lengths = r.scratch;         // squared length of each column of Z, before elimination
-  double* dots = lengths + k * count;  // by column
-  for (int u = 1; u < k; ++u) dots_by_level<1>(r, u, u, lengths + u * count);
-
-  for (int u = 0; u < k; ++u) {
-    in_groups(u, width, [&](auto size, int j) { dots_by_level<size.fixed>(r, u, j, dots + j * count); });
-    double* scale = dots + u * count;
-    for (Index i = 0; i < count; ++i) {
-      const bool independent = scale[i] > (u ? kDependentInLevel * lengths[u * count + i] : 0.0);
-      const double length = sqrt(scale[i]);
-      if (r.root) r.root[(u * k + u) * r.stride + i] = independent ? length : 0.0;
-      scale[i] = (independent ? 1.0 : 0.0) / (independent ? length : 1.0);
+  with_size(r.k, [&](auto size) {
+    if constexpr (size.fixed > 0) {
+      if (longest > 1 && longest <= kMostPacks * kLanes) return factor_short_levels<size.fixed>(r, longest);
     }
-    for (int j = u + 1; j < width; ++j) {
-      double* dot = dots + j * count;
-      for (Index i = 0; i < count; ++i) dot[i] *= scale[i];
-      if (j >= k) memcpy(r.projections + ((j - k) * k + u) * r.stride, dot, count * sizeof(double));
-      if (j < k && r.root) memcpy(r.root + (j * k + u) * r.stride, dot, count * sizeof(double));
-    }
-    scale_by_level(r, u, scale, r.rows + width * r.ld);
-    in_groups(u + 1, width,
-              [&](auto size, int j) { subtract_by_level<size.fixed>(r, u, j, dots + j * count); });
-  }
+    factor_any_levels(r);
+  });
 }
 
 }  // namespace
