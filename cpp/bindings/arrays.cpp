@@ -57,6 +57,36 @@ py::tuple coded(Index num_rows, int threads, Code code) {
   return py::make_tuple(codes, found);
 }
 
+// None unless every object is a plain str that UTF-8 can hold.
+py::object code_objects(const py::array& objects) {
+  constexpr Index kAhead = 16;  // The strings lie scattered over the heap.
+  constexpr int kPlain = py::array::c_style | kAligned;
+  if (objects.ndim() != 1 || objects.dtype().kind() != 'O' || (objects.flags() & kPlain) != kPlain)
+    throw py::type_error("expected a contiguous vector of objects");
+  const auto* items = static_cast<PyObject* const*>(objects.data());
+  const Index num_rows = objects.size();
+  Buffer<int64_t> offsets(num_rows + 1);
+  std::string bytes;
+  offsets[0] = 0;
+  for (Index row = 0; row < num_rows; ++row) {
+    if (row + kAhead < num_rows) {
+      prefetch(items[row + kAhead]);
+      prefetch(items[row + kAhead], sizeof(PyASCIIObject) + 8);
+    }
+    if (!items[row] || !PyUnicode_CheckExact(items[row])) return py::none();
+    Py_ssize_t size = 0;
+    const char* text = PyUnicode_AsUTF8AndSize(items[row], &size);
+    if (!text) {
+      PyErr_Clear();
+      return py::none();
+    }
+    offsets[row + 1] = std::ssize(bytes.append(text, size));
+  }
+  return coded(num_rows, 1, [&](const Context& context, int32_t* codes) {
+    return code_strings(context, num_rows, offsets.data(), bytes.data(), codes);
+  });
+}
+
 double* borrow_to_write(py::handle array, Index size) {
   borrow<double>(array, size);
   return static_cast<double*>(py::reinterpret_borrow<py::array>(array).mutable_data());
@@ -77,6 +107,7 @@ Matrix compress_cells(const Array<int32_t>& cells, int num_cells, const py::list
 
 const Binder kArrays([](py::module_& module) {
   module.def("snapshot", snapshot);
+  module.def("code_objects", code_objects);
   module.def("compress_cells", compress_cells);
   module.def("code_integers", [](const Array<int64_t>& labels, int threads) {
     return coded(labels.size(), threads, [&](const Context& context, int32_t* codes) {

@@ -66,6 +66,19 @@ def test_long_labels_with_one_key_stay_apart():
     assert (grouping.codes.tolist(), first_rows.tolist()) == ([0, 1, 2, 1, 0], [0, 1, 2])
 
 
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_many_objects_are_coded_in_order_of_appearance(pattern):
+    labels = many_labels(pattern)[::-1]
+    factor, (codes, levels) = read_vector(labels, "g"), pd.factorize(labels)
+    assert_array_equal(factor.codes, codes)
+    assert factor.levels.tolist() == list(levels)
+
+
+@pytest.mark.parametrize("other", [None, b"a", 1, "\ud800", np.str_("a")], ids=ascii)
+def test_only_plain_strings_are_coded_by_their_bytes(other):
+    assert Grouping.from_strings(np.array(["a", "b", other], object)) is None
+
+
 def test_many_objects_with_gaps():
     labels = many_labels("s{}")
     labels[[3, 4, 5]] = None, np.nan, " "

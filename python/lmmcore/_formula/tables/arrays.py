@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _REALS = (Real, Decimal, np.bool_)
-# From this many rows on, Python strings are worth converting to Arrow.
+# From this many rows on, Python strings are worth coding by their bytes.
 MANY_ROWS = 50_000
 # Above this many labels, looking at their bytes is faster than visiting each.
 _MANY_LABELS = 1_000
@@ -73,6 +73,11 @@ def from_times(values: Labels | pd.Series | pd.Index) -> Categorical:
 def from_objects(array: Labels, name: str) -> Vector:
     """Python's objects, by what they turn out to be."""
     array = array.astype(object, copy=False)
+    if len(array) >= MANY_ROWS and (coded := Grouping.from_strings(array)):
+        grouping, first_rows = coded
+        return without_blanks(
+            Categorical(grouping.codes, array[first_rows], "text", in_order=False, complete=True)
+        )
     holds = pd.api.types.infer_dtype(array, skipna=True)
     if holds == "string" and len(array) >= MANY_ROWS and "pyarrow" in sys.modules:
         pyarrow = sys.modules["pyarrow"]

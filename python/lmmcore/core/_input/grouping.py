@@ -51,6 +51,12 @@ class Grouping(HoldsAligned):
         codes, first_rows = _native.code_strings(native, text, threads_for_pass(threads, len(native)))
         return Grouping(codes, len(first_rows)), first_rows
 
+    @staticmethod
+    def from_strings(strings: AnyArray) -> tuple[Grouping, NDArray[np.int64]] | None:
+        """`from_text` for a vector of Python's strings. None if it holds anything else."""
+        found = _native.code_objects(np.require(np.ravel(strings), object, ["C", "A"]))
+        return None if found is None else (Grouping(found[0], len(found[1])), found[1])
+
     def is_nested_in(self, outer: Grouping) -> bool:
         """Whether each level lies in one level of `outer`."""
         outer_of = np.empty(self.num_levels, np.int32)
