@@ -59,11 +59,13 @@ class ResidualStructure:
 
 def _shown(value: object) -> str:
     """An old pandas prints the line breaks in the name of an axis."""
-    if isinstance(value, pd.Series | pd.DataFrame):
-        for axis, labels in enumerate(value.axes):
-            names = [printable(name) if isinstance(name, str) else name for name in labels.names]
-            value = value.rename_axis(names, axis=axis)
-    return repr(value)
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        return repr(value)
+    table: pd.Series | pd.DataFrame = value
+    for axis, labels in enumerate(table.axes):
+        names = [printable(name) if isinstance(name, str) else name for name in labels.names]
+        table = table.rename_axis(names, axis=axis)
+    return repr(table)
 
 
 class Variances(NamedTuple):
